@@ -1,0 +1,2 @@
+//! The `binom` binary.
+fn main() {}

@@ -1,0 +1,1 @@
+//! Binary codes with locality and availability

@@ -1,0 +1,1 @@
+//! The catalog and planners of binom

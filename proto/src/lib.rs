@@ -1,0 +1,1 @@
+//! The gRPC schema, ids and transport of binom
