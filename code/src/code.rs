@@ -195,7 +195,7 @@ impl Code {
         if let Form::Short(_) = form {
             return !self.stored(form).is_subset(lost);
         }
-        let (lost, mut span) = (lost & self.all, Span::default());
+        let (lost, mut span) = (lost & self.all, Span::new(self.n()));
         lost.len() < self.d || lost.iter().all(|label| span.insert(self.syndromes[label]))
     }
 

@@ -75,7 +75,8 @@ impl Labels {
 
     #[inline]
     pub(crate) fn first(self) -> Option<usize> {
-        self.iter().next()
+        let (index, word) = self.0.into_iter().enumerate().find(|&(_, word)| word != 0)?;
+        Some(index * 64 + word.trailing_zeros() as usize)
     }
 
     #[inline]

@@ -1,38 +1,39 @@
 //! Gaussian elimination over GF(2), one vector at a time.
 //!
 //! A new vector is reduced by the rows before it and those are never touched again, so a search
-//! can take back its last insertions by truncating.
+//! can take back its last insertions at no cost.
 
 use crate::Labels;
 
 /// The span of some vectors, for questions of rank.
-#[derive(Default)]
 pub(crate) struct Span {
-    /// Each row with its pivot, a position at which all later rows are zero.
-    rows: Vec<(usize, Labels)>,
+    /// `rows[p]` is the row whose first position is `p`, for each `p` in `pivots`.
+    rows: Vec<Labels>,
+    /// The rows in use. Restoring an earlier value takes back the insertions since.
+    pub pivots: Labels,
+    /// Set operations spent so far.
+    pub work: usize,
 }
 
 impl Span {
-    pub fn with_capacity(rank: usize) -> Self {
-        Self { rows: Vec::with_capacity(rank) }
-    }
-
-    pub fn rank(&self) -> usize {
-        self.rows.len()
+    /// The span of nothing, for vectors of `n` positions.
+    pub fn new(n: usize) -> Self {
+        Self { rows: vec![Labels::EMPTY; n], pivots: Labels::EMPTY, work: 0 }
     }
 
     /// Adds a vector, and says whether it was independent of the others.
     pub fn insert(&mut self, mut vector: Labels) -> bool {
-        for &(pivot, row) in &self.rows {
-            if vector.contains(pivot) {
-                vector ^= row;
+        // The codes' vectors are sparse, so going by pivot skips most rows.
+        while let Some(pivot) = vector.first() {
+            self.work += 1;
+            if !self.pivots.contains(pivot) {
+                self.pivots.insert(pivot);
+                self.rows[pivot] = vector;
+                return true;
             }
+            vector ^= self.rows[pivot];
         }
-        vector.first().map(|pivot| self.rows.push((pivot, vector))).is_some()
-    }
-
-    pub fn truncate(&mut self, rank: usize) {
-        self.rows.truncate(rank);
+        false
     }
 }
 

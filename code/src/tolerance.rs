@@ -93,7 +93,7 @@ impl Code {
     ) -> Option<Survey> {
         let held = domains.iter().fold(Labels::EMPTY, |all, &domain| all | domain);
         let lost = self.all - held;
-        let mut span = Span::with_capacity(self.parity().len());
+        let mut span = Span::new(self.n());
         if !lost.iter().all(|label| span.insert(self.syndromes[label])) {
             return None;
         }
@@ -192,15 +192,15 @@ impl Search<'_> {
         for &domain in self.domains.iter().filter(|domain| domain.meets(next)) {
             // Every set with this domain is tried now, so later branches go without it.
             allowed -= domain;
-            let rank = self.span.rank();
+            let pivots = self.span.pivots;
             let survives = domain.iter().all(|label| self.span.insert(self.code.syndromes[label]));
-            self.survey.work += (self.span.rank() - rank + 1) * (self.span.rank() + 1);
+            self.survey.work += std::mem::take(&mut self.span.work);
             if !survives {
                 self.blame(erased | domain);
             } else if left > 1 {
                 self.extend(erased | domain, allowed, first.or(Some(domain)), left - 1);
             }
-            self.span.truncate(rank);
+            self.span.pivots = pivots;
             if self.finished() {
                 return;
             }

@@ -14,7 +14,7 @@ use super::walk::Walk;
 use crate::{Code, Safety};
 
 /// Work for one template, a few tenths of a second. A cluster with zones needs three.
-const TEMPLATE_WORK: usize = 40_000_000;
+const TEMPLATE_WORK: usize = 48_000_000;
 
 /// Moves for one step up in tolerance, times n squared. Small codes run out of layouts to try long
 /// before they run out of work.

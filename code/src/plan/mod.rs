@@ -84,7 +84,7 @@ impl Code {
         let offers = stored.iter().filter_map(|label| {
             let price = if have.contains(label) { 0 } else { cost[label]? };
             let local = lost.first().is_some_and(|target| is_group(target, Labels::single(label)));
-            Some((price, !local, label))
+            Some((price, !have.contains(label), !local, label))
         });
         let copy = match offers.min() {
             Some((.., label)) => Labels::single(label),
@@ -98,13 +98,13 @@ impl Code {
         Ok(missing.iter().map(step).collect())
     }
 
-    /// The steps that give `missing` from `known`, which must determine it.
-    fn steps(&self, mut known: Labels, missing: Labels) -> Vec<Step> {
-        let mut steps = Vec::new();
+    /// The steps that give `missing` from `reads`, which must determine it.
+    fn steps(&self, reads: Labels, missing: Labels) -> Vec<Step> {
+        let (mut known, mut steps) = (reads, Vec::new());
         loop {
             known = self.peel(known, missing, |step| steps.push(step));
             let Some(target) = (missing - known).first() else { break };
-            let sources = Basis::of(&self.recipes, known).express(target);
+            let sources = Basis::of(&self.recipes, reads).express(target);
             let sources = sources.expect("the reads were chosen to determine every missing label");
             steps.push(Step { target, sources, local: false });
             known.insert(target);
