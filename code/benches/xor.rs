@@ -7,16 +7,20 @@ use std::hint::black_box;
 use std::time::Duration;
 
 use binom_code::{Code, xor};
-use criterion::{Criterion, Throughput, criterion_group, criterion_main};
+use criterion::{Criterion, Throughput};
 
+/// A name, the bytes in a chunk, and the bytes of stripes to cycle through.
 const SETTINGS: [(&str, usize, usize); 2] =
     [("cached", 16 << 10, 0), ("memory", 1 << 20, 256 << 20)];
 
-fn kernels(criterion: &mut Criterion) {
+type Kernel<'a> = dyn Fn(&[&[u8]], &mut [&mut [u8]]) + 'a;
+
+fn main() {
+    let mut criterion = Criterion::default().configure_from_args();
     for (setting, chunk_bytes, pool_bytes) in SETTINGS {
         let mut group = criterion.benchmark_group(setting);
         group.warm_up_time(Duration::from_millis(300)).measurement_time(Duration::from_secs(2));
-        let mut bench = |name: &str, inputs, outputs, run: &dyn Fn(&[&[u8]], &mut [&mut [u8]])| {
+        let mut bench = |name: &str, inputs: usize, outputs: usize, run: &Kernel| {
             let stripes = (pool_bytes / ((inputs + outputs) * chunk_bytes)).max(1);
             let input = vec![vec![1; chunk_bytes]; stripes * inputs];
             let mut output = vec![vec![2; chunk_bytes]; stripes * outputs];
@@ -43,6 +47,3 @@ fn kernels(criterion: &mut Criterion) {
         }
     }
 }
-
-criterion_group!(benches, kernels);
-criterion_main!(benches);
