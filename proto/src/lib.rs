@@ -1,1 +1,23 @@
-//! The gRPC schema, ids and transport of binom
+//! What binom's processes share: the gRPC schema, identities, checksums, stripe geometry, and
+//! the one place where connections get their tuning and their token.
+//!
+//! The `.proto` files are a stable interface. This crate's Rust items are not: programs use
+//! `binom-client`.
+
+pub mod checksum;
+pub mod chunks;
+pub mod datadir;
+mod ids;
+pub mod limits;
+mod refusal;
+mod shape;
+pub mod transport;
+
+/// The types and services generated from `schema/`.
+#[allow(missing_docs, clippy::large_enum_variant)]
+pub mod v1 {
+    tonic::include_proto!("binom.v1");
+}
+
+pub use ids::{GroupId, NO_NODE, NodeId};
+pub use shape::Geometry;

@@ -1,0 +1,68 @@
+//! The checksums that travel between processes.
+//!
+//! A *digest* covers bytes alone. A *seal* binds a digest to the chunk and offset that the bytes
+//! belong to, so an intact answer to a different question fails like a damaged one.
+
+use bytes::BufMut;
+
+use crate::v1::ChunkId;
+
+/// The CRC-64/NVME of some bytes.
+pub fn digest(data: &[u8]) -> u64 {
+    crc_fast::crc64_nvme(data)
+}
+
+/// Binds the digest of a range to its chunk and its offset there.
+pub fn seal(id: ChunkId, offset: u32, data_digest: u64) -> u64 {
+    let mut bound = [0; ChunkId::BYTES + 12];
+    let mut rest = &mut bound[..];
+    rest.put_slice(&id.to_bytes());
+    rest.put_u32(offset);
+    rest.put_u64(data_digest);
+    digest(&bound)
+}
+
+/// The digest of a stripe, from those of its stored data chunks in order.
+pub fn stripe_digest(chunk_digests: impl IntoIterator<Item = u64>) -> u64 {
+    let mut all = crc_fast::Digest::new(crc_fast::CrcAlgorithm::Crc64Nvme);
+    for chunk in chunk_digests {
+        all.update(&chunk.to_be_bytes());
+    }
+    all.finalize()
+}
+
+/// Whether chunks of `length` bytes with these digests XOR to zero.
+///
+/// A CRC is affine: the XOR of the digests is the digest of the XOR, plus one digest of zeros
+/// for each chunk beyond the first. So parity can be checked without moving any chunk.
+pub fn xor_to_zero(digests: impl IntoIterator<Item = u64>, length: usize) -> bool {
+    let (sum, odd) = digests.into_iter().fold((0, false), |(sum, odd), one| (sum ^ one, !odd));
+    sum == if odd { digest(&vec![0; length]) } else { 0 }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_digest_is_crc64_nvme() {
+        assert_eq!(digest(b"123456789"), 0xae8b_1486_0a79_9888);
+    }
+
+    #[test]
+    fn a_seal_tells_chunks_and_offsets_apart() {
+        let id = ChunkId { session: 1, blob: 2, stripe: 3, label: 4 };
+        assert_ne!(seal(id, 0, 7), seal(ChunkId { label: 5, ..id }, 0, 7));
+        assert_ne!(seal(id, 0, 7), seal(id, 1, 7));
+        assert_ne!(seal(id, 0, 7), seal(id, 0, 8));
+    }
+
+    #[test]
+    fn parity_shows_in_digests_for_odd_and_even_checks() {
+        let check = |chunks: &[[u8; 2]]| xor_to_zero(chunks.iter().map(|c| digest(c)), 2);
+        assert!(check(&[[1, 9], [2, 9], [3, 0]]));
+        assert!(check(&[[1, 9], [2, 9], [4, 1], [7, 1]]));
+        assert!(!check(&[[1, 9], [2, 9], [3, 1]]));
+        assert!(!check(&[[1, 9], [2, 9], [4, 1], [6, 1]]));
+    }
+}

@@ -1,0 +1,55 @@
+//! Moving chunk bytes: sealing them, reading them verified, and XORing them back.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use bytes::Bytes;
+use tonic::Status;
+
+use crate::checksum::{digest, seal};
+use crate::transport::{Channel, within};
+use crate::v1::{Chunk, ChunkId, ReadRequest, Reason, Refusal};
+
+impl Chunk {
+    /// A chunk ready to be written, given the digest of its data.
+    pub fn sealed(id: ChunkId, code: u32, data: Bytes, data_digest: u64) -> Self {
+        Self { id: Some(id), code, data, seal: seal(id, 0, data_digest) }
+    }
+}
+
+/// Reads a range and its digest, refusing anything but exactly the bytes that were asked for.
+pub async fn read(
+    channel: &Channel,
+    request: ReadRequest,
+    deadline: Duration,
+) -> Result<(Bytes, u64), Status> {
+    let reply = within(deadline, channel.node().read(request)).await?;
+    let id = request.id.unwrap_or_default();
+    let data_digest = digest(&reply.data);
+    if reply.data.len() != request.length as usize
+        || reply.seal != seal(id, request.offset, data_digest)
+    {
+        let message = format!("the answer for chunk {id} is damaged or is another chunk");
+        return Err(Refusal::new(Reason::ChunkDamaged, message).into());
+    }
+    Ok((reply.data, data_digest))
+}
+
+/// The XOR of some of the chunks in hand, if they are all there and equally long.
+pub fn combine(
+    in_hand: &BTreeMap<usize, Bytes>,
+    inputs: impl IntoIterator<Item = usize>,
+) -> Option<Bytes> {
+    let inputs: Vec<&Bytes> =
+        inputs.into_iter().map(|label| in_hand.get(&label)).collect::<Option<_>>()?;
+    let first = *inputs.first()?;
+    if inputs.len() == 1 {
+        return Some(first.clone());
+    }
+    let slices: Vec<&[u8]> = inputs.iter().map(|input| &input[..]).collect();
+    slices.iter().all(|slice| slice.len() == first.len()).then(|| {
+        let mut sum = vec![0; first.len()];
+        binom_code::xor(&mut sum, &slices);
+        sum.into()
+    })
+}

@@ -1,0 +1,95 @@
+//! The limits that both ends of a call know, and the checks on names.
+
+use crate::v1::{Metadata, Refusal};
+
+/// The longest chunk. Large enough that seeks and records are a small cost, small enough that
+/// a few stripes in flight take little memory.
+pub const MAX_CHUNK_BYTES: usize = 1 << 20;
+
+/// The most that the chunks of one stripe add up to. Wide codes use shorter chunks.
+pub const MAX_STRIPE_BYTES: usize = 12 << 20;
+
+/// The longest gRPC message: a whole stripe bound for one node, and its framing.
+pub const MAX_MESSAGE_BYTES: usize = MAX_STRIPE_BYTES + (1 << 20);
+
+/// The longest key, as in S3.
+pub const MAX_KEY_BYTES: usize = 1024;
+
+/// The most entries in one page of a listing or in one batch of ids, as in S3.
+pub const MAX_PAGE: usize = 1000;
+
+/// The most that an object's headers, user metadata and tags add up to.
+pub const MAX_METADATA_BYTES: usize = 32 << 10;
+
+/// Checks a bucket's name by S3's rules, so that every bucket can be reached through S3.
+pub fn check_bucket_name(name: &str) -> Result<(), Refusal> {
+    let plain = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit();
+    let label = |part: &str| {
+        part.starts_with(plain)
+            && part.ends_with(plain)
+            && part.chars().all(|c| plain(c) || c == '-')
+    };
+    let address = name.parse::<std::net::Ipv4Addr>().is_ok();
+    if (3..=63).contains(&name.len()) && name.split('.').all(label) && !address {
+        return Ok(());
+    }
+    Err(Refusal::invalid(format!(
+        "{name:?} is not a bucket name: use 3 to 63 lower-case letters, digits, hyphens and dots, \
+         with a letter or digit at each end"
+    )))
+}
+
+/// Checks a key's length. Keys are otherwise opaque.
+pub fn check_key(key: &str) -> Result<(), Refusal> {
+    match key.len() {
+        0 => Err(Refusal::invalid("the key is empty")),
+        1..=MAX_KEY_BYTES => Ok(()),
+        length => Err(Refusal::invalid(format!(
+            "the key is {length} bytes long; the limit is {MAX_KEY_BYTES}"
+        ))),
+    }
+}
+
+/// Checks the size of an object's metadata.
+pub fn check_metadata(metadata: &Metadata) -> Result<(), Refusal> {
+    let length = prost::Message::encoded_len(metadata);
+    if length > MAX_METADATA_BYTES {
+        let message = format!("the metadata is {length} bytes; the limit is {MAX_METADATA_BYTES}");
+        return Err(Refusal::invalid(message));
+    }
+    Ok(())
+}
+
+/// Checks the name of a node or a zone, which `what` says.
+pub fn check_name(what: &str, name: &str) -> Result<(), Refusal> {
+    let allowed = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
+    if (1..=63).contains(&name.len()) && name.chars().all(allowed) {
+        return Ok(());
+    }
+    Err(Refusal::invalid(format!(
+        "{name:?} is not a {what} name: use 1 to 63 letters, digits, hyphens, underscores and dots"
+    )))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn bucket_names_follow_s3() {
+        for good in ["abc", "a.b-c.9", &"x".repeat(63)] {
+            assert!(check_bucket_name(good).is_ok(), "{good}");
+        }
+        for bad in ["", "ab", "Abc", "a..b", "-ab", "ab-", "a_b", "a/b", "10.0.0.1", "a.-b"] {
+            assert!(check_bucket_name(bad).is_err(), "{bad}");
+        }
+        assert!(check_bucket_name(&"x".repeat(64)).is_err());
+    }
+
+    #[test]
+    fn keys_are_limited_in_bytes() {
+        assert!(check_key(&"é".repeat(512)).is_ok());
+        assert!(check_key(&"é".repeat(513)).is_err());
+        assert!(check_key("").is_err());
+    }
+}
