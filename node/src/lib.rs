@@ -1,1 +1,143 @@
-//! The storage node of binom
+//! A storage node: it keeps chunks, serves them, and rebuilds them when told. It knows no objects.
+//!
+//! This crate is part of the `binom` binary and has no stable Rust interface.
+
+mod attend;
+mod gate;
+mod heat;
+mod identity;
+mod rebuild;
+mod service;
+mod store;
+mod sweep;
+
+use std::collections::BTreeSet;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use binom_proto::datadir::{DirError, blocking};
+use binom_proto::limits::{MAX_MESSAGE_BYTES, check_name};
+use binom_proto::transport::{self, Channels, ListenError, Token};
+use binom_proto::v1::node_server::NodeServer;
+use binom_proto::v1::{ChunkId, Hello, Refusal};
+use parking_lot::Mutex;
+use tokio::sync::{RwLock, Semaphore};
+use tonic::service::Routes;
+
+use gate::Gate;
+use identity::Identity;
+use store::Store;
+pub use store::{DEFAULT_INLINE_LIMIT, StoreError};
+
+/// How to run a node.
+#[derive(Clone, Debug)]
+pub struct Config {
+    /// The data directory.
+    pub dir: PathBuf,
+    /// The name that people know the node by. By default the one that its directory remembers,
+    /// or else the directory's own.
+    pub name: Option<String>,
+    /// Its failure domain.
+    pub zone: Option<String>,
+    /// Where to listen.
+    pub listen: SocketAddr,
+    /// The address that others should use, if it is not the one listened on.
+    pub advertise: Option<String>,
+    /// The coordinator's address.
+    pub coordinator: String,
+    /// The cluster token.
+    pub token: Token,
+    /// Chunks of up to this many bytes are kept in sled itself.
+    pub inline_limit: u64,
+    /// The most disk space to use. By default, the file system's size.
+    pub capacity: Option<u64>,
+    /// The most chunk bytes to serve a second.
+    pub read_limit: Option<u64>,
+}
+
+/// Why a node stopped or could not start.
+#[derive(Debug, thiserror::Error)]
+#[allow(missing_docs)]
+pub enum Error {
+    #[error(transparent)]
+    Dir(#[from] DirError),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error(transparent)]
+    Listen(#[from] ListenError),
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+    #[error("the server stopped")]
+    Serve(#[from] tonic::transport::Error),
+}
+
+/// What a node's tasks share.
+struct Node {
+    identity: Identity,
+    store: Store,
+    gate: Gate,
+    channels: Channels,
+    /// Chunks that could not be served, for the next heartbeat.
+    suspects: Mutex<BTreeSet<ChunkId>>,
+    /// Rebuilds share it, and a sweep holds it from its question to its deletion. So a verdict
+    /// given before a move began cannot delete a chunk that the move has since counted on.
+    collecting: RwLock<()>,
+    rebuild_slots: Semaphore,
+    write_room: Arc<Semaphore>,
+}
+
+/// Runs a node until it fails or the future is dropped. What it acknowledged is synced already.
+pub async fn run(config: Config) -> Result<(), Error> {
+    config.zone.as_deref().map_or(Ok(()), |zone| check_name("zone", zone))?;
+    let channels = Channels::new(config.token.clone());
+    let coordinator = channels.to(&config.coordinator)?;
+    let (listener, bound) = transport::listen(config.listen).await?;
+    if config.advertise.is_none() && bound.ip().is_unspecified() {
+        let message = format!("others cannot reach a node at {bound}: give --advertise HOST:PORT");
+        return Err(Refusal::invalid(message).into());
+    }
+    let address = config.advertise.clone().unwrap_or_else(|| bound.to_string());
+    channels.to(&address)?;
+
+    let opening = config.clone();
+    let (identity, store) = blocking(move || {
+        let identity = Identity::open(&opening.dir, opening.name.as_deref())?;
+        let options = store::Options {
+            salt: identity.id(),
+            inline_limit: opening.inline_limit,
+            capacity: opening.capacity,
+        };
+        Ok::<_, Error>((identity, Store::open(&opening.dir, options)?))
+    })
+    .await?;
+    let hello = Hello {
+        node: identity.id(),
+        name: identity.name().to_owned(),
+        address,
+        zone: config.zone.unwrap_or_default(),
+        boot: rand::random(),
+        seen: None,
+    };
+    let node = Arc::new(Node {
+        identity,
+        store,
+        gate: Gate::new(config.read_limit),
+        channels,
+        suspects: Mutex::default(),
+        collecting: RwLock::default(),
+        rebuild_slots: Semaphore::new(rebuild::SLOTS),
+        write_room: Arc::new(Semaphore::new(service::WRITE_ROOM_BYTES)),
+    });
+    tracing::info!(name = hello.name, %bound, "node listening");
+
+    let service = NodeServer::new(service::Service(node.clone()))
+        .max_decoding_message_size(MAX_MESSAGE_BYTES);
+    let agenda = sweep::Agenda::default();
+    tokio::select! {
+        served = transport::serve(listener, config.token, Routes::new(service)) => Ok(served?),
+        error = attend::run(&node, &coordinator, hello, &agenda) => Err(error),
+        never = sweep::run(&node, &coordinator, &agenda) => match never {},
+        cause = node.store.failed() => Err(cause.into()),
+    }
+}

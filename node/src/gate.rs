@@ -1,0 +1,261 @@
+//! Who may read the disk, and when.
+//!
+//! Clients go first, repair and scrub fill the gaps, and a queue that has grown too long turns
+//! newcomers away with an answer that invites a retry. The gate also measures what passes, which
+//! is the load that the coordinator plans hot reads from.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use binom_proto::datadir::blocking;
+use binom_proto::v1::{Load, Reason, Refusal, Usage};
+use parking_lot::Mutex;
+use tokio::sync::{Semaphore, watch};
+use tokio::time::{Instant, sleep_until, timeout};
+
+use crate::heat::{HeatMap, Subject};
+
+/// Reads on the disk at once: enough to keep an SSD's queue busy.
+const SLOTS: usize = 16;
+
+/// Of those, the most that repair and scrub take.
+const BACKGROUND_SLOTS: usize = 3;
+
+/// The longest that background work yields, so that a busy node is still repaired from.
+const BACKGROUND_PATIENCE: Duration = Duration::from_millis(200);
+
+/// Client reads that may wait.
+const MAX_WAITING: u64 = 512;
+
+/// Under a read limit, the longest queue, as the time that it takes to serve.
+const MAX_BACKLOG: Duration = Duration::from_secs(2);
+
+/// Unused time that a limited node may make up, since timers are coarser than small reads.
+const BURST: Duration = Duration::from_millis(20);
+
+/// Below this share of the slots, timing says too little about what the disk could do.
+const MEASURABLE: f64 = 0.05;
+
+/// What a read is for.
+#[derive(Clone, Copy, Debug)]
+pub enum Purpose {
+    Client(Subject),
+    Repair,
+    Scrub,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Waiting {
+    reads: u64,
+    bytes: u64,
+}
+
+/// Measurements since the last report.
+struct Interval {
+    began: Instant,
+    bytes: u64,
+    busy: Duration,
+    heat: HeatMap,
+}
+
+impl Interval {
+    fn new() -> Self {
+        Self { began: Instant::now(), bytes: 0, busy: Duration::ZERO, heat: HeatMap::default() }
+    }
+}
+
+pub struct Gate {
+    limit: Option<u64>,
+    /// The time up to which the limit has been spent. Its lock is the queue.
+    spent_until: tokio::sync::Mutex<Instant>,
+    slots: Semaphore,
+    background_slots: Semaphore,
+    waiting: watch::Sender<Waiting>,
+    interval: Mutex<Interval>,
+    served: AtomicU64,
+    repair_served: AtomicU64,
+    shed: AtomicU64,
+}
+
+/// A client's place in the queue, given up however its wait ends.
+struct Ticket<'a>(&'a watch::Sender<Waiting>, u64);
+
+impl Drop for Ticket<'_> {
+    fn drop(&mut self) {
+        self.0.send_if_modified(|waiting| {
+            *waiting = Waiting { reads: waiting.reads - 1, bytes: waiting.bytes - self.1 };
+            waiting.reads == 0
+        });
+    }
+}
+
+impl Gate {
+    pub fn new(limit: Option<u64>) -> Self {
+        Self {
+            limit: limit.filter(|&limit| limit > 0),
+            spent_until: tokio::sync::Mutex::new(Instant::now()),
+            slots: Semaphore::new(SLOTS),
+            background_slots: Semaphore::new(BACKGROUND_SLOTS),
+            waiting: watch::Sender::default(),
+            interval: Mutex::new(Interval::new()),
+            served: AtomicU64::new(0),
+            repair_served: AtomicU64::new(0),
+            shed: AtomicU64::new(0),
+        }
+    }
+
+    /// Counts a request that is turned away, and gives the answer for it.
+    pub fn shed(&self) -> Refusal {
+        self.shed.fetch_add(1, Relaxed);
+        Refusal::new(Reason::Busy, "the node is too busy")
+    }
+
+    /// Waits for its turn, then runs a read of `bytes` bytes off the async threads.
+    pub async fn read<T: Send + 'static, E: Send + 'static>(
+        &self,
+        purpose: Purpose,
+        bytes: u64,
+        work: impl FnOnce() -> Result<T, E> + Send + 'static,
+    ) -> Result<Result<T, E>, Refusal> {
+        let (ticket, _background) = match purpose {
+            Purpose::Client(_) => (Some(self.enqueue(bytes)?), None),
+            Purpose::Repair | Purpose::Scrub => {
+                let slot = self.background_slots.acquire().await;
+                let mut waiting = self.waiting.subscribe();
+                let _ = timeout(BACKGROUND_PATIENCE, waiting.wait_for(|w| w.reads == 0)).await;
+                (None, Some(slot))
+            }
+        };
+        self.pace(bytes).await;
+        let _slot = self.slots.acquire().await;
+        drop(ticket);
+        let (result, busy) = blocking(|| {
+            let began = std::time::Instant::now();
+            (work(), began.elapsed())
+        })
+        .await;
+        if result.is_ok() {
+            self.count(purpose, bytes, busy);
+        }
+        Ok(result)
+    }
+
+    fn enqueue(&self, bytes: u64) -> Result<Ticket<'_>, Refusal> {
+        let backlog = self.limit.map_or(u64::MAX, |l| l.saturating_mul(MAX_BACKLOG.as_secs()));
+        let mut admitted = false;
+        self.waiting.send_if_modified(|waiting| {
+            admitted = waiting.reads < MAX_WAITING && waiting.bytes < backlog;
+            if admitted {
+                *waiting = Waiting { reads: waiting.reads + 1, bytes: waiting.bytes + bytes };
+            }
+            false
+        });
+        if admitted { Ok(Ticket(&self.waiting, bytes)) } else { Err(self.shed()) }
+    }
+
+    /// A read that is cancelled while it waits spends nothing.
+    async fn pace(&self, bytes: u64) {
+        let Some(limit) = self.limit.filter(|_| bytes > 0) else { return };
+        let mut spent_until = self.spent_until.lock().await;
+        let now = Instant::now();
+        let from = (*spent_until).max(now.checked_sub(BURST).unwrap_or(now));
+        let until = from + Duration::from_secs_f64(bytes as f64 / limit as f64);
+        if until > now {
+            sleep_until(until).await;
+        }
+        *spent_until = until;
+    }
+
+    fn count(&self, purpose: Purpose, bytes: u64, busy: Duration) {
+        let mut interval = self.interval.lock();
+        interval.bytes += bytes;
+        interval.busy += busy;
+        match purpose {
+            Purpose::Client(subject) => {
+                interval.heat.add(subject, bytes);
+                self.served.fetch_add(bytes, Relaxed);
+            }
+            Purpose::Repair => drop(self.repair_served.fetch_add(bytes, Relaxed)),
+            Purpose::Scrub => {}
+        }
+    }
+
+    /// Adds the gate's totals to a report.
+    pub fn totals(&self, usage: Usage) -> Usage {
+        Usage {
+            served_bytes: self.served.load(Relaxed),
+            repair_served_bytes: self.repair_served.load(Relaxed),
+            shed_requests: self.shed.load(Relaxed),
+            ..usage
+        }
+    }
+
+    /// The load since the last call.
+    pub fn take_load(&self) -> Load {
+        let interval = std::mem::replace(&mut *self.interval.lock(), Interval::new());
+        let seconds = interval.began.elapsed().as_secs_f64().max(1e-3);
+        let served = interval.bytes as f64 / seconds;
+        let used = interval.busy.as_secs_f64() / (seconds * SLOTS as f64);
+        let measured = (used >= MEASURABLE).then(|| (served / used) as u64);
+        Load {
+            served: served as u64,
+            capacity: self.limit.into_iter().chain(measured).min().unwrap_or(0),
+            hottest: interval.heat.hottest(seconds),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use futures::FutureExt;
+    use futures::future::{join, join_all};
+
+    use super::*;
+
+    const CLIENT: Purpose =
+        Purpose::Client((binom_proto::v1::StripeId { session: 1, blob: 1, index: 0 }, Some(4)));
+
+    #[tokio::test(start_paused = true)]
+    async fn a_long_queue_is_shed_and_the_rest_is_served_at_the_limit() {
+        let gate = Gate::new(Some(1000));
+        let began = Instant::now();
+        let reads = (0..30).map(|_| gate.read(CLIENT, 100, || Ok::<_, ()>(())));
+        let answers = join_all(reads).await;
+        assert_eq!(answers.iter().filter(|answer| answer.is_ok()).count(), 20);
+        assert!(
+            answers.iter().filter_map(|a| a.as_ref().err()).all(|r| r.reason() == Reason::Busy)
+        );
+        // The clock is simulated.
+        assert_eq!(began.elapsed().as_secs(), 2);
+        let totals = gate.totals(Usage::default());
+        assert_eq!((totals.served_bytes, totals.shed_requests), (2000, 10));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn clients_that_come_later_still_go_before_repair() {
+        let gate = Gate::new(Some(1000));
+        let order = Arc::new(Mutex::new(String::new()));
+        let read = |purpose, mark| {
+            let order = order.clone();
+            gate.read(purpose, 30, move || {
+                order.lock().push(mark);
+                Ok::<_, ()>(())
+            })
+        };
+        let early = join(read(CLIENT, 'c'), read(Purpose::Repair, 'r'));
+        let _ = join(early, join(read(CLIENT, 'c'), read(CLIENT, 'c'))).await;
+        assert_eq!(*order.lock(), "cccr");
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_cancelled_read_gives_up_its_place() {
+        let gate = Gate::new(Some(1000));
+        for _ in 0..100 {
+            assert!(gate.read(CLIENT, 1000, || Ok::<_, ()>(())).now_or_never().is_none());
+        }
+        assert_eq!(gate.waiting.borrow().reads, 0);
+        assert_eq!(gate.totals(Usage::default()).shed_requests, 0);
+    }
+}

@@ -1,0 +1,170 @@
+//! The node's gRPC service: checks on what arrives, and the way from there to the store.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use binom_proto::NodeId;
+use binom_proto::checksum::{digest, seal};
+use binom_proto::datadir::blocking;
+use binom_proto::limits::{MAX_CHUNK_BYTES, MAX_PAGE};
+use binom_proto::v1::{
+    Chunk, ChunkId, Condition, Finding, Nothing, ProbeReply, ProbeRequest, ReadReply, ReadRequest,
+    Reason, RebuildReply, RebuildRequest, Refusal, WriteRequest, node_server,
+};
+use bytes::Bytes;
+use tonic::{Request, Response, Status};
+
+use crate::gate::Purpose;
+use crate::store::{Frame, StoreError};
+use crate::{Node, rebuild};
+
+/// Chunk bytes that may wait for a sync. Further writers are told to try again.
+pub const WRITE_ROOM_BYTES: usize = 64 << 20;
+
+/// The least that a write is counted as, which bounds their number too.
+const MIN_WRITE_BYTES: usize = 16 << 10;
+
+/// Checksums over less than this are quicker than a hand-over to another thread.
+const INLINE_WORK_BYTES: usize = 64 << 10;
+
+pub struct Service(pub Arc<Node>);
+
+impl Node {
+    fn check_addressee(&self, node: NodeId) -> Result<(), Refusal> {
+        match node == self.identity.id() {
+            true => Ok(()),
+            false => Err(Refusal::new(Reason::WrongNode, "another node now has this address")),
+        }
+    }
+
+    /// Reads a range and its digest. A chunk that cannot be served is reported for repair.
+    pub async fn serve(
+        self: &Arc<Self>,
+        purpose: Purpose,
+        id: ChunkId,
+        range: Range<usize>,
+    ) -> Result<(Bytes, u64), Status> {
+        let node = self.clone();
+        let read = self.gate.read(purpose, range.len() as u64, move || {
+            let data = node.store.read(id, Some(range))?;
+            let data_digest = digest(&data);
+            Ok((data, data_digest))
+        });
+        let result = read.await?;
+        if let Err(error @ (StoreError::Absent(_) | StoreError::Damaged(_))) = &result {
+            tracing::debug!(%error, "cannot serve a read");
+            let mut suspects = self.suspects.lock();
+            if suspects.len() < MAX_PAGE {
+                suspects.insert(id);
+            }
+        }
+        Ok(result?)
+    }
+
+    /// Reads a whole chunk to see what state it is in.
+    pub async fn examine(self: &Arc<Self>, id: ChunkId) -> Result<Finding, Status> {
+        let node = self.clone();
+        let read = move || node.store.read(id, None).map(|data| digest(&data));
+        let (condition, digest) = match self.gate.read(Purpose::Scrub, 0, read).await? {
+            Ok(digest) => (Condition::Present, digest),
+            Err(StoreError::Absent(_)) => (Condition::Absent, 0),
+            Err(StoreError::Damaged(_)) => (Condition::Damaged, 0),
+            Err(error) => return Err(error.into()),
+        };
+        Ok(Finding { condition: condition.into(), digest })
+    }
+}
+
+fn frame(chunk: Chunk) -> Result<Frame, Refusal> {
+    let id = chunk.id.ok_or_else(|| Refusal::invalid("a chunk has no id"))?;
+    if !(1..=MAX_CHUNK_BYTES).contains(&chunk.data.len()) {
+        return Err(Refusal::invalid(format!("chunk {id} has {} bytes", chunk.data.len())));
+    }
+    if chunk.seal != seal(id, 0, digest(&chunk.data)) {
+        return Err(Refusal::new(Reason::ChunkDamaged, format!("chunk {id} arrived damaged")));
+    }
+    Ok(Frame::new(id, chunk.code, chunk.data))
+}
+
+fn check_count(count: usize) -> Result<(), Refusal> {
+    match count <= MAX_PAGE {
+        true => Ok(()),
+        false => Err(Refusal::invalid(format!("{count} items in a call; the limit is {MAX_PAGE}"))),
+    }
+}
+
+#[tonic::async_trait]
+impl node_server::Node for Service {
+    async fn write(&self, request: Request<WriteRequest>) -> Result<Response<Nothing>, Status> {
+        let WriteRequest { node: addressee, chunks } = request.into_inner();
+        self.0.check_addressee(addressee)?;
+        check_count(chunks.len())?;
+        let bytes: usize = chunks.iter().map(|chunk| chunk.data.len()).sum();
+        let room = self.0.write_room.clone();
+        let room = room.try_acquire_many_owned(bytes.max(MIN_WRITE_BYTES) as u32);
+        let room = room.map_err(|_| self.0.gate.shed())?;
+        let frames = || chunks.into_iter().map(frame).collect::<Result<Vec<_>, _>>();
+        let frames = if bytes <= INLINE_WORK_BYTES { frames() } else { blocking(frames).await }?;
+        // The room stays taken until the store is done, even if the caller has given up.
+        let node = self.0.clone();
+        let stored = tokio::spawn(async move { (node.store.put(frames).await, room).0 });
+        stored.await.unwrap_or(Err(StoreError::Stopped))?;
+        Ok(Response::new(Nothing {}))
+    }
+
+    async fn read(&self, request: Request<ReadRequest>) -> Result<Response<ReadReply>, Status> {
+        let request = request.into_inner();
+        self.0.check_addressee(request.node)?;
+        let id = request.id.ok_or_else(|| Refusal::invalid("no chunk is named"))?;
+        let range = request.offset as usize..request.offset as usize + request.length as usize;
+        if range.end > MAX_CHUNK_BYTES {
+            return Err(StoreError::Range(id).into());
+        }
+        let purpose = match request.repair {
+            true => Purpose::Repair,
+            false => Purpose::Client((id.stripe_id(), request.wanted)),
+        };
+        let (data, data_digest) = self.0.serve(purpose, id, range).await?;
+        Ok(Response::new(ReadReply { data, seal: seal(id, request.offset, data_digest) }))
+    }
+
+    async fn probe(&self, request: Request<ProbeRequest>) -> Result<Response<ProbeReply>, Status> {
+        let ProbeRequest { node, ids, deep } = request.into_inner();
+        self.0.check_addressee(node)?;
+        check_count(ids.len())?;
+        let mut findings = Vec::with_capacity(ids.len());
+        if deep {
+            for id in ids {
+                findings.push(self.0.examine(id).await?);
+            }
+        } else {
+            let node = self.0.clone();
+            let look = move || ids.into_iter().map(|id| node.store.contains(id)).collect();
+            let present: Vec<bool> = self
+                .0
+                .gate
+                .read(Purpose::Scrub, 0, look)
+                .await?
+                .map_err(|error: StoreError| Status::from(error))?;
+            findings.extend(present.into_iter().map(|present| Finding {
+                condition: if present { Condition::Present } else { Condition::Absent }.into(),
+                digest: 0,
+            }));
+        }
+        Ok(Response::new(ProbeReply { findings }))
+    }
+
+    async fn rebuild(
+        &self,
+        request: Request<RebuildRequest>,
+    ) -> Result<Response<RebuildReply>, Status> {
+        let request = request.into_inner();
+        self.0.check_addressee(request.node)?;
+        check_count(request.tasks.len())?;
+        Ok(Response::new(RebuildReply { results: rebuild::run(&self.0, request).await? }))
+    }
+
+    async fn ping(&self, _: Request<Nothing>) -> Result<Response<Nothing>, Status> {
+        Ok(Response::new(Nothing {}))
+    }
+}

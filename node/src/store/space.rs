@@ -1,0 +1,136 @@
+//! Accounts of disk space: what is used, what may still be written, and what is worth reclaiming.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use binom_proto::v1::Usage;
+
+use super::extents::Place;
+
+/// Extents are this long on any real disk: few files, yet one is rewritten in about a second.
+const MAX_EXTENT_BYTES: u64 = 64 << 20;
+const MIN_EXTENT_BYTES: u64 = 1 << 20;
+
+/// Kept free for sled, which never recovers from a failed write.
+const INDEX_HEADROOM_BYTES: u64 = 8 << 20;
+
+/// While chunks are arriving, an extent is rewritten once this share of it is dead, which costs
+/// at most one byte written for each byte freed.
+const DEAD_WHEN_BUSY: f64 = 0.5;
+
+/// With nothing else to do, or no room, the disk may as well work harder for its space.
+const DEAD_WHEN_IDLE: f64 = 0.05;
+
+/// The pause in writes and deletions after which the store counts as idle.
+const IDLE_AFTER: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Extent {
+    length: u64,
+    live: u64,
+}
+
+pub struct Space {
+    dir: PathBuf,
+    capacity: u64,
+    available: u64,
+    extents: BTreeMap<u64, Extent>,
+    extent_bytes: u64,
+    pub index_bytes: u64,
+    pub chunks: u64,
+    pub last_change: Instant,
+}
+
+/// A file system's size and free bytes.
+fn file_system(dir: &Path) -> io::Result<(u64, u64)> {
+    let stat = rustix::fs::statvfs(dir)?;
+    Ok((stat.f_blocks.saturating_mul(stat.f_frsize), stat.f_bavail.saturating_mul(stat.f_frsize)))
+}
+
+impl Space {
+    pub fn measure(dir: &Path, capacity: Option<u64>) -> io::Result<Self> {
+        let (size, available) = file_system(dir)?;
+        Ok(Self {
+            dir: dir.to_owned(),
+            capacity: capacity.unwrap_or(size),
+            available,
+            extents: BTreeMap::new(),
+            extent_bytes: 0,
+            index_bytes: 0,
+            chunks: 0,
+            last_change: Instant::now(),
+        })
+    }
+
+    /// Asks the file system again, without holding the lock meanwhile.
+    pub fn refresh(space: &parking_lot::Mutex<Self>) -> io::Result<()> {
+        let dir = space.lock().dir.clone();
+        let (_, available) = file_system(&dir)?;
+        space.lock().available = available;
+        Ok(())
+    }
+
+    /// The length at which an extent is closed.
+    pub fn extent_limit(&self) -> u64 {
+        (self.capacity / 32).clamp(MIN_EXTENT_BYTES, MAX_EXTENT_BYTES)
+    }
+
+    /// What compaction may write. It may use the room that new chunks may not.
+    pub fn room_to_compact(&self) -> u64 {
+        self.available.saturating_sub(INDEX_HEADROOM_BYTES)
+    }
+
+    /// What may be written as new chunks.
+    pub fn room(&self) -> u64 {
+        let on_disk = self.room_to_compact().saturating_sub(2 * self.extent_limit());
+        on_disk.min(self.capacity.saturating_sub(self.extent_bytes + self.index_bytes))
+    }
+
+    pub fn usage(&self) -> Usage {
+        Usage {
+            capacity_bytes: self.capacity,
+            used_bytes: self.extent_bytes + self.index_bytes,
+            free_bytes: self.room(),
+            chunks: self.chunks,
+            ..Usage::default()
+        }
+    }
+
+    pub fn holds(&self, place: &Place) -> bool {
+        self.extents.get(&place.extent).is_some_and(|extent| place.end() <= extent.length)
+    }
+
+    pub fn set_extent(&mut self, number: u64, length: u64, live: u64) {
+        self.remove_extent(number);
+        self.extents.insert(number, Extent { length, live });
+        self.extent_bytes += length;
+    }
+
+    pub fn set_live(&mut self, number: u64, live: u64) {
+        self.extents.entry(number).and_modify(|extent| extent.live = live);
+    }
+
+    pub fn remove_extent(&mut self, number: u64) {
+        self.extent_bytes -= self.extents.remove(&number).unwrap_or_default().length;
+    }
+
+    /// The extents that are worth rewriting now, emptiest first.
+    pub fn worth_compacting(&self, now: Instant) -> Vec<u64> {
+        let idle = now.saturating_duration_since(self.last_change) >= IDLE_AFTER;
+        let eager = idle || self.room() < self.extent_limit();
+        let enough = if eager { DEAD_WHEN_IDLE } else { DEAD_WHEN_BUSY };
+        let mut worth: Vec<(u64, u64)> = (self.extents.iter())
+            .filter(|(_, extent)| {
+                let dead = extent.length.saturating_sub(extent.live);
+                // While busy, a few dead bytes in a young extent are not worth a new file.
+                let large = eager || dead >= self.extent_limit() / 4;
+                dead > 0 && large && dead as f64 >= enough * extent.length as f64
+            })
+            .map(|(&number, extent)| (extent.live, number))
+            .collect();
+        worth.sort_unstable();
+        worth.into_iter().map(|(_, number)| number).collect()
+    }
+}

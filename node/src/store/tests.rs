@@ -1,0 +1,269 @@
+//! Every test that takes an inline limit runs twice: with extents, and with everything in sled.
+
+use std::fs;
+use std::os::unix::fs::FileExt;
+use std::time::{Duration, Instant};
+
+use rand::rngs::StdRng;
+use rand::{RngCore, SeedableRng};
+
+use super::*;
+
+const SIZES: [usize; 8] = [1, 511, 512, 513, 4096, 4097, 200_000, 1 << 20];
+
+fn id(blob: u64) -> ChunkId {
+    ChunkId { session: 7, blob, stripe: 2, label: 3 }
+}
+
+fn payload(blob: u64, length: usize) -> Bytes {
+    let mut bytes = vec![0; length];
+    StdRng::seed_from_u64(blob).fill_bytes(&mut bytes);
+    bytes.into()
+}
+
+fn open(dir: &Path, inline_limit: u64) -> Store {
+    open_with(dir, Options { salt: 99, inline_limit, capacity: None })
+}
+
+/// sled lets go of its lock a moment after it is dropped.
+fn open_with(dir: &Path, options: Options) -> Store {
+    let mut opened = None;
+    wait_until(|| {
+        opened = Store::open(dir, options).ok();
+        opened.is_some()
+    });
+    opened.unwrap()
+}
+
+fn wait_until(mut condition: impl FnMut() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(60);
+    while !condition() {
+        assert!(Instant::now() < deadline, "gave up waiting");
+        thread::sleep(Duration::from_millis(20));
+    }
+}
+
+async fn put(store: &Store, blob: u64, length: usize) -> Result<()> {
+    store.put(vec![Frame::new(id(blob), 1, payload(blob, length))]).await
+}
+
+fn extent_files(dir: &Path) -> Vec<PathBuf> {
+    let mut files: Vec<_> =
+        fs::read_dir(dir.join(EXTENT_DIR)).unwrap().map(|entry| entry.unwrap().path()).collect();
+    files.sort();
+    files
+}
+
+fn extent_bytes(dir: &Path) -> u64 {
+    extent_files(dir).iter().filter_map(|path| Some(fs::metadata(path).ok()?.len())).sum()
+}
+
+fn flip(path: &Path, offset: u64) {
+    let file = fs::File::options().read(true).write(true).open(path).unwrap();
+    let mut byte = [0];
+    file.read_exact_at(&mut byte, offset).unwrap();
+    file.write_all_at(&[byte[0] ^ 1], offset).unwrap();
+}
+
+macro_rules! on_both {
+    ($($test:ident),*) => {
+        mod with_extents {
+            $(#[tokio::test] async fn $test() { super::$test(super::DEFAULT_INLINE_LIMIT).await })*
+        }
+        mod all_in_sled {
+            $(#[tokio::test] async fn $test() { super::$test(u64::MAX).await })*
+        }
+    };
+}
+
+on_both!(
+    chunks_and_ranges_read_back_after_a_restart,
+    deleted_chunks_stay_deleted,
+    concurrent_writers_are_all_stored,
+    a_full_store_refuses_puts_and_still_reads_and_deletes,
+    the_other_inline_limit_opens_the_same_data
+);
+
+async fn chunks_and_ranges_read_back_after_a_restart(limit: u64) {
+    let dir = tempfile::tempdir().unwrap();
+    let store = open(dir.path(), limit);
+    for length in SIZES {
+        put(&store, length as u64, length).await.unwrap();
+    }
+    assert_eq!(extent_files(dir.path()).is_empty(), limit == u64::MAX);
+    drop(store);
+    let store = open(dir.path(), limit);
+    for length in SIZES {
+        let (id, bytes) = (id(length as u64), payload(length as u64, length));
+        assert_eq!(store.read(id, None).unwrap(), bytes);
+        let edges = [0, 1, 4095, 4096, 4097, length - 1, length].map(|edge| edge.min(length));
+        for (start, end) in edges.into_iter().flat_map(|a| edges.map(|b| (a.min(b), b))) {
+            assert_eq!(store.read(id, Some(start..end)).unwrap(), bytes[start..end]);
+        }
+        assert!(matches!(store.read(id, Some(0..length + 1)), Err(StoreError::Range(_))));
+    }
+    assert!(matches!(store.read(id(2), None), Err(StoreError::Absent(_))));
+    assert_eq!(store.usage().chunks, SIZES.len() as u64);
+}
+
+async fn deleted_chunks_stay_deleted(limit: u64) {
+    let dir = tempfile::tempdir().unwrap();
+    let store = open(dir.path(), limit);
+    for blob in [1, 2, 3, 2] {
+        put(&store, blob, 5000).await.unwrap();
+    }
+    store.delete(vec![id(2), id(9)]).await.unwrap();
+    drop(store);
+    let store = open(dir.path(), limit);
+    assert_eq!(store.list(id(0)..=id(9), 10).unwrap(), [id(1), id(3)]);
+    assert_eq!(store.list(id(0)..=id(9), 1).unwrap(), [id(1)]);
+    assert_eq!(store.usage().chunks, 2);
+    assert!(!store.contains(id(2)).unwrap() && store.contains(id(3)).unwrap());
+}
+
+async fn concurrent_writers_are_all_stored(limit: u64) {
+    let dir = tempfile::tempdir().unwrap();
+    let store = open(dir.path(), limit);
+    let length = |blob: u64| 1 + (blob as usize * 37) % 9000;
+    futures::future::try_join_all((0..500).map(|blob| put(&store, blob, length(blob))))
+        .await
+        .unwrap();
+    for blob in 0..500 {
+        assert_eq!(store.read(id(blob), None).unwrap(), payload(blob, length(blob)));
+    }
+}
+
+async fn a_full_store_refuses_puts_and_still_reads_and_deletes(inline_limit: u64) {
+    let dir = tempfile::tempdir().unwrap();
+    let store = open_with(dir.path(), Options { salt: 99, inline_limit, capacity: Some(4 << 20) });
+    let mut stored = 0;
+    while put(&store, stored, 500_000).await.is_ok() {
+        stored += 1;
+        assert!(stored <= 8);
+    }
+    assert!(matches!(put(&store, 99, 1 << 20).await, Err(StoreError::Full)));
+    assert_eq!(store.read(id(0), None).unwrap(), payload(0, 500_000));
+    store.delete(vec![id(0)]).await.unwrap();
+    assert_eq!(store.usage().chunks, stored - 1);
+}
+
+async fn the_other_inline_limit_opens_the_same_data(limit: u64) {
+    let dir = tempfile::tempdir().unwrap();
+    put(&open(dir.path(), limit), 1, 300_000).await.unwrap();
+    let store = open(dir.path(), if limit == u64::MAX { 0 } else { u64::MAX });
+    assert_eq!(store.read(id(1), None).unwrap(), payload(1, 300_000));
+}
+
+#[tokio::test]
+async fn a_flipped_bit_fails_only_the_ranges_that_touch_it() {
+    let dir = tempfile::tempdir().unwrap();
+    let store = open(dir.path(), 0);
+    put(&store, 1, 20_000).await.unwrap();
+    flip(&extent_files(dir.path())[0], (frame::head_bytes(20_000) + 9000) as u64);
+    assert!(matches!(store.read(id(1), None), Err(StoreError::Damaged(_))));
+    assert!(matches!(store.read(id(1), Some(8192..8193)), Err(StoreError::Damaged(_))));
+    assert_eq!(store.read(id(1), Some(0..8192)).unwrap(), payload(1, 20_000)[..8192]);
+}
+
+#[tokio::test]
+async fn no_bit_of_a_frame_can_flip_unnoticed() {
+    let dir = tempfile::tempdir().unwrap();
+    let store = open(dir.path(), 0);
+    put(&store, 1, 50).await.unwrap();
+    let extent = &extent_files(dir.path())[0];
+    for offset in 0..frame::frame_bytes(50) as u64 {
+        flip(extent, offset);
+        assert!(matches!(store.read(id(1), None), Err(StoreError::Damaged(_))), "byte {offset}");
+        flip(extent, offset);
+    }
+}
+
+#[tokio::test]
+async fn a_lost_index_is_rebuilt_past_damage_and_a_torn_tail() {
+    let dir = tempfile::tempdir().unwrap();
+    let store = open(dir.path(), 0);
+    for blob in 0..5 {
+        put(&store, blob, 300_000).await.unwrap();
+    }
+    drop(store);
+    let (extent, frame) = (&extent_files(dir.path())[0], frame::frame_bytes(300_000) as u64);
+    flip(extent, frame + 10);
+    fs::File::options().write(true).open(extent).unwrap().set_len(5 * frame - 1).unwrap();
+    fs::rename(dir.path().join(INDEX_DIR), dir.path().join("aside")).unwrap();
+
+    let store = open(dir.path(), 0);
+    assert_eq!(store.list(id(0)..=id(9), 10).unwrap(), [id(0), id(2), id(3)]);
+    put(&store, 5, 1000).await.unwrap();
+    assert_eq!(store.read(id(3), None).unwrap(), payload(3, 300_000));
+    assert_eq!(store.read(id(5), None).unwrap(), payload(5, 1000));
+}
+
+#[tokio::test]
+async fn a_stored_copy_of_an_extent_is_not_taken_for_frames() {
+    let dir = tempfile::tempdir().unwrap();
+    let store = open(dir.path(), 0);
+    put(&store, 1, 1000).await.unwrap();
+    let extent = &extent_files(dir.path())[0];
+    let copy = Bytes::from(fs::read(extent).unwrap());
+    store.put(vec![Frame::new(id(2), 1, copy.clone())]).await.unwrap();
+    drop(store);
+    flip(extent, 10);
+    flip(extent, copy.len() as u64 + 10);
+    fs::rename(dir.path().join(INDEX_DIR), dir.path().join("aside")).unwrap();
+    assert_eq!(open(dir.path(), 0).usage().chunks, 0);
+}
+
+#[tokio::test]
+async fn a_vanished_extent_is_noticed_and_its_number_is_not_used_again() {
+    let dir = tempfile::tempdir().unwrap();
+    put(&open(dir.path(), 0), 1, 1000).await.unwrap();
+    let first = extent_files(dir.path());
+    fs::remove_file(&first[0]).unwrap();
+    let store = open(dir.path(), 0);
+    put(&store, 2, 1000).await.unwrap();
+    assert_ne!(extent_files(dir.path()), first);
+    assert!(!store.contains(id(1)).unwrap());
+    assert!(matches!(store.read(id(1), None), Err(StoreError::Absent(_))));
+}
+
+#[tokio::test]
+async fn compaction_returns_space_keeps_the_rest_readable_and_hides_no_damage() {
+    let dir = tempfile::tempdir().unwrap();
+    let store =
+        open_with(dir.path(), Options { salt: 99, inline_limit: 0, capacity: Some(64 << 20) });
+    for blob in 0..100 {
+        put(&store, blob, 100_000).await.unwrap();
+    }
+    flip(&extent_files(dir.path())[0], 5000);
+    store.delete((0..100).filter(|blob| blob % 4 != 0).map(id).collect()).await.unwrap();
+    let intact = |store: &Store| {
+        for blob in (4..100).step_by(4) {
+            assert_eq!(store.read(id(blob), None).unwrap(), payload(blob, 100_000));
+        }
+        assert!(matches!(store.read(id(0), None), Err(StoreError::Damaged(_))));
+    };
+    wait_until(|| {
+        intact(&store);
+        extent_bytes(dir.path()) == 25 * frame::frame_bytes(100_000) as u64
+    });
+    drop(store);
+    intact(&open(dir.path(), 0));
+}
+
+#[tokio::test]
+async fn the_bytes_of_a_frame_are_pinned() {
+    let dir = tempfile::tempdir().unwrap();
+    let store = open(dir.path(), 0);
+    store.put(vec![Frame::new(id(1), 5, Bytes::from_static(b"binom"))]).await.unwrap();
+    let stored = fs::read(dir.path().join("extents/000000000001.extent")).unwrap();
+    let hex: String = stored.iter().map(|byte| format!("{byte:02x}")).collect();
+    let fields = [
+        "424e4301",
+        "000000000000000700000000000000010000000200000003",
+        "0000000500000005",
+        "a575b3d7",
+        "b104c295",
+        "62696e6f6d",
+    ];
+    assert_eq!(hex, fields.concat());
+}

@@ -1,0 +1,203 @@
+//! The one thread that changes the store. It takes all the jobs that are waiting, writes them,
+//! syncs once, and only then answers.
+
+use std::fs::File;
+use std::sync::{Arc, mpsc};
+use std::time::Instant;
+
+use binom_proto::v1::ChunkId;
+use tokio::sync::oneshot;
+
+use super::extents::Place;
+use super::frame::{Frame, frame_bytes};
+use super::index::{Batch, Record};
+use super::space::Space;
+use super::{Disk, Result, StoreError};
+
+/// A group stops growing here, so that its first job is not kept waiting for long.
+const GROUP_BYTES: u64 = 16 << 20;
+const GROUP_JOBS: usize = 1024;
+
+pub enum Change {
+    Put(Vec<Frame>),
+    Delete(Vec<ChunkId>),
+    /// Appends no more to this extent.
+    Close(u64),
+    /// Writes frames again, each only if its record still points to the given place.
+    Relocate(Vec<(Frame, Place)>),
+    /// Removes a closed extent, if no live bytes are counted in it.
+    Retire(u64),
+    /// Drops the accounts of an extent whose file has vanished.
+    Forget(u64),
+}
+
+pub struct Job {
+    pub change: Change,
+    pub done: oneshot::Sender<Result<()>>,
+}
+
+/// What a group has done that is not yet durable.
+#[derive(Default)]
+struct Group {
+    bytes: u64,
+    appended: bool,
+    /// Extents that filled up, to be synced with the rest.
+    closed: Vec<File>,
+    inlined: bool,
+    retired: Vec<u64>,
+}
+
+pub struct Writer {
+    disk: Arc<Disk>,
+    batch: Batch,
+    /// The extent at the ledger's tail, once it has been created.
+    open: Option<File>,
+    inline_limit: u64,
+    group: Group,
+}
+
+impl Writer {
+    pub fn new(disk: Arc<Disk>, batch: Batch, inline_limit: u64) -> Result<Self> {
+        let index_bytes = disk.index.bytes_on_disk()?;
+        disk.space.lock().index_bytes = index_bytes;
+        Ok(Self { disk, batch, open: None, inline_limit, group: Group::default() })
+    }
+
+    /// Works until every sender is gone, or until a group cannot be made durable.
+    pub fn run(mut self, queue: &mpsc::Receiver<Job>) -> Result<()> {
+        while let Ok(first) = queue.recv() {
+            Space::refresh(&self.disk.space)?;
+            let mut answers = Vec::new();
+            for job in std::iter::once(first).chain(queue.try_iter()) {
+                answers.push((job.done, self.stage(job.change)));
+                if self.group.bytes >= GROUP_BYTES || answers.len() >= GROUP_JOBS {
+                    break;
+                }
+            }
+            let committed = self.commit();
+            for (done, staged) in answers {
+                let _ = done.send(committed.clone().and(staged));
+            }
+            committed?;
+        }
+        self.disk.index.sync()
+    }
+
+    fn stage(&mut self, change: Change) -> Result<()> {
+        let disk = self.disk.clone();
+        match change {
+            Change::Put(frames) => {
+                self.reserve(frames.iter(), Space::room)?;
+                disk.space.lock().last_change = Instant::now();
+                for frame in frames {
+                    let record = match u64::from(frame.header.length) <= self.inline_limit {
+                        true => disk.index.inline(&frame),
+                        false => Record::Extent(self.append(&frame)?),
+                    };
+                    self.group.inlined |= matches!(record, Record::Inline(_));
+                    self.batch.set(&disk.index, frame.header.id, Some(record))?;
+                }
+            }
+            Change::Delete(ids) => {
+                disk.space.lock().last_change = Instant::now();
+                ids.into_iter().try_for_each(|id| self.batch.set(&disk.index, id, None))?;
+            }
+            Change::Close(extent) if extent == self.batch.ledger.tail.0 => self.close(),
+            Change::Close(_) => {}
+            Change::Relocate(frames) => {
+                self.reserve(frames.iter().map(|(frame, _)| frame), Space::room_to_compact)?;
+                for (frame, from) in frames {
+                    let id = frame.header.id;
+                    if self.batch.get(&disk.index, id)? == Some(Record::Extent(from)) {
+                        let to = self.append(&frame)?;
+                        self.batch.set(&disk.index, id, Some(Record::Extent(to)))?;
+                    }
+                }
+            }
+            Change::Retire(extent) if self.batch.ledger.live.get(&extent) > Some(&0) => {
+                return Err(StoreError::Unaccounted);
+            }
+            Change::Retire(extent) | Change::Forget(extent) => {
+                self.batch.forget_extent(extent);
+                self.group.retired.push(extent);
+            }
+        }
+        Ok(())
+    }
+
+    fn reserve<'a>(
+        &mut self,
+        frames: impl Iterator<Item = &'a Frame>,
+        room: fn(&Space) -> u64,
+    ) -> Result<()> {
+        let bytes: u64 = frames.map(|frame| frame_bytes(frame.header.length) as u64).sum();
+        if bytes > 0 && self.group.bytes + bytes > room(&self.disk.space.lock()) {
+            return Err(StoreError::Full);
+        }
+        self.group.bytes += bytes;
+        Ok(())
+    }
+
+    fn append(&mut self, frame: &Frame) -> Result<Place> {
+        if self.batch.ledger.tail.1 >= self.disk.space.lock().extent_limit() {
+            self.close();
+        }
+        let (extent, offset) = self.batch.ledger.tail;
+        let place = Place { extent, offset, length: frame.header.length };
+        let written = match self.open.take().map_or_else(|| self.disk.extents.create(extent), Ok) {
+            Ok(file) => self.disk.extents.write(self.open.insert(file), &place, frame),
+            Err(error) => Err(error),
+        };
+        // A failed write may have left part of a frame: it is counted as dead, and not built upon.
+        self.batch.ledger.tail.1 = place.end();
+        self.group.appended = true;
+        if written.is_err() {
+            self.close();
+        }
+        written?;
+        Ok(place)
+    }
+
+    fn close(&mut self) {
+        self.publish_tail();
+        self.group.closed.extend(self.open.take());
+        self.batch.ledger.tail = (self.batch.ledger.tail.0 + 1, 0);
+    }
+
+    fn publish_tail(&self) {
+        let (extent, length) = self.batch.ledger.tail;
+        if self.open.is_some() {
+            let live = self.batch.ledger.live.get(&extent).copied().unwrap_or(0);
+            self.disk.space.lock().set_extent(extent, length, live);
+        }
+    }
+
+    /// Frames are synced before any record points to them, and records before an extent that
+    /// they used to point to is removed.
+    fn commit(&mut self) -> Result<()> {
+        let group = std::mem::take(&mut self.group);
+        let open = self.open.iter().filter(|_| group.appended);
+        group.closed.iter().chain(open).try_for_each(File::sync_data)?;
+        self.publish_tail();
+        let touched = self.batch.apply(&self.disk.index)?;
+        if group.inlined || !group.retired.is_empty() {
+            self.disk.index.sync()?;
+        }
+        for &extent in &group.retired {
+            self.disk.extents.remove(extent)?;
+        }
+
+        let mut space = self.disk.space.lock();
+        space.chunks = self.batch.ledger.chunks;
+        if group.inlined {
+            space.index_bytes += group.bytes;
+        }
+        for extent in touched {
+            match self.batch.ledger.live.get(&extent) {
+                Some(&live) => space.set_live(extent, live),
+                None => space.remove_extent(extent),
+            }
+        }
+        Ok(())
+    }
+}
