@@ -1,0 +1,146 @@
+//! The catalog: the only truth about what exists, as a deterministic state machine over rows.
+//!
+//! [`apply`] makes every change, and uses no clock, no randomness and no planner. The other
+//! modules each hold the changes and the questions of one subject. Who is up, how loaded they are
+//! and when a lease ends are soft state, and are not here.
+
+mod buckets;
+pub mod garbage;
+pub mod groups;
+pub mod listing;
+pub mod members;
+pub mod objects;
+pub mod rows;
+pub mod tables;
+#[cfg(test)]
+pub mod tests;
+
+use binom_proto::NodeId;
+use binom_proto::v1::change::Operation;
+use binom_proto::v1::{Change, Outcome, Reason, Refusal, StripeId};
+
+use crate::records::command::Action;
+use crate::records::{Command, Head};
+pub use buckets::bucket;
+use rows::{RowsMut, Undoable};
+use tables::{HEAD, RECEIPTS, Revision, SESSIONS};
+
+/// Why the catalog did not do or answer something.
+#[derive(Debug, thiserror::Error)]
+#[allow(missing_docs)]
+pub enum Fault {
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+    #[error("the catalog's storage failed: {0}")]
+    Storage(#[from] redb::Error),
+    #[error("a catalog record is damaged: {0}")]
+    Decode(#[from] prost::DecodeError),
+    #[error("the catalog's table '{0}' is inconsistent")]
+    Inconsistent(char),
+    #[error("the log holds a command of a newer binom")]
+    UnknownCommand,
+}
+
+impl From<Fault> for tonic::Status {
+    fn from(fault: Fault) -> Self {
+        match fault {
+            Fault::Refused(refusal) => refusal.into(),
+            other => Refusal::new(Reason::StorageFailed, other).into(),
+        }
+    }
+}
+
+pub type Result<T, E = Fault> = std::result::Result<T, E>;
+
+/// What a command came to.
+#[derive(Clone, Debug, Default)]
+pub struct Effect {
+    pub revision: Revision,
+    pub outcome: Outcome,
+    /// Where chunks have just become garbage.
+    pub vacated: Vec<(NodeId, StripeId)>,
+}
+
+/// One command's work in progress.
+pub struct Edit<'a> {
+    rows: Undoable<'a>,
+    head: Head,
+    time_ms: u64,
+    vacated: Vec<(NodeId, StripeId)>,
+}
+
+impl Edit<'_> {
+    /// A number that no catalog of this cluster has given out, or will again.
+    fn new_id(&mut self) -> u64 {
+        self.head.revision += 1;
+        self.head.revision
+    }
+
+    /// Runs a step that changes all or, if it is refused, nothing.
+    fn attempt(&mut self, step: impl FnOnce(&mut Self) -> Result<Outcome>) -> Result<Outcome> {
+        let head = self.head;
+        match step(self) {
+            Err(Fault::Refused(refusal)) => {
+                self.rows.undo()?;
+                self.head = head;
+                self.vacated.clear();
+                Ok(Outcome { refusal: Some(refusal), ..Outcome::default() })
+            }
+            other => other,
+        }
+    }
+}
+
+/// Applies a command. A refusal is an outcome; an error means that the storage is broken.
+pub fn apply(rows: &mut dyn RowsMut, command: &Command) -> Result<Effect> {
+    let mut head = HEAD.get(rows, &())?.unwrap_or_default();
+    let previous = head.revision;
+    head.revision = command.time_us.max(previous + 1);
+    let time_ms = command.time_us / 1000;
+    let mut edit = Edit { rows: Undoable::new(rows), head, time_ms, vacated: Vec::new() };
+    let outcome = edit.attempt(|edit| {
+        match command.action.as_ref().ok_or(Fault::UnknownCommand)? {
+            Action::Change(change) => return change_once(edit, change),
+            Action::BeginEra(era) => members::begin_era(edit, era.nonce, previous)?,
+            Action::OpenSession(_) => SESSIONS.put(&mut edit.rows, &edit.head.revision, &())?,
+            Action::Fence(fence) => garbage::fence(edit, &fence.sessions)?,
+            Action::Purge(purge) => garbage::purge(edit, &purge.trash)?,
+            Action::Join(member) => members::join(edit, member)?,
+            Action::SetStanding(change) => members::set_standing(edit, change)?,
+            Action::Checked(checked) => members::checked(edit, checked)?,
+            Action::AddGroups(new) => groups::add(edit, &new.groups)?,
+            Action::Retarget(retarget) => groups::retarget(edit, retarget)?,
+            Action::Progress(progress) => groups::progress(edit, progress)?,
+            Action::FinishMove(finish) => groups::finish_move(edit, finish)?,
+            Action::Scrubbed(scrubbed) => groups::scrubbed(edit, scrubbed)?,
+            Action::LimitRepair(limit) => edit.head.repair_limit = Some(*limit),
+            Action::RequestScrub(_) => edit.head.scrub_requested = edit.head.revision,
+        }
+        Ok(Outcome::default())
+    })?;
+    HEAD.put(&mut edit.rows, &(), &edit.head)?;
+    Ok(Effect { revision: edit.head.revision, outcome, vacated: edit.vacated })
+}
+
+/// A change that is sent again gets its first outcome, for as long as its session is open.
+/// After that it is refused, so it can never take effect twice.
+fn change_once(edit: &mut Edit, change: &Change) -> Result<Outcome> {
+    if SESSIONS.get(&edit.rows, &change.session)?.is_none() {
+        let message = "the coordinator did not hear from this client for too long";
+        return Err(Refusal::new(Reason::SessionExpired, message).into());
+    }
+    let receipt = (change.session, change.number);
+    if let Some(outcome) = RECEIPTS.get(&edit.rows, &receipt)? {
+        return Ok(outcome);
+    }
+    let outcome =
+        edit.attempt(|edit| match change.operation.as_ref().ok_or(Fault::UnknownCommand)? {
+            Operation::CreateBucket(create) => buckets::create(edit, create),
+            Operation::DeleteBucket(delete) => buckets::delete(edit, &delete.name),
+            Operation::Register(stripes) => objects::register(edit, change.session, stripes),
+            Operation::PutObject(put) => objects::put(edit, change.session, put),
+            Operation::DeleteObjects(delete) => objects::delete(edit, delete),
+        })?;
+    RECEIPTS.put(&mut edit.rows, &receipt, &outcome)?;
+    Ok(outcome)
+}

@@ -1,0 +1,221 @@
+//! Typed tables over one ordered map of bytes.
+//!
+//! A table is a one-byte prefix. Keys are encoded so that they sort as their values do, and values
+//! are protobuf. The map is redb in a coordinator, and a `BTreeMap` in tests.
+
+use std::marker::PhantomData;
+
+use binom_proto::v1::{BlobId, StripeId};
+use bytes::{Buf, BufMut};
+use prost::Message;
+
+use super::{Fault, Result};
+
+pub type Row = (Vec<u8>, Vec<u8>);
+pub type Scan<'a, T> = Box<dyn Iterator<Item = Result<T>> + 'a>;
+
+pub trait Rows {
+    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>>;
+
+    /// The rows from `from` up to but not including `to`.
+    fn scan(&self, from: &[u8], to: &[u8]) -> Result<Scan<'_, Row>>;
+}
+
+pub trait RowsMut: Rows {
+    /// Sets or removes a row, and returns what it held.
+    fn replace(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<Option<Vec<u8>>>;
+}
+
+/// Changes that can be taken back, so that a refused command leaves no trace.
+pub struct Undoable<'a> {
+    rows: &'a mut dyn RowsMut,
+    undo: Vec<(Vec<u8>, Option<Vec<u8>>)>,
+}
+
+impl<'a> Undoable<'a> {
+    pub fn new(rows: &'a mut dyn RowsMut) -> Self {
+        Self { rows, undo: Vec::new() }
+    }
+
+    pub fn undo(&mut self) -> Result<()> {
+        while let Some((key, value)) = self.undo.pop() {
+            self.rows.replace(&key, value.as_deref())?;
+        }
+        Ok(())
+    }
+
+    fn set(&mut self, key: Vec<u8>, value: Option<&[u8]>) -> Result<()> {
+        let old = self.rows.replace(&key, value)?;
+        self.undo.push((key, old));
+        Ok(())
+    }
+}
+
+impl Rows for Undoable<'_> {
+    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        self.rows.get(key)
+    }
+
+    fn scan(&self, from: &[u8], to: &[u8]) -> Result<Scan<'_, Row>> {
+        self.rows.scan(from, to)
+    }
+}
+
+pub trait Key: Sized {
+    fn write(&self, out: &mut Vec<u8>);
+    fn read(bytes: &mut &[u8]) -> Option<Self>;
+}
+
+impl Key for () {
+    fn write(&self, _: &mut Vec<u8>) {}
+
+    fn read(_: &mut &[u8]) -> Option<Self> {
+        Some(())
+    }
+}
+
+impl Key for u32 {
+    fn write(&self, out: &mut Vec<u8>) {
+        out.put_u32(*self);
+    }
+
+    fn read(bytes: &mut &[u8]) -> Option<Self> {
+        bytes.try_get_u32().ok()
+    }
+}
+
+impl Key for u64 {
+    fn write(&self, out: &mut Vec<u8>) {
+        out.put_u64(*self);
+    }
+
+    fn read(bytes: &mut &[u8]) -> Option<Self> {
+        bytes.try_get_u64().ok()
+    }
+}
+
+/// Each byte plus one, then a zero. UTF-8 never has the byte 255, so this keeps byte order, lets
+/// a key contain NUL, and lets other fields follow.
+impl Key for String {
+    fn write(&self, out: &mut Vec<u8>) {
+        out.extend(self.bytes().map(|byte| byte + 1).chain([0]));
+    }
+
+    fn read(bytes: &mut &[u8]) -> Option<Self> {
+        let (text, rest) = bytes.split_at(bytes.iter().position(|&byte| byte == 0)?);
+        *bytes = &rest[1..];
+        Self::from_utf8(text.iter().map(|byte| byte - 1).collect()).ok()
+    }
+}
+
+impl<A: Key, B: Key> Key for (A, B) {
+    fn write(&self, out: &mut Vec<u8>) {
+        self.0.write(out);
+        self.1.write(out);
+    }
+
+    fn read(bytes: &mut &[u8]) -> Option<Self> {
+        Some((A::read(bytes)?, B::read(bytes)?))
+    }
+}
+
+impl Key for BlobId {
+    fn write(&self, out: &mut Vec<u8>) {
+        (self.session, self.number).write(out);
+    }
+
+    fn read(bytes: &mut &[u8]) -> Option<Self> {
+        Key::read(bytes).map(|(session, number)| Self { session, number })
+    }
+}
+
+impl Key for StripeId {
+    fn write(&self, out: &mut Vec<u8>) {
+        (self.blob_id(), self.index).write(out);
+    }
+
+    fn read(bytes: &mut &[u8]) -> Option<Self> {
+        Key::read(bytes).map(|(blob, index): (BlobId, u32)| blob.stripe(index))
+    }
+}
+
+/// A point between the rows of a table.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Cut(pub Vec<u8>);
+
+impl Cut {
+    /// The point after every key that begins as this point does.
+    pub fn past(mut self) -> Self {
+        while self.0.pop_if(|byte| *byte == u8::MAX).is_some() {}
+        if let Some(byte) = self.0.last_mut() {
+            *byte += 1;
+        }
+        self
+    }
+
+    /// Treats the string that this point ends with as only the beginning of a string.
+    pub fn open(mut self) -> Self {
+        self.0.pop();
+        self
+    }
+}
+
+pub struct Table<K, V>(u8, PhantomData<(K, V)>);
+
+impl<K: Key + 'static, V: Message + Default + 'static> Table<K, V> {
+    pub const fn new(prefix: u8) -> Self {
+        Self(prefix, PhantomData)
+    }
+
+    /// The point just before the keys that begin with these fields.
+    pub fn at(&self, fields: &impl Key) -> Cut {
+        let mut bytes = vec![self.0];
+        fields.write(&mut bytes);
+        Cut(bytes)
+    }
+
+    pub fn get(&self, rows: &dyn Rows, key: &K) -> Result<Option<V>> {
+        rows.get(&self.at(key).0)?.map(|value| Ok(V::decode(&value[..])?)).transpose()
+    }
+
+    /// A row that another row refers to, and that must therefore exist.
+    pub fn require(&self, rows: &dyn Rows, key: &K) -> Result<V> {
+        self.get(rows, key)?.ok_or(Fault::Inconsistent(char::from(self.0)))
+    }
+
+    pub fn put(&self, rows: &mut Undoable, key: &K, value: &V) -> Result<()> {
+        rows.set(self.at(key).0, Some(&value.encode_to_vec()))
+    }
+
+    pub fn remove(&self, rows: &mut Undoable, key: &K) -> Result<()> {
+        rows.set(self.at(key).0, None)
+    }
+
+    pub fn between<'a>(&self, rows: &'a dyn Rows, from: Cut, to: Cut) -> Result<Scan<'a, (K, V)>> {
+        let table = char::from(self.0);
+        let to = to.max(from.clone());
+        Ok(Box::new(rows.scan(&from.0, &to.0)?.map(move |row| {
+            let (key, value) = row?;
+            let key = K::read(&mut &key[1..]).ok_or(Fault::Inconsistent(table))?;
+            Ok((key, V::decode(&value[..])?))
+        })))
+    }
+
+    /// The rows whose keys begin with these fields. `()` gives the whole table.
+    pub fn under<'a>(&self, rows: &'a dyn Rows, fields: &impl Key) -> Result<Scan<'a, (K, V)>> {
+        self.between(rows, self.at(fields), self.at(fields).past())
+    }
+
+    /// At most `limit` of the rows under some fields.
+    pub fn first(&self, rows: &dyn Rows, fields: &impl Key, limit: usize) -> Result<Vec<(K, V)>> {
+        self.under(rows, fields)?.take(limit).collect()
+    }
+
+    pub fn has_any(&self, rows: &dyn Rows, fields: &impl Key) -> Result<bool> {
+        Ok(!self.first(rows, fields, 1)?.is_empty())
+    }
+
+    pub fn values(&self, rows: &dyn Rows) -> Result<Vec<V>> {
+        self.under(rows, &())?.map(|row| Ok(row?.1)).collect()
+    }
+}

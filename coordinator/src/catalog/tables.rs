@@ -1,0 +1,63 @@
+//! The catalog's tables. `docs/formats.md` describes them for readers of the files.
+
+use binom_proto::v1::{BlobId, Bucket, Outcome, StripeId, Version};
+use binom_proto::{GroupId, NodeId};
+
+use super::rows::Table;
+use crate::records::{Applied, Blob, Era, Group, Head, Member, Owner, Part, Stripe};
+
+pub type BucketId = u64;
+pub type SessionId = u64;
+pub type VersionId = u64;
+pub type Revision = u64;
+
+/// A stripe's place in the order in which its group took stripes in.
+pub type Position = u64;
+
+pub const HEAD: Table<(), Head> = Table::new(b'H');
+
+/// How much of the log these rows reflect.
+pub const APPLIED: Table<(), Applied> = Table::new(b'A');
+
+/// Past eras, by their last revision.
+pub const ERAS: Table<Revision, Era> = Table::new(b'E');
+
+pub const MEMBERS: Table<NodeId, Member> = Table::new(b'M');
+pub const GROUPS: Table<GroupId, Group> = Table::new(b'G');
+pub const BUCKETS: Table<String, Bucket> = Table::new(b'B');
+
+/// The current version of each key. Older versions and delete markers are kept apart, so that
+/// a listing never steps over them.
+pub const OBJECTS: Table<(BucketId, String), Version> = Table::new(b'o');
+
+/// A version's parts, by the offset at which each ends, and then by its place among them.
+pub const PARTS: Table<(VersionId, (u64, u32)), Part> = Table::new(b'p');
+
+/// The versions that use a blob. A blob lives while it has any.
+pub const OWNERS: Table<(BlobId, VersionId), Owner> = Table::new(b'w');
+
+pub const STRIPES: Table<StripeId, Stripe> = Table::new(b's');
+
+/// Every stripe, by group.
+pub const BY_GROUP: Table<(GroupId, Position), StripeId> = Table::new(b'g');
+
+/// The stripes that have exceptions, by group. This is the repair queue.
+pub const STRAYS: Table<(GroupId, Position), StripeId> = Table::new(b'x');
+
+/// The stripes whose chunks disagree.
+pub const DISPUTED: Table<StripeId, ()> = Table::new(b'y');
+
+/// The sessions that may still make changes.
+pub const SESSIONS: Table<SessionId, ()> = Table::new(b'S');
+
+/// What each change of an open session came to, for when it is sent again.
+pub const RECEIPTS: Table<(SessionId, u64), Outcome> = Table::new(b'r');
+
+/// Blobs that are being written.
+pub const PENDING: Table<BlobId, Blob> = Table::new(b'n');
+
+/// Versions that can no longer be looked up, by when that happened. Readers may still have them.
+pub const TRASH: Table<(Revision, VersionId), ()> = Table::new(b't');
+
+/// Blobs that nothing uses, whose stripes are still to be removed.
+pub const DOOMED: Table<BlobId, ()> = Table::new(b'd');

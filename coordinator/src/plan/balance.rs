@@ -1,0 +1,140 @@
+//! Evening out the nodes in proportion to their capacity, one slot of one group at a time.
+
+use std::collections::{HashMap, HashSet};
+
+use binom_code::Form;
+use binom_proto::{GroupId, NodeId};
+
+use super::layouts::{Fill, slot_bytes};
+use super::moves::retarget;
+use super::{Cluster, Node};
+use crate::records::{Group, Motive, Retarget};
+
+/// Two nodes are even enough when they differ by less than this share of the mean.
+const EVEN_ENOUGH: f64 = 0.05;
+
+/// Differences below this are not worth a move, whatever their share.
+const TRIFLE_BYTES: f64 = 65536.0;
+
+/// Moves for balance that may be under way at once.
+const MAX_MOVES: usize = 256;
+
+/// The emptiest nodes that are tried for each donor, which bounds the work when nothing fits.
+const RECEIVERS_TRIED: usize = 16;
+
+pub fn plan(cluster: &Cluster) -> Vec<Retarget> {
+    let under_way = cluster.groups.iter().filter(|group| group.is_moving()).count();
+    let room = MAX_MOVES.saturating_sub(under_way);
+    let mut moves = Round::new(cluster, slot_bytes, |_| true, TRIFLE_BYTES).run(room);
+    // Groups without data move for nothing, and decide where later data lands.
+    let empty = |group: &Group| group.classes.is_empty();
+    if moves.is_empty() {
+        moves = Round::new(cluster, Fill::by_count, empty, 0.0).run(room);
+    }
+    moves
+}
+
+struct Slot<'a> {
+    group: &'a Group,
+    label: usize,
+    weight: u64,
+}
+
+struct Round<'a> {
+    cluster: &'a Cluster,
+    fill: Fill,
+    slots: HashMap<NodeId, Vec<Slot<'a>>>,
+    moved: HashSet<GroupId>,
+    capacity: f64,
+    mean: f64,
+    trifle: f64,
+}
+
+impl<'a> Round<'a> {
+    fn new(
+        cluster: &'a Cluster,
+        weigh: fn(&Group) -> Vec<u64>,
+        movable: fn(&Group) -> bool,
+        trifle: f64,
+    ) -> Self {
+        let fill = Fill::of(&cluster.groups, weigh);
+        let mut slots: HashMap<_, Vec<_>> = HashMap::new();
+        for group in cluster.groups.iter().filter(|group| !group.is_moving() && movable(group)) {
+            if group.nodes.iter().all(|&id| cluster.is(id, Node::is_serving)) {
+                for (label, weight) in weigh(group).into_iter().enumerate().filter(|s| s.1 > 0) {
+                    slots.entry(group.nodes[label]).or_default().push(Slot {
+                        group,
+                        label,
+                        weight,
+                    });
+                }
+            }
+        }
+        let serving = || cluster.nodes.values().filter(|node| node.is_serving());
+        let capacity: f64 = serving().map(Node::capacity).sum();
+        let mean = serving().map(|node| fill.held(node) as f64).sum::<f64>() / capacity;
+        Self { cluster, fill, slots, moved: HashSet::new(), capacity, mean, trifle }
+    }
+
+    fn run(mut self, room: usize) -> Vec<Retarget> {
+        let mut moves = Vec::new();
+        let mut spent: HashSet<NodeId> = HashSet::new();
+        while moves.len() < room {
+            let nodes = self.fill.emptiest(self.cluster, Node::is_serving);
+            let (below, above) =
+                nodes.split_at(nodes.partition_point(|node| self.fill.share(node) < self.mean));
+            let receivers = || below.iter().filter(|node| !node.is_full()).take(RECEIVERS_TRIED);
+            let found = above.iter().rev().find_map(|donor| {
+                if spent.contains(&donor.member.id) {
+                    return None;
+                }
+                let found = receivers().find_map(|receiver| self.best_move(donor, receiver));
+                spent.extend(found.is_none().then_some(donor.member.id));
+                found
+            });
+            let Some((group, weight, from, to, target)) = found else { break };
+            self.fill.shift(&[weight], &[from], &[to]);
+            self.moved.insert(group.id);
+            moves.push(retarget(group, target, Motive::Balance));
+        }
+        moves
+    }
+
+    /// The slot that comes closest to what the donor has too much, among those that narrow the
+    /// gap, fit, and leave the group as safe.
+    fn best_move(
+        &self,
+        donor: &Node,
+        receiver: &Node,
+    ) -> Option<(&'a Group, u64, NodeId, NodeId, Vec<NodeId>)> {
+        let gap = self.fill.share(donor) - self.fill.share(receiver);
+        if gap <= EVEN_ENOUGH * self.mean || gap * donor.capacity() <= self.trifle {
+            return None;
+        }
+        // Moving this much would leave the two as far apart the other way round.
+        let mirror = 2.0 * gap / (1.0 / donor.capacity() + 1.0 / receiver.capacity());
+        let largest = (0.75 * mirror).min(receiver.usage.free_bytes as f64 / 2.0);
+        let excess = (self.fill.share(donor) - self.mean) * donor.capacity();
+        let (from, to) = (donor.member.id, receiver.member.id);
+        let mut slots: Vec<_> = (self.slots.get(&from)?.iter())
+            .filter(|slot| slot.weight as f64 <= largest && !self.moved.contains(&slot.group.id))
+            .filter(|slot| self.may_take(receiver, slot.group))
+            .collect();
+        slots.sort_by_key(|slot| slot.weight.abs_diff(excess as u64));
+        slots.into_iter().find_map(|&Slot { group, label, weight }| {
+            let mut target = group.nodes.clone();
+            target[label] = to;
+            let safety = |nodes| self.cluster.safety(group.code().ok()?, Form::Full, nodes);
+            (safety(&target) >= safety(&group.nodes))
+                .then(|| (group, weight, from, to, target.clone()))
+        })
+    }
+
+    /// A node takes a further label of one group only if its share of the capacity calls for it.
+    /// Disks that are nearly equal do not.
+    fn may_take(&self, receiver: &Node, group: &Group) -> bool {
+        let held = group.nodes.iter().filter(|&&id| id == receiver.member.id).count();
+        held == 0
+            || held as f64 + 0.1 < group.nodes.len() as f64 * receiver.capacity() / self.capacity
+    }
+}

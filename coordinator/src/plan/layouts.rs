@@ -1,0 +1,145 @@
+//! Choosing nodes for a layout: the code's search, fed with this cluster's emptiest nodes.
+
+use std::collections::{BTreeMap, HashMap};
+
+use binom_code::{Code, Form, Safety, Site};
+use binom_proto::NodeId;
+
+use super::safety::{Memo, Renumber};
+use super::{Cluster, Node};
+use crate::records::Group;
+
+/// An empty slot counts as this many bytes, so that slots are spread before there is data.
+const SLOT_BYTES: u64 = 64;
+
+type Problem = (u32, Vec<u16>, Vec<Option<usize>>);
+
+static LAYOUTS: Memo<Problem, Vec<usize>> = Memo::new();
+
+/// By label, the bytes that a group keeps.
+pub fn slot_bytes(group: &Group) -> Vec<u64> {
+    let mut bytes = vec![0; group.nodes.len()];
+    if let Ok(code) = group.code() {
+        for class in &group.classes {
+            code.stored(class.form()).iter().for_each(|label| bytes[label] += class.chunk_bytes);
+        }
+    }
+    bytes
+}
+
+/// What each node will hold once the moves planned so far are over.
+#[derive(Default)]
+pub struct Fill(HashMap<NodeId, u64>);
+
+impl Fill {
+    pub fn of<'a>(
+        groups: impl IntoIterator<Item = &'a Group>,
+        weigh: fn(&Group) -> Vec<u64>,
+    ) -> Self {
+        let mut fill = Self::default();
+        for group in groups {
+            fill.shift(&weigh(group), &[], group.destination());
+        }
+        fill
+    }
+
+    /// Weighs a slot by its bytes, and a little for itself.
+    pub fn by_size(group: &Group) -> Vec<u64> {
+        slot_bytes(group).into_iter().map(|bytes| bytes + SLOT_BYTES).collect()
+    }
+
+    /// Weighs all slots alike.
+    pub fn by_count(group: &Group) -> Vec<u64> {
+        vec![1; group.nodes.len()]
+    }
+
+    pub fn shift(&mut self, weights: &[u64], from: &[NodeId], to: &[NodeId]) {
+        for (weight, node) in weights.iter().zip(from) {
+            self.0.entry(*node).and_modify(|held| *held = held.saturating_sub(*weight));
+        }
+        for (weight, node) in weights.iter().zip(to) {
+            *self.0.entry(*node).or_default() += weight;
+        }
+    }
+
+    pub fn held(&self, node: &Node) -> u64 {
+        self.0.get(&node.member.id).copied().unwrap_or(0)
+    }
+
+    pub fn share(&self, node: &Node) -> f64 {
+        self.held(node) as f64 / node.capacity()
+    }
+
+    /// The nodes that pass a test, emptiest first.
+    pub fn emptiest<'a>(
+        &self,
+        cluster: &'a Cluster,
+        test: impl Fn(&Node) -> bool,
+    ) -> Vec<&'a Node> {
+        let nodes = cluster.nodes.values().filter(|node| test(node));
+        let mut nodes: Vec<_> = nodes.map(|node| (self.share(node), node)).collect();
+        nodes.sort_by(|a, b| a.0.total_cmp(&b.0));
+        nodes.into_iter().map(|(_, node)| node).collect()
+    }
+}
+
+/// Enough of `nodes` for the safest layout, in the same order: the first of every zone, then the
+/// second of every zone, and so on.
+pub fn shortlist<'a>(code: &Code, nodes: &[&'a Node]) -> Vec<&'a Node> {
+    let mut seen: BTreeMap<u64, usize> = BTreeMap::new();
+    let turn = |(index, node): (usize, &&Node)| {
+        (*seen.entry(node.zone).and_modify(|count| *count += 1).or_default(), index)
+    };
+    let mut turns: Vec<_> = nodes.iter().enumerate().map(turn).collect();
+    turns.sort_unstable();
+    turns.truncate(code.n());
+    turns.sort_unstable_by_key(|&(_, index)| index);
+    turns.into_iter().map(|(_, index)| nodes[index]).collect()
+}
+
+/// The safest layout on `sites` that changes least of `current`, preferring earlier sites.
+pub fn arrange(code: &Code, sites: &[&Node], current: &[NodeId]) -> Option<Vec<usize>> {
+    sites.first()?;
+    let mut zones = Renumber::default();
+    let zones = sites.iter().map(|site| zones.of(site.zone)).collect();
+    let site_of = |label| sites.iter().position(|site| Some(&site.member.id) == current.get(label));
+    let problem = (code.id(), zones, (0..code.n()).map(site_of).collect());
+    Some(LAYOUTS.get(problem, |(_, zones, current)| {
+        let sites: Vec<Site> = zones.iter().map(|&zone| Site { zone: zone.into() }).collect();
+        code.layout(&sites, current)
+    }))
+}
+
+pub fn node_ids(sites: &[&Node], layout: &[usize]) -> Vec<NodeId> {
+    layout.iter().map(|&site| sites[site].member.id).collect()
+}
+
+/// The safety of a fresh layout on the nodes that pass a test.
+pub fn attainable(cluster: &Cluster, code: &Code, test: impl Fn(&Node) -> bool) -> Option<Safety> {
+    let nodes: Vec<_> = cluster.nodes.values().filter(|node| test(node)).collect();
+    let sites = shortlist(code, &nodes);
+    let layout = node_ids(&sites, &arrange(code, &sites, &[])?);
+    cluster.safety_among(code, Form::Full, &layout, |_| true)
+}
+
+/// `current`, made as safe as it can be on the nodes that are `usable`.
+pub fn rearrange(
+    cluster: &Cluster,
+    code: &Code,
+    fill: &Fill,
+    current: &[NodeId],
+    usable: impl Fn(&Node) -> bool,
+) -> Option<Vec<NodeId>> {
+    let (holders, others): (Vec<_>, Vec<_>) =
+        fill.emptiest(cluster, usable).into_iter().partition(|n| current.contains(&n.member.id));
+    let others: Vec<_> = others.into_iter().filter(|node| !node.is_full()).collect();
+    let mut sites = [shortlist(code, &others), holders].concat();
+    // A full node may keep what it has. If the search gives it more, it is left out altogether.
+    sites.sort_by_key(|site| site.is_full());
+    let layout = node_ids(&sites, &arrange(code, &sites, current)?);
+    if layout.iter().zip(current).all(|(new, old)| new == old || !cluster.is(*new, Node::is_full)) {
+        return Some(layout);
+    }
+    sites.retain(|site| !site.is_full());
+    Some(node_ids(&sites, &arrange(code, &sites, current)?))
+}

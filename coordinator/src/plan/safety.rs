@@ -1,0 +1,91 @@
+//! How safe a layout is on this cluster now. Always computed by rank, and remembered by pattern.
+
+use std::collections::HashMap;
+use std::hash::Hash;
+use std::sync::LazyLock;
+
+use binom_code::{Code, Form, Safety};
+use binom_proto::NodeId;
+use parking_lot::Mutex;
+
+use super::{Cluster, Node};
+use crate::records::{Class, Group};
+
+/// The answers of a pure function, up to a bound at which it starts afresh.
+pub struct Memo<K, V>(LazyLock<Mutex<HashMap<K, V>>>);
+
+impl<K: Eq + Hash, V: Clone> Memo<K, V> {
+    const LIMIT: usize = 8192;
+
+    pub const fn new() -> Self {
+        Self(LazyLock::new(Mutex::default))
+    }
+
+    pub fn get(&self, key: K, compute: impl FnOnce(&K) -> V) -> V {
+        if let Some(known) = self.0.lock().get(&key) {
+            return known.clone();
+        }
+        let value = compute(&key);
+        let mut known = self.0.lock();
+        if known.len() >= Self::LIMIT {
+            known.clear();
+        }
+        known.insert(key, value.clone());
+        value
+    }
+}
+
+/// Numbers ids in the order in which they are first seen, so that alike patterns become equal.
+#[derive(Default)]
+pub struct Renumber(Vec<u64>);
+
+impl Renumber {
+    pub fn of(&mut self, id: u64) -> u16 {
+        let known = self.0.iter().position(|&seen| seen == id);
+        known.unwrap_or_else(|| {
+            self.0.push(id);
+            self.0.len() - 1
+        }) as u16
+    }
+}
+
+type Pattern = (u32, Form, Vec<Option<(u16, u16)>>);
+
+static SAFETY: Memo<Pattern, Option<Safety>> = Memo::new();
+
+impl Cluster {
+    /// The safety of chunks on `holders`, counting only the nodes that pass a test.
+    /// `None` means that the data cannot be recovered from them.
+    pub fn safety_among(
+        &self,
+        code: &Code,
+        form: Form,
+        holders: &[NodeId],
+        counts: impl Fn(&Node) -> bool,
+    ) -> Option<Safety> {
+        let (mut nodes, mut zones) = (Renumber::default(), Renumber::default());
+        let place = |id: &NodeId| {
+            let node = self.nodes.get(id).filter(|node| counts(node))?;
+            Some((nodes.of(*id), zones.of(node.zone)))
+        };
+        SAFETY.get((code.id(), form, holders.iter().map(place).collect()), |(_, _, pattern)| {
+            let widen = |place: &Option<(u16, u16)>| place.map(|(n, z)| (n.into(), z.into()));
+            code.safety(form, &pattern.iter().map(widen).collect::<Vec<_>>())
+        })
+    }
+
+    /// The safety of chunks on `holders`, with the nodes that are down counted as lost.
+    pub fn safety(&self, code: &Code, form: Form, holders: &[NodeId]) -> Option<Safety> {
+        self.safety_among(code, form, holders, Node::is_up)
+    }
+
+    pub fn class_safety(&self, group: &Group, class: &Class) -> Option<Safety> {
+        let code = group.code().ok()?;
+        self.safety(code, class.form(), &group.holders(code, class.form(), &class.exceptions))
+    }
+
+    /// The safety of the group's least safe stripe that can still be recovered, if it has any.
+    pub fn urgency(&self, group: &Group) -> Option<Safety> {
+        group.classes.iter().filter_map(|class| self.class_safety(group, class)).min()
+    }
+}

@@ -1,0 +1,171 @@
+//! Getting one stripe's chunks to where they belong: who receives what, and reads from whom.
+
+use std::collections::{BTreeMap, HashMap};
+
+use binom_code::{Form, Labels, Plan};
+use binom_proto::v1::{Source, Step, StripeId, Task};
+use binom_proto::{Geometry, GroupId, NodeId};
+
+use super::{Cluster, Node};
+use crate::records::{Exception, Group, Stripe};
+
+/// The price of reading a chunk. The terms below are small beside it, so they choose between
+/// plans that read as much, and never make one read more.
+const READ_PRICE: u32 = 10_000;
+
+/// For each of a source's two loads, at their highest: clients, and the rest of this repair.
+const LOAD_PRICE: f64 = 20.0;
+
+/// For a source that is on another node than the receiver.
+const NETWORK_PRICE: u32 = 10;
+
+/// For a source that has first to be rebuilt itself.
+const WAITING_PRICE: u32 = 100;
+
+/// A chunk that is not where it belongs, or not recorded as being there.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Shift {
+    pub label: usize,
+    pub from: NodeId,
+    pub to: NodeId,
+}
+
+/// The shifts that can be made now for stripes that lie like this.
+pub fn shifts(
+    cluster: &Cluster,
+    group: &Group,
+    form: Form,
+    exceptions: &[Exception],
+) -> Vec<Shift> {
+    let Ok(code) = group.code() else { return Vec::new() };
+    let holders = group.holders(code, form, exceptions);
+    let now = cluster.safety(code, form, &holders);
+    let named = |label| exceptions.iter().any(|exception| exception.label as usize == label);
+    let mut shifts: Vec<Shift> = (code.stored(form).iter())
+        .map(|label| Shift { label, from: holders[label], to: group.destination()[label] })
+        .filter(|&Shift { label, from, to }| match from == to {
+            // Only the record needs tidying.
+            true => named(label) && !group.is_moving(),
+            false => now.is_some() && cluster.is(to, Node::takes_chunks),
+        })
+        .collect();
+    // While some of the group's nodes are away, stand-ins may be safer than the rest of them.
+    let mut after = holders.clone();
+    shifts.iter().for_each(|shift| after[shift.label] = shift.to);
+    if cluster.safety(code, form, &after) < now {
+        shifts.retain(|shift| shift.from == shift.to || !cluster.is(shift.from, Node::is_up));
+    }
+    shifts
+}
+
+/// The groups that have work waiting, those closest to losing data first.
+pub fn due(cluster: &Cluster) -> Vec<GroupId> {
+    let has_work = |group: &&Group| {
+        let mut strays = group.classes.iter().filter(|class| !class.exceptions.is_empty());
+        group.is_moving()
+            || strays
+                .any(|class| !shifts(cluster, group, class.form(), &class.exceptions).is_empty())
+    };
+    let mut due: Vec<&Group> = cluster.groups.iter().filter(has_work).collect();
+    due.sort_by_cached_key(|group| cluster.urgency(group));
+    due.into_iter().map(|group| group.id).collect()
+}
+
+/// A task, its receiver, and how many rounds of other tasks must be over before it can run.
+#[derive(Clone, Debug)]
+pub struct Order {
+    pub round: usize,
+    pub receiver: NodeId,
+    pub task: Task,
+}
+
+/// The reads that a repair has asked of each node so far.
+#[derive(Default)]
+pub struct Load(HashMap<NodeId, u64>);
+
+/// The orders that carry out a stripe's shifts, or `None` if they cannot be computed.
+///
+/// A receiver reads once for all its labels. Receivers whose chunks have an intact group go
+/// first, and the others then read what those have rebuilt, as in peeling.
+pub fn orders(
+    cluster: &Cluster,
+    group: &Group,
+    (id, stripe): (StripeId, &Stripe),
+    shifts: &[Shift],
+    load: &mut Load,
+) -> Option<Vec<Order>> {
+    let geometry @ Geometry { code, form, chunk_bytes } = stripe.geometry().ok()?;
+    let holders = group.holders(code, form, &stripe.exceptions);
+    // By label, where it can be read, and from which round on.
+    let mut sources: Vec<Option<(NodeId, usize)>> =
+        holders.iter().map(|&node| cluster.is(node, Node::is_up).then_some((node, 0))).collect();
+    let mut wanted: BTreeMap<NodeId, Labels> = BTreeMap::new();
+    for shift in shifts.iter().filter(|shift| shift.from != shift.to) {
+        wanted.entry(shift.to).or_default().insert(shift.label);
+    }
+    let mut orders = Vec::new();
+    while !wanted.is_empty() {
+        let plans = wanted.iter().map(|(&receiver, &keep)| {
+            let prices = prices(cluster, &sources, receiver, load);
+            Some((receiver, keep, code.plan(form, keep, &prices).ok()?))
+        });
+        let (receiver, keep, plan) = (plans.collect::<Option<Vec<_>>>()?.into_iter())
+            .min_by_key(|(_, keep, plan)| detours(*keep, plan))?;
+        wanted.remove(&receiver);
+        let reads: Vec<_> =
+            plan.reads.iter().map(|l| Some((l, sources[l]?))).collect::<Option<_>>()?;
+        let round = reads.iter().map(|&(_, (_, round))| round).max().unwrap_or(0);
+        for &(_, (node, _)) in &reads {
+            *load.0.entry(node).or_default() += chunk_bytes as u64;
+        }
+        for label in keep {
+            sources[label].get_or_insert((receiver, round + 1));
+        }
+        let sources = reads.iter().map(|&(label, (node, _))| Source { label: label as u32, node });
+        let replace = keep.iter().any(|label| stripe.distrusts(label));
+        let task = Task { sources: sources.collect(), replace, ..task(id, geometry, keep, &plan) };
+        orders.push(Order { round, receiver, task });
+    }
+    Some(orders)
+}
+
+/// How far a plan is from rebuilding each wanted chunk from one group.
+fn detours(keep: Labels, plan: &Plan) -> (usize, usize) {
+    let global = plan.steps.iter().filter(|step| !step.local).count();
+    (global, plan.steps.iter().filter(|step| !keep.contains(step.target)).count())
+}
+
+fn prices(
+    cluster: &Cluster,
+    sources: &[Option<(NodeId, usize)>],
+    receiver: NodeId,
+    load: &Load,
+) -> Vec<Option<u32>> {
+    let most = load.0.values().copied().max().unwrap_or(0).max(1) as f64;
+    let price = |(node, round): (NodeId, usize)| {
+        let repair = load.0.get(&node).copied().unwrap_or(0) as f64 / most;
+        let clients = cluster.nodes.get(&node).map_or(0.0, |node| node.busy.min(1.0));
+        READ_PRICE
+            + (LOAD_PRICE * (repair + clients)) as u32
+            + NETWORK_PRICE * u32::from(node != receiver)
+            + WAITING_PRICE * u32::from(round > 0)
+    };
+    sources.iter().map(|source| source.map(price)).collect()
+}
+
+fn task(stripe: StripeId, geometry: Geometry, keep: Labels, plan: &Plan) -> Task {
+    let numbers = |labels: Labels| labels.iter().map(|label| label as u32).collect();
+    let step = |step: &binom_code::Step| Step {
+        target: step.target as u32,
+        inputs: numbers(step.sources),
+        local: step.local,
+    };
+    Task {
+        stripe: Some(stripe),
+        code: geometry.code.id(),
+        chunk_length: geometry.chunk_bytes as u32,
+        steps: plan.steps.iter().map(step).collect(),
+        keep: numbers(keep),
+        ..Task::default()
+    }
+}

@@ -1,0 +1,122 @@
+//! The Raft log. Every write to it is synced before it is reported done.
+
+use std::fmt::Debug;
+use std::ops::{Bound, RangeBounds};
+
+use binom_proto::datadir::blocking;
+use openraft::storage::{LogFlushed, RaftLogStorage};
+use openraft::{LogState, RaftLogReader, StorageIOError};
+use prost::Message;
+
+use super::disk::{Disk, Sync, Writable};
+use super::{Entry, LogId, Stored, Types, Vote};
+use crate::catalog::Result;
+use crate::catalog::rows::{Table, Undoable};
+use crate::records::{self, LogEntry};
+
+const ENTRIES: Table<u64, LogEntry> = Table::new(b'l');
+const VOTE: Table<(), records::Vote> = Table::new(b'v');
+const PURGED: Table<(), records::LogId> = Table::new(b'p');
+
+#[derive(Clone)]
+pub struct Log(pub Disk);
+
+impl Log {
+    async fn write(
+        &self,
+        work: impl FnOnce(&mut Writable) -> Result<()> + Send + 'static,
+    ) -> Stored<()> {
+        let disk = self.0.clone();
+        let written = blocking(move || disk.write(Sync::Now, work)).await;
+        written.map_err(|fault| StorageIOError::write_logs(&fault).into())
+    }
+
+    async fn read<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&super::disk::View) -> Result<T> + Send + 'static,
+    ) -> Stored<T> {
+        let disk = self.0.clone();
+        let read = blocking(move || work(&disk.view()?)).await;
+        read.map_err(|fault| StorageIOError::read_logs(&fault).into())
+    }
+}
+
+impl RaftLogReader<Types> for Log {
+    async fn try_get_log_entries<R: RangeBounds<u64> + Clone + Debug + Send>(
+        &mut self,
+        range: R,
+    ) -> Stored<Vec<Entry>> {
+        let from = match range.start_bound() {
+            Bound::Included(index) => ENTRIES.at(index),
+            Bound::Excluded(index) => ENTRIES.at(index).past(),
+            Bound::Unbounded => ENTRIES.at(&()),
+        };
+        let to = match range.end_bound() {
+            Bound::Included(index) => ENTRIES.at(index).past(),
+            Bound::Excluded(index) => ENTRIES.at(index),
+            Bound::Unbounded => ENTRIES.at(&()).past(),
+        };
+        self.read(|rows| ENTRIES.between(rows, from, to)?.map(|row| Ok(row?.1.into())).collect())
+            .await
+    }
+}
+
+impl RaftLogStorage<Types> for Log {
+    type LogReader = Self;
+
+    async fn get_log_state(&mut self) -> Stored<LogState<Types>> {
+        self.read(|rows| {
+            let purged = PURGED.get(rows, &())?;
+            let last = rows.last(&ENTRIES.at(&()).0, &ENTRIES.at(&()).past().0)?;
+            let last = last.map(|entry| LogEntry::decode(&entry[..])).transpose()?;
+            Ok(LogState {
+                last_purged_log_id: purged.map(Into::into),
+                last_log_id: last.and_then(|entry| entry.id).or(purged).map(Into::into),
+            })
+        })
+        .await
+    }
+
+    async fn get_log_reader(&mut self) -> Self {
+        self.clone()
+    }
+
+    async fn save_vote(&mut self, vote: &Vote) -> Stored<()> {
+        let vote = records::Vote::from(*vote);
+        self.write(move |rows| VOTE.put(&mut Undoable::new(rows), &(), &vote)).await
+    }
+
+    async fn read_vote(&mut self) -> Stored<Option<Vote>> {
+        self.read(|rows| Ok(VOTE.get(rows, &())?.map(Into::into))).await
+    }
+
+    async fn append<I>(&mut self, entries: I, flushed: LogFlushed<Types>) -> Stored<()>
+    where
+        I: IntoIterator<Item = Entry> + Send,
+    {
+        let entries: Vec<Entry> = entries.into_iter().collect();
+        self.write(|rows| {
+            let rows = &mut Undoable::new(rows);
+            entries.into_iter().try_for_each(|entry| {
+                let index = entry.log_id.index;
+                ENTRIES.put(rows, &index, &entry.into())
+            })
+        })
+        .await?;
+        flushed.log_io_completed(Ok(()));
+        Ok(())
+    }
+
+    async fn truncate(&mut self, from: LogId) -> Stored<()> {
+        self.write(move |rows| rows.clear(&ENTRIES.at(&from.index).0, &ENTRIES.at(&()).past().0))
+            .await
+    }
+
+    async fn purge(&mut self, through: LogId) -> Stored<()> {
+        self.write(move |rows| {
+            rows.clear(&ENTRIES.at(&()).0, &ENTRIES.at(&through.index).past().0)?;
+            PURGED.put(&mut Undoable::new(rows), &(), &through.into())
+        })
+        .await
+    }
+}

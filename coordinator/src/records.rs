@@ -1,0 +1,85 @@
+//! The stored records, and what can be read off one of them alone.
+
+#![allow(clippy::large_enum_variant, clippy::enum_variant_names)]
+
+use binom_code::{Code, Form};
+use binom_proto::v1::Refusal;
+use binom_proto::{Geometry, NO_NODE, NodeId};
+
+include!(concat!(env!("OUT_DIR"), "/binom.records.rs"));
+
+impl Group {
+    pub fn code(&self) -> Result<&'static Code, Refusal> {
+        Code::from_id(self.code).map_err(Refusal::invalid)
+    }
+
+    pub fn is_moving(&self) -> bool {
+        !self.target.is_empty()
+    }
+
+    /// Where its chunks belong once any move is over.
+    pub fn destination(&self) -> &[NodeId] {
+        if self.is_moving() { &self.target } else { &self.nodes }
+    }
+
+    /// By label, where the chunks of a stripe with these exceptions are.
+    pub fn holders(&self, code: &Code, form: Form, exceptions: &[Exception]) -> Vec<NodeId> {
+        let mut holders = vec![NO_NODE; code.n()];
+        for label in code.stored(form) {
+            holders[label] = self.holder(label, exceptions);
+        }
+        holders
+    }
+
+    pub fn holder(&self, label: usize, exceptions: &[Exception]) -> NodeId {
+        match exceptions.iter().find(|exception| exception.label as usize == label) {
+            Some(exception) => exception.node,
+            None => self.nodes.get(label).copied().unwrap_or(NO_NODE),
+        }
+    }
+
+    /// Every node that it names, some more than once.
+    pub fn all_nodes(&self) -> impl Iterator<Item = NodeId> {
+        let exceptions = self.classes.iter().flat_map(|class| &class.exceptions);
+        (self.nodes.iter().chain(&self.target).copied())
+            .chain(exceptions.map(|exception| exception.node))
+            .filter(|&node| node != NO_NODE)
+    }
+}
+
+impl Class {
+    pub fn form(&self) -> Form {
+        self.short.map_or(Form::Full, |index| Form::Short(index as usize))
+    }
+}
+
+impl Stripe {
+    pub fn geometry(&self) -> Result<Geometry, Refusal> {
+        self.shape.unwrap_or_default().geometry()
+    }
+
+    pub fn distrusts(&self, label: usize) -> bool {
+        self.exceptions.iter().any(|e| e.label as usize == label && e.distrusted)
+    }
+}
+
+impl Tally {
+    pub fn add(&mut self, other: &Self) {
+        self.local += other.local;
+        self.global += other.global;
+        self.bytes_rebuilt += other.bytes_rebuilt;
+        self.bytes_read += other.bytes_read;
+        self.chunks_moved += other.chunks_moved;
+        self.bytes_moved += other.bytes_moved;
+        self.chunks_checked += other.chunks_checked;
+        self.bytes_checked += other.bytes_checked;
+        self.chunks_bad += other.chunks_bad;
+    }
+}
+
+impl Member {
+    pub fn contact(&self, up: bool) -> binom_proto::v1::Contact {
+        let (name, address) = (self.name.clone(), self.address.clone());
+        binom_proto::v1::Contact { id: self.id, name, address, up }
+    }
+}

@@ -1,0 +1,158 @@
+//! Who is up, and what they last reported. Soft state: it is rebuilt from heartbeats.
+
+use std::collections::{BTreeMap, HashMap};
+use std::time::{Duration, Instant};
+
+use binom_proto::NodeId;
+use binom_proto::limits::MAX_PAGE;
+use binom_proto::v1::{ChunkRange, Load, Usage};
+
+use crate::plan::{FULL_BELOW_BYTES, Life};
+
+/// A node whose call is open is down after this long without a heartbeat: seven missed in a row.
+pub const SILENCE: Duration = Duration::from_secs(3);
+
+/// Ranges that may wait for one node. Past this it is told to sweep everything.
+const MAX_SWEEPS: usize = 100 * MAX_PAGE;
+
+/// Sent with one answer to a heartbeat.
+const SWEEPS_PER_BEAT: usize = 10 * MAX_PAGE;
+
+/// How long `status` mentions a node that was turned away.
+const REFUSAL_SHOWN: Duration = Duration::from_secs(10);
+
+/// Tells one call of a node from the next.
+pub type Call = u64;
+
+struct Presence {
+    name: String,
+    call: Option<Call>,
+    last_beat: Instant,
+    down_since: Option<Instant>,
+    usage: Usage,
+    load: Load,
+    sweep: Vec<ChunkRange>,
+}
+
+pub struct Roster {
+    /// Nodes that have not been heard from count as down since this moment.
+    began: Instant,
+    nodes: HashMap<NodeId, Presence>,
+    /// Nodes that went down before this moment are not waited for.
+    given_up_at: Option<Instant>,
+    refusals: BTreeMap<String, Instant>,
+    calls: Call,
+    /// Rises whenever a node comes, goes, fills up or has room again.
+    pub generation: u64,
+}
+
+impl Roster {
+    pub fn new(now: Instant) -> Self {
+        let (nodes, refusals) = Default::default();
+        Self { began: now, nodes, given_up_at: None, refusals, calls: 0, generation: 0 }
+    }
+
+    pub fn is_up(&self, id: NodeId) -> bool {
+        self.nodes.get(&id).is_some_and(|node| node.down_since.is_none())
+    }
+
+    /// When a node that is up under this id or this name was last heard from.
+    pub fn rival(&self, id: NodeId, name: &str) -> Option<Instant> {
+        let rivals = self.nodes.iter().filter(|(other, node)| **other == id || node.name == name);
+        rivals.filter(|(_, node)| node.down_since.is_none()).map(|(_, node)| node.last_beat).max()
+    }
+
+    /// Begins a node's call, and ends any other under its name.
+    pub fn admit(&mut self, id: NodeId, name: &str, usage: Usage, now: Instant) -> Call {
+        self.nodes.values_mut().filter(|node| node.name == name).for_each(|node| node.call = None);
+        self.calls += 1;
+        self.generation += 1;
+        let presence = Presence {
+            name: name.to_owned(),
+            call: Some(self.calls),
+            last_beat: now,
+            down_since: None,
+            usage,
+            load: Load::default(),
+            sweep: Vec::new(),
+        };
+        self.nodes.insert(id, presence);
+        self.calls
+    }
+
+    /// Notes a heartbeat, and returns ranges to sweep. `None` means that the call should end.
+    pub fn beat(
+        &mut self,
+        (id, call): (NodeId, Call),
+        usage: Usage,
+        load: Load,
+        now: Instant,
+    ) -> Option<Vec<ChunkRange>> {
+        let node = self.nodes.get_mut(&id).filter(|node| node.call == Some(call))?;
+        let full = |usage: &Usage| usage.free_bytes < FULL_BELOW_BYTES;
+        self.generation += u64::from(full(&node.usage) != full(&usage));
+        (node.last_beat, node.usage, node.load) = (now, usage, load);
+        Some(node.sweep.split_off(node.sweep.len().saturating_sub(SWEEPS_PER_BEAT)))
+    }
+
+    /// Ends a call, and returns the node's name if it was up until now.
+    pub fn leave(&mut self, (id, call): (NodeId, Call), now: Instant) -> Option<String> {
+        let node = self.nodes.get_mut(&id).filter(|node| node.call == Some(call))?;
+        (node.call, node.down_since) = (None, Some(now));
+        (node.load, node.sweep) = Default::default();
+        self.generation += 1;
+        Some(node.name.clone())
+    }
+
+    pub fn give_up_waiting(&mut self, now: Instant) {
+        self.given_up_at = Some(now);
+    }
+
+    /// A node's life, its last report, and the share of its read capacity that is in use.
+    pub fn observe(&self, id: NodeId, patience: Duration, now: Instant) -> (Life, Usage, f64) {
+        let node = self.nodes.get(&id);
+        let life = match node.map_or(Some(self.began), |node| node.down_since) {
+            None => Life::Up,
+            Some(since) if now - since >= patience || Some(since) <= self.given_up_at => {
+                Life::Overdue
+            }
+            Some(_) => Life::Awaited,
+        };
+        let load = node.map(|node| &node.load).filter(|load| load.capacity > 0);
+        let busy = load.map_or(0.0, |load| load.served as f64 / load.capacity as f64);
+        (life, node.map(|node| node.usage).unwrap_or_default(), busy)
+    }
+
+    /// The loads of the nodes that are up.
+    pub fn loads(&self) -> impl Iterator<Item = (NodeId, &Load)> {
+        let up = self.nodes.iter().filter(|(_, node)| node.down_since.is_none());
+        up.map(|(&id, node)| (id, &node.load))
+    }
+
+    /// Tells a node where to look for garbage. One that is down sweeps everything when it returns.
+    pub fn suggest_sweep(&mut self, id: NodeId, range: ChunkRange) {
+        if let Some(node) = self.nodes.get_mut(&id).filter(|node| node.call.is_some()) {
+            node.sweep.push(range);
+            if node.sweep.len() > MAX_SWEEPS {
+                node.sweep = vec![ChunkRange::all()];
+            }
+        }
+    }
+
+    pub fn suggest_sweep_to_all(&mut self, range: ChunkRange) {
+        for id in Vec::from_iter(self.nodes.keys().copied()) {
+            self.suggest_sweep(id, range);
+        }
+    }
+
+    /// Notes why a node was turned away, and says whether that is news.
+    pub fn refuse(&mut self, why: &str, now: Instant) -> bool {
+        self.refusals.retain(|_, at| now - *at < REFUSAL_SHOWN);
+        self.refusals.len() < MAX_PAGE && self.refusals.insert(why.to_owned(), now).is_none()
+    }
+
+    pub fn refusals(&self, now: Instant) -> Vec<String> {
+        let recent = self.refusals.iter().filter(|(_, at)| now - **at < REFUSAL_SHOWN);
+        recent.map(|(why, _)| why.clone()).collect()
+    }
+}

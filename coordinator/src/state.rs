@@ -1,0 +1,171 @@
+//! What a coordinator's services and background work share.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::time::{Duration, Instant};
+
+use binom_proto::NodeId;
+use binom_proto::transport::{Channel, Channels};
+use binom_proto::v1::{ChunkId, ChunkRange, Event, Refusal, Routes, StripeId};
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::{Notify, broadcast, watch};
+use tonic::Status;
+
+use crate::Config;
+use crate::catalog::Effect;
+use crate::catalog::tables::{GROUPS, HEAD, MEMBERS};
+use crate::leases::Leases;
+use crate::plan::Cluster;
+use crate::raft::{Replica, now_us};
+use crate::records::command::Action;
+use crate::records::{Group, Head};
+use crate::roster::Roster;
+use crate::work::Throttle;
+
+/// What repair may send each node until an operator says otherwise: about a gigabit link's worth.
+const DEFAULT_REPAIR_LIMIT: u64 = 128 << 20;
+
+/// Events that a watcher may be behind by.
+const EVENTS_KEPT: usize = 4096;
+
+/// How old a snapshot may be when only its byte counts can have changed.
+const SNAPSHOT_AGE: Duration = Duration::from_millis(500);
+
+pub struct Coordinator {
+    pub config: Config,
+    pub replica: Replica,
+    pub channels: Channels,
+    pub roster: Mutex<Roster>,
+    pub leases: Mutex<Leases>,
+    /// How the reads of what is hot should be shared out.
+    pub hot: RwLock<HashMap<StripeId, Vec<Routes>>>,
+    /// Chunks that nodes could not serve, still to be looked into.
+    pub suspects: Mutex<BTreeSet<(NodeId, ChunkId)>>,
+    pub throttle: Mutex<Throttle>,
+    pub groups_failing: AtomicU64,
+    /// Wakes the scheduler.
+    pub changed: Notify,
+    /// Becomes true once the nodes have had their chance to call in after a start.
+    pub settled: watch::Sender<bool>,
+    /// Held while a node is admitted, or while groups are added or a node's standing is changed:
+    /// each of these decides on what it has just read.
+    pub deciding: tokio::sync::Mutex<()>,
+    pub events: broadcast::Sender<Event>,
+    /// The latest snapshot, when it was taken, and the roster's generation then.
+    snapshot: Mutex<Option<(Arc<Cluster>, Instant, u64)>>,
+}
+
+impl Head {
+    pub fn repair_limit_or_default(&self) -> u64 {
+        self.repair_limit.unwrap_or(DEFAULT_REPAIR_LIMIT)
+    }
+}
+
+impl Coordinator {
+    pub fn new(config: Config, replica: Replica) -> Self {
+        Self {
+            channels: Channels::new(config.token.clone()),
+            config,
+            replica,
+            roster: Mutex::new(Roster::new(Instant::now())),
+            leases: Mutex::default(),
+            hot: RwLock::default(),
+            suspects: Mutex::default(),
+            throttle: Mutex::default(),
+            groups_failing: AtomicU64::new(0),
+            changed: Notify::new(),
+            settled: watch::Sender::new(false),
+            deciding: tokio::sync::Mutex::default(),
+            events: broadcast::Sender::new(EVENTS_KEPT),
+            snapshot: Mutex::default(),
+        }
+    }
+
+    /// Commits a command, and tells the nodes where it has left garbage.
+    pub async fn propose(&self, action: Action) -> Result<Effect, Status> {
+        let effect = self.replica.propose(action).await?;
+        if !effect.vacated.is_empty() {
+            let mut roster = self.roster.lock();
+            for &(node, stripe) in &effect.vacated {
+                roster.suggest_sweep(node, ChunkRange::stripe(stripe));
+            }
+        }
+        Ok(effect)
+    }
+
+    /// Waits until it is fair to say which nodes are down.
+    pub async fn settled(&self) {
+        let _ = self.settled.subscribe().wait_for(|&settled| settled).await;
+    }
+
+    /// The cluster as it is now.
+    pub async fn cluster(&self) -> Result<Arc<Cluster>, Status> {
+        let (began, generation) = (Instant::now(), self.roster.lock().generation);
+        let read = self.replica.read(|rows| {
+            Ok((HEAD.require(rows, &())?, MEMBERS.values(rows)?, GROUPS.values(rows)?))
+        });
+        let (head, members, groups) = read.await?;
+        let roster = self.roster.lock();
+        let observe = |id| roster.observe(id, self.config.repair_after, Instant::now());
+        let cluster = Arc::new(Cluster::new(head, members, groups, observe));
+        let mut snapshot = self.snapshot.lock();
+        if snapshot.as_ref().is_none_or(|(_, taken, _)| *taken < began) {
+            *snapshot = Some((cluster.clone(), began, generation));
+        }
+        Ok(cluster)
+    }
+
+    /// The cluster as it was a moment ago, with the same nodes up as now.
+    pub async fn recent_cluster(&self) -> Result<Arc<Cluster>, Status> {
+        let generation = self.roster.lock().generation;
+        let recent = self.snapshot.lock().clone();
+        match recent
+            .filter(|(_, taken, then)| taken.elapsed() < SNAPSHOT_AGE && *then == generation)
+        {
+            Some((cluster, ..)) => Ok(cluster),
+            None => self.cluster().await,
+        }
+    }
+
+    pub fn channel(&self, cluster: &Cluster, node: NodeId) -> Result<Channel, Refusal> {
+        self.channels.to(cluster.nodes.get(&node).map_or("", |node| &node.member.address))
+    }
+
+    /// Reports that a node's chunk is `what`.
+    pub fn report_damage(
+        &self,
+        cluster: &Cluster,
+        group: &Group,
+        stripe: StripeId,
+        label: usize,
+        node: NodeId,
+        what: &str,
+    ) {
+        let label = group.code().map(|code| code.name(label)).unwrap_or_default();
+        let node = cluster.name(node);
+        self.report("damage", format!("{label} on {node} is {what} (stripe {stripe})"));
+    }
+
+    /// Tells the watchers, if there are any.
+    pub fn announce(&self, kind: &str, text: impl FnOnce() -> String) {
+        if self.events.receiver_count() > 0 {
+            let _ = self.events.send(event(kind, text()));
+        }
+    }
+
+    /// Tells the watchers and the log.
+    pub fn report(&self, kind: &str, text: String) {
+        match kind {
+            "damage" | "failed" => tracing::warn!("{text}"),
+            _ => tracing::info!("{text}"),
+        }
+        self.announce(kind, || text);
+    }
+}
+
+pub fn event(kind: &str, text: String) -> Event {
+    let mut event = Event::default();
+    (event.time_ms, event.kind, event.text) = (now_us() / 1000, kind.to_owned(), text);
+    event
+}

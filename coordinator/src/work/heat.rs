@@ -1,0 +1,96 @@
+//! From the nodes' reports of what is hot to the routes that readers are given.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::time::Duration;
+
+use binom_code::Form;
+use binom_proto::v1::{Routes, StripeId};
+use binom_proto::{Geometry, NodeId};
+use tonic::Status;
+
+use crate::catalog::tables::{GROUPS, STRIPES};
+use crate::plan::reads::{self, NodeLoad, Subject};
+use crate::state::Coordinator;
+
+pub const TICK: Duration = Duration::from_millis(200);
+
+/// The hottest this many are planned for.
+const MAX_SUBJECTS: usize = 256;
+
+/// While nothing is spread and no node is this busy, there is nothing to plan.
+const WARM: f64 = 0.5;
+
+type Wanted = (StripeId, Option<u32>);
+
+/// The routes to a chunk, or for a whole stripe to each of its labels.
+fn subject(
+    Geometry { code, form, .. }: Geometry,
+    holders: &[NodeId],
+    wanted: Option<u32>,
+    loads: &HashMap<NodeId, NodeLoad>,
+) -> Option<Subject> {
+    let route = |labels: Vec<usize>| {
+        let nodes: Vec<NodeId> = labels.into_iter().map(|label| holders[label]).collect();
+        if nodes.iter().all(|node| loads.contains_key(node)) { nodes } else { Vec::new() }
+    };
+    let (routes, direct, width): (Vec<_>, _, _) = match wanted.map(|label| label as usize) {
+        Some(label) if code.stored(form).contains(label) => {
+            let groups = code.groups(form, label);
+            let width = groups.first().map_or(1, |group| group.len());
+            let groups = groups.iter().map(|group| route(group.iter().collect()));
+            ([route(vec![label])].into_iter().chain(groups).collect(), vec![0], width)
+        }
+        None if form == Form::Full => {
+            ((0..code.n()).map(|label| route(vec![label])).collect(), code.data().to_vec(), 1)
+        }
+        _ => return None,
+    };
+    Some(Subject { routes, direct, width, served: Vec::new(), spread: false })
+}
+
+pub async fn tick(coordinator: &Arc<Coordinator>) -> Result<(), Status> {
+    let mut loads = HashMap::new();
+    let mut reports: BTreeMap<Wanted, Vec<(NodeId, f64)>> = BTreeMap::new();
+    for (node, load) in coordinator.roster.lock().loads() {
+        loads.insert(node, NodeLoad { served: load.served as f64, capacity: load.capacity as f64 });
+        for heat in &load.hottest {
+            let wanted = (heat.stripe.unwrap_or_default(), heat.wanted);
+            reports.entry(wanted).or_default().push((node, heat.served as f64));
+        }
+    }
+    let before = coordinator.hot.read().clone();
+    let warm = |load: &NodeLoad| load.capacity > 0.0 && load.served >= WARM * load.capacity;
+    if before.is_empty() && !loads.values().any(warm) {
+        return Ok(());
+    }
+    let mut reports = Vec::from_iter(reports);
+    reports.sort_by_key(|(_, served)| {
+        std::cmp::Reverse(served.iter().map(|s| s.1 as u64).sum::<u64>())
+    });
+    reports.truncate(MAX_SUBJECTS);
+
+    let plan = coordinator.replica.read(move |rows| {
+        let (mut keys, mut subjects) = (Vec::new(), Vec::new());
+        for ((id, wanted), served) in reports {
+            let Some(stripe) = STRIPES.get(rows, &id)? else { continue };
+            let (group, geometry) = (GROUPS.require(rows, &stripe.group)?, stripe.geometry()?);
+            let holders = group.holders(geometry.code, geometry.form, &stripe.exceptions);
+            let spread = before.get(&id).is_some_and(|all| all.iter().any(|r| r.wanted == wanted));
+            if let Some(subject) = subject(geometry, &holders, wanted, &loads) {
+                keys.push((id, wanted));
+                subjects.push(Subject { served, spread, ..subject });
+            }
+        }
+        let mut hot: HashMap<StripeId, Vec<Routes>> = HashMap::new();
+        for ((id, wanted), weights) in keys.into_iter().zip(reads::plan(&loads, &subjects)) {
+            if let Some(weights) = weights {
+                hot.entry(id).or_default().push(Routes { wanted, weights });
+            }
+        }
+        Ok(hot)
+    });
+    let hot = plan.await?;
+    *coordinator.hot.write() = hot;
+    Ok(())
+}

@@ -1,0 +1,57 @@
+//! Fencing the sessions that have lapsed, and purging the trash that nobody is reading.
+
+use std::sync::Arc;
+
+use binom_proto::limits::MAX_PAGE;
+use binom_proto::v1::ChunkRange;
+use tonic::Status;
+
+use crate::catalog::tables::{DOOMED, HEAD, SESSIONS, TRASH};
+use crate::records::command::Action;
+use crate::records::{Fence, Purge, Trash};
+use crate::state::Coordinator;
+
+/// Purges in one tick, so that a mountain of trash does not stop the leases' clock.
+const PURGES: usize = 32;
+
+/// A session takes its receipts with it, so few go in one command.
+const SESSIONS_PER_FENCE: usize = 64;
+
+pub async fn tick(coordinator: &Arc<Coordinator>) -> Result<(), Status> {
+    let read = coordinator.replica.read(|rows| {
+        let open = SESSIONS.under(rows, &())?.map(|row| row.map(|(session, ())| session));
+        Ok((HEAD.require(rows, &())?.revision, open.collect::<Result<_, _>>()?))
+    });
+    let (revision, open) = read.await?;
+    let lapsed = coordinator.leases.lock().tick(revision, open);
+    for sessions in lapsed.chunks(SESSIONS_PER_FENCE) {
+        coordinator.propose(Action::Fence(Fence { sessions: sessions.to_vec() })).await?;
+        let mut roster = coordinator.roster.lock();
+        sessions.iter().for_each(|&id| roster.suggest_sweep_to_all(ChunkRange::session(id)));
+    }
+    for _ in 0..PURGES {
+        match purgeable(coordinator).await? {
+            Some(purge) => coordinator.propose(Action::Purge(purge)).await?,
+            None => break,
+        };
+    }
+    Ok(())
+}
+
+async fn purgeable(coordinator: &Arc<Coordinator>) -> Result<Option<Purge>, Status> {
+    let reader = coordinator.clone();
+    let horizon = coordinator.leases.lock().horizon().unwrap_or(0);
+    let read = coordinator.replica.read(move |rows| {
+        let mut trash = Vec::new();
+        for row in TRASH.between(rows, TRASH.at(&()), TRASH.at(&horizon).past())? {
+            let ((revision, version), ()) = row?;
+            if trash.len() == MAX_PAGE {
+                break;
+            } else if !reader.leases.lock().is_being_read(version) {
+                trash.push(Trash { revision, version });
+            }
+        }
+        Ok((!trash.is_empty() || DOOMED.has_any(rows, &())?).then_some(Purge { trash }))
+    });
+    read.await
+}

@@ -1,0 +1,141 @@
+//! When chunks are inspected: in a scrub, after a node starts, and when a read has failed.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use binom_proto::v1::StripeId;
+use binom_proto::{GroupId, NodeId};
+use futures::{StreamExt, TryStreamExt, stream};
+use tokio::time::sleep;
+use tonic::Status;
+
+use super::inspect::{self, Scope};
+use crate::catalog::groups;
+use crate::catalog::tables::{BY_GROUP, GROUPS, HEAD, STRIPES};
+use crate::plan::Node;
+use crate::raft::now_us;
+use crate::records::command::Action;
+use crate::records::{Checked, Group, Scrubbed, Stripe};
+use crate::state::Coordinator;
+
+pub const TICK: Duration = Duration::from_millis(200);
+
+/// Stripes in one round of questions. A scrub's page also ends at `PAGE_BYTES` for each label.
+const PAGE_STRIPES: usize = 500;
+const PAGE_BYTES: usize = 16 << 20;
+
+/// Groups that a requested scrub works on at once, and nodes that are checked at once.
+const AT_ONCE: usize = 4;
+
+/// A background scrub reads at the pace that gets through everything in half its period, but no
+/// slower than this.
+const SLOWEST_BYTES_PER_SECOND: f64 = (8 << 20) as f64;
+
+/// Inspects a whole group. With a `pace` in bytes a second, it rests between pages, until an
+/// operator asks for a scrub.
+async fn walk(
+    coordinator: &Coordinator,
+    id: GroupId,
+    scope: Scope,
+    pace: Option<(f64, u64)>,
+) -> Result<(), Status> {
+    let mut from = 0;
+    loop {
+        let read = coordinator.replica.read(move |rows| {
+            let page = groups::page(rows, &BY_GROUP, id, from, PAGE_STRIPES)?;
+            Ok((GROUPS.require(rows, &id)?, page))
+        });
+        let (group, mut page) = read.await?;
+        if scope == Scope::Everything {
+            cut_to_size(&mut page);
+        }
+        let Some((_, last)) = page.last() else { return Ok(()) };
+        from = last.position + 1;
+        let cluster = coordinator.recent_cluster().await?;
+        if matches!(scope, Scope::Presence(node) if !cluster.is(node, Node::is_up)) {
+            return Err(Status::aborted("the node went down while it was being checked"));
+        }
+        let bytes = inspect::stripes(coordinator, &cluster, &group, &page, scope).await?;
+        let Some((rate, requested)) = pace else { continue };
+        for _ in 0..(bytes as f64 / rate / TICK.as_secs_f64()).round() as u64 {
+            let head = coordinator.replica.read(|rows| HEAD.require(rows, &())).await?;
+            if head.scrub_requested != requested {
+                break;
+            }
+            sleep(TICK).await;
+        }
+    }
+}
+
+fn cut_to_size(page: &mut Vec<(StripeId, Stripe)>) {
+    let mut bytes = 0;
+    page.retain(|(_, stripe)| {
+        let before = bytes;
+        bytes += stripe.geometry().map_or(0, |geometry| geometry.chunk_bytes);
+        before < PAGE_BYTES
+    });
+}
+
+/// Scrubs what an operator has asked for, or else the group that has waited longest, if it is due.
+pub async fn scrub(coordinator: &Arc<Coordinator>) -> Result<(), Status> {
+    let cluster = coordinator.recent_cluster().await?;
+    let (requested, period) = (cluster.head.scrub_requested, coordinator.config.scrub_every);
+    let one = |id, pace| async move {
+        let began = now_us().max(requested);
+        walk(coordinator, id, Scope::Everything, pace).await?;
+        coordinator.propose(Action::Scrubbed(Scrubbed { group: id, began })).await.map(drop)
+    };
+    let asked: Vec<_> =
+        cluster.groups.iter().filter(|g| g.scrubbed < requested).map(|g| g.id).collect();
+    let oldest = cluster.groups.iter().min_by_key(|group| group.scrubbed);
+    let due =
+        |group: &&Group| u128::from(now_us().saturating_sub(group.scrubbed)) > period.as_micros();
+    if !asked.is_empty() {
+        // One group that fails does not hold up the others.
+        let results: Vec<_> =
+            stream::iter(asked).map(|id| one(id, None)).buffer_unordered(AT_ONCE).collect().await;
+        results.into_iter().collect::<Result<(), _>>()?;
+    } else if let Some(group) = oldest.filter(due) {
+        let stored: u64 = cluster.nodes.values().map(|node| node.usage.used_bytes).sum();
+        let rate = (2.0 * stored as f64 / period.as_secs_f64()).max(SLOWEST_BYTES_PER_SECOND);
+        one(group.id, Some((rate, requested))).await?;
+    } else {
+        return Ok(());
+    }
+    coordinator.cluster().await.map(drop)
+}
+
+/// Confirms that the nodes which have started have the chunks that they should.
+pub async fn check_nodes(coordinator: &Arc<Coordinator>) -> Result<(), Status> {
+    let cluster = coordinator.recent_cluster().await?;
+    let cluster = &cluster;
+    let check = |(node, boot): (NodeId, u64)| async move {
+        let its = |g: &&Group| !g.classes.is_empty() && g.all_nodes().any(|other| other == node);
+        for id in cluster.groups.iter().filter(its).map(|group| group.id).collect::<Vec<_>>() {
+            walk(coordinator, id, Scope::Presence(node), None).await?;
+        }
+        coordinator.propose(Action::Checked(Checked { node, boot })).await?;
+        coordinator.cluster().await.map(drop)
+    };
+    let started = cluster.nodes.values().filter(|node| node.needs_check());
+    let started: Vec<_> = started.map(|node| (node.member.id, node.member.boot)).collect();
+    stream::iter(started).map(check).buffer_unordered(AT_ONCE).try_collect().await
+}
+
+/// Looks into the chunks that nodes could not serve. Most are honest misses of stale readers.
+pub async fn check_suspects(coordinator: &Arc<Coordinator>) -> Result<(), Status> {
+    loop {
+        let Some((node, chunk)) = coordinator.suspects.lock().pop_first() else { return Ok(()) };
+        let id = chunk.stripe_id();
+        let read = coordinator.replica.read(move |rows| {
+            let Some(stripe) = STRIPES.get(rows, &id)? else { return Ok(None) };
+            Ok(Some((GROUPS.require(rows, &stripe.group)?, stripe)))
+        });
+        let Some((group, stripe)) = read.await? else { continue };
+        if group.holder(chunk.label as usize, &stripe.exceptions) == node {
+            let cluster = coordinator.recent_cluster().await?;
+            inspect::stripes(coordinator, &cluster, &group, &[(id, stripe)], Scope::Content(node))
+                .await?;
+        }
+    }
+}
