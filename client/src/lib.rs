@@ -1,1 +1,103 @@
-//! The async client library of binom
+//! The client library of binom: streaming puts and gets, listing, and administration.
+//!
+//! The coordinator only says where chunks are. Bytes go straight between this library and the
+//! nodes, in parallel and a few stripes at a time, so memory does not grow with an object's size.
+//! Every byte is verified. What cannot be fetched is rebuilt from other chunks, and a node that is
+//! late is raced against one of the chunk's groups.
+//!
+//! ```no_run
+//! use binom_client::Client;
+//! use futures::TryStreamExt;
+//!
+//! # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+//! let client = Client::new("127.0.0.1:7400", &std::env::var("BINOM_TOKEN")?)?;
+//! client.create_bucket("photos", None).await?;
+//! client.put("photos", "cat.jpg", tokio::fs::File::open("cat.jpg").await?).await?;
+//!
+//! let object = client.open("photos", "cat.jpg").await?;
+//! let mut body = object.read(..1024)?;
+//! while let Some(bytes) = body.try_next().await? {
+//!     println!("{} of {} bytes", bytes.len(), object.info().size);
+//! }
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! A [`Client`] is cheap to clone, and its clones share connections and what they have learnt about
+//! the nodes. It must be made and used inside a Tokio runtime. Dropping a future or a stream
+//! cancels its work; a put that is dropped before it commits leaves no object.
+
+mod admin;
+mod buckets;
+mod coordinator;
+mod error;
+mod leases;
+mod list;
+mod objects;
+mod peers;
+mod read;
+mod write;
+
+use std::sync::Arc;
+
+pub use binom_code::Spec;
+use binom_proto::transport::{Channel, Token};
+pub use binom_proto::v1::{
+    ClusterStatus, Event, NodeStatus, ObjectName, RepairStatus, ScrubStatus,
+};
+
+pub use buckets::Bucket;
+pub use error::{Error, ErrorKind, Result};
+pub use list::{Entry, ListOptions, Page};
+pub use objects::{Metadata, ObjectInfo};
+pub use read::{
+    Body, ByteRange, Cause, ChunkInfo, Fetched, Object, OpenOptions, ReadReport, Rebuilt,
+    StripeInfo,
+};
+pub use write::{PutOptions, Upload};
+
+/// A handle on one cluster.
+#[derive(Clone)]
+pub struct Client(Arc<Shared>);
+
+struct Shared {
+    coordinator: coordinator::Coordinator,
+    leases: leases::Leases,
+    peers: peers::Peers,
+    placer: write::Placer,
+    pace: read::Pace,
+}
+
+impl Client {
+    /// Takes the coordinator's `HOST:PORT` and the cluster token. It connects when first used.
+    pub fn new(endpoint: &str, token: &str) -> Result<Self> {
+        let token: Token = token.parse()?;
+        let coordinator = coordinator::Coordinator::new(endpoint, Channel::new(endpoint, &token)?);
+        Ok(Self(Arc::new(Shared {
+            leases: leases::Leases::new(coordinator.clone()),
+            coordinator,
+            peers: peers::Peers::new(token),
+            placer: write::Placer::default(),
+            pace: read::Pace::default(),
+        })))
+    }
+}
+
+impl std::fmt::Debug for Client {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Client").field(&self.0.coordinator.address()).finish()
+    }
+}
+
+/// Runs work on `bytes` bytes: here if that is quicker than a hand-over, else on another thread.
+async fn compute<T: Send + 'static>(bytes: usize, work: impl FnOnce() -> T + Send + 'static) -> T {
+    if bytes <= 256 << 10 { work() } else { binom_proto::datadir::blocking(work).await }
+}
+
+/// Starts work that goes on while its owner is busy elsewhere, and stops if it is dropped.
+fn start<T: Send + 'static>(
+    work: impl Future<Output = Result<T>> + Send + 'static,
+) -> impl Future<Output = Result<T>> + Send + 'static {
+    let task = tokio_util::task::AbortOnDropHandle::new(tokio::spawn(work));
+    async { task.await.map_err(|error| Error::caused(ErrorKind::Other, "a task stopped", error))? }
+}

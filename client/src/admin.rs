@@ -1,0 +1,92 @@
+//! Watching and steering the cluster.
+
+use binom_proto::v1::{DrainRequest, ForgetRequest, Nothing, RepairLimit};
+use futures::{Stream, TryStreamExt};
+use tonic::Streaming;
+
+use crate::{Client, ClusterStatus, Event, ObjectName, Result};
+
+impl Client {
+    /// How safe the data is, and what the cluster is doing.
+    pub async fn status(&self) -> Result<ClusterStatus> {
+        self.0
+            .coordinator
+            .call(Nothing {}, |to, r| async move { to.admin().get_status(r).await })
+            .await
+    }
+
+    /// Events from now on. The stream fails if the coordinator goes away.
+    pub async fn watch(&self) -> Result<impl Stream<Item = Result<Event>> + Send + Unpin + use<>> {
+        let call =
+            self.0.coordinator.call(Nothing {}, |to, r| async move { to.admin().watch(r).await });
+        Ok(self.relay(call.await?))
+    }
+
+    /// The objects that cannot be read in full at the moment.
+    pub async fn unreadable(
+        &self,
+    ) -> Result<impl Stream<Item = Result<ObjectName>> + Send + Unpin + use<>> {
+        let call = self
+            .0
+            .coordinator
+            .call(Nothing {}, |to, r| async move { to.admin().list_unreadable(r).await });
+        Ok(self.relay(call.await?))
+    }
+
+    fn relay<T>(
+        &self,
+        items: Streaming<T>,
+    ) -> impl Stream<Item = Result<T>> + Send + Unpin + use<T> {
+        let coordinator = self.0.coordinator.clone();
+        items.map_err(move |status| coordinator.error(&status))
+    }
+
+    /// Stops waiting for the nodes that are down now, so that their repair begins.
+    pub async fn repair(&self) -> Result<()> {
+        let call =
+            self.0.coordinator.call(Nothing {}, |to, r| async move { to.admin().repair(r).await });
+        call.await.map(drop)
+    }
+
+    /// Sets the bytes a second that repair and rebalancing may send each node, or lifts the limit.
+    pub async fn limit_repair(&self, limit: Option<std::num::NonZeroU64>) -> Result<()> {
+        let request = RepairLimit { bytes_per_second: limit.map_or(0, Into::into) };
+        let call = self
+            .0
+            .coordinator
+            .call(request, |to, r| async move { to.admin().limit_repair(r).await });
+        call.await.map(drop)
+    }
+
+    /// Starts a scrub of everything. [`ClusterStatus::scrub`] shows how far it is.
+    pub async fn scrub(&self) -> Result<()> {
+        let call =
+            self.0.coordinator.call(Nothing {}, |to, r| async move { to.admin().scrub(r).await });
+        call.await.map(drop)
+    }
+
+    /// Starts moving everything off a node. Refused if the data would be less safe without it.
+    pub async fn drain(&self, node: &str) -> Result<()> {
+        self.set_draining(DrainRequest { node: node.to_owned(), cancel: false }).await
+    }
+
+    /// Puts a draining or drained node back in service.
+    pub async fn cancel_drain(&self, node: &str) -> Result<()> {
+        self.set_draining(DrainRequest { node: node.to_owned(), cancel: true }).await
+    }
+
+    async fn set_draining(&self, request: DrainRequest) -> Result<()> {
+        let call =
+            self.0.coordinator.call(request, |to, r| async move { to.admin().drain(r).await });
+        call.await.map(drop)
+    }
+
+    /// Retires a dead or drained node for good. Without `force`, this is refused while objects
+    /// that cannot be read may need it.
+    pub async fn forget(&self, node: &str, force: bool) -> Result<()> {
+        let request = ForgetRequest { node: node.to_owned(), force };
+        let call =
+            self.0.coordinator.call(request, |to, r| async move { to.admin().forget(r).await });
+        call.await.map(drop)
+    }
+}

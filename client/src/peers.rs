@@ -1,0 +1,158 @@
+//! What this client has learnt about each node from its own calls.
+//!
+//! A late answer may mean a busy node or a frozen one. A ping tells them apart, because it waits
+//! in none of the node's queues: a node that leaves one unanswered, and sends nothing else, is silent.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use binom_proto::NodeId;
+use binom_proto::transport::{Channel, Token, cause, within};
+use binom_proto::v1::{Contact, Nothing, Reason};
+use parking_lot::Mutex;
+use tonic::Status;
+
+use crate::coordinator::pauses;
+use crate::{Error, Result};
+
+const PING_DEADLINE: Duration = Duration::from_secs(10);
+
+/// How long one bad experience is held against a node.
+const GRUDGE: Duration = Duration::from_secs(1);
+
+/// More nodes than any cluster has at once. Past it, the client starts afresh.
+const MAX_PEERS: usize = 4096;
+
+#[derive(Default)]
+struct Experience {
+    /// When a ping was sent, if nothing has been heard since.
+    asked: Option<Instant>,
+    unreachable: Option<Instant>,
+    failed_write: Option<Instant>,
+    outrun: Option<Instant>,
+}
+
+fn is_recent(event: Option<Instant>) -> bool {
+    event.is_some_and(|at| at.elapsed() < GRUDGE)
+}
+
+pub struct Peer {
+    pub id: NodeId,
+    pub name: String,
+    address: String,
+    pub channel: Channel,
+    experience: Mutex<Experience>,
+}
+
+impl Peer {
+    /// Makes a call, again after a pause for as long as the node is busy, and learns from it.
+    pub async fn call<T, F: Future<Output = Result<T, Status>>>(
+        &self,
+        deadline: Duration,
+        call: impl Fn(Duration) -> F,
+    ) -> Result<T, Status> {
+        let (began, mut pauses) = (Instant::now(), pauses());
+        loop {
+            let answer = call(deadline.saturating_sub(began.elapsed())).await;
+            let reason = answer.as_ref().err().map(Reason::of);
+            let lost = matches!(reason, Some(Reason::Unspecified | Reason::WrongNode));
+            {
+                let mut experience = self.experience.lock();
+                (experience.asked, experience.unreachable) = (None, lost.then(Instant::now));
+            }
+            let pause = pauses.next().unwrap_or_default();
+            if reason != Some(Reason::Busy) || began.elapsed() + pause >= deadline {
+                return answer;
+            }
+            tokio::time::sleep(pause).await;
+        }
+    }
+
+    /// Sends a ping, unless one is out already.
+    pub fn probe(self: &Arc<Self>) {
+        let mut experience = self.experience.lock();
+        if experience.asked.is_none() {
+            experience.asked = Some(Instant::now());
+            let peer = self.clone();
+            tokio::spawn(async move {
+                let channel = &peer.channel;
+                let ping = |deadline| async move {
+                    within(deadline, channel.node().ping(Nothing {})).await
+                };
+                let _ = peer.call(PING_DEADLINE, ping).await;
+            });
+        }
+    }
+
+    /// Whether it has left a ping unanswered for this long, or could just now not be reached.
+    pub fn is_silent(&self, grace: Duration) -> bool {
+        let experience = self.experience.lock();
+        is_recent(experience.unreachable)
+            || experience.asked.is_some_and(|at| at.elapsed() >= grace)
+    }
+
+    pub fn failed_a_write(&self) {
+        self.experience.lock().failed_write = Some(Instant::now());
+    }
+
+    pub fn was_outrun(&self) {
+        self.experience.lock().outrun = Some(Instant::now());
+    }
+
+    /// Whether a group has just been quicker than it.
+    pub fn is_slow(&self) -> bool {
+        is_recent(self.experience.lock().outrun)
+    }
+
+    /// The node and what it did wrong, for a message.
+    pub fn blame(&self, status: &Status) -> String {
+        format!("{} ({})", self.name, cause(status))
+    }
+}
+
+pub struct Peers {
+    token: Token,
+    known: Mutex<HashMap<NodeId, Arc<Peer>>>,
+}
+
+/// The nodes of one answer, and whether the coordinator thought each was up.
+pub type Directory = HashMap<NodeId, (Arc<Peer>, bool)>;
+
+impl Peers {
+    pub fn new(token: Token) -> Self {
+        Self { token, known: Mutex::default() }
+    }
+
+    pub fn directory(&self, contacts: Vec<Contact>) -> Result<Directory> {
+        let mut known = self.known.lock();
+        if known.len() > MAX_PEERS {
+            known.clear();
+        }
+        let entry = |Contact { id, name, address, up }| {
+            let peer = match known.get(&id).filter(|peer| peer.address == address) {
+                Some(peer) => peer.clone(),
+                None => {
+                    let channel = Channel::new(&address, &self.token).map_err(Error::malformed)?;
+                    let peer =
+                        Arc::new(Peer { id, name, address, channel, experience: Mutex::default() });
+                    known.insert(id, peer.clone());
+                    peer
+                }
+            };
+            Ok((id, (peer, up)))
+        };
+        contacts.into_iter().map(entry).collect()
+    }
+
+    /// The nodes that a write should not wait for, in order.
+    pub fn unwritable(&self, grace: Duration) -> Vec<NodeId> {
+        let shunned = |peer: &&Arc<Peer>| {
+            peer.is_silent(grace) || is_recent(peer.experience.lock().failed_write)
+        };
+        let mut ids: Vec<_> =
+            self.known.lock().values().filter(shunned).map(|peer| peer.id).collect();
+        ids.sort_unstable();
+        ids
+    }
+}

@@ -1,0 +1,316 @@
+//! Reading a range of one stripe from its nodes, racing what is late and rebuilding what is lost.
+//!
+//! The range is cut into at most three pieces, in each of which every wanted chunk is wanted over
+//! the same bytes. A piece that is rebuilt then needs just those bytes of each chunk in a group.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use binom_code::{Form, Labels, Plan};
+use binom_proto::checksum::{digest, stripe_digest};
+use binom_proto::chunks;
+use binom_proto::v1::ReadRequest;
+use bytes::Bytes;
+use futures::StreamExt;
+use futures::future::try_join_all;
+use futures::stream::FuturesUnordered;
+use tokio::time::timeout_at;
+use tonic::Status;
+
+use super::map::{Holder, Stripe};
+use super::route::{self, Situation, Steering};
+use super::{OpenOptions, ReadReport};
+use crate::{Shared, compute};
+
+const DEADLINE: Duration = Duration::from_secs(20);
+
+/// However slow reads have been, a node that keeps one waiting this long is pinged.
+const PROBE_AFTER: Duration = Duration::from_millis(80);
+
+/// A node that leaves a ping unanswered this long is read around, whatever the budget says.
+const SILENT_AFTER: Duration = Duration::from_millis(60);
+
+/// How often a read that has been waited for too long is looked at again.
+const POLL: Duration = Duration::from_millis(15);
+
+/// Some of a stripe's data chunks, and one range within them.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Piece {
+    /// Positions among the data chunks.
+    pub chunks: Range<usize>,
+    pub bytes: Range<usize>,
+}
+
+/// Cuts a range of a stripe's data. The zeros that fill the last chunk are read with a whole stripe.
+fn cut(range: Range<usize>, length: usize, chunk_bytes: usize, chunks: usize) -> Vec<Piece> {
+    if range == (0..length) {
+        return vec![Piece { chunks: 0..chunks, bytes: 0..chunk_bytes }];
+    }
+    let (mut pieces, mut at) = (Vec::new(), range.start);
+    while at < range.end {
+        let (chunk, offset, left) = (at / chunk_bytes, at % chunk_bytes, range.end - at);
+        let count = if offset == 0 { (left / chunk_bytes).max(1) } else { 1 };
+        let bytes = offset..chunk_bytes.min(offset + left);
+        at += count * bytes.len();
+        pieces.push(Piece { chunks: chunk..chunk + count, bytes });
+    }
+    pieces
+}
+
+/// The bytes of a range of the object that lies within this stripe, or why they cannot be had.
+pub async fn range(
+    shared: &Shared,
+    stripe: &Stripe,
+    range: Range<u64>,
+    options: &OpenOptions,
+) -> Result<Vec<Bytes>, String> {
+    let range = (range.start - stripe.offset) as usize..(range.end - stripe.offset) as usize;
+    let geometry = stripe.geometry;
+    let pieces = cut(range.clone(), stripe.length, geometry.chunk_bytes, geometry.data().len());
+    let fetches = pieces.into_iter().map(|piece| Fetch::new(shared, stripe, options, piece).run());
+    let mut left = range.len();
+    let trim = |mut bytes: Bytes| {
+        bytes.truncate(left);
+        left -= bytes.len();
+        (!bytes.is_empty()).then_some(bytes)
+    };
+    Ok(try_join_all(fetches).await?.into_iter().flatten().filter_map(trim).collect())
+}
+
+/// The reading of one piece.
+struct Fetch<'a> {
+    shared: &'a Shared,
+    stripe: &'a Stripe,
+    options: &'a OpenOptions,
+    piece: Piece,
+    want: Labels,
+    /// It is all of the stripe's data.
+    whole: bool,
+    situation: Situation,
+    asked: BTreeMap<usize, Instant>,
+    in_hand: BTreeMap<usize, (Bytes, u64)>,
+    problems: BTreeMap<usize, String>,
+}
+
+impl<'a> Fetch<'a> {
+    fn new(shared: &'a Shared, stripe: &'a Stripe, options: &'a OpenOptions, piece: Piece) -> Self {
+        let geometry = stripe.geometry;
+        let want = geometry.data()[piece.chunks.clone()].iter().copied().collect();
+        let whole =
+            piece == Piece { chunks: 0..geometry.data().len(), bytes: 0..geometry.chunk_bytes };
+        let (situation, asked, in_hand, problems) = Default::default();
+        Self { shared, stripe, options, piece, want, whole, situation, asked, in_hand, problems }
+    }
+
+    /// The stored labels whose holders pass a test.
+    fn labels(&self, test: impl Fn(Option<&Holder>) -> bool) -> Labels {
+        let stored = self.stripe.geometry.stored().iter();
+        stored.filter(|&label| test(self.stripe.holders[label].as_ref())).collect()
+    }
+
+    fn suspects(&self) -> Labels {
+        let watchful = !self.options.direct_only;
+        self.labels(|h| h.is_some_and(|h| !h.up || (watchful && h.peer.is_silent(SILENT_AFTER))))
+    }
+
+    /// Whether other routes than the direct one cost no extra bytes.
+    fn is_free_to_spread(&self) -> bool {
+        self.whole || self.stripe.geometry.form != Form::Full
+    }
+
+    /// The one label that the reader is after, if it is after only one.
+    fn wanted(&self) -> Option<usize> {
+        self.want.iter().next().filter(|_| self.want.len() == 1)
+    }
+
+    fn steer(&self) -> Steering {
+        let Stripe { geometry, routes, .. } = self.stripe;
+        let slow = self.labels(|h| self.is_free_to_spread() && h.is_some_and(|h| h.peer.is_slow()));
+        let shunned = self.situation.failed | self.suspects() | slow;
+        let steering = match self.wanted() {
+            _ if routes.is_empty() => Steering::default(),
+            Some(label) => route::steer_chunk(*geometry, routes, label, self.shared.pace.draw()),
+            None if self.whole => route::steer_stripe(*geometry, routes, shunned, rand::random),
+            None => Steering::default(),
+        };
+        Steering { away: steering.away | slow, ..steering }
+    }
+
+    fn read(
+        &self,
+        label: usize,
+    ) -> impl Future<Output = (usize, Result<(Bytes, u64), Status>)> + use<'a> {
+        let holder = self.stripe.holders[label].as_ref();
+        // Reads towards several chunks, but not the whole stripe, each stand for themselves.
+        let wanted = self.wanted().or((!self.whole).then_some(label));
+        let request = ReadRequest {
+            node: holder.map_or(0, |holder| holder.peer.id),
+            id: Some(self.stripe.id.chunk(label)),
+            offset: self.piece.bytes.start as u32,
+            length: self.piece.bytes.len() as u32,
+            repair: false,
+            wanted: wanted.map(|label| label as u32),
+        };
+        async move {
+            let Some(Holder { peer, .. }) = holder else {
+                return (label, Err(Status::not_found("missing")));
+            };
+            (
+                label,
+                peer.call(DEADLINE, |deadline| chunks::read(&peer.channel, request, deadline))
+                    .await,
+            )
+        }
+    }
+
+    async fn run(mut self) -> Result<Vec<Bytes>, String> {
+        let (geometry, length) = (self.stripe.geometry, self.piece.bytes.len());
+        self.situation.failed = self.labels(|holder| holder.is_none());
+        if !self.options.direct_only {
+            self.situation.steering = self.steer();
+        }
+        let patience = self.shared.pace.patience(length);
+        // Dropping these at the end cancels the losers of any race.
+        let mut reads = FuturesUnordered::new();
+        let plan = loop {
+            if self.situation.in_hand.len() >= self.want.len()
+                && let Some(plan) = self.situation.finish(geometry, self.want)
+            {
+                break plan;
+            }
+            self.situation.suspect = self.suspects();
+            let next_look = self.look_at_waits(patience);
+            let labels =
+                self.situation.to_read(geometry, self.want).ok_or_else(|| self.complaint())?;
+            for label in labels {
+                self.situation.in_flight.insert(label);
+                self.asked.insert(label, Instant::now());
+                reads.push(self.read(label));
+            }
+            if let Ok(answer) = timeout_at(next_look.into(), reads.next()).await {
+                let (label, result) = answer.ok_or_else(|| self.complaint())?;
+                self.take(label, result);
+            }
+        };
+        drop(reads);
+        self.finish(plan).await
+    }
+
+    /// Pings the nodes that are being waited for, races those that are late if the budget allows,
+    /// and says when to look again.
+    fn look_at_waits(&mut self, patience: Duration) -> Instant {
+        let (geometry, now) = (self.stripe.geometry, Instant::now());
+        let first_look = patience.min(PROBE_AFTER);
+        let mut next = now + if self.options.direct_only { DEADLINE } else { first_look };
+        for label in self.situation.in_flight.iter().filter(|_| !self.options.direct_only) {
+            let (Some(holder), Some(&asked)) =
+                (&self.stripe.holders[label], self.asked.get(&label))
+            else {
+                continue;
+            };
+            next = next.min((asked + first_look).max(now + POLL.min(first_look / 2)));
+            if now - asked >= first_look {
+                holder.peer.probe();
+            }
+            if now - asked >= patience
+                && !(self.situation.late | self.situation.suspect).contains(label)
+            {
+                let raced = Situation {
+                    late: self.situation.late | Labels::single(label),
+                    ..self.situation
+                };
+                let extra = raced.to_read(geometry, self.want).unwrap_or_default().len();
+                if extra > 0 && self.shared.pace.spend(extra * self.piece.bytes.len()) {
+                    self.situation = raced;
+                    break;
+                }
+            }
+        }
+        next
+    }
+
+    fn take(&mut self, label: usize, result: Result<(Bytes, u64), Status>) {
+        self.situation.in_flight.remove(label);
+        match (result, &self.stripe.holders[label]) {
+            (Ok(chunk), _) => {
+                let took = self.asked.get(&label).map(Instant::elapsed).unwrap_or_default();
+                self.shared.pace.record(chunk.0.len(), took);
+                self.situation.in_hand.insert(label);
+                self.in_hand.insert(label, chunk);
+            }
+            (Err(status), holder) => {
+                self.situation.failed.insert(label);
+                self.problems.extend(holder.as_ref().map(|h| match h.up {
+                    true => (label, h.peer.blame(&status)),
+                    false => (label, format!("{} (down)", h.peer.name)),
+                }));
+            }
+        }
+    }
+
+    fn complaint(&self) -> String {
+        let mut problems: Vec<_> = self.problems.values().cloned().collect();
+        problems.sort();
+        problems.dedup();
+        let missing = self.labels(|holder| holder.is_none()).len();
+        problems.extend((missing > 0).then(|| format!("{missing} known to be lost")));
+        format!("too many of its chunks are out of reach: {}", problems.join(", "))
+    }
+
+    async fn finish(self, plan: Plan) -> Result<Vec<Bytes>, String> {
+        for label in self.situation.late & self.situation.in_flight {
+            self.stripe.holders[label].iter().for_each(|holder| holder.peer.was_outrun());
+        }
+        if let Some(observer) = &self.options.observer {
+            observer(&ReadReport::of(self.stripe, &self.piece, &self.situation, &plan));
+        }
+        let labels = &self.stripe.geometry.data()[self.piece.chunks];
+        let (in_hand, recorded) = (self.in_hand, self.whole.then_some(self.stripe.digest));
+        let work = plan.steps.len() * self.piece.bytes.len();
+        let decoded = compute(work, move || decode(in_hand, &plan, labels, recorded)).await;
+        decoded.ok_or_else(|| "its chunks do not add up to what was stored".to_owned())
+    }
+}
+
+/// Runs a plan, and checks the result against the stripe's digest if that is given.
+fn decode(
+    fetched: BTreeMap<usize, (Bytes, u64)>,
+    plan: &Plan,
+    labels: &[usize],
+    recorded: Option<u64>,
+) -> Option<Vec<Bytes>> {
+    let mut in_hand = fetched.iter().map(|(&label, (data, _))| (label, data.clone())).collect();
+    for step in &plan.steps {
+        let sum = chunks::combine(&in_hand, step.sources)?;
+        in_hand.insert(step.target, sum);
+    }
+    let data: Vec<Bytes> =
+        labels.iter().map(|label| in_hand.remove(label)).collect::<Option<_>>()?;
+    let digests = (labels.iter().zip(&data))
+        .map(|(label, data)| fetched.get(label).map_or_else(|| digest(data), |chunk| chunk.1));
+    recorded.is_none_or(|recorded| recorded == stripe_digest(digests)).then_some(data)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_range_is_covered_exactly_by_at_most_three_pieces() {
+        let (length, chunk_bytes) = (22, 4);
+        for range in (0..length).flat_map(|start| (start + 1..=length).map(move |end| start..end)) {
+            let pieces = cut(range.clone(), length, chunk_bytes, 6);
+            let bytes = |p: &Piece| {
+                let bytes = p.bytes.clone();
+                p.chunks
+                    .clone()
+                    .flat_map(move |chunk| bytes.clone().map(move |at| chunk * chunk_bytes + at))
+            };
+            let covered: Vec<usize> = pieces.iter().flat_map(bytes).collect();
+            let expected = if range == (0..length) { 0..24 } else { range };
+            assert_eq!(covered, expected.collect::<Vec<_>>());
+            assert!(pieces.len() <= 3);
+        }
+    }
+}

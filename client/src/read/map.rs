@@ -1,0 +1,93 @@
+//! Where a version's stripes are: a few at a time, checked, and asked for again when they age.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use binom_proto::Geometry;
+use binom_proto::v1::{LocateRequest, Map, MappedStripe, Routes, StripeId};
+
+use crate::peers::Peer;
+use crate::{Error, Result, Shared};
+
+/// Routes for hot data change about this often.
+const FRESH_FOR: Duration = Duration::from_millis(300);
+
+pub struct Holder {
+    pub peer: Arc<Peer>,
+    /// In the coordinator's opinion.
+    pub up: bool,
+}
+
+pub struct Stripe {
+    pub id: StripeId,
+    pub group: u32,
+    pub offset: u64,
+    pub length: usize,
+    pub digest: u64,
+    pub geometry: Geometry,
+    /// By label.
+    pub holders: Vec<Option<Holder>>,
+    pub routes: Vec<Routes>,
+}
+
+impl Stripe {
+    /// The part of the object that it holds.
+    pub fn span(&self) -> Range<u64> {
+        self.offset..self.offset.saturating_add(self.length as u64)
+    }
+}
+
+fn check(shared: &Shared, map: Map) -> Result<Vec<Arc<Stripe>>> {
+    let peers = shared.peers.directory(map.contacts)?;
+    let stripe = |MappedStripe { id, offset, shape, nodes, group, routes }| {
+        let shape = shape.unwrap_or_default();
+        let geometry = shape.geometry().map_err(Error::malformed)?;
+        if nodes.len() != geometry.code.n() {
+            return Err(Error::malformed("a stripe does not fit its code"));
+        }
+        let holder =
+            |node| peers.get(node).map(|(peer, up)| Holder { peer: peer.clone(), up: *up });
+        let holders = nodes.iter().map(holder).collect();
+        let (id, length, digest) = (id.unwrap_or_default(), shape.length as usize, shape.digest);
+        Ok(Arc::new(Stripe { id, group, offset, length, digest, geometry, holders, routes }))
+    };
+    map.stripes.into_iter().map(stripe).collect()
+}
+
+/// The latest map of one version.
+pub struct Atlas {
+    version: u64,
+    latest: tokio::sync::Mutex<(Vec<Arc<Stripe>>, Instant)>,
+}
+
+impl Atlas {
+    pub fn new(shared: &Shared, version: u64, map: Map) -> Result<Self> {
+        Ok(Self { version, latest: (check(shared, map)?, Instant::now()).into() })
+    }
+
+    /// The stripe in which a range begins. With `renew`, from a map made after this call.
+    pub async fn stripe(
+        &self,
+        shared: &Shared,
+        range: Range<u64>,
+        renew: bool,
+    ) -> Result<Arc<Stripe>> {
+        let find = |stripes: &[Arc<Stripe>]| {
+            stripes.iter().find(|s| s.span().contains(&range.start)).cloned()
+        };
+        let mut latest = self.latest.lock().await;
+        if let Some(stripe) = find(&latest.0).filter(|_| !renew && latest.1.elapsed() < FRESH_FOR) {
+            return Ok(stripe);
+        }
+        let request = LocateRequest {
+            version: self.version,
+            start: range.start,
+            length: range.end - range.start,
+        };
+        let call =
+            shared.coordinator.call(request, |to, r| async move { to.catalog().locate(r).await });
+        *latest = (check(shared, call.await?)?, Instant::now());
+        find(&latest.0).ok_or_else(|| Error::malformed("the map leaves out the range"))
+    }
+}

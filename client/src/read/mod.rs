@@ -1,0 +1,204 @@
+//! Getting an object: one version is opened, and ranges of it are read stripe by stripe.
+
+mod fetch;
+mod map;
+mod pace;
+mod range;
+mod report;
+mod route;
+
+use std::ops::Range;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use binom_proto::v1::LookupRequest;
+use bytes::Bytes;
+use futures::stream::BoxStream;
+use futures::{Stream, StreamExt, TryStreamExt, stream};
+
+use crate::leases::{Hold, Subject};
+use crate::{Client, Error, ErrorKind, ObjectInfo, Result, start};
+use map::{Atlas, Stripe};
+pub use pace::Pace;
+pub use range::ByteRange;
+pub use report::{Cause, ChunkInfo, Fetched, ReadReport, Rebuilt, StripeInfo};
+
+/// Stripes that are fetched ahead of the reader.
+const WINDOW: usize = 3;
+
+/// Times that a stripe is tried, each with a new map: its chunks may have moved.
+const ATTEMPTS: usize = 2;
+
+type Observer = Arc<dyn Fn(&ReadReport) + Send + Sync>;
+
+/// How to open an object.
+#[derive(Clone, Default)]
+pub struct OpenOptions {
+    range: ByteRange,
+    direct_only: bool,
+    observer: Option<Observer>,
+}
+
+impl OpenOptions {
+    /// The range that will be read first, which then needs no further call to the coordinator.
+    pub fn expect(self, range: impl Into<ByteRange>) -> Self {
+        Self { range: range.into(), ..self }
+    }
+
+    /// Reads each chunk from its holder unless that fails: no spreading and no hedging.
+    /// This is the baseline for measuring what those two gain.
+    pub fn direct_only(self) -> Self {
+        Self { direct_only: true, ..self }
+    }
+
+    /// Is told how each piece was read.
+    pub fn observe(self, observer: impl Fn(&ReadReport) + Send + Sync + 'static) -> Self {
+        Self { observer: Some(Arc::new(observer)), ..self }
+    }
+}
+
+/// One version of an object. Its bytes stay readable while this or a [`Body`] of it exists,
+/// even if the key is overwritten or deleted meanwhile.
+#[derive(Clone)]
+pub struct Object(Arc<Opened>);
+
+struct Opened {
+    client: Client,
+    name: String,
+    info: ObjectInfo,
+    options: OpenOptions,
+    atlas: Atlas,
+    _hold: Hold,
+}
+
+impl Client {
+    /// Opens the current version of an object.
+    pub async fn open(&self, bucket: &str, key: &str) -> Result<Object> {
+        self.open_with(bucket, key, OpenOptions::default()).await
+    }
+
+    /// [`Self::open`] with options.
+    pub async fn open_with(&self, bucket: &str, key: &str, options: OpenOptions) -> Result<Object> {
+        let span = Some(options.range.span());
+        let request = LookupRequest { bucket: bucket.to_owned(), key: key.to_owned(), span };
+        let call =
+            self.0.coordinator.call(request, |to, r| async move { to.catalog().lookup(r).await });
+        let reply = call.await?;
+        let version = reply.version.ok_or_else(|| Error::malformed("it has no version"))?;
+        let lease = Duration::from_millis(reply.lease_ms);
+        Ok(Object(Arc::new(Opened {
+            _hold: self.0.leases.hold(Subject::Version(version.id), lease),
+            atlas: Atlas::new(&self.0, version.id, reply.map.unwrap_or_default())?,
+            info: ObjectInfo::from_wire(version),
+            name: format!("{bucket}/{key}"),
+            client: self.clone(),
+            options,
+        })))
+    }
+
+    /// What is known about an object, without its bytes.
+    pub async fn stat(&self, bucket: &str, key: &str) -> Result<ObjectInfo> {
+        Ok(self.open_with(bucket, key, OpenOptions::default().expect(0..0)).await?.info().clone())
+    }
+}
+
+impl Object {
+    /// Its size and metadata.
+    pub fn info(&self) -> &ObjectInfo {
+        &self.0.info
+    }
+
+    /// Reads a range, such as `..` or `100..=199`. One that runs past the end stops there, and one
+    /// that begins past it is an error.
+    pub fn read(&self, range: impl Into<ByteRange>) -> Result<Body> {
+        let range = range.into().within(self.0.info.size)?;
+        let opened = self.0.clone();
+        let pieces = (self.walk(range.clone()))
+            .map_ok(move |(stripe, wanted)| start(read_stripe(opened.clone(), stripe, wanted)))
+            .try_buffered(WINDOW)
+            .map_ok(|pieces| stream::iter(pieces).map(Ok))
+            .try_flatten();
+        Ok(Body { range, pieces: Some(pieces.boxed()) })
+    }
+
+    /// Its stripes, with the label, node and groups of each chunk.
+    pub fn stripes(&self) -> impl Stream<Item = Result<StripeInfo>> + Send + Unpin + use<> {
+        self.walk(0..self.0.info.size).map_ok(|(stripe, _)| StripeInfo::of(&stripe))
+    }
+
+    /// The stripes of a range in order, each with its part of the range.
+    fn walk(&self, range: Range<u64>) -> BoxStream<'static, Result<(Arc<Stripe>, Range<u64>)>> {
+        let next = |(opened, left): (Arc<Opened>, Range<u64>)| async move {
+            if left.is_empty() {
+                return Ok(None);
+            }
+            let stripe = opened.atlas.stripe(&opened.client.0, left.clone(), false).await?;
+            let end = left.end.min(stripe.span().end);
+            Ok(Some(((stripe, left.start..end), (opened, end..left.end))))
+        };
+        stream::try_unfold((self.0.clone(), range), next).boxed()
+    }
+}
+
+async fn read_stripe(
+    opened: Arc<Opened>,
+    mut stripe: Arc<Stripe>,
+    range: Range<u64>,
+) -> Result<Vec<Bytes>> {
+    let shared = &opened.client.0;
+    let mut attempt = 1;
+    loop {
+        match fetch::range(shared, &stripe, range.clone(), &opened.options).await {
+            Ok(pieces) => return Ok(pieces),
+            Err(problem) if attempt == ATTEMPTS => {
+                let message =
+                    format!("cannot read {:?} at byte {}: {problem}", opened.name, range.start);
+                return Err(Error::new(ErrorKind::Unreadable, message));
+            }
+            Err(_) => attempt += 1,
+        }
+        let again = opened.atlas.stripe(shared, range.clone(), true).await?;
+        if again.span() != stripe.span() {
+            return Err(Error::malformed("a stripe has changed its place in the object"));
+        }
+        stripe = again;
+    }
+}
+
+/// The verified bytes of a range, in order. It yields all of them, or ends with an error.
+pub struct Body {
+    range: Range<u64>,
+    /// Gone after an error, so that nothing can follow a gap.
+    pieces: Option<BoxStream<'static, Result<Bytes>>>,
+}
+
+impl Body {
+    /// The part of the object that it yields.
+    pub fn range(&self) -> Range<u64> {
+        self.range.clone()
+    }
+
+    /// Gathers the rest in memory.
+    pub async fn into_vec(self) -> Result<Vec<u8>> {
+        let gather = |mut all: Vec<u8>, piece: Bytes| async move {
+            all.extend_from_slice(&piece);
+            Ok(all)
+        };
+        self.try_fold(Vec::new(), gather).await
+    }
+}
+
+impl Stream for Body {
+    type Item = Result<Bytes>;
+
+    fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        let Some(pieces) = &mut self.pieces else { return Poll::Ready(None) };
+        let next = std::task::ready!(pieces.poll_next_unpin(context));
+        if !matches!(next, Some(Ok(_))) {
+            self.pieces = None;
+        }
+        Poll::Ready(next)
+    }
+}

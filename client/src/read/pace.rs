@@ -1,0 +1,114 @@
+//! When a read counts as late, and how much may be spent on racing late ones.
+
+use std::collections::VecDeque;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+/// Recent reads that are remembered for each size.
+const SAMPLES: usize = 63;
+
+/// Reads within a factor of four in length count as one size.
+const SIZES: usize = 11;
+
+/// A read is late at this many times the median. Queues alone seldom do that.
+const LATE_AT: u32 = 5;
+
+/// Below this, lateness is the scheduler's doing more often than the node's.
+const EARLIEST: Duration = Duration::from_millis(10);
+
+/// With too few samples: a round trip and a seek, and the bytes at a slow disk's rate.
+const UNKNOWN_LATENCY: Duration = Duration::from_millis(40);
+const UNKNOWN_BYTES_PER_SECOND: f64 = 20e6;
+const FEWEST_SAMPLES: usize = 5;
+
+/// Each byte read earns this much for hedging, so hedges add little to an overload.
+const EARNED: f64 = 0.02;
+
+/// What may be saved up, and what a new client begins with: one race for a whole chunk.
+const SAVINGS_BYTES: f64 = (3 << 20) as f64;
+
+pub struct Pace {
+    samples: Mutex<[VecDeque<Duration>; SIZES]>,
+    budget: Mutex<f64>,
+    turn: AtomicU32,
+}
+
+impl Default for Pace {
+    fn default() -> Self {
+        Self {
+            samples: Mutex::default(),
+            budget: SAVINGS_BYTES.into(),
+            turn: rand::random::<u32>().into(),
+        }
+    }
+}
+
+fn size_of(bytes: usize) -> usize {
+    (bytes.max(1).ilog2() as usize / 2).min(SIZES - 1)
+}
+
+impl Pace {
+    pub fn record(&self, bytes: usize, took: Duration) {
+        let samples = &mut self.samples.lock()[size_of(bytes)];
+        samples.truncate(SAMPLES - 1);
+        samples.push_front(took);
+        let mut budget = self.budget.lock();
+        *budget = SAVINGS_BYTES.min(*budget + EARNED * bytes as f64);
+    }
+
+    /// How long a read of this length may take before it is late.
+    pub fn patience(&self, bytes: usize) -> Duration {
+        let mut samples = Vec::from(self.samples.lock()[size_of(bytes)].clone());
+        if samples.len() < FEWEST_SAMPLES {
+            return UNKNOWN_LATENCY
+                + Duration::from_secs_f64(bytes as f64 / UNKNOWN_BYTES_PER_SECOND);
+        }
+        let middle = samples.len() / 2;
+        EARLIEST.max(*samples.select_nth_unstable(middle).1 * LATE_AT)
+    }
+
+    /// Takes `bytes` from the budget for hedging, if it has them.
+    pub fn spend(&self, bytes: usize) -> bool {
+        let mut budget = self.budget.lock();
+        let enough = *budget >= bytes as f64;
+        *budget -= if enough { bytes as f64 } else { 0.0 };
+        enough
+    }
+
+    /// A number in [0, 1). Successive ones step by the golden ratio, so they follow any weights
+    /// more evenly than random ones would, and queues stay shorter.
+    pub fn draw(&self) -> f64 {
+        f64::from(self.turn.fetch_add(0x9e37_79b9, Relaxed)) / 2f64.powi(32)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn lateness_follows_recent_reads_of_the_same_size() {
+        let pace = Pace::default();
+        let unknown = pace.patience(1 << 20);
+        for took in [20, 21, 19, 900, 20] {
+            pace.record(4096, Duration::from_millis(took));
+        }
+        assert_eq!(pace.patience(5000), Duration::from_millis(100));
+        assert_eq!(pace.patience(1 << 20), unknown);
+        (0..SAMPLES).for_each(|_| pace.record(4096, Duration::from_micros(100)));
+        assert_eq!(pace.patience(4096), EARLIEST);
+    }
+
+    #[test]
+    fn hedges_stay_within_a_share_of_the_bytes_read() {
+        let pace = Pace::default();
+        let mut hedged = 0;
+        for _ in 0..10_000 {
+            pace.record(1 << 20, Duration::from_millis(1));
+            hedged += if pace.spend(3 << 20) { 3 } else { 0 };
+        }
+        assert!((190..=203).contains(&hedged), "{hedged}");
+    }
+}
