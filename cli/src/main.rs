@@ -1,2 +1,186 @@
-//! The `binom` binary.
-fn main() {}
+//! `binom`: the client, the three server roles, and a cluster on one machine.
+
+#[macro_use]
+mod output;
+
+mod bench;
+mod cluster;
+mod code;
+mod connect;
+mod local;
+mod objects;
+mod roles;
+mod values;
+
+use std::io::IsTerminal;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result, bail};
+use clap::error::ErrorKind;
+use clap::{Parser, Subcommand};
+use tokio::signal::unix::{SignalKind, signal};
+use tracing_subscriber::EnvFilter;
+
+use connect::Connection;
+use values::Usage;
+
+/// Unlike the C library's allocator, it keeps chunk-sized buffers for reuse.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// More than a node's read slots and a few writers can keep busy.
+const MAX_BLOCKING_THREADS: usize = 64;
+
+/// An object store with the hot reads and cheap repair of replication, at the price of erasure coding.
+#[derive(Parser)]
+#[command(version, after_help = EXAMPLES, max_term_width = 100)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    connection: Connection,
+    /// Report in JSON
+    #[arg(long, global = true, help_heading = "Global options")]
+    json: bool,
+}
+
+const EXAMPLES: &str = "\
+Examples:
+  binom demo                        see it store, lose nodes, read and repair
+  binom dev                         run a cluster on this machine; then, in another terminal:
+  binom mb photos
+  binom put cat.jpg photos/cat.jpg
+  binom get photos/cat.jpg copy.jpg
+
+Exit status: 0 done, 1 failed, 2 wrong usage. BINOM_LOG sets what is logged, e.g. debug.";
+
+#[derive(Subcommand)]
+enum Command {
+    /// Make a bucket
+    Mb(objects::buckets::Make),
+    /// Remove an empty bucket
+    Rb(objects::buckets::Remove),
+    /// Store a file, standard input or a tree
+    Put(objects::put::Put),
+    /// Fetch an object, a range of it or a tree
+    Get(objects::get::Get),
+    /// List buckets or objects
+    Ls(objects::list::List),
+    /// Delete an object or a tree
+    Rm(objects::remove::Remove),
+    /// Show an object's size, metadata and chunks
+    Stat(objects::stat::Stat),
+    /// Say how safe the data is
+    Status(cluster::status::Status),
+    /// Print events as they happen
+    Watch,
+    /// Repair now, without waiting for nodes that are down, or set repair's rate
+    Repair(cluster::heal::Repair),
+    /// Read and verify every chunk, and repair what is bad
+    Scrub(cluster::heal::Scrub),
+    /// Move everything off a node
+    Drain(cluster::members::Drain),
+    /// Retire a dead or drained node for good
+    Forget(cluster::members::Forget),
+    /// Describe a code
+    Code(code::Describe),
+    /// Measure a cluster
+    Bench(bench::Bench),
+    /// Start a cluster, store a file, kill two nodes, read it back and watch the repair
+    Demo(local::demo::Demo),
+    /// Run a whole cluster on this machine, in the foreground
+    Dev(local::dev::Dev),
+    /// Run a storage node
+    Node(roles::Node),
+    /// Run a coordinator
+    Coordinator(roles::Coordinator),
+}
+
+impl Command {
+    /// Whether it runs until it is told to stop, which is then no failure.
+    fn is_endless(&self) -> bool {
+        matches!(self, Self::Watch | Self::Dev(_) | Self::Node(_) | Self::Coordinator(_))
+    }
+
+    async fn run(self, connection: &Connection, json: bool) -> Result<()> {
+        match self {
+            Self::Mb(command) => command.run(&connection.client()?, json).await,
+            Self::Rb(command) => command.run(&connection.client()?, json).await,
+            Self::Put(command) => command.run(connection, json).await,
+            Self::Get(command) => command.run(connection, json).await,
+            Self::Ls(command) => command.run(&connection.client()?, json).await,
+            Self::Rm(command) => command.run(connection, json).await,
+            Self::Stat(command) => command.run(connection, json).await,
+            Self::Status(command) => command.run(&connection.client()?, json).await,
+            Self::Watch => cluster::status::watch(&connection.client()?, json).await,
+            Self::Repair(command) => command.run(&connection.client()?, json).await,
+            Self::Scrub(command) => command.run(&connection.client()?, json).await,
+            Self::Drain(command) => command.run(&connection.client()?, json).await,
+            Self::Forget(command) => command.run(&connection.client()?, json).await,
+            Self::Code(command) => command.run(json),
+            Self::Bench(command) => command.run(&connection.client()?, json).await,
+            Self::Demo(command) => command.run().await,
+            Self::Dev(command) => command.run().await,
+            Self::Node(command) => command.run(connection).await,
+            Self::Coordinator(command) => command.run(connection).await,
+        }
+    }
+}
+
+/// Runs a command until it ends or a signal drops it, which lets it clean up.
+async fn run(Arguments { command, connection, json }: Arguments) -> Result<()> {
+    let listen = |kind| signal(kind).context("cannot listen for signals");
+    let (mut interrupt, mut terminate) =
+        (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?);
+    let endless = command.is_endless();
+    tokio::select! {
+        result = command.run(&connection, json) => return result,
+        _ = interrupt.recv() => {}
+        _ = terminate.recv() => {}
+    }
+    if endless { Ok(()) } else { bail!("interrupted") }
+}
+
+fn start_logging(command: &Command) {
+    let server = command.is_endless() && !matches!(command, Command::Watch);
+    let default = if server { "warn,binom=info,openraft=error" } else { "error" };
+    let filter = EnvFilter::try_from_env("BINOM_LOG").unwrap_or_else(|_| default.into());
+    tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_writer(std::io::stderr)
+        .with_ansi(std::io::stderr().is_terminal())
+        .log_internal_errors(false)
+        .init();
+}
+
+fn main() -> ExitCode {
+    let arguments = match Arguments::try_parse() {
+        Ok(arguments) => arguments,
+        Err(error)
+            if matches!(error.kind(), ErrorKind::ValueValidation | ErrorKind::InvalidUtf8) =>
+        {
+            let text = error.to_string();
+            output::complain(
+                text.split("\n\n").next().unwrap_or_default().trim_start_matches("error: "),
+            );
+            return ExitCode::from(2);
+        }
+        Err(error) => error.exit(),
+    };
+    start_logging(&arguments.command);
+    let mut builder = tokio::runtime::Builder::new_multi_thread();
+    let runtime = builder.enable_all().max_blocking_threads(MAX_BLOCKING_THREADS).build();
+    let result = runtime.context("cannot start").and_then(|runtime| {
+        let result = runtime.block_on(run(arguments));
+        // A thread may be blocked on standard input for ever.
+        runtime.shutdown_background();
+        result
+    });
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            output::complain(&format!("{error:#}"));
+            ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
+        }
+    }
+}

@@ -1,0 +1,102 @@
+//! `binom bench`: measuring a cluster through the client library, in a bucket of its own.
+
+pub mod hot;
+mod load;
+
+use std::time::Duration;
+
+use anyhow::Result;
+use binom_client::{Client, ListOptions};
+use binom_code::Code;
+use bytes::Bytes;
+use clap::{Args, Subcommand};
+use futures::TryStreamExt;
+use rand::rngs::SmallRng;
+use rand::{RngCore, SeedableRng};
+
+use crate::{output, values};
+pub use load::Pacing;
+use load::Run;
+
+#[derive(Args)]
+pub struct Bench {
+    #[command(subcommand)]
+    kind: Option<Kind>,
+    /// How long each measurement lasts
+    #[arg(long, global = true, default_value = "5s", value_parser = values::duration)]
+    time: Duration,
+    /// Requests in flight at once
+    #[arg(long, global = true, default_value_t = 32, value_parser = clap::value_parser!(u16).range(1..=1024))]
+    concurrency: u16,
+    /// The code to measure [default: the cluster's]
+    #[arg(long, global = true, value_parser = values::storage_code)]
+    code: Option<&'static Code>,
+}
+
+#[derive(Subcommand)]
+enum Kind {
+    /// Read hot data from its holders only, and then over all its routes
+    Hot(hot::Hot),
+}
+
+pub fn random_bytes(length: usize) -> Bytes {
+    let mut bytes = vec![0; length];
+    SmallRng::from_os_rng().fill_bytes(&mut bytes);
+    bytes.into()
+}
+
+impl Bench {
+    pub async fn run(self, client: &Client, json: bool) -> Result<()> {
+        let bucket = format!("binom-bench-{:08x}", rand::random::<u32>());
+        client.create_bucket(&bucket, self.code.map(Code::spec)).await?;
+        output::remark(&format!("working in the bucket {bucket}, which is removed at the end"));
+        let pacing =
+            Pacing { readers: self.concurrency.into(), warm_up: Duration::ZERO, time: self.time };
+        let runs = match self.kind {
+            Some(Kind::Hot(hot)) => hot.run(client, &bucket, pacing).await,
+            None => puts_and_gets(client, &bucket, pacing).await,
+        };
+        let removed = remove(client, &bucket).await;
+        let runs = runs?;
+        if json {
+            output::json(&runs)?
+        } else {
+            load::show(&runs)?
+        }
+        removed
+    }
+}
+
+async fn remove(client: &Client, bucket: &str) -> Result<()> {
+    let keys: Vec<_> =
+        client.list(bucket, ListOptions::default()).map_ok(|e| e.key).try_collect().await?;
+    client.delete_many(bucket, &keys).await?;
+    Ok(client.delete_bucket(bucket).await?)
+}
+
+async fn puts_and_gets(client: &Client, bucket: &str, pacing: Pacing) -> Result<Vec<Run>> {
+    let mut runs = Vec::new();
+    // A few large transfers already keep every node busy.
+    for (name, length, readers) in
+        [("64 MiB", 64 << 20, pacing.readers.min(4)), ("4 KiB", 4096, pacing.readers)]
+    {
+        let (pacing, data) = (Pacing { readers, ..pacing }, random_bytes(length));
+        let (to, bucket) = (client.clone(), bucket.to_owned());
+        let key = move |number: u64| format!("{length}/{number}");
+        let put = load::measure(client, format!("put {name}"), pacing, {
+            let (to, bucket) = (to.clone(), bucket.clone());
+            move |number| {
+                let (to, bucket, data) = (to.clone(), bucket.clone(), data.clone());
+                async move { Ok(to.put(&bucket, &key(number), &data[..]).await?.size) }
+            }
+        });
+        let put = put.await?;
+        let stored = put.requests.max(1);
+        let get = load::measure(client, format!("get {name}"), pacing, move |number| {
+            let (to, bucket) = (to.clone(), bucket.clone());
+            async move { load::drain(to.open(&bucket, &key(number % stored)).await?.read(..)?).await }
+        });
+        runs.extend([put, get.await?]);
+    }
+    Ok(runs)
+}

@@ -1,0 +1,134 @@
+//! `binom repair` and `binom scrub`.
+
+use std::num::NonZeroU64;
+
+use anyhow::{Result, bail};
+use binom_client::{Client, ClusterStatus};
+use clap::Args;
+use futures::{StreamExt, TryStreamExt};
+use serde_json::json;
+
+use super::{status, wait};
+use crate::output::{self, count, size};
+use crate::values;
+
+/// Polls in a row with nothing to do, after which a report of damage is no longer on its way.
+const QUIET_POLLS: u32 = 4;
+
+/// Unreadable objects that a JSON report names. `binom status --unreadable` lists them all.
+const NAMED: usize = 1000;
+
+#[derive(Args)]
+pub struct Repair {
+    /// Return only when nothing more can be done; fail if chunks are still missing then
+    #[arg(long)]
+    wait: bool,
+    /// Only set the bytes a second that repair and rebalancing may send each node, or `none`
+    #[arg(long, value_name = "SIZE", value_parser = limit)]
+    limit: Option<u64>,
+}
+
+fn limit(text: &str) -> Result<u64, String> {
+    if text == "none" { Ok(0) } else { values::rate(text).map_err(|forms| forms + ", or none") }
+}
+
+impl Repair {
+    pub async fn run(self, client: &Client, json: bool) -> Result<()> {
+        if let Some(limit) = self.limit {
+            client.limit_repair(NonZeroU64::new(limit)).await?;
+            if !self.wait {
+                let text = if limit == 0 { "none".into() } else { format!("{}/s", size(limit)) };
+                return output::report(
+                    json,
+                    json!({ "limit": limit }),
+                    &format!("repair limit: {text}"),
+                );
+            }
+        }
+        client.repair().await?;
+        if !self.wait {
+            return output::report(json, json!({ "started": true }), "repair started");
+        }
+        let status = settle(client, true).await?;
+        conclude(client, &status, &status::repair_line(&status), json).await?;
+        match status
+            .advice
+            .iter()
+            .find(|advice| advice.starts_with("Add"))
+            .or(status.advice.first())
+        {
+            _ if status.chunks_missing == 0 => Ok(()),
+            advice => bail!(
+                "{} cannot be rebuilt. {}",
+                count(status.chunks_missing, "chunk"),
+                advice.map_or("", |a| a)
+            ),
+        }
+    }
+}
+
+/// Waits until repair has done what it can. With `hurry`, nodes that go down are not waited for.
+pub async fn settle(client: &Client, hurry: bool) -> Result<ClusterStatus> {
+    let mut quiet = 0;
+    wait(client, async |status| {
+        if hurry {
+            client.repair().await?;
+        }
+        let repair = status.repair.unwrap_or_default();
+        let busy = repair.groups_pending > repair.groups_failing
+            || status.nodes.iter().any(|n| n.checking);
+        quiet = if busy { 0 } else { quiet + 1 };
+        let (missing, groups) =
+            (status.chunks_missing, count(repair.groups_pending, "placement group"));
+        Ok((quiet < QUIET_POLLS)
+            .then(|| format!("repairing: {missing} chunks missing, {groups} to go")))
+    })
+    .await
+}
+
+/// Reports the state after a wait, and fails if objects cannot be read.
+async fn conclude(client: &Client, status: &ClusterStatus, done: &str, json: bool) -> Result<()> {
+    if json {
+        let names: Vec<_> = client.unreadable().await?.take(NAMED).try_collect().await?;
+        let mut value = serde_json::to_value(status)?;
+        value["unreadable"] = json!(names);
+        output::json(&value)?;
+    } else {
+        say!("{done}\n{}", status.summary)?;
+        status::list_unreadable(client, false).await?;
+    }
+    match status.stripes_unreadable {
+        0 => Ok(()),
+        stripes => bail!("{} cannot be repaired", count(stripes, "stripe")),
+    }
+}
+
+#[derive(Args)]
+pub struct Scrub {
+    /// Return only when all is verified and repaired; list the objects that cannot be, and fail
+    #[arg(long)]
+    wait: bool,
+}
+
+impl Scrub {
+    pub async fn run(self, client: &Client, json: bool) -> Result<()> {
+        let before = client.status().await?.scrub.unwrap_or_default();
+        client.scrub().await?;
+        if !self.wait {
+            return output::report(json, json!({ "started": true }), "scrub started");
+        }
+        wait(client, async |status| {
+            let groups = status.scrub.unwrap_or_default().groups_pending;
+            Ok((groups > 0)
+                .then(|| format!("scrubbing: {} to go", count(groups, "placement group"))))
+        })
+        .await?;
+        let status = settle(client, false).await?;
+        let after = status.scrub.unwrap_or_default();
+        let chunks = count(after.chunks_checked.saturating_sub(before.chunks_checked), "chunk");
+        let bytes = size(after.bytes_checked.saturating_sub(before.bytes_checked));
+        let bad = after.chunks_bad.saturating_sub(before.chunks_bad);
+        conclude(client, &status, &format!("{chunks} ({bytes}) intact, {bad} found bad"), json)
+            .await
+    }
+}

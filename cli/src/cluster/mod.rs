@@ -1,0 +1,30 @@
+//! The commands that watch and steer a cluster.
+
+pub mod heal;
+pub mod members;
+pub mod status;
+
+use std::time::Duration;
+
+use anyhow::Result;
+use binom_client::{Client, ClusterStatus};
+
+use crate::output;
+
+const POLL: Duration = Duration::from_millis(250);
+
+/// Polls the status until `waiting_for` names nothing more, showing what it does name.
+async fn wait(
+    client: &Client,
+    mut waiting_for: impl AsyncFnMut(&ClusterStatus) -> Result<Option<String>>,
+) -> Result<ClusterStatus> {
+    let line = output::waiting();
+    loop {
+        let status = client.status().await?;
+        match waiting_for(&status).await? {
+            Some(text) => line.set_message(text),
+            None => return Ok(status),
+        }
+        tokio::time::sleep(POLL).await;
+    }
+}

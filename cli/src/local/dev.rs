@@ -1,0 +1,65 @@
+//! `binom dev`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Result, bail, ensure};
+use clap::Args;
+
+use super::env_file;
+use super::launch::{Cluster, Settings};
+use crate::output;
+use crate::values::Usage;
+
+const POLL: Duration = Duration::from_millis(50);
+
+#[derive(Args)]
+pub struct Dev {
+    /// Where the cluster keeps its data [default: binom/dev in the user's data directory]
+    #[arg(long)]
+    dir: Option<PathBuf>,
+    /// How many coordinators
+    #[arg(long, default_value_t = 1)]
+    coordinators: u8,
+    /// The S3 port; 0 picks a free one
+    #[arg(long, default_value_t = 9000)]
+    port: u16,
+    #[command(flatten)]
+    settings: Settings,
+}
+
+impl Dev {
+    pub async fn run(self) -> Result<()> {
+        ensure!(self.coordinators == 1, Usage("a cluster has exactly one coordinator".into()));
+        let dir = self.dir.clone().map_or_else(super::default_dir, Ok)?;
+        let mut cluster = Cluster::start(&dir, &self.settings).await?;
+        let status = cluster.client.status().await?;
+        let next = match self.dir {
+            Some(_) => format!("run `. {}`, then", env_file::path(&dir).display()),
+            None => "try".to_owned(),
+        };
+        let lines = [
+            format!(
+                "binom is ready: {} nodes, code {}, data in {}",
+                cluster.nodes,
+                cluster.code.spec(),
+                dir.display()
+            ),
+            format!("  coordinator  {}", cluster.endpoint),
+            format!(
+                "  tolerance    {} can be lost",
+                output::count(status.tolerates.into(), "node")
+            ),
+            format!(
+                "In another terminal, {next} `binom mb photos` and `binom put FILE photos/`. Ctrl-C stops."
+            ),
+        ];
+        // The cluster is of use even if nobody reads this.
+        let _ = lines.iter().try_for_each(|line| say!("{}", output::plain(line)));
+        while cluster.children.names().next().is_some() {
+            cluster.children.reap().iter().for_each(|how| output::complain(how));
+            tokio::time::sleep(POLL).await;
+        }
+        bail!("every process of the cluster has stopped")
+    }
+}

@@ -1,0 +1,197 @@
+//! Starting a local cluster, and what its directory remembers from one start to the next.
+
+use std::fs;
+use std::net::{SocketAddr, TcpListener};
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use binom_client::Client;
+use binom_code::Code;
+use binom_proto::datadir::{DataDir, blocking};
+use clap::Args;
+use serde::{Deserialize, Serialize};
+
+use super::children::Children;
+use super::env_file;
+use crate::values::{self, Usage};
+use crate::{output, roles};
+
+const FORMAT: u32 = 1;
+const FILE: &str = "cluster.json";
+const DEFAULT_NODES: u16 = 10;
+const ANY_PORT: &str = "127.0.0.1:0";
+const POLL: Duration = Duration::from_millis(20);
+
+/// How a local cluster is set up.
+#[derive(Args, Default)]
+pub struct Settings {
+    /// How many nodes [default: as many as the directory has, or 10]
+    #[arg(long, value_parser = clap::value_parser!(u16).range(1..=500))]
+    pub nodes: Option<u16>,
+    /// The code of buckets that are made without one [default: as last time, or 3,2]
+    #[arg(long, value_parser = values::storage_code)]
+    pub code: Option<&'static Code>,
+    /// How long a node that is down is waited for before it is repaired [default: 10s]
+    #[arg(long, value_parser = values::duration, value_name = "TIME")]
+    pub repair_after: Option<Duration>,
+    /// The most chunk bytes that each node serves a second, like a slow disk
+    #[arg(long, value_parser = values::rate, value_name = "SIZE")]
+    pub node_read_limit: Option<u64>,
+    /// The most disk space that each node uses
+    #[arg(long, value_parser = values::positive_size, value_name = "SIZE")]
+    pub node_capacity: Option<u64>,
+    /// Keep chunks up to this size inside sled; `max` keeps all there
+    #[arg(long, value_parser = values::size_or_max, value_name = "SIZE")]
+    pub inline_limit: Option<u64>,
+    /// Deal the nodes out to this many zones
+    #[arg(long, value_parser = clap::value_parser!(u16).range(1..))]
+    pub zones: Option<u16>,
+    /// How many node losses a write must survive [default: 1]
+    #[arg(long, value_name = "NODES")]
+    pub min_tolerance: Option<u8>,
+    /// How long deleted data outlasts its last reader [default: 30s]
+    #[arg(long, value_parser = roles::lease, value_name = "TIME")]
+    pub lease: Option<Duration>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Remembered {
+    token: String,
+    nodes: u16,
+    code: String,
+    zones: Option<u16>,
+    /// Taken again if it is free, so that a shell's variables stay good across a restart.
+    endpoint: Option<SocketAddr>,
+}
+
+pub struct Cluster {
+    pub children: Children,
+    pub client: Client,
+    pub endpoint: String,
+    pub code: &'static Code,
+    pub nodes: u16,
+    /// Unlocked last, when the children are gone.
+    dir: DataDir,
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(env_file::path(self.dir.path()));
+    }
+}
+
+fn flag(name: &str, value: Option<impl std::fmt::Display>) -> Option<String> {
+    value.map(|value| format!("--{name}={value}"))
+}
+
+/// Joins what was asked for now with what the directory remembers.
+async fn resolve(
+    before: Option<Remembered>,
+    settings: &Settings,
+) -> Result<(Remembered, &'static Code)> {
+    let before = before.unwrap_or_else(|| Remembered {
+        token: hex::encode(rand::random::<[u8; 24]>()),
+        nodes: settings.nodes.unwrap_or(DEFAULT_NODES),
+        code: binom_code::Spec::default().to_string(),
+        zones: None,
+        endpoint: None,
+    });
+    let nodes = settings.nodes.unwrap_or(before.nodes);
+    let fewer = format!("the cluster has {} nodes; `binom drain` empties one", before.nodes);
+    ensure!(nodes >= before.nodes, Usage(fewer));
+    let code = settings.code.map_or_else(|| values::storage_code(&before.code), Ok);
+    let code = code.map_err(anyhow::Error::msg)?;
+    let tolerance = settings.min_tolerance.map_or(1, usize::from);
+    if blocking(move || code.nodes_needed(tolerance))
+        .await
+        .is_none_or(|needed| needed > nodes.into())
+    {
+        let needs = binom_coordinator::needs(code, tolerance);
+        bail!(
+            "too few nodes: {needs}, and there would be {nodes} (--min-tolerance 0 accepts the risk)"
+        );
+    }
+    let zones = settings.zones.or(before.zones);
+    Ok((Remembered { nodes, code: code.spec().to_string(), zones, ..before }, code))
+}
+
+impl Cluster {
+    /// Starts the cluster in a directory, and returns once every node is up or has stopped.
+    pub async fn start(path: &Path, settings: &Settings) -> Result<Self> {
+        let dir = DataDir::open(path, "local cluster", FORMAT)?;
+        let _ = fs::remove_file(env_file::path(path));
+        let (mut state, code) = resolve(dir.read(FILE)?, settings).await?;
+        dir.write(FILE, &state)?;
+        let dir_of = |name: &str| {
+            let text = path.join(name).into_os_string().into_string();
+            text.ok()
+                .map(|text| format!("--dir={text}"))
+                .context("the directory's name is not UTF-8")
+        };
+
+        let mut children = Children::new(path);
+        let old_port = state.endpoint.filter(|address| TcpListener::bind(address).is_ok());
+        let millis = |time: Duration| format!("{}ms", time.as_millis());
+        let arguments = [
+            Some("coordinator".to_owned()),
+            Some(dir_of("coordinator-0")?),
+            flag(
+                "listen",
+                Some(old_port.map_or(ANY_PORT.to_owned(), |address| address.to_string())),
+            ),
+            flag("code", Some(code.spec())),
+            flag("repair-after", Some(settings.repair_after.map_or("10s".to_owned(), millis))),
+            flag("min-tolerance", settings.min_tolerance),
+            flag("lease", settings.lease.map(millis)),
+        ];
+        let arguments: Vec<_> = arguments.into_iter().flatten().collect();
+        children.start("coordinator-0", &arguments, &[("BINOM_TOKEN", &state.token)])?;
+        let endpoint = children.address().await?;
+        state.endpoint = endpoint.parse().ok();
+        dir.write(FILE, &state)?;
+
+        let variables = [("BINOM_ENDPOINT", &endpoint[..]), ("BINOM_TOKEN", &state.token[..])];
+        for index in 0..state.nodes {
+            let name = format!("node-{index}");
+            let arguments = [
+                Some("node".to_owned()),
+                Some(dir_of(&name)?),
+                flag("zone", state.zones.map(|zones| format!("zone-{}", index % zones))),
+                flag("read-limit", settings.node_read_limit),
+                flag("capacity", settings.node_capacity),
+                flag("inline-limit", settings.inline_limit.map(|limit| limit.min(1 << 30))),
+            ];
+            children.start(
+                &name,
+                &arguments.into_iter().flatten().collect::<Vec<_>>(),
+                &variables,
+            )?;
+        }
+        let client = Client::new(&endpoint, &state.token)?;
+        wait_for_nodes(&client, &mut children).await?;
+        env_file::write(path, &variables).context("cannot write the env file")?;
+        Ok(Self { children, client, endpoint, code, nodes: state.nodes, dir })
+    }
+}
+
+/// A node that cannot start is reported and done without, since the others may still serve the data.
+async fn wait_for_nodes(client: &Client, children: &mut Children) -> Result<()> {
+    let mut stopped = Vec::new();
+    loop {
+        stopped.extend(children.reap());
+        let mut nodes = children.names().filter(|name| name.starts_with("node-")).peekable();
+        let coordinated = children.names().any(|name| name.starts_with("coordinator-"));
+        if nodes.peek().is_none() || !coordinated {
+            bail!("{}", stopped.pop().unwrap_or_default());
+        }
+        let status = client.status().await?;
+        if nodes
+            .all(|name| status.nodes.iter().any(|node| node.name == name && node.state != "down"))
+        {
+            stopped.iter().for_each(|how| output::complain(how));
+            return Ok(());
+        }
+        tokio::time::sleep(POLL).await;
+    }
+}

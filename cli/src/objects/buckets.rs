@@ -1,0 +1,50 @@
+//! `binom mb` and `binom rb`.
+
+use anyhow::Result;
+use binom_client::{Bucket, Client};
+use binom_code::Code;
+use clap::Args;
+use serde_json::{Value, json};
+
+use crate::{output, values};
+
+pub fn describe(bucket: &Bucket) -> Value {
+    let created = output::time(bucket.created);
+    json!({ "name": bucket.name, "code": bucket.code.to_string(), "created": created })
+}
+
+#[derive(Args)]
+pub struct Make {
+    /// 3 to 63 lower-case letters, digits, hyphens and dots
+    #[arg(value_parser = values::bucket)]
+    bucket: String,
+    /// R,T, product:R,T or simplex:M [default: the cluster's]
+    #[arg(long, value_parser = values::storage_code)]
+    code: Option<&'static Code>,
+}
+
+impl Make {
+    pub async fn run(self, client: &Client, json: bool) -> Result<()> {
+        let bucket = client.create_bucket(&self.bucket, self.code.map(Code::spec)).await?;
+        let text = format!("made bucket {} with code {}", bucket.name, bucket.code);
+        output::report(json, describe(&bucket), &text)
+    }
+}
+
+#[derive(Args)]
+pub struct Remove {
+    /// It must be empty
+    #[arg(value_parser = values::bucket)]
+    bucket: String,
+}
+
+impl Remove {
+    pub async fn run(self, client: &Client, json: bool) -> Result<()> {
+        client.delete_bucket(&self.bucket).await?;
+        output::report(
+            json,
+            json!({ "name": self.bucket }),
+            &format!("removed bucket {}", self.bucket),
+        )
+    }
+}

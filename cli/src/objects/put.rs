@@ -1,0 +1,105 @@
+//! `binom put`.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use binom_client::{Client, ErrorKind, ListOptions, ObjectInfo};
+use clap::Args;
+use futures::{StreamExt, stream};
+use indicatif::ProgressBar;
+use tokio::fs::File;
+use walkdir::WalkDir;
+
+use super::tree::{self, Room};
+use crate::connect::Connection;
+use crate::output;
+use crate::values::{Location, Usage};
+
+#[derive(Args)]
+pub struct Put {
+    /// A file, - for standard input, or with -r a folder
+    #[arg(value_name = "FILE|-")]
+    source: PathBuf,
+    /// If KEY is empty or ends in '/', the file's name is added
+    #[arg(value_name = "BUCKET/KEY")]
+    location: Location,
+    /// Store every file below the folder, under KEY/. Links are followed
+    #[arg(short, long)]
+    recursive: bool,
+}
+
+fn unreadable(path: &Path) -> String {
+    format!("cannot read {}", path.display())
+}
+
+impl Put {
+    pub async fn run(self, connection: &Connection, json: bool) -> Result<()> {
+        let Self { source, mut location, recursive } = self;
+        let info = if source == Path::new("-") {
+            let (key, bar) = (location.object()?, output::progress(None));
+            let input = bar.wrap_async_read(tokio::io::stdin());
+            connection.client()?.put(&location.bucket, key, input).await?
+        } else {
+            let metadata =
+                tokio::fs::metadata(&source).await.with_context(|| unreadable(&source))?;
+            if metadata.is_dir() {
+                ensure!(recursive, Usage(format!("{} is a folder; give -r", source.display())));
+                return put_tree(&connection.client()?, source, &location, json).await;
+            }
+            if location.key == location.folder() {
+                location.key += &key_of(source.file_name().map_or(&source, Path::new))?;
+            }
+            let bar = output::progress(metadata.is_file().then_some(metadata.len()));
+            put_file(&connection.client()?, &source, &location, &bar).await?
+        };
+        let text = format!("stored {location} ({})", output::size(info.size));
+        output::report(json, super::describe(&location.bucket, &location.key, &info), &text)
+    }
+}
+
+fn key_of(relative: &Path) -> Result<String> {
+    let key = relative.to_str().map(str::to_owned);
+    key.with_context(|| format!("the name {relative:?} is not UTF-8, so it cannot be a key"))
+}
+
+async fn put_file(
+    client: &Client,
+    path: &Path,
+    to: &Location,
+    bar: &ProgressBar,
+) -> Result<ObjectInfo> {
+    let file = File::open(path).await.with_context(|| unreadable(path))?;
+    client.put(&to.bucket, &to.key, bar.wrap_async_read(file)).await.map_err(|error| {
+        match error.kind() {
+            ErrorKind::Input | ErrorKind::Invalid => {
+                anyhow!(error).context(path.display().to_string())
+            }
+            _ => error.into(),
+        }
+    })
+}
+
+async fn put_tree(client: &Client, root: PathBuf, to: &Location, json: bool) -> Result<()> {
+    // An empty folder would otherwise hide a mistaken bucket.
+    client.list_page(&to.bucket, ListOptions::default().limit(0)).await?;
+    let (found, mut entries) = tokio::sync::mpsc::channel(64);
+    let walk = WalkDir::new(&root).follow_links(true);
+    tokio::task::spawn_blocking(move || {
+        let files =
+            walk.into_iter().filter(|entry| !entry.as_ref().is_ok_and(|e| e.file_type().is_dir()));
+        let sized =
+            files.map(|entry| entry.and_then(|entry| Ok((entry.metadata()?, entry.into_path()))));
+        sized.map(|entry| found.blocking_send(entry)).take_while(Result::is_ok).count()
+    });
+    let (root, room, bar) = (&root, &Room::new(), &output::progress(None));
+    let transfers = stream::poll_fn(|context| entries.poll_recv(context)).map(|entry| async move {
+        let (metadata, path) = entry.map_err(|error| anyhow!("{error}"))?;
+        if !metadata.is_file() {
+            bail!("{} is not a regular file", path.display());
+        }
+        let key = to.folder() + &key_of(path.strip_prefix(root)?)?;
+        let _place = room.enter(metadata.len()).await?;
+        Ok(put_file(client, &path, &Location { bucket: to.bucket.clone(), key }, bar).await?.size)
+    });
+    tree::run(transfers, bar, "stored", json).await
+}

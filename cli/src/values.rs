@@ -1,0 +1,138 @@
+//! The values that people type: locations, ranges, sizes, times and codes.
+
+use std::fmt;
+use std::str::FromStr;
+use std::time::Duration;
+
+use binom_client::ByteRange;
+use binom_code::Code;
+
+/// The arguments are wrong in a way that only the command could tell. The exit status is 2.
+#[derive(Debug)]
+pub struct Usage(pub String);
+
+impl fmt::Display for Usage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Usage {}
+
+/// `BUCKET/KEY`, in which the key may be empty or only a prefix.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Location {
+    pub bucket: String,
+    pub key: String,
+}
+
+impl FromStr for Location {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let bare = text.strip_prefix("s3://").unwrap_or(text);
+        match bare.split_once('/').unwrap_or((bare, "")) {
+            ("", _) => Err("it must begin with a bucket's name".into()),
+            (bucket, key) => Ok(Self { bucket: bucket.into(), key: key.into() }),
+        }
+    }
+}
+
+impl fmt::Display for Location {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}/{}", self.bucket, self.key)
+    }
+}
+
+impl Location {
+    /// The key, for a command that needs one.
+    pub fn object(&self) -> Result<&str, Usage> {
+        match self.key.is_empty() {
+            true => Err(Usage(format!("{:?} names no object: give BUCKET/KEY", self.bucket))),
+            false => Ok(&self.key),
+        }
+    }
+
+    /// The prefix of the tree that it names. `logs` means `logs/`, and never takes in `logs2`.
+    pub fn folder(&self) -> String {
+        let slash = if self.key.is_empty() || self.key.ends_with('/') { "" } else { "/" };
+        format!("{}{slash}", self.key)
+    }
+}
+
+pub fn bucket(text: &str) -> Result<String, String> {
+    let location: Location = text.parse()?;
+    location
+        .key
+        .is_empty()
+        .then_some(location.bucket)
+        .ok_or_else(|| "a bucket's name has no '/'".into())
+}
+
+/// `FIRST-LAST`, `FIRST-` or `-LENGTH`, as in HTTP.
+pub fn range(text: &str) -> Result<ByteRange, String> {
+    const FORMS: &str = "give FIRST-LAST, FIRST- or -LENGTH, in bytes from 0";
+    let number = |text: &str| text.parse::<u64>().map_err(|_| FORMS.to_owned());
+    match text.strip_prefix("bytes=").unwrap_or(text).split_once('-').ok_or(FORMS)? {
+        ("", length) if number(length)? > 0 => Ok(ByteRange::last(number(length)?)),
+        (first, "") => Ok((number(first)?..).into()),
+        (first, last) if number(first)? <= number(last)? => {
+            Ok((number(first)?..=number(last)?).into())
+        }
+        _ => Err("the range ends before it begins".into()),
+    }
+}
+
+pub fn size(text: &str) -> Result<u64, String> {
+    let parsed = text.parse::<bytesize::ByteSize>();
+    parsed.map(|size| size.0).map_err(|_| "give a size such as 4096, 64KiB or 20MiB".into())
+}
+
+pub fn positive_size(text: &str) -> Result<u64, String> {
+    size(text)
+        .and_then(|size| if size > 0 { Ok(size) } else { Err("it must be above zero".into()) })
+}
+
+/// Bytes a second, with or without `/s`.
+pub fn rate(text: &str) -> Result<u64, String> {
+    positive_size(text.strip_suffix("/s").unwrap_or(text))
+}
+
+pub fn size_or_max(text: &str) -> Result<u64, String> {
+    if text == "max" { Ok(u64::MAX) } else { size(text).map_err(|forms| forms + ", or max") }
+}
+
+pub fn duration(text: &str) -> Result<Duration, String> {
+    humantime::parse_duration(text).map_err(|_| "give a time such as 500ms, 10s, 5m or 7d".into())
+}
+
+/// A code that objects can be stored with.
+pub fn storage_code(text: &str) -> Result<&'static Code, String> {
+    text.parse().and_then(Code::shared).map_err(|error| error.to_string())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn keys_are_kept_exactly() {
+        for key in ["a//b", "/", "dir/", "s3://x", " "] {
+            let expected = Location { bucket: "b".into(), key: key.into() };
+            assert_eq!(format!("b/{key}").parse(), Ok(expected.clone()));
+            assert_eq!(format!("s3://b/{key}").parse(), Ok(expected));
+        }
+        assert!("/key".parse::<Location>().is_err() && "s3://".parse::<Location>().is_err());
+    }
+
+    #[test]
+    fn ranges_are_inclusive_as_in_http() {
+        assert_eq!(range("0-0"), Ok((0..1).into()));
+        assert_eq!(range("bytes=5-9"), Ok((5..10).into()));
+        assert_eq!(range("5-"), Ok((5..).into()));
+        assert_eq!(range("-8"), Ok(ByteRange::last(8)));
+        for bad in ["", "-", "5", "9-5", "-0", "a-b", "1-2-3", "1--2", "0-99999999999999999999"] {
+            assert!(range(bad).is_err(), "{bad}");
+        }
+    }
+}
