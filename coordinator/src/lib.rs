@@ -10,6 +10,7 @@ mod raft;
 mod records;
 mod roster;
 mod service;
+#[doc(hidden)]
 pub mod simulate;
 mod state;
 mod work;

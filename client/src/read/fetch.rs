@@ -183,6 +183,9 @@ impl<'a> Fetch<'a> {
             let next_look = self.look_at_waits(patience);
             let labels =
                 self.situation.to_read(geometry, self.want).ok_or_else(|| self.complaint())?;
+            let Situation { late, suspect, in_flight, .. } = self.situation;
+            let given_up = (late | suspect) & in_flight;
+            self.situation.raced |= !labels.is_empty() && !given_up.is_empty();
             for label in labels {
                 self.situation.in_flight.insert(label);
                 self.asked.insert(label, Instant::now());

@@ -98,7 +98,7 @@ impl ReadReport {
             range: stripe.offset + start as u64..stripe.offset + end as u64,
             fetched: situation.in_hand.iter().map(fetched).collect(),
             rebuilt: plan.steps.iter().map(rebuilt).collect(),
-            hedged: !(situation.late | (situation.suspect & situation.in_flight)).is_empty(),
+            hedged: situation.raced,
         }
     }
 }

@@ -75,6 +75,8 @@ pub struct Situation {
     /// Their reads are being raced.
     pub late: Labels,
     pub steering: Steering,
+    /// More reads were started while one that was given up on was still under way.
+    pub raced: bool,
 }
 
 impl Situation {
@@ -99,6 +101,13 @@ impl Situation {
     /// one by one until it can. When only suspects can help, all of them are asked.
     pub fn to_read(&self, geometry: Geometry, want: Labels) -> Option<Labels> {
         let hopeless = self.failed | self.suspect;
+        // Reads that are under way and will do are not added to, whatever has changed since.
+        let unasked = geometry.stored() - self.in_flight;
+        if !self.in_flight.is_empty()
+            && self.plan_without(geometry, want, unasked | hopeless | self.late).is_some()
+        {
+            return Some(Labels::EMPTY);
+        }
         let choices = [hopeless | self.late | self.steering.away, hopeless | self.late, hopeless];
         let reads =
             match choices.iter().find_map(|&shunned| self.plan_without(geometry, want, shunned)) {
@@ -153,6 +162,13 @@ mod tests {
                 .finish(geometry, want)
                 .is_some()
         );
+    }
+
+    #[test]
+    fn a_holder_that_turns_out_alive_is_not_read_beside_the_group_under_way() {
+        let in_flight = geometry().code.groups(Form::Full, 5)[0];
+        let situation = Situation { in_flight, ..Situation::default() };
+        assert_eq!(situation.to_read(geometry(), Labels::single(5)), Some(Labels::EMPTY));
     }
 
     #[test]

@@ -13,7 +13,7 @@ pub mod objects;
 pub mod rows;
 pub mod tables;
 #[cfg(test)]
-pub mod tests;
+mod tests;
 
 use binom_proto::NodeId;
 use binom_proto::v1::change::Operation;

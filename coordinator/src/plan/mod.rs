@@ -9,6 +9,7 @@ mod layouts;
 pub mod moves;
 pub mod placement;
 pub mod reads;
+pub mod restore;
 mod safety;
 #[cfg(test)]
 mod tests;

@@ -3,7 +3,9 @@
 use binom_code::{Code, Form};
 use binom_proto::v1::{Placement, Reason, Refusal};
 use binom_proto::{NO_NODE, NodeId};
-use rand::Rng;
+use rand::rngs::SmallRng;
+use rand::seq::SliceRandom;
+use rand::{Rng, SeedableRng};
 
 use super::layouts::{Fill, arrange, node_ids, rearrange, shortlist};
 use super::{Cluster, Life, Node};
@@ -12,6 +14,10 @@ use crate::records::{Group, Standing};
 /// Slots of one code on each node. A slot is the unit of rebalancing, so this many let nodes come
 /// within a few percent of each other, and let as many nodes share in one node's repair.
 const SLOTS_PER_NODE: usize = 64;
+
+/// In a large cluster, a node has this many of its slots with the same other nodes. More would
+/// leave few nodes to share its repair; fewer would make more sets of nodes fatal.
+const ROUNDS_ALIKE: usize = 8;
 
 /// Groups that one answer offers a writer.
 const OFFERED: usize = 16;
@@ -36,8 +42,12 @@ pub fn groups_lacking(cluster: &Cluster, code: &Code) -> usize {
 pub fn new_groups(cluster: &Cluster, code: &Code) -> Vec<Group> {
     let pool = pool(cluster, code);
     let mut fill = Fill::of(pool.iter().copied(), Fill::by_count);
-    let group = |turn| {
-        let mut sites = shortlist(code, &fill.emptiest(cluster, expected));
+    let group = |turn: usize| {
+        let mut nodes: Vec<_> = cluster.nodes.values().filter(|node| expected(node)).collect();
+        let round = turn * code.n() / nodes.len().max(code.n());
+        nodes.shuffle(&mut SmallRng::seed_from_u64((round / ROUNDS_ALIKE) as u64));
+        nodes.sort_by(|a, b| fill.share(a).total_cmp(&fill.share(b)));
+        let mut sites = shortlist(code, &nodes);
         // Where every site gets as many labels, groups on the same nodes share one layout and
         // differ only by a symmetry of the code. They are then lost to the same sets of nodes,
         // instead of each adding its own.

@@ -204,7 +204,7 @@ mod tests {
             let used = weights.clone().unwrap_or_else(direct);
             let share = |node| {
                 let on_node = routes.iter().zip(&used).filter(|(nodes, _)| nodes.contains(&node));
-                on_node.map(|(_, &weight)| f64::from(weight)).sum::<f64>()
+                on_node.fold(0.0, |sum, (_, &weight)| sum + f64::from(weight))
             };
             let rate =
                 (1..=10).map(|n| (CAPACITY - other(n)) / share(n)).fold(offered(round), f64::min);

@@ -3,7 +3,7 @@
 //! For a group that is moving that is all of them, and the job ends by switching the group over.
 //! For any other it is the strays. A job that is run again finds its earlier work on the nodes.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -11,17 +11,18 @@ use binom_code::Code;
 use binom_proto::datadir::blocking;
 use binom_proto::limits::MAX_PAGE;
 use binom_proto::transport::{cause, within};
-use binom_proto::v1::{ChunkRange, Reason, RebuildRequest, Refusal, StripeId, Task, TaskResult};
-use binom_proto::{GroupId, NO_NODE, NodeId};
+use binom_proto::v1::{ChunkRange, RebuildRequest, Task, TaskResult};
+use binom_proto::{GroupId, NodeId};
 use futures::future::join_all;
 use tonic::Status;
 
 use crate::catalog::groups;
 use crate::catalog::tables::{BY_GROUP, Position, STRAYS};
-use crate::plan::transfer::{self, Load, Order, Shift};
-use crate::plan::{Cluster, moves};
+use crate::plan::Cluster;
+use crate::plan::restore::{self, Next, Page, kept_bytes};
+use crate::plan::transfer::Load;
+use crate::records::Group;
 use crate::records::command::Action;
-use crate::records::{FinishMove, Group, Progress, Relocation, Stripe, Tally};
 use crate::state::Coordinator;
 
 /// A page ends at this many stripes or bytes to send: enough to share syncs, little to repeat.
@@ -33,137 +34,77 @@ const DEADLINE: Duration = Duration::from_secs(300);
 
 const THROTTLE_POLL: Duration = Duration::from_millis(20);
 
-/// The work on one stripe.
-struct Item {
-    id: StripeId,
-    stripe: Stripe,
-    shifts: Vec<Shift>,
-    /// `None` if its chunks cannot be computed now.
-    orders: Option<Vec<Order>>,
-}
-
-struct Job {
-    coordinator: Arc<Coordinator>,
-    cluster: Arc<Cluster>,
-    group: Group,
-}
-
-pub async fn run(
-    coordinator: Arc<Coordinator>,
-    cluster: Arc<Cluster>,
-    id: GroupId,
-) -> Result<(), Status> {
-    let Some(group) = cluster.group(id).cloned() else { return Ok(()) };
-    let job = Arc::new(Job { coordinator, cluster, group });
-    let (mut from, mut load) = (0, Load::default());
-    loop {
-        let index = if job.group.is_moving() { &BY_GROUP } else { &STRAYS };
-        let read =
-            job.coordinator.replica.read(move |r| groups::page(r, index, id, from, PAGE_STRIPES));
-        let page = read.await?;
-        let planning = job.clone();
-        let items;
-        (items, load) = blocking(move || (planning.plan(page, &mut load), load)).await;
-        let Some(next) = items.last().map(|item| item.stripe.position + 1) else { break };
-        // A source that turns out to be bad is struck off, and the page is planned without it.
-        if job.carry_out(&items).await? {
-            from = next;
-        }
-    }
-    if job.group.is_moving() { job.finish(from).await } else { Ok(()) }
+#[derive(Clone)]
+pub struct Job {
+    pub coordinator: Arc<Coordinator>,
+    pub cluster: Arc<Cluster>,
+    pub group: Arc<Group>,
 }
 
 impl Job {
-    fn plan(&self, page: Vec<(StripeId, Stripe)>, load: &mut Load) -> Vec<Item> {
-        let (cluster, group) = (&*self.cluster, &self.group);
-        let limit = self.coordinator.throttle.lock().limit;
-        let budget = if limit == 0 { PAGE_BYTES } else { PAGE_BYTES.min(limit / 4) };
-        let (mut items, mut bytes) = (Vec::new(), 0);
-        for (id, stripe) in page {
-            let Ok(geometry) = stripe.geometry() else { continue };
-            let holders = group.holders(geometry.code, geometry.form, &stripe.exceptions);
-            let shifts = transfer::shifts(cluster, group, geometry.form, &stripe.exceptions);
-            let arrives = |label| {
-                holders[label] == group.destination()[label]
-                    || shifts.iter().any(|shift| shift.label == label)
-            };
-            // A move takes a stripe along whole or not at all: a mix of two layouts is neither.
-            let whole = !group.is_moving()
-                || geometry
-                    .stored()
-                    .iter()
-                    .all(|l| arrives(l) || group.nodes[l] == group.target[l]);
-            let orders =
-                whole.then(|| transfer::orders(cluster, group, (id, &stripe), &shifts, load));
-            let orders = orders.flatten();
-            bytes += orders.iter().flatten().map(|order| kept_bytes(&order.task)).sum::<u64>();
-            items.push(Item { id, stripe, shifts, orders });
-            if bytes > budget {
-                break;
+    pub async fn run(self) -> Result<(), Status> {
+        let (id, index) = (self.group.id, if self.group.is_moving() { &BY_GROUP } else { &STRAYS });
+        let (mut from, mut load) = (0, Load::default());
+        loop {
+            let replica = &self.coordinator.replica;
+            let stripes =
+                replica.read(move |rows| groups::page(rows, index, id, from, PAGE_STRIPES)).await?;
+            // Under a low limit, pages are small, so that it holds over short times too.
+            let limit = self.coordinator.throttle.lock().limit;
+            let budget = if limit == 0 { PAGE_BYTES } else { PAGE_BYTES.min(limit / 4) };
+            let job = self.clone();
+            let page;
+            (page, load) = blocking(move || {
+                (Page::plan(&job.cluster, &job.group, stripes, budget, &mut load), load)
+            })
+            .await;
+            let Some(page) = page else { break };
+            match self.carry_out(page).await? {
+                Next::From(position) => from = position,
+                Next::Again => {}
+                Next::Failed(failure) => return Err(Status::aborted(failure)),
             }
         }
-        items
+        if self.group.is_moving() { self.switch(from).await } else { Ok(()) }
     }
 
-    /// Runs a page's orders and records what came of them. Says whether the page is done.
-    async fn carry_out(&self, items: &[Item]) -> Result<bool, Status> {
-        let mut rounds: BTreeMap<usize, BTreeMap<NodeId, Vec<(&Item, &Task)>>> = BTreeMap::new();
-        for item in items {
-            for Order { round, receiver, task } in item.orders.iter().flatten() {
-                rounds.entry(*round).or_default().entry(*receiver).or_default().push((item, task));
-            }
-        }
-        let mut progress =
-            Progress { group: self.group.id, epoch: self.group.epoch, ..Progress::default() };
-        let (mut failed, mut failure) = (BTreeSet::new(), None);
-        for round in rounds.values() {
-            let calls = round.iter().map(|(&receiver, work)| self.send(receiver, work));
-            for ((&receiver, work), results) in round.iter().zip(join_all(calls).await) {
-                for (&(item, task), result) in work.iter().zip(results) {
-                    if result.done {
-                        self.count(receiver, task, &result, progress.tally.get_or_insert_default());
-                        continue;
+    async fn carry_out(&self, mut page: Page) -> Result<Next, Status> {
+        for round in page.rounds() {
+            let calls = round.iter().map(|(&receiver, tasks)| self.send(receiver, tasks));
+            for ((&receiver, tasks), results) in round.iter().zip(join_all(calls).await) {
+                for (task, result) in tasks.iter().zip(results) {
+                    let stripe = task.stripe.unwrap_or_default();
+                    for (label, node) in page.record(&self.group, task, &result) {
+                        self.coordinator.report_damage(
+                            &self.cluster,
+                            &self.group,
+                            stripe,
+                            label,
+                            node,
+                            "bad",
+                        );
                     }
-                    failed.insert(item.id);
-                    progress.relocations.extend(self.strike_off(item, task, &result));
-                    failure = Some(format!("{}: {}", self.cluster.name(receiver), result.error));
+                    if result.done && !result.found {
+                        self.announce(receiver, task);
+                    }
                 }
             }
         }
-        let struck_off = !progress.relocations.is_empty();
-        for item in items.iter().filter(|item| !failed.contains(&item.id)) {
-            match item.orders {
-                None if self.group.is_moving() => progress.left_behind.push(item.id),
-                // The switch will move a stripe without exceptions, with no record of its own.
-                Some(_) if !item.stripe.exceptions.is_empty() => {
-                    progress.relocations.extend(item.shifts.iter().map(|shift| Relocation {
-                        chunk: Some(item.id.chunk(shift.label)),
-                        from: shift.from,
-                        to: shift.to,
-                        distrusted: false,
-                    }));
-                }
-                _ => {}
-            }
-        }
-        if progress.tally.is_some() || progress.relocations.len() + progress.left_behind.len() > 0 {
+        let (progress, next) = page.close(&self.group);
+        if let Some(progress) = progress {
             self.coordinator.propose(Action::Progress(progress)).await?;
         }
-        match failure {
-            Some(failure) if !struck_off => Err(Status::aborted(failure)),
-            _ => Ok(!struck_off),
-        }
+        Ok(next)
     }
 
     /// One result for each task, whatever becomes of the call.
-    async fn send(&self, receiver: NodeId, work: &[(&Item, &Task)]) -> Vec<TaskResult> {
-        let tasks: Vec<Task> = work.iter().map(|&(_, task)| task.clone()).collect();
+    async fn send(&self, receiver: NodeId, tasks: &[Task]) -> Vec<TaskResult> {
         let bytes = tasks.iter().map(kept_bytes).sum();
         while !self.coordinator.throttle.lock().try_charge(receiver, bytes, Instant::now()) {
             tokio::time::sleep(THROTTLE_POLL).await;
         }
         let contacts = self.cluster.contacts(tasks.iter().flat_map(|t| &t.sources).map(|s| s.node));
-        let request = RebuildRequest { node: receiver, tasks, contacts };
+        let request = RebuildRequest { node: receiver, tasks: tasks.to_vec(), contacts };
         let call = async {
             let channel = self.coordinator.channel(&self.cluster, receiver)?;
             within(DEADLINE, channel.node().rebuild(request)).await
@@ -172,89 +113,52 @@ impl Job {
             Ok(reply) => (reply.results, "the answer was too short".to_owned()),
             Err(status) => (Vec::new(), cause(&status)),
         };
-        results.resize(work.len(), TaskResult { error, ..TaskResult::default() });
-        let unsent = work.iter().zip(&results).filter(|(_, result)| result.bytes_read == 0);
-        let unsent = unsent.map(|((_, task), _)| kept_bytes(task)).sum();
+        results.resize(tasks.len(), TaskResult { error, ..TaskResult::default() });
+        for result in results.iter_mut().filter(|result| !result.done) {
+            result.error = format!("{}: {}", self.cluster.name(receiver), result.error);
+        }
+        let unsent = tasks.iter().zip(&results).filter(|(_, result)| result.bytes_read == 0);
+        let unsent = unsent.map(|(task, _)| kept_bytes(task)).sum();
         self.coordinator.throttle.lock().refund(receiver, unsent, Instant::now());
         results
     }
 
-    /// Marks as missing the sources that their own holders could not serve.
-    fn strike_off(&self, item: &Item, task: &Task, result: &TaskResult) -> Vec<Relocation> {
-        let bad = task.sources.iter().filter(|source| {
-            result.bad_sources.contains(&source.label)
-                && self.group.holder(source.label as usize, &item.stripe.exceptions) == source.node
-        });
-        bad.map(|source| {
-            let (label, from) = (source.label as usize, source.node);
-            self.coordinator.report_damage(&self.cluster, &self.group, item.id, label, from, "bad");
-            Relocation { chunk: Some(item.id.chunk(label)), from, to: NO_NODE, distrusted: false }
-        })
-        .collect()
-    }
-
-    /// Counts and announces what a finished task did.
-    fn count(&self, receiver: NodeId, task: &Task, result: &TaskResult, tally: &mut Tally) {
-        let (false, Ok(code)) = (result.found, Code::from_id(task.code)) else { return };
-        let (length, on) = (u64::from(task.chunk_length), self.cluster.name(receiver));
-        let (name, stripe) =
-            (|label: &u32| code.name(*label as usize), task.stripe.unwrap_or_default());
-        let mut only_copied = 0;
+    fn announce(&self, receiver: NodeId, task: &Task) {
+        let Ok(code) = Code::from_id(task.code) else { return };
+        let name = |label: &u32| code.name(*label as usize);
+        let (node, stripe) = (self.cluster.name(receiver), task.stripe.unwrap_or_default());
         for label in &task.keep {
-            let Some(step) = task.steps.iter().find(|step| step.target == *label) else {
-                (tally.chunks_moved, tally.bytes_moved) =
-                    (tally.chunks_moved + 1, tally.bytes_moved + length);
-                only_copied +=
-                    u64::from(!task.steps.iter().any(|step| step.inputs.contains(label)));
-                self.coordinator.announce("moved", || {
-                    format!("moved {} to {on} (stripe {stripe})", name(label))
-                });
-                continue;
-            };
-            *if step.local { &mut tally.local } else { &mut tally.global } += 1;
-            tally.bytes_rebuilt += length;
-            self.coordinator.announce("rebuilt", || {
-                let inputs = step.inputs.iter().map(name).collect::<Vec<_>>().join(" ");
-                format!("rebuilt {} from {inputs} on {on} (stripe {stripe})", name(label))
-            });
+            match task.steps.iter().find(|step| step.target == *label) {
+                Some(step) => self.coordinator.announce("rebuilt", || {
+                    let inputs = step.inputs.iter().map(name).collect::<Vec<_>>().join(" ");
+                    format!("rebuilt {} from {inputs} on {node} (stripe {stripe})", name(label))
+                }),
+                None => self.coordinator.announce("moved", || {
+                    format!("moved {} to {node} (stripe {stripe})", name(label))
+                }),
+            }
         }
-        tally.bytes_read += result.bytes_read.saturating_sub(only_copied * length);
     }
 
-    /// Switches the group to its target, if that is still the right thing to do.
-    async fn finish(&self, done_before: Position) -> Result<(), Status> {
-        let (coordinator, group) = (&self.coordinator, &self.group);
-        let cluster = coordinator.recent_cluster().await?;
-        if !moves::is_still_good(&cluster, group) {
-            return Err(Refusal::new(Reason::Stale, "the move is no longer safe").into());
-        }
-        let former = moves::former_after(&cluster, group);
-        let finish = FinishMove { group: group.id, epoch: group.epoch, done_before, former };
-        let left = (0..group.nodes.len())
-            .flat_map(|label| [&group.nodes, &group.former].map(|map| (map.get(label), label)))
-            .filter_map(|(node, label)| node.copied().filter(|&node| node != group.target[label]))
-            .collect();
+    async fn switch(self, done_before: Position) -> Result<(), Status> {
+        let Self { coordinator, group, .. } = self;
+        let finish = restore::switch(&*coordinator.recent_cluster().await?, &group, done_before);
+        let finish = finish.ok_or_else(|| Status::aborted("the move is no longer safe"))?;
         // The switch ends this job's premise, and must not take the suggestions with it.
-        let (coordinator, id) = (coordinator.clone(), group.id);
         let switch = tokio::spawn(async move {
             coordinator.propose(Action::FinishMove(finish)).await?;
-            suggest_sweeps(&coordinator, id, left).await
+            suggest_sweeps(&coordinator, group.id, restore::vacated(&group)).await
         });
         switch.await.map_err(|error| Status::aborted(error.to_string()))?
     }
-}
-
-fn kept_bytes(task: &Task) -> u64 {
-    task.keep.len() as u64 * u64::from(task.chunk_length)
 }
 
 /// Tells nodes to look for garbage among the stripes of a group.
 pub async fn suggest_sweeps(
     coordinator: &Coordinator,
     group: GroupId,
-    nodes: Vec<NodeId>,
+    nodes: BTreeSet<NodeId>,
 ) -> Result<(), Status> {
-    let nodes = BTreeSet::from_iter(nodes);
     let mut from = 0;
     loop {
         let read = coordinator

@@ -106,7 +106,12 @@ impl Scheduler {
             let off =
                 retargets.iter().filter_map(|r| cluster.group(r.group)).filter(|g| g.is_moving());
             for group in off {
-                restore::suggest_sweeps(coordinator, group.id, group.target.clone()).await?;
+                restore::suggest_sweeps(
+                    coordinator,
+                    group.id,
+                    group.target.iter().copied().collect(),
+                )
+                .await?;
             }
             cluster = coordinator.cluster().await?;
             coordinator.changed.notify_one();
@@ -144,7 +149,12 @@ impl Scheduler {
             return;
         }
         let (stop, stopping) = AbortHandle::new_pair();
-        let job = Abortable::new(restore::run(coordinator.clone(), cluster.clone(), id), stopping);
+        let job = restore::Job {
+            coordinator: coordinator.clone(),
+            cluster: cluster.clone(),
+            group: Arc::new(group.clone()),
+        };
+        let job = Abortable::new(job.run(), stopping);
         self.tasks.spawn(async move { (id, job.await) });
         self.jobs.insert(id, Job { premise: Premise::of(cluster, group), receivers, stop });
     }

@@ -1,0 +1,191 @@
+//! One page of a group's stripes on their way to where they belong: what to ask of the nodes, and
+//! what their answers mean for the catalog.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use binom_proto::v1::{StripeId, Task, TaskResult};
+use binom_proto::{NO_NODE, NodeId};
+
+use super::transfer::{self, Load, Order, Shift};
+use super::{Cluster, moves};
+use crate::catalog::tables::Position;
+use crate::records::{FinishMove, Group, Progress, Relocation, Stripe, Tally};
+
+/// The work on one stripe.
+struct Item {
+    stripe: Stripe,
+    shifts: Vec<Shift>,
+    /// `None` if its chunks cannot be computed now.
+    orders: Option<Vec<Order>>,
+}
+
+/// What is to be done after a page.
+#[derive(Debug, PartialEq)]
+pub enum Next {
+    /// Go on from this position.
+    From(Position),
+    /// A source was bad and has been struck off. Plan the page again, without it.
+    Again,
+    Failed(String),
+}
+
+pub struct Page {
+    items: BTreeMap<StripeId, Item>,
+    end: Position,
+    progress: Progress,
+    failed: BTreeSet<StripeId>,
+    failure: Option<String>,
+}
+
+/// The bytes that a task leaves on its receiver.
+pub fn kept_bytes(task: &Task) -> u64 {
+    task.keep.len() as u64 * u64::from(task.chunk_length)
+}
+
+fn item(cluster: &Cluster, group: &Group, id: StripeId, stripe: Stripe, load: &mut Load) -> Item {
+    let Ok(geometry) = stripe.geometry() else {
+        return Item { stripe, shifts: Vec::new(), orders: None };
+    };
+    let shifts = transfer::shifts(cluster, group, geometry.form, &stripe.exceptions);
+    let comes_along = |label: usize| {
+        let to = group.destination()[label];
+        [group.nodes[label], group.holder(label, &stripe.exceptions)].contains(&to)
+            || shifts.iter().any(|shift| shift.label == label)
+    };
+    // A move takes a stripe along whole or not at all: a mix of two layouts is neither.
+    let whole = geometry.stored().iter().all(comes_along);
+    let orders = whole.then(|| transfer::orders(cluster, group, (id, &stripe), &shifts, load));
+    Item { stripe, shifts, orders: orders.flatten() }
+}
+
+impl Page {
+    /// Plans for the first of these stripes, until more than `budget` bytes would be sent.
+    pub fn plan(
+        cluster: &Cluster,
+        group: &Group,
+        stripes: Vec<(StripeId, Stripe)>,
+        budget: u64,
+        load: &mut Load,
+    ) -> Option<Self> {
+        let (mut items, mut bytes, mut end) = (BTreeMap::new(), 0, None);
+        for (id, stripe) in stripes {
+            end = Some(stripe.position + 1);
+            let item = item(cluster, group, id, stripe, load);
+            bytes += item.orders.iter().flatten().map(|order| kept_bytes(&order.task)).sum::<u64>();
+            items.insert(id, item);
+            if bytes > budget {
+                break;
+            }
+        }
+        let progress = Progress { group: group.id, epoch: group.epoch, ..Progress::default() };
+        Some(Self { items, end: end?, progress, failed: BTreeSet::new(), failure: None })
+    }
+
+    /// The tasks of each receiver, in rounds of which each must be over before the next.
+    pub fn rounds(&self) -> Vec<BTreeMap<NodeId, Vec<Task>>> {
+        let mut rounds: BTreeMap<usize, BTreeMap<NodeId, Vec<Task>>> = BTreeMap::new();
+        for Order { round, receiver, task } in
+            self.items.values().flat_map(|i| i.orders.iter().flatten())
+        {
+            rounds.entry(*round).or_default().entry(*receiver).or_default().push(task.clone());
+        }
+        rounds.into_values().collect()
+    }
+
+    /// Takes in a task's result, and returns the labels and nodes that it strikes off.
+    pub fn record(
+        &mut self,
+        group: &Group,
+        task: &Task,
+        result: &TaskResult,
+    ) -> Vec<(usize, NodeId)> {
+        let id = task.stripe.unwrap_or_default();
+        if result.done {
+            count(task, result, self.progress.tally.get_or_insert_default());
+            return Vec::new();
+        }
+        self.failed.insert(id);
+        self.failure = Some(result.error.clone());
+        // A source that another task should have built says nothing about the catalog's holder.
+        let bad: Vec<_> = (task.sources.iter())
+            .filter(|source| result.bad_sources.contains(&source.label))
+            .map(|source| (source.label as usize, source.node))
+            .filter(|&(label, node)| {
+                group.holder(label, &self.items[&id].stripe.exceptions) == node
+            })
+            .collect();
+        self.progress.relocations.extend(bad.iter().map(|&(label, from)| Relocation {
+            chunk: Some(id.chunk(label)),
+            from,
+            to: NO_NODE,
+            distrusted: false,
+        }));
+        bad
+    }
+
+    /// What to tell the catalog, if anything, and what to do next.
+    pub fn close(mut self, group: &Group) -> (Option<Progress>, Next) {
+        let next = match self.failure {
+            _ if !self.progress.relocations.is_empty() => Next::Again,
+            Some(failure) => Next::Failed(failure),
+            None => Next::From(self.end),
+        };
+        for (id, item) in self.items.iter().filter(|(id, _)| !self.failed.contains(id)) {
+            match item.orders {
+                None if group.is_moving() => self.progress.left_behind.push(*id),
+                // The switch will move a stripe without exceptions, with no record of its own.
+                Some(_) if !item.stripe.exceptions.is_empty() => {
+                    self.progress.relocations.extend(item.shifts.iter().map(|shift| Relocation {
+                        chunk: Some(id.chunk(shift.label)),
+                        from: shift.from,
+                        to: shift.to,
+                        distrusted: false,
+                    }));
+                }
+                _ => {}
+            }
+        }
+        let Progress { relocations, left_behind, tally, .. } = &self.progress;
+        let news = !relocations.is_empty()
+            || !left_behind.is_empty()
+            || tally.is_some_and(|tally| tally != Tally::default());
+        (news.then_some(self.progress), next)
+    }
+}
+
+/// Counts what a finished task did. A chunk that was read only to be kept is a move, not a read
+/// for repair.
+fn count(task: &Task, result: &TaskResult, tally: &mut Tally) {
+    let length = u64::from(task.chunk_length);
+    let mut only_copied = 0;
+    for label in task.keep.iter().filter(|_| !result.found) {
+        match task.steps.iter().find(|step| step.target == *label) {
+            Some(step) => {
+                *if step.local { &mut tally.local } else { &mut tally.global } += 1;
+                tally.bytes_rebuilt += length;
+            }
+            None => {
+                tally.chunks_moved += 1;
+                tally.bytes_moved += length;
+                only_copied +=
+                    u64::from(!task.steps.iter().any(|step| step.inputs.contains(label)));
+            }
+        }
+    }
+    tally.bytes_read += result.bytes_read.saturating_sub(only_copied * length);
+}
+
+/// The switch of a group to its target, if that is still the right thing to do.
+pub fn switch(cluster: &Cluster, group: &Group, done_before: Position) -> Option<FinishMove> {
+    (group.is_moving() && moves::is_still_good(cluster, group)).then(|| {
+        let former = moves::former_after(cluster, group);
+        FinishMove { group: group.id, epoch: group.epoch, done_before, former }
+    })
+}
+
+/// The nodes on which a switch may leave garbage.
+pub fn vacated(group: &Group) -> BTreeSet<NodeId> {
+    let before =
+        group.nodes.iter().zip(&group.target).chain(group.former.iter().zip(&group.target));
+    before.filter(|(node, target)| node != target).map(|(&node, _)| node).collect()
+}

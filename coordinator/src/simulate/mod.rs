@@ -1,0 +1,328 @@
+//! A cluster in memory, for tests and benchmarks: the real catalog and the real planners, with
+//! nodes that hold one word for each chunk. A seed decides everything. It panics on any fault.
+
+#![allow(clippy::expect_used, clippy::unwrap_used, missing_docs)]
+
+pub(crate) mod memory;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use binom_code::Code;
+use binom_proto::v1::change::Operation;
+use binom_proto::v1::{
+    BlobId, Change, ChunkId, ClusterStatus, CreateBucket, Nothing, Outcome, Placement, PutObject,
+    Refusal, Shape, StripeId, Stripes, Task, TaskResult, Usage, WrittenStripe,
+};
+use binom_proto::{NO_NODE, NodeId};
+use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
+
+use crate::catalog::tables::{BY_GROUP, GROUPS, HEAD, MEMBERS, STRAYS, STRIPES};
+use crate::catalog::{self, Effect, garbage, groups};
+use crate::plan::restore::{self, Next, Page};
+use crate::plan::transfer::{self, Load};
+use crate::plan::{Cluster, Life, health, moves, placement};
+use crate::records::command::Action;
+use crate::records::{BeginEra, Command, Group, Groups, Member};
+use memory::Memory;
+
+pub(crate) const BUCKET: &str = "bucket";
+const TERABYTE: u64 = 1 << 40;
+
+pub(crate) struct Machine {
+    pub life: Life,
+    pub capacity: u64,
+    pub chunks: BTreeMap<ChunkId, u64>,
+    /// Bytes read from it for repair and rebalancing.
+    pub served: u64,
+}
+
+pub struct Simulation {
+    pub(crate) rows: Memory,
+    pub(crate) machines: BTreeMap<NodeId, Machine>,
+    pub(crate) code: &'static Code,
+    pub(crate) random: StdRng,
+    pub(crate) session: u64,
+    numbers: u64,
+    /// By label, the words that each stripe was written with.
+    pub(crate) written: BTreeMap<StripeId, Vec<u64>>,
+}
+
+impl Simulation {
+    /// Equal nodes, numbered from 1, and one bucket.
+    pub fn new(code: &str, nodes: usize, seed: u64) -> Self {
+        let mut simulation = Self {
+            rows: Memory::default(),
+            machines: BTreeMap::new(),
+            code: Code::shared(code.parse().unwrap()).unwrap(),
+            random: StdRng::seed_from_u64(seed),
+            session: 0,
+            numbers: 0,
+            written: BTreeMap::new(),
+        };
+        simulation.apply(Action::BeginEra(BeginEra { nonce: 1 }));
+        simulation.session = simulation.apply(Action::OpenSession(Nothing {})).revision;
+        let create = CreateBucket { name: BUCKET.into(), code: simulation.code.id() };
+        simulation.change(Operation::CreateBucket(create)).unwrap();
+        for _ in 0..nodes {
+            simulation.add_node("", 1);
+        }
+        simulation
+    }
+
+    pub(crate) fn apply(&mut self, action: Action) -> Effect {
+        catalog::apply(&mut self.rows, &Command { time_us: 0, action: Some(action) }).unwrap()
+    }
+
+    pub(crate) fn number(&mut self) -> u64 {
+        self.numbers += 1;
+        self.numbers
+    }
+
+    pub(crate) fn change(&mut self, operation: Operation) -> Result<Outcome, Refusal> {
+        let change =
+            Change { session: self.session, number: self.number(), operation: Some(operation) };
+        let mut outcome = self.apply(Action::Change(change)).outcome;
+        outcome.refusal.take().map_or(Ok(outcome), Err)
+    }
+
+    pub fn add_node(&mut self, zone: &str, terabytes: u64) -> NodeId {
+        let id = self.machines.len() as NodeId + 1;
+        let (name, zone) = (format!("node-{id}"), zone.to_owned());
+        self.apply(Action::Join(Member { id, name, zone, ..Member::default() }));
+        let capacity = terabytes * TERABYTE;
+        self.machines
+            .insert(id, Machine { life: Life::Up, capacity, chunks: BTreeMap::new(), served: 0 });
+        id
+    }
+
+    pub(crate) fn set_life(&mut self, node: NodeId, life: Life) {
+        self.machines.get_mut(&node).unwrap().life = life;
+    }
+
+    /// The node is down, and no longer waited for.
+    pub fn kill(&mut self, node: NodeId) {
+        self.set_life(node, Life::Overdue);
+    }
+
+    pub(crate) fn cluster(&self) -> Arc<Cluster> {
+        let rows = &self.rows;
+        let observe = |id| {
+            let Machine { life, capacity, .. } = self.machines[&id];
+            (
+                life,
+                Usage { capacity_bytes: capacity, free_bytes: capacity, ..Usage::default() },
+                0.0,
+            )
+        };
+        let (members, groups) = (MEMBERS.values(rows).unwrap(), GROUPS.values(rows).unwrap());
+        Arc::new(Cluster::new(HEAD.require(rows, &()).unwrap(), members, groups, observe))
+    }
+
+    pub fn status(&self) -> ClusterStatus {
+        let context = health::Context {
+            default_code: self.code,
+            min_tolerance: 1,
+            repair_limit: 0,
+            groups_failing: 0,
+            refusals: Vec::new(),
+        };
+        health::status(&self.cluster(), context)
+    }
+
+    pub(crate) fn place(&mut self) -> Result<Vec<Placement>, Refusal> {
+        let mut cluster = self.cluster();
+        if placement::groups_lacking(&cluster, self.code) > 0 {
+            self.apply(Action::AddGroups(Groups {
+                groups: placement::new_groups(&cluster, self.code),
+            }));
+            cluster = self.cluster();
+        }
+        placement::place(&cluster, self.code, &[], 1, &mut self.random)
+    }
+
+    /// Writes a stripe's chunks to those of their nodes that are up.
+    pub(crate) fn write(
+        &mut self,
+        id: StripeId,
+        placement: &Placement,
+        length: u32,
+    ) -> WrittenStripe {
+        let code = self.code;
+        let short = (length <= 1 << 16).then(|| self.random.random_range(0..code.k()) as u32);
+        let shape = Shape { code: code.id(), length, short, digest: 0 };
+        let geometry = shape.geometry().unwrap();
+        let word =
+            |label| if geometry.data().contains(label) { self.random.random() } else { [0; 8] };
+        let data: Vec<[u8; 8]> = code.data().iter().map(word).collect();
+        let mut parity = vec![[0; 8]; code.parity().len()];
+        let inputs: Vec<&[u8]> = data.iter().map(|word| &word[..]).collect();
+        code.encode(&inputs, &mut parity.iter_mut().map(|word| &mut word[..]).collect::<Vec<_>>());
+        let mut words = vec![0; code.n()];
+        for (&label, word) in
+            code.data().iter().chain(code.parity()).zip(data.iter().chain(&parity))
+        {
+            words[label] = u64::from_be_bytes(*word);
+        }
+        let mut nodes = vec![NO_NODE; code.n()];
+        for label in geometry.stored() {
+            let node = placement.nodes[label];
+            if let Some(machine) = self.machines.get_mut(&node).filter(|m| m.life == Life::Up) {
+                machine.chunks.insert(id.chunk(label), words[label]);
+                nodes[label] = node;
+            }
+        }
+        self.written.insert(id, words);
+        WrittenStripe { group: placement.group, shape: Some(shape), nodes }
+    }
+
+    /// An object of one stripe, written and ready to be committed.
+    pub(crate) fn upload(&mut self, key: &str, placement: &Placement, length: u32) -> PutObject {
+        let blob = BlobId { session: self.session, number: self.number() };
+        let stripes = vec![self.write(blob.stripe(0), placement, length)];
+        let stripes = Some(Stripes { blob: blob.number, first_index: 0, stripes });
+        PutObject { bucket: BUCKET.into(), key: key.into(), stripes, ..PutObject::default() }
+    }
+
+    /// Puts objects of one stripe each, asking for a new offer after `uses` of each placement.
+    pub fn fill(&mut self, objects: usize, length: u32, uses: usize) {
+        let mut offered = Vec::new();
+        for _ in 0..objects {
+            if offered.is_empty() {
+                offered = vec![self.place().unwrap(); uses].concat();
+            }
+            let put =
+                self.upload(&format!("key-{}", self.numbers), &offered.pop().unwrap(), length);
+            self.change(Operation::PutObject(put)).unwrap();
+        }
+    }
+
+    /// Does what a node does with a task.
+    pub(crate) fn rebuild(&mut self, receiver: NodeId, task: &Task) -> TaskResult {
+        let chunk = |label: u32| task.stripe.unwrap().chunk(label as usize);
+        let mut result = TaskResult::default();
+        if self.machines[&receiver].life != Life::Up {
+            return result;
+        }
+        let here = |label: &u32| self.machines[&receiver].chunks.contains_key(&chunk(*label));
+        if task.keep.iter().all(here) && !task.replace {
+            return TaskResult { done: true, found: true, ..result };
+        }
+        let mut words = BTreeMap::new();
+        for source in &task.sources {
+            let machine = self.machines.get_mut(&source.node).unwrap();
+            match machine.chunks.get(&chunk(source.label)) {
+                _ if machine.life != Life::Up => {}
+                None => result.bad_sources.push(source.label),
+                Some(&word) => {
+                    words.insert(source.label, word);
+                    machine.served += u64::from(task.chunk_length);
+                    result.bytes_read += u64::from(task.chunk_length);
+                }
+            }
+        }
+        result.done = words.len() == task.sources.len();
+        if result.done {
+            for step in &task.steps {
+                words.insert(
+                    step.target,
+                    step.inputs.iter().fold(0, |sum, label| sum ^ words[label]),
+                );
+            }
+            let kept = task.keep.iter().map(|label| (chunk(*label), words[label]));
+            self.machines.get_mut(&receiver).unwrap().chunks.extend(kept);
+        }
+        result
+    }
+
+    /// Runs a group's job to its end.
+    fn restore(&mut self, cluster: &Cluster, group: &Group) {
+        let (mut from, mut load) = (0, Load::default());
+        loop {
+            let index = if group.is_moving() { &BY_GROUP } else { &STRAYS };
+            let stripes = groups::page(&self.rows, index, group.id, from, 256).unwrap();
+            let Some(mut page) = Page::plan(cluster, group, stripes, u64::MAX, &mut load) else {
+                break;
+            };
+            for (receiver, tasks) in page.rounds().into_iter().flatten() {
+                for task in &tasks {
+                    let result = self.rebuild(receiver, task);
+                    page.record(group, task, &result);
+                }
+            }
+            let (progress, next) = page.close(group);
+            progress.map(|progress| self.apply(Action::Progress(progress)));
+            match next {
+                Next::From(position) => from = position,
+                Next::Again => {}
+                Next::Failed(_) => return,
+            }
+        }
+        if let Some(finish) = restore::switch(cluster, group, from) {
+            self.apply(Action::FinishMove(finish));
+        }
+    }
+
+    /// Plans and records moves, and says how many.
+    pub fn plan_moves(&mut self) -> usize {
+        let retargets = moves::plan(&self.cluster());
+        retargets.into_iter().map(|retarget| self.apply(Action::Retarget(retarget))).count()
+    }
+
+    /// Runs every job that is due, calling `after` when each is over. Says how many there were.
+    pub fn run_jobs(&mut self, mut after: impl FnMut(&Self)) -> usize {
+        let cluster = self.cluster();
+        let due = transfer::due(&cluster);
+        for &id in &due {
+            self.restore(&cluster, cluster.group(id).unwrap());
+            after(self);
+        }
+        due.len()
+    }
+
+    /// Repairs and rebalances until nothing is left to do.
+    pub fn settle(&mut self, mut after_each_job: impl FnMut(&Self)) {
+        for _ in 0..100 {
+            if self.plan_moves() + self.run_jobs(&mut after_each_job) == 0 {
+                return;
+            }
+        }
+        panic!("the planners do not come to rest");
+    }
+
+    /// Has every node that is up collect its garbage.
+    pub fn sweep(&mut self) {
+        for (&node, machine) in self.machines.iter_mut().filter(|(_, m)| m.life == Life::Up) {
+            for id in
+                garbage::judge(&self.rows, node, machine.chunks.keys().copied().collect()).unwrap()
+            {
+                machine.chunks.remove(&id);
+            }
+        }
+    }
+
+    /// Checks that every chunk is where the catalog says and is what was written, and counts them.
+    pub fn verify(&self) -> usize {
+        let mut chunks = 0;
+        for (id, stripe) in STRIPES.first(&self.rows, &(), usize::MAX).unwrap() {
+            let group = GROUPS.require(&self.rows, &stripe.group).unwrap();
+            for label in stripe.geometry().unwrap().stored() {
+                if let Some(machine) = self.machines.get(&group.holder(label, &stripe.exceptions)) {
+                    assert_eq!(
+                        machine.chunks.get(&id.chunk(label)),
+                        Some(&self.written[&id][label]),
+                        "{id}/{label}"
+                    );
+                    chunks += 1;
+                }
+            }
+        }
+        chunks
+    }
+
+    /// Catalog rows that have been read so far.
+    pub fn rows_read(&self) -> u64 {
+        self.rows.reads.get()
+    }
+}

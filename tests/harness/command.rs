@@ -1,0 +1,64 @@
+//! Running the binary as a user would, and checking how it ends.
+
+use std::io::Write;
+use std::path::Path;
+use std::process::{Command, Output, Stdio};
+
+use serde_json::Value;
+
+pub struct Run {
+    pub command: Command,
+    input: Vec<u8>,
+}
+
+/// The binary, with nothing in its environment but a home of its own.
+pub fn binom(home: &Path, arguments: &[&str]) -> Run {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_binom"));
+    command.args(arguments).env_clear().env("HOME", home).env("TMPDIR", home).current_dir(home);
+    Run { command, input: Vec::new() }
+}
+
+impl Run {
+    pub fn input(self, input: &[u8]) -> Self {
+        Self { input: input.to_vec(), ..self }
+    }
+
+    pub fn output(mut self) -> Output {
+        let command =
+            self.command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        let mut child = command.spawn().unwrap();
+        let mut stdin = child.stdin.take().unwrap();
+        std::thread::spawn(move || stdin.write_all(&self.input));
+        child.wait_with_output().unwrap()
+    }
+
+    /// It must succeed. Returns standard output.
+    pub fn bytes(self) -> Vec<u8> {
+        let output = self.output();
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        output.stdout
+    }
+
+    pub fn text(self) -> String {
+        String::from_utf8(self.bytes()).unwrap()
+    }
+
+    pub fn json(mut self) -> Value {
+        self.command.arg("--json");
+        serde_json::from_slice(&self.bytes()).unwrap()
+    }
+
+    /// It must end with this status and one line on standard error, which names the cause.
+    #[track_caller]
+    pub fn fails(self, code: i32, cause: &str) -> String {
+        let output = self.output();
+        let complaint = String::from_utf8(output.stderr).unwrap();
+        assert_eq!(output.status.code(), Some(code), "{complaint}");
+        let lines = complaint.lines().filter(|line| !line.contains(" INFO "));
+        assert!(
+            complaint.contains(cause) && lines.count() == 1,
+            "wanted {cause:?} in: {complaint}"
+        );
+        String::from_utf8(output.stdout).unwrap()
+    }
+}

@@ -1,0 +1,65 @@
+//! Processes that end with their handles.
+
+use std::fs::File;
+use std::io::{BufRead, BufReader};
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::Path;
+use std::process::{Child, Stdio};
+
+use rustix::process::{Pid, Signal, kill_process};
+
+use super::{Run, TOKEN, binom};
+
+pub struct Process(pub Child);
+
+impl Process {
+    /// Starts a command in the background, with its standard error going to a log.
+    pub fn spawn(mut run: Run, log: &Path) -> Self {
+        let log = File::options().create(true).append(true).open(log).unwrap();
+        Self(run.command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(log).spawn().unwrap())
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.0), signal).unwrap();
+    }
+
+    pub fn first_line(&mut self) -> String {
+        BufReader::new(self.0.stdout.as_mut().unwrap()).lines().next().expect("it stopped").unwrap()
+    }
+
+    /// Waits for it to end, and returns its exit status.
+    pub async fn exit_code(&mut self) -> Option<i32> {
+        super::eventually("the process end", async || {
+            self.0.try_wait().unwrap().ok_or_else(String::new)
+        })
+        .await
+        .code()
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+/// Any port on a loopback address that no other test uses, so that the port is still free when a
+/// server is restarted on it. Only Linux has such addresses to spare.
+pub fn own_address() -> SocketAddr {
+    let octet = || rand::random_range(1..255);
+    let own = Ipv4Addr::new(127, octet(), octet(), octet());
+    (if cfg!(target_os = "linux") { own } else { Ipv4Addr::LOCALHOST }, 0).into()
+}
+
+/// Starts a coordinator, and returns it with the address that it took.
+pub fn coordinator(dir: &Path, listen: &SocketAddr, flags: &str) -> (Process, String) {
+    let listen = listen.to_string();
+    let fixed = ["coordinator", "--dir", "coordinator", "--listen", &listen];
+    let mut run =
+        binom(dir, &fixed.into_iter().chain(flags.split_whitespace()).collect::<Vec<_>>());
+    run.command.env("BINOM_TOKEN", TOKEN);
+    let mut process = Process::spawn(run, &dir.join("coordinator.log"));
+    let address = process.first_line();
+    (process, address)
+}

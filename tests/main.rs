@@ -1,0 +1,15 @@
+//! Tests of the `binom` binary and the client library, on real processes and free ports.
+
+#![allow(clippy::unwrap_used)]
+
+mod bad_input;
+mod chaos;
+mod dev;
+mod harness;
+mod hot_reads;
+mod membership;
+mod objects;
+mod peers;
+mod scrub;
+mod space;
+mod trees;

@@ -1,0 +1,150 @@
+//! The gRPC services themselves, and peers that misbehave.
+
+use binom_proto::checksum::digest;
+use binom_proto::transport::{self, Channel};
+use binom_proto::v1::node_server::{Node, NodeServer};
+use binom_proto::v1::{
+    Chunk, ChunkId, JudgeRequest, LookupRequest, Nothing, ProbeReply, ProbeRequest, ReadReply,
+    ReadRequest, Reason, RebuildReply, RebuildRequest, Span, WriteRequest,
+};
+use tonic::{Code, Request, Response, Status};
+
+use crate::harness::{BUCKET, Cluster, TOKEN, data, disk, name, node, repair};
+
+fn channel(address: &str, token: &str) -> Channel {
+    Channel::new(address, &token.parse().unwrap()).unwrap()
+}
+
+#[tokio::test]
+async fn every_service_needs_the_token() {
+    let cluster = Cluster::start(3).await;
+    let coordinator = channel(&cluster.endpoint, "wrong");
+    let refusals = [
+        coordinator.catalog().open_session(Nothing {}).await.unwrap_err(),
+        coordinator.admin().scrub(Nothing {}).await.unwrap_err(),
+        coordinator.membership().judge(JudgeRequest::default()).await.unwrap_err(),
+        channel(&cluster.status().await.nodes[0].address, "wrong")
+            .node()
+            .ping(Nothing {})
+            .await
+            .unwrap_err(),
+    ];
+    assert!(refusals.iter().all(|status| status.code() == Code::Unauthenticated), "{refusals:?}");
+}
+
+/// Replaces a chunk of an object with other bytes that pass the node's own checksums.
+async fn overwrite(cluster: &Cluster, key: &str, label: usize) {
+    let span = Some(Span { start: 0, length: 1, from_end: false });
+    let lookup =
+        LookupRequest { bucket: BUCKET.into(), key: key.into(), span, ..LookupRequest::default() };
+    let map = channel(&cluster.endpoint, TOKEN)
+        .catalog()
+        .lookup(lookup)
+        .await
+        .unwrap()
+        .into_inner()
+        .map
+        .unwrap();
+    let (stripe, shape) = (&map.stripes[0], map.stripes[0].shape.unwrap());
+    let holder = map.contacts.iter().find(|contact| contact.id == stripe.nodes[label]).unwrap();
+    let wrong = data(label as u64, shape.geometry().unwrap().chunk_bytes);
+    let chunk =
+        Chunk::sealed(stripe.id.unwrap().chunk(label), shape.code, wrong.clone(), digest(&wrong));
+    let write = WriteRequest { node: holder.id, chunks: vec![chunk] };
+    channel(&holder.address, TOKEN).node().write(write).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_scrub_checks_parity_and_a_get_never_returns_what_fails_it() {
+    let mut cluster = Cluster::start(5).await;
+    cluster.fill("key", 3, 600_000).await;
+    for (key, label) in [("key-0", 0), ("key-1", 7), ("key-2", 4), ("key-2", 9)] {
+        overwrite(&cluster, key, label).await;
+    }
+    cluster.binom(&["get", "bucket/key-2", "out"]).fails(1, "do not add up");
+    let listed = cluster.binom(&["scrub", "--wait"]).fails(1, "1 stripe cannot be repaired");
+    assert!(listed.ends_with("\nbucket/key-2\n"), "{listed}");
+    assert_eq!(repair(&cluster.status().await).chunks_rebuilt, 2);
+    cluster.stored.remove("key-2");
+    cluster.kill(&[0, 1]).await;
+    cluster.verify().await;
+}
+
+#[tokio::test]
+async fn a_node_refuses_what_is_damaged_or_meant_for_another() {
+    let cluster = Cluster::start(3).await;
+    let (to, id) = (
+        channel(&node(&cluster.status().await, 0).address, TOKEN),
+        disk::node_id(&cluster.path("node-0")),
+    );
+    let chunk = Chunk::sealed(ChunkId::default(), 1, data(1, 100), digest(&data(1, 100)));
+    let damaged = Chunk { data: data(2, 100), ..chunk.clone() };
+    for (node, chunk, reason) in
+        [(id ^ 1, chunk, Reason::WrongNode), (id, damaged, Reason::ChunkDamaged)]
+    {
+        let status = to.node().write(WriteRequest { node, chunks: vec![chunk] }).await.unwrap_err();
+        assert_eq!(Reason::of(&status), reason);
+    }
+}
+
+/// Stands in front of a node, and answers each read with another chunk of the stripe.
+struct Confused(Channel);
+
+type Answer<T> = Result<Response<T>, Status>;
+
+#[tonic::async_trait]
+impl Node for Confused {
+    async fn read(&self, request: Request<ReadRequest>) -> Answer<ReadReply> {
+        let mut request = request.into_inner();
+        let asked = request.id.unwrap();
+        for label in 0..10 {
+            request.id = Some(ChunkId { label, ..asked });
+            if let Some(other) =
+                self.0.node().read(request).await.ok().filter(|_| label != asked.label)
+            {
+                return Ok(other);
+            }
+        }
+        Err(Status::not_found("no other chunk"))
+    }
+
+    async fn write(&self, request: Request<WriteRequest>) -> Answer<Nothing> {
+        self.0.node().write(request.into_inner()).await
+    }
+
+    async fn probe(&self, request: Request<ProbeRequest>) -> Answer<ProbeReply> {
+        self.0.node().probe(request.into_inner()).await
+    }
+
+    async fn rebuild(&self, request: Request<RebuildRequest>) -> Answer<RebuildReply> {
+        self.0.node().rebuild(request.into_inner()).await
+    }
+
+    async fn ping(&self, request: Request<Nothing>) -> Answer<Nothing> {
+        self.0.node().ping(request.into_inner()).await
+    }
+}
+
+#[tokio::test]
+async fn an_intact_but_different_chunk_is_refused() {
+    let mut cluster = Cluster::start(5).await;
+    let bytes = cluster.put("key", 600_000).await;
+    let holder = cluster.holder("key", "{2,3}").await;
+    let real = node(&cluster.status().await, holder).address.clone();
+    cluster.kill(&[holder]).await;
+    let (listener, front) = transport::listen("127.0.0.1:0".parse().unwrap()).await.unwrap();
+    let routes = tonic::service::Routes::new(NodeServer::new(Confused(channel(&real, TOKEN))));
+    tokio::spawn(transport::serve(listener, TOKEN.parse().unwrap(), routes));
+    cluster.spawn_node(holder, &format!("--listen {real} --advertise {front}"));
+    cluster.all_up().await;
+
+    // A range has no digest of the whole stripe to fall back on.
+    let object = cluster
+        .client
+        .open_with(BUCKET, "key", binom_client::OpenOptions::default().direct_only())
+        .await;
+    assert_eq!(object.unwrap().read(0..1000).unwrap().into_vec().await.unwrap(), bytes[..1000]);
+    cluster
+        .wait(&format!("{} serving", name(holder)), |status| node(status, holder).served_bytes > 0)
+        .await;
+}

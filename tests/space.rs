@@ -1,0 +1,107 @@
+//! Space comes back, and not a moment too soon. A full disk is no disaster.
+
+use std::io::Write;
+
+use binom_client::ErrorKind;
+use futures::TryStreamExt;
+
+use crate::harness::{BUCKET, Cluster, MIB, Process, data, disk, eventually, name, node, until};
+
+fn extent_bytes(cluster: &Cluster) -> usize {
+    (0..5).map(|index| disk::extent_bytes(&cluster.path(name(index)))).sum()
+}
+
+#[tokio::test]
+async fn deleted_overwritten_and_abandoned_data_leaves_the_disk() {
+    let mut cluster = Cluster::with(5, "--lease 2s", "").await;
+    let mut abandoned =
+        Process::spawn(cluster.binom(&["put", "-", "bucket/abandoned"]), &cluster.path("put.log"));
+    abandoned.0.stdin.as_mut().unwrap().write_all(&data(1, 13 * MIB)).unwrap();
+    until("the abandoned chunks", || extent_bytes(&cluster) >= 20 * MIB).await;
+    drop(abandoned);
+    for index in 0..10 {
+        cluster.put(&format!("kept-{index}"), 600_000).await;
+        cluster.client.put(BUCKET, "deleted", &data(index, 2 * MIB)[..]).await.unwrap();
+    }
+    for _ in 0..1000 {
+        cluster.put("overwritten", 10_000).await;
+    }
+    cluster.binom(&["rm", "bucket/deleted"]).bytes();
+    until("the space back", || extent_bytes(&cluster) < 10_600_000).await;
+    cluster
+        .wait("the catalog purged", |s| s.nodes.iter().map(|node| node.chunks).sum::<u64>() == 103)
+        .await;
+    cluster.swept().await;
+    cluster.verify().await;
+}
+
+#[tokio::test]
+async fn a_slow_get_finishes_with_the_version_that_it_began() {
+    let mut cluster = Cluster::with(5, "--lease 2s", "").await;
+    let old = cluster.put("key", 40 * MIB).await;
+    let mut body = cluster.client.open(BUCKET, "key").await.unwrap().read(..).unwrap();
+    let first = body.try_next().await.unwrap().unwrap();
+    cluster.put("key", 100).await;
+    // Once something that was deleted later has gone, the old version's time has long been up.
+    for _ in 0..2 {
+        cluster.put("later", 100).await;
+        cluster.client.delete(BUCKET, "later").await.unwrap();
+        cluster
+            .wait("the later one gone", |s| s.nodes.iter().map(|n| n.chunks).sum::<u64>() == 73)
+            .await;
+        cluster.swept().await;
+    }
+    assert!([&first[..], &body.into_vec().await.unwrap()].concat() == old);
+    until("the old version gone", || extent_bytes(&cluster) == 0).await;
+}
+
+#[tokio::test]
+async fn a_node_that_missed_a_delete_does_not_bring_the_object_back() {
+    let mut cluster = Cluster::with(5, "--lease 2s", "").await;
+    cluster.put("key", MIB).await;
+    cluster.kill(&[3]).await;
+    cluster.client.delete(BUCKET, "key").await.unwrap();
+    cluster.wait("the purge", |status| status.chunks_missing == 0).await;
+    cluster.start_nodes([3]).await;
+    until("the space back", || extent_bytes(&cluster) == 0).await;
+    assert_eq!(cluster.get("key").await.unwrap_err().kind(), ErrorKind::NoSuchKey);
+}
+
+#[tokio::test]
+async fn puts_go_around_a_full_disk() {
+    let mut cluster = Cluster::start(5).await;
+    cluster.spawn_node(5, "--capacity 6MiB");
+    cluster.all_up().await;
+    cluster.fill("key", 40, 3 * MIB).await;
+    let status = cluster.healthy().await;
+    assert!(status.tolerates == 2 && node(&status, 5).used_bytes <= 7 << 20, "{status:?}");
+    cluster.verify().await;
+}
+
+#[tokio::test]
+async fn a_full_cluster_refuses_puts_clearly_and_takes_them_again_after_deletes() {
+    let mut cluster = Cluster::with(5, "--lease 2s", "--capacity 16MiB").await;
+    let bytes = data(1, 3 * MIB);
+    let refusal = loop {
+        let key = format!("key-{}", cluster.stored.len());
+        match cluster.client.put(BUCKET, &key, &bytes[..]).await {
+            Ok(_) => cluster.stored.insert(key, bytes.clone()),
+            Err(error) => break error,
+        };
+        assert!(cluster.stored.len() <= 20);
+    };
+    assert!(
+        refusal.kind() == ErrorKind::TooFewNodes && refusal.to_string().contains("full"),
+        "{refusal}"
+    );
+    cluster
+        .wait("the advice", |status| status.advice.iter().any(|advice| advice.contains("full")))
+        .await;
+    cluster.crash_and_restart().await;
+    cluster.verify().await;
+    cluster.binom(&["rm", "-r", "bucket"]).bytes();
+    eventually("room again", async || {
+        cluster.client.put(BUCKET, "new", &bytes[..]).await.map_err(|e| e.to_string())
+    })
+    .await;
+}
