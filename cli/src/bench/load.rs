@@ -21,7 +21,7 @@ const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
 #[derive(Clone, Copy)]
 pub struct Pacing {
     pub readers: usize,
-    /// Requests that begin in this first stretch are not measured.
+    /// This first stretch is not measured.
     pub warm_up: Duration,
     pub time: Duration,
 }
@@ -43,6 +43,8 @@ pub struct Run {
 #[derive(Default)]
 struct Tally {
     latencies: Vec<Duration>,
+    /// The requests that ended while the measurement ran, and their bytes.
+    ended: u64,
     bytes: u64,
     all_bytes: u64,
     errors: u64,
@@ -77,7 +79,9 @@ pub async fn measure<F: Future<Output = binom_client::Result<u64>> + Send>(
                 match shared.0(shared.1.fetch_add(1, Relaxed)).await {
                     Ok(bytes) => {
                         tally.all_bytes += bytes;
-                        tally.bytes += if began >= from { bytes } else { 0 };
+                        let within = (from..from + pacing.time).contains(&Instant::now());
+                        tally.ended += u64::from(within);
+                        tally.bytes += if within { bytes } else { 0 };
                         tally.latencies.extend((began >= from).then(|| began.elapsed()));
                     }
                     Err(error) => {
@@ -91,7 +95,7 @@ pub async fn measure<F: Future<Output = binom_client::Result<u64>> + Send>(
         });
     }
     let tallies = readers.join_all().await;
-    let seconds = from.elapsed().as_secs_f64().max(1e-6);
+    let seconds = pacing.time.as_secs_f64().max(1e-6);
     let total = |field: fn(&Tally) -> u64| tallies.iter().map(field).sum::<u64>();
     let mut latencies: Vec<Duration> = tallies.iter().flat_map(|t| &t.latencies).copied().collect();
     latencies.sort_unstable();
@@ -104,7 +108,7 @@ pub async fn measure<F: Future<Output = binom_client::Result<u64>> + Send>(
         name,
         requests: latencies.len() as u64,
         errors: total(|tally| tally.errors),
-        requests_per_second: latencies.len() as f64 / seconds,
+        requests_per_second: total(|tally| tally.ended) as f64 / seconds,
         bytes_per_second: (total(|tally| tally.bytes) as f64 / seconds) as u64,
         p50_ms: quantile(0.5),
         p99_ms: quantile(0.99),
