@@ -64,14 +64,16 @@ async fn mistakes_in_starting_servers() {
     let taken = TcpListener::bind("127.0.0.1:0").unwrap();
     let taken = taken.local_addr().unwrap().to_string();
     fs::write(cluster.path("token"), format!("\u{feff}{TOKEN}x\r\n")).unwrap();
-    let cases: [(&[&str], i32, &str); 8] = [
+    let cases: [(&[&str], i32, &str); 10] = [
         (&["node", "--dir", "new", "--listen", &taken], 1, &taken),
         (&["coordinator", "--dir", "new", "--listen", &taken], 1, &taken),
+        (&["gateway", "--listen", &taken], 1, &taken),
+        (&["dev", "--dir", "local", "--port", taken.rsplit(':').next().unwrap()], 1, &taken),
         (&["node", "--dir", "node-0"], 1, "in use by another process"),
         (&["node", "--dir", "."], 1, "holds other files"),
         (&["node", "--dir", "new", "--listen", "0.0.0.0:0"], 2, "--allow-plaintext"),
         (&["node", "--dir", "new", "--token-file", "token"], 1, "token is missing or wrong"),
-        (&["dev", "--dir", "small", "--nodes", "2"], 1, "needs 3 nodes"),
+        (&["dev", "--dir", "small", "--port", "0", "--nodes", "2"], 1, "needs 3 nodes"),
         (&["dev", "--node-read-limit", "fast"], 2, "20MiB"),
     ];
     for (arguments, code, cause) in cases {

@@ -196,7 +196,7 @@ async fn puts_and_deletes_go_on_in_mid_repair() {
     cluster.fill("new", 20, SIZE).await;
     cluster.fill("key", 20, 1000).await;
     for key in (20..40).map(|index| format!("key-{index}")) {
-        assert!(cluster.client.delete(BUCKET, &key).await.unwrap());
+        assert!(cluster.client.delete(BUCKET, &key).await.unwrap().existed);
         cluster.stored.remove(&key);
     }
     finish(cluster).await;

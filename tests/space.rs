@@ -105,3 +105,13 @@ async fn a_full_cluster_refuses_puts_clearly_and_takes_them_again_after_deletes(
     })
     .await;
 }
+
+#[tokio::test]
+async fn a_stale_multipart_upload_expires_and_its_parts_are_collected() {
+    let cluster = Cluster::with(5, "--lease 2s --upload-expiry 10s", "").await;
+    let part = cluster.client.upload(BUCKET, &data(1, MIB)[..]).await.unwrap();
+    let upload = cluster.client.start_multipart(BUCKET, "key", Default::default()).await.unwrap();
+    part.commit_part(&upload, 1, None).await.unwrap();
+    until("the space back", || extent_bytes(&cluster) == 0).await;
+    assert_eq!(upload.parts(0, 1).await.unwrap_err().kind(), ErrorKind::NoSuchUpload);
+}

@@ -82,6 +82,9 @@ enum Command {
     Drain(cluster::members::Drain),
     /// Retire a dead or drained node for good
     Forget(cluster::members::Forget),
+    /// Make, list and revoke access keys for S3
+    #[command(subcommand)]
+    Key(cluster::keys::Key),
     /// Describe a code
     Code(code::Describe),
     /// Measure a cluster
@@ -94,12 +97,14 @@ enum Command {
     Node(roles::Node),
     /// Run a coordinator
     Coordinator(roles::Coordinator),
+    /// Run an S3 gateway
+    Gateway(roles::Gateway),
 }
 
 impl Command {
     /// Whether it runs until it is told to stop, which is then no failure.
     fn is_endless(&self) -> bool {
-        matches!(self, Self::Watch | Self::Dev(_) | Self::Node(_) | Self::Coordinator(_))
+        matches!(self, Self::Watch | Self::Dev(_) | Self::Node(_) | Self::Coordinator(_) | Self::Gateway(_))
     }
 
     async fn run(self, connection: &Connection, json: bool) -> Result<()> {
@@ -117,6 +122,8 @@ impl Command {
             Self::Scrub(command) => command.run(&connection.client()?, json).await,
             Self::Drain(command) => command.run(&connection.client()?, json).await,
             Self::Forget(command) => command.run(&connection.client()?, json).await,
+            Self::Key(command) => command.run(&connection.client()?, json).await,
+            Self::Gateway(command) => command.run(connection).await,
             Self::Code(command) => command.run(json),
             Self::Bench(command) => command.run(&connection.client()?, json).await,
             Self::Demo(command) => command.run().await,
@@ -143,7 +150,7 @@ async fn run(Arguments { command, connection, json }: Arguments) -> Result<()> {
 
 fn start_logging(command: &Command) {
     let server = command.is_endless() && !matches!(command, Command::Watch);
-    let default = if server { "warn,binom=info,openraft=error" } else { "error" };
+    let default = if server { "warn,binom=info,openraft=error,s3s=off" } else { "error" };
     let filter = EnvFilter::try_from_env("BINOM_LOG").unwrap_or_else(|_| default.into());
     tracing_subscriber::fmt()
         .with_env_filter(filter)

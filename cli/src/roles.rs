@@ -7,6 +7,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use binom_code::Code;
 use clap::Args;
+use tokio_rustls::rustls::ServerConfig;
 use rustix::process::{Pid, getppid};
 
 use crate::connect::Connection;
@@ -143,13 +144,17 @@ pub struct Coordinator {
     /// How long a silent client keeps its unfinished puts and the deleted versions that it reads
     #[arg(long, env = "BINOM_LEASE", default_value = "30s", value_parser = lease, value_name = "TIME")]
     lease: Duration,
+    /// How long a multipart upload may stay unfinished
+    #[arg(long, env = "BINOM_UPLOAD_EXPIRY", default_value = "7d", value_parser = values::duration)]
+    #[arg(value_name = "TIME")]
+    upload_expiry: Duration,
     #[command(flatten)]
     process: Process,
 }
 
 impl Coordinator {
     pub async fn run(self, connection: &Connection) -> Result<()> {
-        let Self { dir, listen, code, min_tolerance, repair_after, scrub_every, lease, process } =
+        let Self { dir, listen, code, min_tolerance, repair_after, scrub_every, lease, upload_expiry, process } =
             self;
         process.prepare(listen)?;
         let (token, min_tolerance) = (connection.token()?.parse()?, min_tolerance.into());
@@ -162,9 +167,67 @@ impl Coordinator {
             repair_after,
             scrub_every,
             lease,
+            upload_expiry,
         };
         Ok(binom_coordinator::run(config, announce).await?)
     }
+}
+
+#[derive(Args)]
+pub struct Gateway {
+    /// Where to listen. The address is printed once calls are taken
+    #[arg(long, env = "BINOM_LISTEN", default_value = "127.0.0.1:9000", value_name = "IP:PORT")]
+    listen: SocketAddr,
+    /// The region that it reports
+    #[arg(long, env = "BINOM_REGION", default_value = "us-east-1")]
+    region: String,
+    /// Take BUCKET.DOMAIN as a bucket's host name; can be given again
+    #[arg(long, env = "BINOM_DOMAIN", default_value = "localhost", value_delimiter = ',')]
+    domain: Vec<String>,
+    /// Serve HTTPS with this certificate chain, in PEM
+    #[arg(long, env = "BINOM_TLS_CERT", requires = "tls_key", value_name = "FILE")]
+    tls_cert: Option<PathBuf>,
+    /// Its private key, in PEM
+    #[arg(long, env = "BINOM_TLS_KEY", requires = "tls_cert", value_name = "FILE")]
+    tls_key: Option<PathBuf>,
+    /// How long a client may send or take nothing before it is dropped
+    #[arg(long, env = "BINOM_CLIENT_TIMEOUT", default_value = "30s", value_parser = lease)]
+    #[arg(value_name = "TIME")]
+    client_timeout: Duration,
+    /// Connections that are served at once; further ones wait
+    #[arg(long, env = "BINOM_MAX_CONNECTIONS", default_value = "512", value_name = "COUNT")]
+    max_connections: std::num::NonZeroU16,
+    #[command(flatten)]
+    process: Process,
+}
+
+impl Gateway {
+    pub async fn run(self, connection: &Connection) -> Result<()> {
+        self.process.prepare(self.listen)?;
+        let tls = self.tls_cert.zip(self.tls_key).map(|(cert, key)| https(&cert, &key)).transpose()?;
+        let config = binom_gateway::Config {
+            region: self.region,
+            domains: self.domain.iter().map(|domain| domain.to_ascii_lowercase()).collect(),
+            tls,
+            client_timeout: self.client_timeout,
+            max_connections: self.max_connections.get().into(),
+        };
+        let client = connection.client()?;
+        let (listener, bound) = binom_proto::transport::listen(self.listen).await?;
+        tracing::info!(%bound, "gateway listening");
+        announce(bound);
+        match binom_gateway::serve(listener, client, config).await {}
+    }
+}
+
+fn https(cert: &std::path::Path, key: &std::path::Path) -> Result<std::sync::Arc<ServerConfig>> {
+    use anyhow::Context;
+    use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
+    let chain = CertificateDer::pem_file_iter(cert).and_then(Iterator::collect);
+    let chain = chain.with_context(|| format!("cannot read {}", cert.display()))?;
+    let key = PrivateKeyDer::from_pem_file(key).with_context(|| format!("cannot read {}", key.display()))?;
+    let config = ServerConfig::builder().with_no_client_auth().with_single_cert(chain, key);
+    Ok(config.context("the certificate and its key do not fit")?.into())
 }
 
 /// Whoever asked for port 0 reads the address here. A server needs no reader.

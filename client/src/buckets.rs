@@ -5,8 +5,9 @@ use std::time::SystemTime;
 use binom_code::{Code, Spec};
 use binom_proto::limits::check_bucket_name;
 use binom_proto::v1::change::Operation;
-use binom_proto::v1::{self, CreateBucket, DeleteBucket, ListBucketsRequest};
+use binom_proto::v1::{self, CreateBucket, DeleteBucket, NamesRequest, SetVersioning};
 
+use crate::list::all_by_name;
 use crate::objects::time;
 use crate::{Client, Error, ErrorKind, Result};
 
@@ -20,12 +21,30 @@ pub struct Bucket {
     pub code: Spec,
     /// When it was made.
     pub created: SystemTime,
+    /// Whether it keeps old versions.
+    pub versioning: Versioning,
+}
+
+/// Whether a bucket keeps old versions, as in S3.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Versioning {
+    /// It never has.
+    Off,
+    /// Puts and deletes add versions.
+    Enabled,
+    /// It keeps those that it has. Puts and deletes replace the null version.
+    Suspended,
 }
 
 impl Bucket {
     fn from_wire(bucket: v1::Bucket) -> Result<Self> {
         let code = Code::from_id(bucket.code).map_err(Error::malformed)?.spec();
-        Ok(Self { name: bucket.name, code, created: time(bucket.created_ms) })
+        let versioning = match bucket.versioning() {
+            v1::Versioning::Unspecified => Versioning::Off,
+            v1::Versioning::Enabled => Versioning::Enabled,
+            v1::Versioning::Suspended => Versioning::Suspended,
+        };
+        Ok(Self { name: bucket.name, code, created: time(bucket.created_ms), versioning })
     }
 }
 
@@ -47,22 +66,28 @@ impl Client {
         Ok(())
     }
 
+    /// One bucket.
+    pub async fn bucket(&self, name: &str) -> Result<Bucket> {
+        let found = self.buckets_from(name.to_owned(), 1).await?.pop();
+        let missing = || Error::new(ErrorKind::NoSuchBucket, format!("no such bucket: {name:?}"));
+        found.filter(|bucket| bucket.name == name).ok_or_else(missing)
+    }
+
     /// Every bucket, in order of name.
     pub async fn buckets(&self) -> Result<Vec<Bucket>> {
-        let mut buckets: Vec<Bucket> = Vec::new();
-        loop {
-            let after = buckets.last().map(|bucket| bucket.name.clone()).unwrap_or_default();
-            let call = self.0.coordinator.call(ListBucketsRequest { after }, |to, r| async move {
-                to.catalog().list_buckets(r).await
-            });
-            let page = call.await?;
-            let more = page.truncated && !page.buckets.is_empty();
-            for bucket in page.buckets {
-                buckets.push(Bucket::from_wire(bucket)?);
-            }
-            if !more {
-                return Ok(buckets);
-            }
-        }
+        all_by_name(|from, limit| self.buckets_from(from, limit), |bucket| &bucket.name).await
+    }
+
+    async fn buckets_from(&self, from: String, limit: u32) -> Result<Vec<Bucket>> {
+        let request = NamesRequest { from, limit };
+        let call = self.0.coordinator.call(request, |to, r| async move { to.catalog().list_buckets(r).await });
+        call.await?.buckets.into_iter().map(Bucket::from_wire).collect()
+    }
+
+    /// Makes a bucket keep every version of its objects, or stop adding to those that it keeps.
+    pub async fn set_versioning(&self, bucket: &str, enabled: bool) -> Result<()> {
+        let versioning = if enabled { v1::Versioning::Enabled } else { v1::Versioning::Suspended };
+        let set = SetVersioning { bucket: bucket.to_owned(), versioning: versioning.into() };
+        self.0.leases.change(Operation::SetVersioning(set)).await.map(drop)
     }
 }

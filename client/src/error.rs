@@ -19,6 +19,20 @@ pub enum ErrorKind {
     NoSuchBucket,
     /// The key does not exist.
     NoSuchKey,
+    /// The key's latest version, or the one that was named, is a delete marker.
+    DeleteMarker,
+    /// The version does not exist.
+    NoSuchVersion,
+    /// The multipart upload does not exist, or has ended.
+    NoSuchUpload,
+    /// A part is missing or has changed.
+    InvalidPart,
+    /// The key was not as the change required.
+    PreconditionFailed,
+    /// The access key does not exist.
+    NoSuchAccessKey,
+    /// A copy cannot share its source's chunks, because the buckets' codes differ.
+    OtherCode,
     /// The node does not exist.
     NoSuchNode,
     /// A bucket of that name exists.
@@ -92,6 +106,13 @@ impl From<Refusal> for Error {
             Reason::Invalid => ErrorKind::Invalid,
             Reason::NoSuchBucket => ErrorKind::NoSuchBucket,
             Reason::NoSuchKey => ErrorKind::NoSuchKey,
+            Reason::DeleteMarker => ErrorKind::DeleteMarker,
+            Reason::NoSuchVersion => ErrorKind::NoSuchVersion,
+            Reason::NoSuchUpload => ErrorKind::NoSuchUpload,
+            Reason::InvalidPart => ErrorKind::InvalidPart,
+            Reason::PreconditionFailed => ErrorKind::PreconditionFailed,
+            Reason::NoSuchAccessKey => ErrorKind::NoSuchAccessKey,
+            Reason::OtherCode => ErrorKind::OtherCode,
             Reason::NoSuchNode => ErrorKind::NoSuchNode,
             Reason::BucketExists => ErrorKind::BucketExists,
             Reason::BucketNotEmpty => ErrorKind::BucketNotEmpty,

@@ -27,12 +27,15 @@
 //! the nodes. It must be made and used inside a Tokio runtime. Dropping a future or a stream
 //! cancels its work; a put that is dropped before it commits leaves no object.
 
+mod access;
 mod admin;
 mod buckets;
 mod coordinator;
+mod delete;
 mod error;
 mod leases;
 mod list;
+mod multipart;
 mod objects;
 mod peers;
 mod read;
@@ -46,10 +49,13 @@ pub use binom_proto::v1::{
     ClusterStatus, Event, NodeStatus, ObjectName, RepairStatus, ScrubStatus,
 };
 
-pub use buckets::Bucket;
+pub use access::AccessKey;
+pub use buckets::{Bucket, Versioning};
+pub use delete::{Deletion, Target};
 pub use error::{Error, ErrorKind, Result};
 pub use list::{Entry, ListOptions, Page};
-pub use objects::{Metadata, ObjectInfo};
+pub use multipart::{Multipart, Part, Parts};
+pub use objects::{Checksum, Metadata, ObjectInfo, Precondition, VersionId};
 pub use read::{
     Body, ByteRange, Cause, ChunkInfo, Fetched, Object, OpenOptions, ReadReport, Rebuilt,
     StripeInfo,

@@ -1,10 +1,10 @@
 //! Listing a bucket.
 
 use binom_proto::limits::MAX_PAGE;
-use binom_proto::v1::ListRequest;
+use binom_proto::v1::{ListRequest, Listing};
 use futures::{Stream, TryStreamExt, stream};
 
-use crate::{Client, ObjectInfo, Result};
+use crate::{Client, ObjectInfo, Result, VersionId};
 
 /// What to list. The default is everything.
 #[derive(Clone, Debug, Default)]
@@ -12,7 +12,9 @@ pub struct ListOptions {
     prefix: String,
     delimiter: String,
     after: String,
+    after_id: Option<VersionId>,
     limit: Option<usize>,
+    listing: Listing,
 }
 
 impl ListOptions {
@@ -28,7 +30,23 @@ impl ListOptions {
 
     /// Only entries that sort after this. The last key of one page asks for the next.
     pub fn after(self, after: impl Into<String>) -> Self {
-        Self { after: after.into(), ..self }
+        Self { after: after.into(), after_id: None, ..self }
+    }
+
+    /// Only the versions or uploads of this key that follow this one, and the keys after it.
+    pub fn after_id(self, key: impl Into<String>, id: VersionId) -> Self {
+        Self { after: key.into(), after_id: Some(id), ..self }
+    }
+
+    /// Every version and delete marker of each key, newest first.
+    pub fn versions(self) -> Self {
+        Self { listing: Listing::Versions, ..self }
+    }
+
+    /// Unfinished multipart uploads instead of objects, oldest first. Each has its id as its
+    /// version, and its start as its time.
+    pub fn uploads(self) -> Self {
+        Self { listing: Listing::Uploads, ..self }
     }
 
     /// The most entries in a page. It is never more than 1,000.
@@ -45,6 +63,8 @@ pub struct Entry {
     pub key: String,
     /// `None` for a prefix.
     pub object: Option<ObjectInfo>,
+    /// Whether no newer version of the key exists.
+    pub latest: bool,
 }
 
 /// One page of a listing.
@@ -60,14 +80,15 @@ pub struct Page {
 impl Client {
     /// One page of a listing. It shows every put and delete that was acknowledged before the call.
     pub async fn list_page(&self, bucket: &str, options: ListOptions) -> Result<Page> {
-        let ListOptions { prefix, delimiter, after, limit } = options;
+        let ListOptions { prefix, delimiter, after, after_id, limit, listing } = options;
+        let (after_id, listing) = (after_id.map(|id| id.0), listing.into());
         let limit = limit.unwrap_or(MAX_PAGE).min(MAX_PAGE) as u32;
-        let request = ListRequest { bucket: bucket.to_owned(), prefix, delimiter, after, limit };
+        let request = ListRequest { bucket: bucket.to_owned(), prefix, delimiter, after, after_id, limit, listing };
         let call =
             self.0.coordinator.call(request, |to, r| async move { to.catalog().list(r).await });
         let reply = call.await?;
         let entries = (reply.entries.into_iter()).map(|entry| Entry {
-            key: entry.key,
+            key: entry.key, latest: entry.latest,
             object: entry.version.map(ObjectInfo::from_wire),
         });
         Ok(Page { entries: entries.collect(), truncated: reply.truncated })
@@ -84,9 +105,29 @@ impl Client {
             let Some(options) = options else { return Ok::<_, crate::Error>(None) };
             let page = client.list_page(&bucket, options.clone()).await?;
             let last = page.entries.last().filter(|_| page.truncated);
-            let next = last.map(|last| options.after(&last.key));
+            let next = last.map(|last| match &last.object {
+ Some(object) => options.after_id(&last.key, object.version),
+ None => options.after(&last.key),
+ });
             Ok(Some((stream::iter(page.entries.into_iter().map(Ok)), (client, bucket, next))))
         });
         Box::pin(pages.try_flatten())
+    }
+}
+
+/// Fetches every page of things that are ordered by name.
+pub async fn all_by_name<T, F: Future<Output = Result<Vec<T>>>>(
+    page: impl Fn(String, u32) -> F,
+    name: fn(&T) -> &String,
+) -> Result<Vec<T>> {
+    let mut all = Vec::new();
+    loop {
+        let from = all.last().map(|last| format!("{}\0", name(last))).unwrap_or_default();
+        let page = page(from, MAX_PAGE as u32).await?;
+        let more = page.len() == MAX_PAGE;
+        all.extend(page);
+        if !more {
+            return Ok(all);
+        }
     }
 }

@@ -1,13 +1,14 @@
-//! What is known about an object apart from its bytes, and deleting objects.
+//! What is known about an object apart from its bytes.
 
 use std::collections::BTreeMap;
+use std::fmt;
+use std::str::FromStr;
 use std::time::{Duration, SystemTime};
 
-use binom_proto::limits::MAX_PAGE;
 use binom_proto::v1::change::Operation;
-use binom_proto::v1::{self, DeleteObjects, Target};
+use binom_proto::v1;
 
-use crate::{Client, Result};
+use crate::{Client, Error, ErrorKind, Result};
 
 /// One version of an object.
 #[derive(Clone, Debug)]
@@ -19,6 +20,14 @@ pub struct ObjectInfo {
     pub modified: SystemTime,
     /// As in S3: the MD5 of its bytes in hexadecimal, unless it was uploaded in parts.
     pub etag: String,
+    /// Which version it is.
+    pub version: VersionId,
+    /// Whether it only marks the key as deleted. Only listings of versions show these.
+    pub delete_marker: bool,
+    /// How many parts it has, if it was uploaded in parts.
+    pub parts: Option<u32>,
+    /// The checksum that it was stored with.
+    pub checksum: Option<Checksum>,
     /// What was stored with it. Listings leave this empty.
     pub metadata: Metadata,
 }
@@ -56,28 +65,118 @@ impl ObjectInfo {
         Self {
             size: version.size,
             modified: time(version.modified_ms),
+            version: VersionId::of(&version),
+            delete_marker: version.delete_marker,
+            parts: (version.parts > 0).then_some(version.parts),
             etag: version.etag,
+            checksum: version.checksum.map(Checksum::from_wire),
             metadata: Metadata::from_wire(version.metadata),
         }
+    }
+
+    pub(crate) fn from_outcome(outcome: v1::Outcome) -> Self {
+        Self::from_wire(outcome.version.unwrap_or_default())
+    }
+}
+
+/// Names a version or a multipart upload. It displays and parses as S3 shows it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct VersionId(pub(crate) u64);
+
+impl VersionId {
+    /// The version that is written while a bucket's versioning is not on.
+    pub const NULL: Self = Self(0);
+
+    pub(crate) fn of(version: &v1::Version) -> Self {
+        if version.versioned { Self(version.id) } else { Self::NULL }
+    }
+}
+
+impl fmt::Display for VersionId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if *self == Self::NULL { f.write_str("null") } else { write!(f, "{:016x}", self.0) }
+    }
+}
+
+impl FromStr for VersionId {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let id = Self(u64::from_str_radix(text, 16).unwrap_or(0));
+        let invalid = || Error::new(ErrorKind::Invalid, format!("{text:?} is not a version's id"));
+        (id.to_string() == text).then_some(id).ok_or_else(invalid)
+    }
+}
+
+/// A checksum that a writer has verified. The store keeps it as text, and hands it back.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Checksum {
+    /// Its name in S3, such as `CRC32`.
+    pub algorithm: String,
+    /// In base64.
+    pub value: String,
+    /// Whether it covers the checksums of the parts, and not the bytes.
+    pub composite: bool,
+}
+
+impl Checksum {
+    /// A checksum from its fields.
+    pub fn new(algorithm: impl Into<String>, value: impl Into<String>, composite: bool) -> Self {
+        Self { algorithm: algorithm.into(), value: value.into(), composite }
+    }
+
+    pub(crate) fn from_wire(v1::Checksum { algorithm, value, composite }: v1::Checksum) -> Self {
+        Self { algorithm, value, composite }
+    }
+
+    pub(crate) fn into_wire(self) -> v1::Checksum {
+        v1::Checksum { algorithm: self.algorithm, value: self.value, composite: self.composite }
+    }
+}
+
+/// What must be true of a key at the moment that a change to it is committed.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Precondition(v1::Precondition);
+
+impl Precondition {
+    /// The key exists with this ETag, or with any for `*`.
+    pub fn matches(self, etag: impl Into<String>) -> Self {
+        Self(v1::Precondition { matches: Some(etag.into()), ..self.0 })
+    }
+
+    /// The key does not have this ETag, or for `*` does not exist.
+    pub fn matches_none(self, etag: impl Into<String>) -> Self {
+        Self(v1::Precondition { matches_none: Some(etag.into()), ..self.0 })
+    }
+
+    /// The key exists with this size.
+    pub fn size(self, size: u64) -> Self {
+        Self(v1::Precondition { size: Some(size), ..self.0 })
+    }
+
+    /// The key exists, and was modified within this second.
+    pub fn modified(self, time: SystemTime) -> Self {
+        let seconds = time.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |time| time.as_secs());
+        Self(v1::Precondition { modified_seconds: Some(seconds), ..self.0 })
+    }
+
+    pub(crate) fn into_wire(self) -> Option<v1::Precondition> {
+        (self != Self::default()).then_some(self.0)
     }
 }
 
 impl Client {
-    /// Deletes an object, and says whether there was one. Reads of it that have begun still finish.
-    pub async fn delete(&self, bucket: &str, key: &str) -> Result<bool> {
-        Ok(self.delete_many(bucket, &[key]).await?.contains(&true))
-    }
-
-    /// Deletes objects, a thousand in one step, and says of each whether it existed.
-    pub async fn delete_many(&self, bucket: &str, keys: &[impl AsRef<str>]) -> Result<Vec<bool>> {
-        let mut existed = Vec::new();
-        for keys in keys.chunks(MAX_PAGE) {
-            let targets = keys.iter().map(|key| Target { key: key.as_ref().to_owned() }).collect();
-            let delete =
-                Operation::DeleteObjects(DeleteObjects { bucket: bucket.to_owned(), targets });
-            let outcome = self.0.leases.change(delete).await?;
-            existed.extend(outcome.deletions.iter().map(|deletion| deletion.existed));
-        }
-        Ok(existed)
+    /// Replaces the tags of an object's current version, or of another, and says which that was.
+    pub async fn set_tags(
+        &self,
+        bucket: &str,
+        key: &str,
+        version: Option<VersionId>,
+        tags: BTreeMap<String, String>,
+    ) -> Result<VersionId> {
+        let target = v1::Target { key: key.to_owned(), version: version.map(|id| id.0), precondition: None };
+        let set = v1::SetTags { bucket: bucket.to_owned(), target: Some(target), tags };
+        Ok(ObjectInfo::from_outcome(self.0.leases.change(Operation::SetTags(set)).await?).version)
     }
 }

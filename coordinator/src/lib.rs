@@ -47,6 +47,8 @@ pub struct Config {
     pub scrub_every: Duration,
     /// How long a silent client keeps its unfinished puts, and the deleted versions that it reads.
     pub lease: Duration,
+    /// How long a multipart upload may stay unfinished.
+    pub upload_expiry: Duration,
 }
 
 /// Why a coordinator stopped or could not start.

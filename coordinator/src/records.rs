@@ -3,7 +3,7 @@
 #![allow(clippy::large_enum_variant, clippy::enum_variant_names)]
 
 use binom_code::{Code, Form};
-use binom_proto::v1::Refusal;
+use binom_proto::v1::{BlobId, Contact, Refusal};
 use binom_proto::{Geometry, NO_NODE, NodeId};
 
 include!(concat!(env!("OUT_DIR"), "/binom.records.rs"));
@@ -78,8 +78,14 @@ impl Tally {
 }
 
 impl Member {
-    pub fn contact(&self, up: bool) -> binom_proto::v1::Contact {
+    pub fn contact(&self, up: bool) -> Contact {
         let (name, address) = (self.name.clone(), self.address.clone());
-        binom_proto::v1::Contact { id: self.id, name, address, up }
+        Contact { id: self.id, name, address, up }
+    }
+}
+
+impl Part {
+    pub fn blob_id(&self) -> BlobId {
+        self.blob.and_then(|blob| blob.id).unwrap_or_default()
     }
 }

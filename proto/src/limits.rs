@@ -18,6 +18,9 @@ pub const MAX_KEY_BYTES: usize = 1024;
 /// The most entries in one page of a listing or in one batch of ids, as in S3.
 pub const MAX_PAGE: usize = 1000;
 
+/// The most parts of one object, as in S3.
+pub const MAX_PARTS: u32 = 10_000;
+
 /// The most that an object's headers, user metadata and tags add up to.
 pub const MAX_METADATA_BYTES: usize = 32 << 10;
 

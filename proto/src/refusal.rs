@@ -43,7 +43,7 @@ impl From<Refusal> for Status {
     fn from(refusal: Refusal) -> Self {
         let code = match refusal.reason() {
             Reason::Invalid => Code::InvalidArgument,
-            Reason::NoSuchBucket | Reason::NoSuchKey | Reason::NoSuchNode | Reason::ChunkAbsent => {
+            Reason::NoSuchBucket | Reason::NoSuchVersion | Reason::DeleteMarker | Reason::NoSuchUpload | Reason::NoSuchAccessKey | Reason::NoSuchKey | Reason::NoSuchNode | Reason::ChunkAbsent => {
                 Code::NotFound
             }
             Reason::BucketExists => Code::AlreadyExists,

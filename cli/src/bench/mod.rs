@@ -69,8 +69,8 @@ impl Bench {
 
 async fn remove(client: &Client, bucket: &str) -> Result<()> {
     let keys: Vec<_> =
-        client.list(bucket, ListOptions::default()).map_ok(|e| e.key).try_collect().await?;
-    client.delete_many(bucket, &keys).await?;
+        client.list(bucket, ListOptions::default()).map_ok(|entry| entry.key.into()).try_collect().await?;
+    client.delete_many(bucket, keys).await?;
     Ok(client.delete_bucket(bucket).await?)
 }
 

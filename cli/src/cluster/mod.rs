@@ -1,6 +1,7 @@
 //! The commands that watch and steer a cluster.
 
 pub mod heal;
+pub mod keys;
 pub mod members;
 pub mod status;
 

@@ -21,9 +21,6 @@ pub struct Dev {
     /// How many coordinators
     #[arg(long, default_value_t = 1)]
     coordinators: u8,
-    /// The S3 port; 0 picks a free one
-    #[arg(long, default_value_t = 9000)]
-    port: u16,
     #[command(flatten)]
     settings: Settings,
 }
@@ -45,6 +42,7 @@ impl Dev {
                 cluster.code.spec(),
                 dir.display()
             ),
+            format!("  S3           {}, with the keys in {}", cluster.s3_url, env_file::path(&dir).display()),
             format!("  coordinator  {}", cluster.endpoint),
             format!(
                 "  tolerance    {} can be lost",

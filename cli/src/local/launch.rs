@@ -1,14 +1,15 @@
 //! Starting a local cluster, and what its directory remembers from one start to the next.
 
 use std::fs;
-use std::net::{SocketAddr, TcpListener};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use binom_client::Client;
+use binom_client::{AccessKey, Client};
 use binom_code::Code;
 use binom_proto::datadir::{DataDir, blocking};
+use binom_proto::transport;
 use clap::Args;
 use serde::{Deserialize, Serialize};
 
@@ -19,6 +20,7 @@ use crate::{output, roles};
 
 const FORMAT: u32 = 1;
 const FILE: &str = "cluster.json";
+const KEY_NAME: &str = "binom-dev";
 const DEFAULT_NODES: u16 = 10;
 const ANY_PORT: &str = "127.0.0.1:0";
 const POLL: Duration = Duration::from_millis(20);
@@ -53,6 +55,9 @@ pub struct Settings {
     /// How long deleted data outlasts its last reader [default: 30s]
     #[arg(long, value_parser = roles::lease, value_name = "TIME")]
     pub lease: Option<Duration>,
+    /// The S3 port; 0 picks a free one
+    #[arg(long, default_value_t = 9000)]
+    pub port: u16,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -69,6 +74,7 @@ pub struct Cluster {
     pub children: Children,
     pub client: Client,
     pub endpoint: String,
+    pub s3_url: String,
     pub code: &'static Code,
     pub nodes: u16,
     /// Unlocked last, when the children are gone.
@@ -121,6 +127,8 @@ impl Cluster {
     pub async fn start(path: &Path, settings: &Settings) -> Result<Self> {
         let dir = DataDir::open(path, "local cluster", FORMAT)?;
         let _ = fs::remove_file(env_file::path(path));
+        // A port that is taken is better said before anything has been started.
+        transport::listen((Ipv4Addr::LOCALHOST, settings.port).into()).await?;
         let (mut state, code) = resolve(dir.read(FILE)?, settings).await?;
         dir.write(FILE, &state)?;
         let dir_of = |name: &str| {
@@ -170,8 +178,27 @@ impl Cluster {
         }
         let client = Client::new(&endpoint, &state.token)?;
         wait_for_nodes(&client, &mut children).await?;
-        env_file::write(path, &variables).context("cannot write the env file")?;
-        Ok(Self { children, client, endpoint, code, nodes: state.nodes, dir })
+        let listen = format!("--listen=127.0.0.1:{}", settings.port);
+        children.start("gateway", &["gateway".to_owned(), listen], &variables)?;
+        let s3_url = format!("http://{}", children.address().await?);
+        let key = access_key(&client).await?;
+        let s3 = [
+            ("AWS_ENDPOINT_URL", &s3_url[..]),
+            ("AWS_ACCESS_KEY_ID", &key.id[..]),
+            ("AWS_SECRET_ACCESS_KEY", &key.secret[..]),
+            ("AWS_DEFAULT_REGION", "us-east-1"),
+        ];
+        env_file::write(path, &[&variables[..], &s3].concat()).context("cannot write the env file")?;
+        Ok(Self { children, client, endpoint, s3_url, code, nodes: state.nodes, dir })
+    }
+}
+
+/// The key of the env file, which has every right. It is made on the first start.
+async fn access_key(client: &Client) -> Result<AccessKey> {
+    let all = ["*".to_owned()];
+    match client.access_keys().await?.into_iter().find(|key| key.name == KEY_NAME) {
+        Some(key) => Ok(key),
+        None => Ok(client.create_access_key(KEY_NAME, &all, &all).await?),
     }
 }
 

@@ -32,13 +32,15 @@ impl Remove {
         while let Some(current) = options {
             let page = client.list_page(bucket, current.clone()).await?;
             let keys: Vec<&str> = page.entries.iter().map(|entry| &entry.key[..]).collect();
-            deleted +=
-                client.delete_many(bucket, &keys).await?.into_iter().filter(|&was| was).count()
-                    as u64;
+            for deletion in client.delete_many(bucket, keys.iter().map(Into::into).collect()).await? {
+                deleted += u64::from(deletion?.existed);
+            }
             options = keys.last().filter(|_| page.truncated).map(|&last| current.after(last));
         }
         if deleted == 0 && !key.is_empty() {
-            ensure!(client.delete(bucket, key).await?, "no such key in {bucket}: {key:?}");
+            // In a bucket that keeps versions, a mistyped key would otherwise get a delete marker.
+            client.stat(bucket, key).await?;
+            ensure!(client.delete(bucket, key).await?.existed, "no such key in {bucket}: {key:?}");
             deleted = 1;
         }
         let text = format!("deleted {}", output::count(deleted, "object"));

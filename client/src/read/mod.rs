@@ -13,13 +13,15 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use binom_proto::v1::LookupRequest;
+use binom_proto::v1::change::Operation;
+use binom_proto::v1::list_parts_request::Of;
+use binom_proto::v1::{CopyObject, LookupRequest, Version};
 use bytes::Bytes;
 use futures::stream::BoxStream;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 
 use crate::leases::{Hold, Subject};
-use crate::{Client, Error, ErrorKind, ObjectInfo, Result, start};
+use crate::{Checksum, Parts, PutOptions, VersionId, Client, Error, ErrorKind, ObjectInfo, Result, start};
 use map::{Atlas, Stripe};
 pub use pace::Pace;
 pub use range::ByteRange;
@@ -36,12 +38,18 @@ type Observer = Arc<dyn Fn(&ReadReport) + Send + Sync>;
 /// How to open an object.
 #[derive(Clone, Default)]
 pub struct OpenOptions {
+    version: Option<VersionId>,
     range: ByteRange,
     direct_only: bool,
     observer: Option<Observer>,
 }
 
 impl OpenOptions {
+    /// This version, instead of the current one.
+    pub fn version(self, version: VersionId) -> Self {
+        Self { version: Some(version), ..self }
+    }
+
     /// The range that will be read first, which then needs no further call to the coordinator.
     pub fn expect(self, range: impl Into<ByteRange>) -> Self {
         Self { range: range.into(), ..self }
@@ -68,6 +76,8 @@ struct Opened {
     client: Client,
     name: String,
     info: ObjectInfo,
+    /// Its id, even if it is the null version.
+    id: u64,
     options: OpenOptions,
     atlas: Atlas,
     _hold: Hold,
@@ -82,7 +92,7 @@ impl Client {
     /// [`Self::open`] with options.
     pub async fn open_with(&self, bucket: &str, key: &str, options: OpenOptions) -> Result<Object> {
         let span = Some(options.range.span());
-        let request = LookupRequest { bucket: bucket.to_owned(), key: key.to_owned(), span };
+        let request = LookupRequest { bucket: bucket.to_owned(), key: key.to_owned(), span, version: options.version.map(|id| id.0) };
         let call =
             self.0.coordinator.call(request, |to, r| async move { to.catalog().lookup(r).await });
         let reply = call.await?;
@@ -91,6 +101,7 @@ impl Client {
         Ok(Object(Arc::new(Opened {
             _hold: self.0.leases.hold(Subject::Version(version.id), lease),
             atlas: Atlas::new(&self.0, version.id, reply.map.unwrap_or_default())?,
+            id: version.id,
             info: ObjectInfo::from_wire(version),
             name: format!("{bucket}/{key}"),
             client: self.clone(),
@@ -121,6 +132,30 @@ impl Object {
             .map_ok(|pieces| stream::iter(pieces).map(Ok))
             .try_flatten();
         Ok(Body { range, pieces: Some(pieces.boxed()) })
+    }
+
+    /// Up to `limit` of its parts, which are numbered from one, after the part `after`.
+    pub async fn parts(&self, after: u32, limit: u32) -> Result<Parts> {
+        self.0.client.list_parts(Of::Version(self.0.id), after, limit).await
+    }
+
+    /// Makes another object that shares this one's chunks, so no bytes move. It keeps the ETag and
+    /// checksum, and the metadata unless the options have some. Between buckets of different codes
+    /// this fails with [`ErrorKind::OtherCode`]; read the bytes and put them instead.
+    pub async fn copy_to(&self, bucket: &str, key: &str, options: PutOptions) -> Result<ObjectInfo> {
+        let info = self.info().clone();
+        let metadata = options.metadata.unwrap_or(info.metadata);
+        let source = Version {
+            id: self.0.id,
+            etag: info.etag,
+            parts: info.parts.unwrap_or(0),
+            checksum: info.checksum.map(Checksum::into_wire),
+            metadata: Some(metadata.clone().into_wire()),
+            ..Version::default()
+        };
+        let (bucket, key, precondition) = (bucket.into(), key.into(), options.precondition.into_wire());
+        let copy = Operation::CopyObject(CopyObject { bucket, key, source: Some(source), precondition });
+        Ok(ObjectInfo { metadata, ..ObjectInfo::from_outcome(self.0.client.0.leases.change(copy).await?) })
     }
 
     /// Its stripes, with the label, node and groups of each chunk.

@@ -10,14 +10,14 @@ use std::pin::pin;
 use binom_code::Code;
 use binom_proto::limits::{check_key, check_metadata};
 use binom_proto::v1::change::Operation;
-use binom_proto::v1::{BlobId, PutObject, Stripes};
+use binom_proto::v1::{BlobId, Part, PutObject, PutPart, Stripes};
 use bytes::{BufMut, Bytes};
 use futures::FutureExt;
 use md5::{Digest, Md5};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
 use crate::leases::Session;
-use crate::{Client, Error, ErrorKind, Metadata, ObjectInfo, Result, compute, start};
+use crate::{Checksum, Multipart, Precondition, Client, Error, ErrorKind, Metadata, ObjectInfo, Result, compute, start};
 pub use placer::Placer;
 
 /// Stripes being written at once, while the next is read: one can sync while one is sent.
@@ -29,13 +29,25 @@ const REGISTER_EVERY: usize = 32;
 /// What to store with an object.
 #[derive(Clone, Debug, Default)]
 pub struct PutOptions {
-    metadata: Metadata,
+    pub(crate) metadata: Option<Metadata>,
+    pub(crate) checksum: Option<Checksum>,
+    pub(crate) precondition: Precondition,
 }
 
 impl PutOptions {
     /// Headers, user metadata and tags.
     pub fn metadata(self, metadata: Metadata) -> Self {
-        Self { metadata }
+        Self { metadata: Some(metadata), ..self }
+    }
+
+    /// A checksum that the caller has verified.
+    pub fn checksum(self, checksum: Checksum) -> Self {
+        Self { checksum: Some(checksum), ..self }
+    }
+
+    /// What must be true of the key when the object is committed.
+    pub fn precondition(self, precondition: Precondition) -> Self {
+        Self { precondition, ..self }
     }
 }
 
@@ -85,19 +97,28 @@ impl Upload {
 
     /// Makes the bytes the key's new version, in one step.
     pub async fn commit(self, key: &str, options: PutOptions) -> Result<ObjectInfo> {
-        let metadata = options.metadata.clone().into_wire();
-        check_metadata(&metadata)?;
+        let metadata = options.metadata.clone().map(Metadata::into_wire);
+        metadata.as_ref().map_or(Ok(()), check_metadata)?;
         let put = PutObject {
             bucket: self.bucket,
             key: key.to_owned(),
             stripes: Some(self.stripes),
             etag: hex::encode(self.md5),
-            metadata: Some(metadata),
-            checksum: None,
+            metadata,
+            checksum: options.checksum.map(Checksum::into_wire),
+            precondition: options.precondition.into_wire(),
         };
         let outcome = self.client.0.leases.submit(&self.session, Operation::PutObject(put)).await?;
-        let info = ObjectInfo::from_wire(outcome.version.unwrap_or_default());
-        Ok(ObjectInfo { metadata: options.metadata, ..info })
+        let metadata = options.metadata.unwrap_or_default();
+        Ok(ObjectInfo { metadata, ..ObjectInfo::from_outcome(outcome) })
+    }
+
+    /// Makes the bytes a part of a multipart upload, in place of any with that number.
+    pub async fn commit_part(self, of: &Multipart, number: u32, checksum: Option<Checksum>) -> Result<()> {
+        let (etag, checksum) = (hex::encode(self.md5), checksum.map(Checksum::into_wire));
+        let part = Some(Part { number, etag, checksum, ..Part::default() });
+        let put = PutPart { upload: Some(of.name.clone()), stripes: Some(self.stripes), part };
+        self.client.0.leases.submit(&self.session, Operation::PutPart(put)).await.map(drop)
     }
 
     /// Reading, hashing, encoding and sending all overlap.

@@ -2,11 +2,11 @@
 
 use binom_code::Code;
 use binom_proto::limits::check_bucket_name;
-use binom_proto::v1::{Bucket, CreateBucket, Outcome, Reason, Refusal};
+use binom_proto::v1::{Bucket, CreateBucket, Outcome, Reason, Refusal, SetVersioning, UploadName, Versioning};
 
 use super::rows::Rows;
-use super::tables::{BUCKETS, OBJECTS};
-use super::{Edit, Result};
+use super::tables::{BUCKETS, HISTORY, OBJECTS, UPLOADS};
+use super::{Edit, Result, uploads};
 
 /// The bucket of this name.
 pub fn bucket(rows: &dyn Rows, name: &str) -> Result<Bucket> {
@@ -32,12 +32,25 @@ pub fn create(edit: &mut Edit, CreateBucket { name, code }: &CreateBucket) -> Re
     Ok(Outcome { bucket: Some(bucket), ..Outcome::default() })
 }
 
+/// Its unfinished uploads go with it.
 pub fn delete(edit: &mut Edit, name: &str) -> Result<Outcome> {
     let bucket = bucket(&edit.rows, name)?;
-    if OBJECTS.has_any(&edit.rows, &bucket.id)? {
+    if OBJECTS.has_any(&edit.rows, &bucket.id)? || HISTORY.has_any(&edit.rows, &bucket.id)? {
         let message = format!("bucket {name:?} is not empty");
         return Err(Refusal::new(Reason::BucketNotEmpty, message).into());
     }
+    for (((_, key), id), _) in UPLOADS.first(&edit.rows, &bucket.id, usize::MAX)? {
+        uploads::abort(edit, &UploadName { bucket: bucket.name.clone(), key, id })?;
+    }
     BUCKETS.remove(&mut edit.rows, &bucket.name)?;
+    Ok(Outcome::default())
+}
+
+pub fn set_versioning(edit: &mut Edit, set: &SetVersioning) -> Result<Outcome> {
+    if set.versioning() == Versioning::Unspecified {
+        return Err(Refusal::invalid("versioning can be suspended, but not taken back").into());
+    }
+    let bucket = Bucket { versioning: set.versioning, ..bucket(&edit.rows, &set.bucket)? };
+    BUCKETS.put(&mut edit.rows, &bucket.name, &bucket)?;
     Ok(Outcome::default())
 }

@@ -9,9 +9,9 @@ use binom_proto::v1::ChunkId;
 
 use super::rows::Rows;
 use super::tables::{
-    DOOMED, GROUPS, HEAD, OWNERS, PARTS, PENDING, RECEIPTS, SESSIONS, STRIPES, SessionId, TRASH,
+    DOOMED, GROUPS, HEAD, PARTS, PENDING, RECEIPTS, SESSIONS, STRIPES, SessionId, TRASH,
 };
-use super::{Edit, Result, groups, members};
+use super::{Edit, Result, content, groups, members};
 use crate::records::Trash;
 
 /// Rows that one purge removes at most, so that other commands never wait long behind it.
@@ -44,12 +44,8 @@ pub fn purge(edit: &mut Edit, trash: &[Trash]) -> Result<()> {
         let parts = PARTS.first(&edit.rows, &version, budget)?;
         budget -= parts.len();
         for (key, part) in parts {
-            let blob = part.blob.and_then(|blob| blob.id).unwrap_or_default();
             PARTS.remove(&mut edit.rows, &key)?;
-            OWNERS.remove(&mut edit.rows, &(blob, version))?;
-            if !OWNERS.has_any(&edit.rows, &blob)? {
-                DOOMED.put(&mut edit.rows, &blob, &())?;
-            }
+            content::release(edit, part.blob_id(), version)?;
         }
         if budget == 0 {
             return Ok(());

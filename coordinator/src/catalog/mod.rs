@@ -4,7 +4,9 @@
 //! modules each hold the changes and the questions of one subject. Who is up, how loaded they are
 //! and when a lease ends are soft state, and are not here.
 
+mod access;
 mod buckets;
+pub mod content;
 pub mod garbage;
 pub mod groups;
 pub mod listing;
@@ -12,8 +14,10 @@ pub mod members;
 pub mod objects;
 pub mod rows;
 pub mod tables;
+pub mod uploads;
 #[cfg(test)]
 mod tests;
+pub mod versions;
 
 use binom_proto::NodeId;
 use binom_proto::v1::change::Operation;
@@ -113,6 +117,7 @@ pub fn apply(rows: &mut dyn RowsMut, command: &Command) -> Result<Effect> {
             Action::Progress(progress) => groups::progress(edit, progress)?,
             Action::FinishMove(finish) => groups::finish_move(edit, finish)?,
             Action::Scrubbed(scrubbed) => groups::scrubbed(edit, scrubbed)?,
+            Action::ExpireUpload(name) => return uploads::abort(edit, name),
             Action::LimitRepair(limit) => edit.head.repair_limit = Some(*limit),
             Action::RequestScrub(_) => edit.head.scrub_requested = edit.head.revision,
         }
@@ -137,9 +142,18 @@ fn change_once(edit: &mut Edit, change: &Change) -> Result<Outcome> {
         edit.attempt(|edit| match change.operation.as_ref().ok_or(Fault::UnknownCommand)? {
             Operation::CreateBucket(create) => buckets::create(edit, create),
             Operation::DeleteBucket(delete) => buckets::delete(edit, &delete.name),
-            Operation::Register(stripes) => objects::register(edit, change.session, stripes),
+            Operation::Register(stripes) => content::register(edit, change.session, stripes),
             Operation::PutObject(put) => objects::put(edit, change.session, put),
             Operation::DeleteObjects(delete) => objects::delete(edit, delete),
+            Operation::CopyObject(copy) => objects::copy(edit, copy),
+            Operation::SetTags(tags) => objects::set_tags(edit, tags),
+            Operation::SetVersioning(set) => buckets::set_versioning(edit, set),
+            Operation::StartUpload(start) => uploads::start(edit, start),
+            Operation::PutPart(put) => uploads::put_part(edit, change.session, put),
+            Operation::CompleteUpload(complete) => uploads::complete(edit, complete),
+            Operation::AbortUpload(name) => uploads::abort(edit, name),
+            Operation::CreateAccessKey(key) => access::create(edit, key),
+            Operation::RevokeAccessKey(id) => access::revoke(edit, id),
         })?;
     RECEIPTS.put(&mut edit.rows, &receipt, &outcome)?;
     Ok(outcome)

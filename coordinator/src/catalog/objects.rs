@@ -1,117 +1,85 @@
-//! Objects: a key has a version, a version has parts, a part is a blob, and a blob has stripes.
-//!
-//! A blob's stripes are registered while it is written, unseen by any reader. One command then
-//! makes it the key's version and puts the previous one in the trash.
-
-use std::ops::Range;
+//! Putting, copying, tagging, deleting and finding objects. Each change is one atomic step.
 
 use binom_proto::limits::{MAX_PAGE, check_key, check_metadata};
 use binom_proto::v1::{
-    BlobId, Bucket, DeleteObjects, Deletion, Outcome, PutObject, Reason, Refusal, StripeId,
-    Stripes, Version,
+    BlobId, Bucket, CopyObject, DeleteObjects, Deletion, Outcome, Precondition, PutObject, Reason,
+    Refusal, SetTags, Target, Version, Versioning,
 };
 
 use super::rows::Rows;
-use super::tables::{
-    DOOMED, OBJECTS, OWNERS, PARTS, PENDING, STRIPES, SessionId, TRASH, VersionId,
-};
-use super::{Edit, Result, bucket, groups};
-use crate::records::{Blob, Owner, Part, Stripe};
+use super::tables::{BUCKETS, OBJECTS, OWNERS, PARTS, STRIPES, SessionId, VersionId};
+use super::versions::{self, Name};
+use super::{Edit, Result, bucket, content};
+use crate::records::{Owner, Part};
 
-pub fn register(edit: &mut Edit, session: SessionId, stripes: &Stripes) -> Result<Outcome> {
-    let blob = extend(edit, session, stripes)?;
-    PENDING.put(&mut edit.rows, &BlobId { session, number: stripes.blob }, &blob)?;
-    Ok(Outcome::default())
+/// A bucket, and the name of a key in it.
+pub fn resolve(rows: &dyn Rows, bucket_name: &str, key: &str) -> Result<(Bucket, Name)> {
+    let bucket = bucket(rows, bucket_name)?;
+    check_key(key)?;
+    let name = (bucket.id, key.to_owned());
+    Ok((bucket, name))
 }
 
-/// Adds stripes to the end of a blob that is new or still being written.
-fn extend(edit: &mut Edit, session: SessionId, new: &Stripes) -> Result<Blob> {
-    let id = BlobId { session, number: new.blob };
-    let mut blob = match PENDING.get(&edit.rows, &id)? {
-        Some(blob) => blob,
-        None if OWNERS.has_any(&edit.rows, &id)? || DOOMED.has_any(&edit.rows, &id)? => {
-            return Err(Refusal::invalid("the blob is finished already").into());
-        }
-        None => Blob { id: Some(id), ..Blob::default() },
-    };
-    if new.first_index != blob.stripes || new.stripes.len() > MAX_PAGE {
-        return Err(Refusal::invalid("the stripes do not continue the blob").into());
+/// The outcome that reports a version.
+pub fn reporting(version: Version) -> Outcome {
+    Outcome { version: Some(Version { metadata: None, ..version }), ..Outcome::default() }
+}
+
+/// Makes a key's new version from parts, if the precondition holds. It gets a new id and its size.
+pub fn commit(
+    edit: &mut Edit,
+    owner: Owner,
+    version: Version,
+    parts: &[Part],
+    precondition: Option<&Precondition>,
+) -> Result<Outcome> {
+    let (bucket, name) = resolve(&edit.rows, &owner.bucket, &owner.key)?;
+    version.metadata.as_ref().map_or(Ok(()), check_metadata)?;
+    if precondition.is_some() {
+        versions::check(OBJECTS.get(&edit.rows, &name)?.as_ref(), precondition)?;
     }
-    for written in &new.stripes {
-        let length = written.shape.unwrap_or_default().length;
-        if blob.stripes == 0 {
-            blob.stripe_bytes = length;
-        }
-        let all_whole = blob.length == u64::from(blob.stripes) * u64::from(blob.stripe_bytes);
-        if !all_whole || length > blob.stripe_bytes || blob.stripes == u32::MAX {
-            return Err(Refusal::invalid("only a blob's last stripe may be shorter").into());
-        }
-        groups::insert_stripe(edit, id.stripe(blob.stripes), written)?;
-        blob.stripes += 1;
-        blob.length += u64::from(length);
-    }
-    Ok(blob)
+    let id = edit.new_id();
+    let size = content::attach(edit, &owner, id, parts)?;
+    let version = Version { id, size, delete_marker: false, ..version };
+    Ok(reporting(versions::push(edit, &bucket, &name, version)?))
 }
 
 pub fn put(edit: &mut Edit, session: SessionId, put: &PutObject) -> Result<Outcome> {
-    let bucket = bucket(&edit.rows, &put.bucket)?;
-    check_key(&put.key)?;
-    put.metadata.as_ref().map_or(Ok(()), check_metadata)?;
-    let stripes = put.stripes.as_ref().ok_or_else(|| Refusal::invalid("no blob is named"))?;
-    let blob = extend(edit, session, stripes)?;
-    PENDING.remove(&mut edit.rows, &blob.id.unwrap_or_default())?;
-    let version = Version {
-        id: edit.new_id(),
-        size: blob.length,
-        modified_ms: edit.time_ms,
-        etag: put.etag.clone(),
-        metadata: put.metadata.clone(),
-        checksum: put.checksum.clone(),
-        ..Version::default()
-    };
-    let part = Part { blob: Some(blob), number: 1, ..Part::default() };
-    attach(edit, &bucket, &put.key, version.id, [part])?;
-    install(edit, &bucket, &put.key, Some(&version))?;
-    Ok(Outcome { version: Some(Version { metadata: None, ..version }), ..Outcome::default() })
+    let part = Part { blob: Some(content::finish(edit, session, put.stripes.as_ref())?), ..Part::default() };
+    let (etag, metadata, checksum) = (put.etag.clone(), put.metadata.clone(), put.checksum.clone());
+    let version = Version { etag, metadata, checksum, ..Version::default() };
+    let owner = Owner { bucket: put.bucket.clone(), key: put.key.clone() };
+    commit(edit, owner, version, &[part], put.precondition.as_ref())
 }
 
-/// Makes `parts` the content of a version.
-fn attach(
-    edit: &mut Edit,
-    bucket: &Bucket,
-    key: &str,
-    version: VersionId,
-    parts: impl IntoIterator<Item = Part>,
-) -> Result<()> {
-    let owner = Owner { bucket: bucket.name.clone(), key: key.to_owned() };
-    let mut end = 0;
-    for (part, place) in parts.into_iter().zip(0..) {
-        let blob = part.blob.unwrap_or_default();
-        end += blob.length;
-        OWNERS.put(&mut edit.rows, &(blob.id.unwrap_or_default(), version), &owner)?;
-        PARTS.put(&mut edit.rows, &(version, (end, place)), &part)?;
+/// The source may be in the trash, as long as its reader has kept it from being purged.
+pub fn copy(edit: &mut Edit, copy: &CopyObject) -> Result<Outcome> {
+    let source = copy.source.clone().unwrap_or_default();
+    let rows = PARTS.first(&edit.rows, &source.id, usize::MAX)?;
+    if rows.len() != source.parts.max(1) as usize {
+        return Err(Refusal::new(Reason::NoSuchKey, "the source has been deleted").into());
     }
-    Ok(())
-}
-
-/// Replaces a key's version, or removes it, and says whether it had one.
-fn install(edit: &mut Edit, bucket: &Bucket, key: &str, new: Option<&Version>) -> Result<bool> {
-    let row = (bucket.id, key.to_owned());
-    let old = OBJECTS.get(&edit.rows, &row)?;
-    if let Some(old) = &old {
-        TRASH.put(&mut edit.rows, &(edit.head.revision, old.id), &())?;
-        edit.head.objects -= 1;
-        edit.head.object_bytes -= old.size;
-    }
-    match new {
-        Some(new) => {
-            edit.head.objects += 1;
-            edit.head.object_bytes += new.size;
-            OBJECTS.put(&mut edit.rows, &row, new)?;
+    let parts: Vec<Part> = rows.into_iter().map(|(_, part)| part).collect();
+    let code = bucket(&edit.rows, &copy.bucket)?.code;
+    for part in &parts {
+        let first = STRIPES.get(&edit.rows, &part.blob_id().stripe(0))?;
+        if first.is_some_and(|stripe| stripe.shape.unwrap_or_default().code != code) {
+            return Err(Refusal::new(Reason::OtherCode, "the buckets' codes differ").into());
         }
-        None => OBJECTS.remove(&mut edit.rows, &row)?,
     }
-    Ok(old.is_some())
+    let owner = Owner { bucket: copy.bucket.clone(), key: copy.key.clone() };
+    commit(edit, owner, Version { upload: 0, ..source }, &parts, copy.precondition.as_ref())
+}
+
+pub fn set_tags(edit: &mut Edit, set: &SetTags) -> Result<Outcome> {
+    let Target { key, version, .. } = set.target.clone().unwrap_or_default();
+    let mut version = lookup(&edit.rows, &set.bucket, &key, version)?;
+    let metadata = version.metadata.get_or_insert_default();
+    metadata.tags.clone_from(&set.tags);
+    check_metadata(metadata)?;
+    let (_, name) = resolve(&edit.rows, &set.bucket, &key)?;
+    versions::update(edit, &name, &version)?;
+    Ok(reporting(version))
 }
 
 pub fn delete(edit: &mut Edit, delete: &DeleteObjects) -> Result<Outcome> {
@@ -119,65 +87,54 @@ pub fn delete(edit: &mut Edit, delete: &DeleteObjects) -> Result<Outcome> {
     if delete.targets.len() > MAX_PAGE {
         return Err(Refusal::invalid(format!("at most {MAX_PAGE} keys can go at once")).into());
     }
-    let mut deletions = Vec::new();
-    for target in &delete.targets {
-        check_key(&target.key)?;
-        deletions.push(Deletion { existed: install(edit, &bucket, &target.key, None)? });
+    let deletions = delete.targets.iter().map(|target| delete_one(edit, &bucket, target));
+    Ok(Outcome { deletions: deletions.collect::<Result<_>>()?, ..Outcome::default() })
+}
+
+fn delete_one(edit: &mut Edit, bucket: &Bucket, target: &Target) -> Result<Deletion> {
+    let name = (bucket.id, target.key.clone());
+    let found = match target.version {
+        Some(id) => versions::find(&edit.rows, &name, id)?,
+        None => OBJECTS.get(&edit.rows, &name)?,
+    };
+    // What is not there is as deleted as it can be, whatever was expected of it.
+    let precondition = target.precondition.as_ref().filter(|_| found.is_some());
+    if let Err(refusal) = check_key(&target.key).and(versions::check(found.as_ref(), precondition)) {
+        return Ok(Deletion { refusal: Some(refusal), ..Deletion::default() });
     }
-    Ok(Outcome { deletions, ..Outcome::default() })
+    let existed = found.is_some();
+    let marker = if target.version.is_none() && bucket.versioning() != Versioning::Unspecified {
+        let marker = Version { id: edit.new_id(), delete_marker: true, ..Version::default() };
+        Some(versions::push(edit, bucket, &name, marker)?)
+    } else {
+        found.iter().try_for_each(|version| versions::remove(edit, &name, version))?;
+        found.filter(|version| version.delete_marker)
+    };
+    Ok(Deletion { existed, marker, refusal: None })
 }
 
-/// A key's current version.
-pub fn lookup(rows: &dyn Rows, bucket_name: &str, key: &str) -> Result<Version> {
-    let bucket = bucket(rows, bucket_name)?;
-    check_key(key)?;
-    OBJECTS.get(rows, &(bucket.id, key.to_owned()))?.ok_or_else(|| {
-        Refusal::new(Reason::NoSuchKey, format!("no such key in {bucket_name}: {key:?}")).into()
-    })
+/// A key's current version, or the one with an id.
+pub fn lookup(rows: &dyn Rows, bucket: &str, key: &str, id: Option<VersionId>) -> Result<Version> {
+    let (_, name) = resolve(rows, bucket, key)?;
+    let found = id.map_or_else(|| versions::latest(rows, &name), |id| versions::find(rows, &name, id))?;
+    let (reason, what) = match found {
+        Some(version) if !version.delete_marker => return Ok(version),
+        Some(_) => (Reason::DeleteMarker, "key"),
+        None if id.is_some() => (Reason::NoSuchVersion, "version"),
+        None => (Reason::NoSuchKey, "key"),
+    };
+    Err(Refusal::new(reason, format!("no such {what} in {bucket}: {key:?}")).into())
 }
 
-/// A stripe, and where its data begins in the object.
-pub struct Located {
-    pub id: StripeId,
-    pub offset: u64,
-    pub stripe: Stripe,
-}
-
-/// The first `limit` stripes that hold a range of a version, which may be in the trash.
-pub fn locate(
-    rows: &dyn Rows,
-    version: VersionId,
-    mut range: Range<u64>,
-    limit: usize,
-) -> Result<Vec<Located>> {
-    let gone = || Refusal::new(Reason::NoSuchKey, "the version being read has been deleted");
-    let from = PARTS.at(&(version, range.start.saturating_add(1)));
-    let mut parts = PARTS.between(rows, from, PARTS.at(&version).past())?;
-    let mut located = Vec::new();
-    while !range.is_empty() && located.len() < limit {
-        let ((_, (end, _)), part) = parts.next().ok_or_else(gone)??;
-        let blob = part.blob.unwrap_or_default();
-        let (start, stripe_bytes) = (end - blob.length, u64::from(blob.stripe_bytes));
-        while range.start < end.min(range.end) && located.len() < limit {
-            let index = range.start.checked_sub(start).ok_or_else(gone)? / stripe_bytes;
-            let id = blob.id.unwrap_or_default().stripe(index as u32);
-            let offset = start + index * stripe_bytes;
-            located.push(Located { id, offset, stripe: STRIPES.get(rows, &id)?.ok_or_else(gone)? });
-            range.start = (offset + stripe_bytes).min(end);
-        }
-    }
-    Ok(located)
-}
-
-/// The objects that a blob is part of, leaving out those in the trash.
+/// The keys that a blob is part of a version of, leaving out what is in the trash.
 pub fn owners(rows: &dyn Rows, blob: BlobId) -> Result<Vec<Owner>> {
     let mut live = Vec::new();
     for row in OWNERS.under(rows, &blob)? {
         let ((_, version), owner) = row?;
-        match lookup(rows, &owner.bucket, &owner.key) {
-            Ok(current) if current.id == version => live.push(owner),
-            Ok(_) | Err(super::Fault::Refused(_)) => {}
-            Err(fault) => return Err(fault),
+        if let Some(bucket) = BUCKETS.get(rows, &owner.bucket)?
+            && versions::find(rows, &(bucket.id, owner.key.clone()), version)?.is_some()
+        {
+            live.push(owner);
         }
     }
     Ok(live)

@@ -174,6 +174,11 @@ impl<K: Key + 'static, V: Message + Default + 'static> Table<K, V> {
         Cut(bytes)
     }
 
+    /// The same point as in another table whose keys begin alike.
+    pub fn like(&self, other: &Cut) -> Cut {
+        Cut([&[self.0], other.0.get(1..).unwrap_or_default()].concat())
+    }
+
     pub fn get(&self, rows: &dyn Rows, key: &K) -> Result<Option<V>> {
         rows.get(&self.at(key).0)?.map(|value| Ok(V::decode(&value[..])?)).transpose()
     }

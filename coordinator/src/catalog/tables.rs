@@ -1,6 +1,6 @@
 //! The catalog's tables. `docs/formats.md` describes them for readers of the files.
 
-use binom_proto::v1::{BlobId, Bucket, Outcome, StripeId, Version};
+use binom_proto::v1::{AccessKey, BlobId, Bucket, Outcome, StripeId, Version};
 use binom_proto::{GroupId, NodeId};
 
 use super::rows::Table;
@@ -9,6 +9,7 @@ use crate::records::{Applied, Blob, Era, Group, Head, Member, Owner, Part, Strip
 pub type BucketId = u64;
 pub type SessionId = u64;
 pub type VersionId = u64;
+pub type UploadId = u64;
 pub type Revision = u64;
 
 /// A stripe's place in the order in which its group took stripes in.
@@ -30,10 +31,24 @@ pub const BUCKETS: Table<String, Bucket> = Table::new(b'B');
 /// a listing never steps over them.
 pub const OBJECTS: Table<(BucketId, String), Version> = Table::new(b'o');
 
+/// Older versions and all delete markers. The id is inverted, so that the newest comes first.
+pub const HISTORY: Table<((BucketId, String), u64), Version> = Table::new(b'h');
+
+/// Unfinished multipart uploads, each in the form of the version that it is to become.
+pub const UPLOADS: Table<((BucketId, String), UploadId), Version> = Table::new(b'u');
+
+/// The same by id, and so by age.
+pub const UPLOAD_OWNERS: Table<UploadId, Owner> = Table::new(b'U');
+
+/// Their parts, by number.
+pub const UPLOAD_PARTS: Table<(UploadId, u32), Part> = Table::new(b'q');
+
+pub const ACCESS_KEYS: Table<String, AccessKey> = Table::new(b'K');
+
 /// A version's parts, by the offset at which each ends, and then by its place among them.
 pub const PARTS: Table<(VersionId, (u64, u32)), Part> = Table::new(b'p');
 
-/// The versions that use a blob. A blob lives while it has any.
+/// The versions and uploads that use a blob. A blob lives while it has any.
 pub const OWNERS: Table<(BlobId, VersionId), Owner> = Table::new(b'w');
 
 pub const STRIPES: Table<StripeId, Stripe> = Table::new(b's');

@@ -58,7 +58,7 @@ fn list(simulation: &Simulation, prefix: &str, delimiter: &str, limit: u32) -> V
         let (bucket, prefix, delimiter) = (BUCKET.into(), prefix.into(), delimiter.into());
         let request =
             ListRequest { bucket, prefix, delimiter, after, limit, ..ListRequest::default() };
-        let page = listing::objects(&simulation.rows, &request).unwrap();
+        let page = listing::entries(&simulation.rows, &request).unwrap();
         keys.extend(page.entries.into_iter().map(|entry| entry.key));
         if !page.truncated {
             return keys;
@@ -129,7 +129,7 @@ fn a_change_that_is_sent_again_takes_effect_once() {
     collect(&mut simulation);
     let late = simulation.apply(Action::Change(change)).outcome;
     assert_eq!(late.refusal.unwrap().reason(), Reason::SessionExpired);
-    assert_eq!(objects::lookup(&simulation.rows, BUCKET, "key").unwrap().id, newer);
+    assert_eq!(objects::lookup(&simulation.rows, BUCKET, "key", None).unwrap().id, newer);
 }
 
 #[test]
@@ -169,9 +169,9 @@ fn an_overwritten_version_stays_readable_until_it_is_purged_and_then_leaves_noth
     for _ in 0..1000 {
         put(&mut simulation, "key");
     }
-    assert_eq!(objects::locate(&simulation.rows, first, 0..100_000, 16).unwrap().len(), 1);
+    assert_eq!(content::locate(&simulation.rows, first, 0..100_000, 16).unwrap().len(), 1);
     assert_eq!(collect(&mut simulation), 10);
-    assert!(objects::locate(&simulation.rows, first, 0..100_000, 16).is_err());
+    assert!(content::locate(&simulation.rows, first, 0..100_000, 16).is_err());
     let remove = || Operation::DeleteBucket(DeleteBucket { name: BUCKET.into() });
     assert_eq!(simulation.change(remove()).unwrap_err().reason(), Reason::BucketNotEmpty);
     simulation.change(delete("key")).unwrap();
@@ -206,7 +206,7 @@ fn a_long_blob_is_located_by_offset_and_purged_in_steps() {
     let version = simulation.change(Operation::PutObject(put)).unwrap().version.unwrap();
     assert_eq!(version.size, 450_070_000);
     let offsets = |range| {
-        let located = objects::locate(&simulation.rows, version.id, range, 3).unwrap();
+        let located = content::locate(&simulation.rows, version.id, range, 3).unwrap();
         located.iter().map(|stripe| stripe.offset).collect::<Vec<_>>()
     };
     assert_eq!(offsets(99_999..100_001), [0, 100_000]);

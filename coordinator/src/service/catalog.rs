@@ -1,13 +1,14 @@
 //! The service for clients.
 
 use binom_proto::v1::{
-    Change, ListBucketsReply, ListBucketsRequest, ListReply, ListRequest, LocateRequest,
+    Change, ListBucketsReply, ListAccessKeysReply, ListPartsReply, ListPartsRequest, NamesRequest, ListReply, ListRequest, LocateRequest,
     LookupReply, LookupRequest, Map, Nothing, Outcome, PlaceReply, PlaceRequest, RenewRequest,
     Session, catalog_server,
 };
 use tonic::{Request, Response};
 
 use super::{Answer, Service, done, mapping, writes};
+use crate::catalog::tables::{ACCESS_KEYS, BUCKETS};
 use crate::catalog::{listing, objects};
 use crate::records::command::Action;
 
@@ -42,11 +43,11 @@ impl catalog_server::Catalog for Service {
     }
 
     async fn lookup(&self, request: Request<LookupRequest>) -> Answer<LookupReply> {
-        let LookupRequest { bucket, key, span } = request.into_inner();
+        let LookupRequest { bucket, key, span, version } = request.into_inner();
         let (coordinator, lease_ms) = (self.0.clone(), self.lease_ms());
         coordinator.settled().await;
         let read = self.0.replica.read(move |rows| {
-            let version = objects::lookup(rows, &bucket, &key)?;
+            let version = objects::lookup(rows, &bucket, &key, version)?;
             let range = span.map_or(0..0, |span| span.within(version.size));
             let map = mapping::map(&coordinator, rows, version.id, range)?;
             Ok(LookupReply { version: Some(version), map: Some(map), lease_ms })
@@ -66,11 +67,23 @@ impl catalog_server::Catalog for Service {
 
     async fn list(&self, request: Request<ListRequest>) -> Answer<ListReply> {
         let request = request.into_inner();
-        Ok(Response::new(self.0.replica.read(move |rows| listing::objects(rows, &request)).await?))
+        Ok(Response::new(self.0.replica.read(move |rows| listing::entries(rows, &request)).await?))
     }
 
-    async fn list_buckets(&self, request: Request<ListBucketsRequest>) -> Answer<ListBucketsReply> {
-        let after = request.into_inner().after;
-        Ok(Response::new(self.0.replica.read(move |rows| listing::buckets(rows, &after)).await?))
+    async fn list_parts(&self, request: Request<ListPartsRequest>) -> Answer<ListPartsReply> {
+        let request = request.into_inner();
+        Ok(Response::new(self.0.replica.read(move |rows| listing::parts(rows, &request)).await?))
+    }
+
+    async fn list_buckets(&self, request: Request<NamesRequest>) -> Answer<ListBucketsReply> {
+        let request = request.into_inner();
+        let buckets = self.0.replica.read(move |rows| listing::names(rows, &BUCKETS, &request));
+        Ok(Response::new(ListBucketsReply { buckets: buckets.await? }))
+    }
+
+    async fn list_access_keys(&self, request: Request<NamesRequest>) -> Answer<ListAccessKeysReply> {
+        let request = request.into_inner();
+        let keys = self.0.replica.read(move |rows| listing::names(rows, &ACCESS_KEYS, &request));
+        Ok(Response::new(ListAccessKeysReply { keys: keys.await? }))
     }
 }

@@ -7,7 +7,7 @@ use binom_proto::v1::{Map, MappedStripe};
 use binom_proto::{NO_NODE, NodeId};
 
 use crate::catalog::Result;
-use crate::catalog::objects::{self, Located};
+use crate::catalog::content::{self, Located};
 use crate::catalog::rows::Rows;
 use crate::catalog::tables::{GROUPS, MEMBERS, VersionId};
 use crate::state::Coordinator;
@@ -22,7 +22,7 @@ pub fn map(
     range: Range<u64>,
 ) -> Result<Map> {
     let mut stripes = Vec::new();
-    for Located { id, offset, stripe } in objects::locate(rows, version, range, STRIPES)? {
+    for Located { id, offset, stripe } in content::locate(rows, version, range, STRIPES)? {
         let (group, geometry) = (GROUPS.require(rows, &stripe.group)?, stripe.geometry()?);
         let mut nodes = group.holders(geometry.code, geometry.form, &stripe.exceptions);
         // A node that the group moved away from while it was down may be back with its chunk.

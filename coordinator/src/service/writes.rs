@@ -71,6 +71,7 @@ pub async fn vet(coordinator: &Arc<Coordinator>, change: &mut Change) -> Result<
         Some(Operation::PutObject(put)) => {
             survives(coordinator, session, put.stripes.as_ref()).await
         }
+        Some(Operation::PutPart(put)) => survives(coordinator, session, put.stripes.as_ref()).await,
         Some(_) => Ok(()),
     };
     // A change that has taken effect must get its first answer again, whatever has happened since.

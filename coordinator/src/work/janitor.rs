@@ -1,14 +1,15 @@
-//! Fencing the sessions that have lapsed, and purging the trash that nobody is reading.
+//! Fencing the sessions that have lapsed, ending stale uploads, and purging the trash that nobody is reading.
 
 use std::sync::Arc;
 
 use binom_proto::limits::MAX_PAGE;
-use binom_proto::v1::ChunkRange;
+use binom_proto::v1::{ChunkRange, UploadName};
 use tonic::Status;
 
-use crate::catalog::tables::{DOOMED, HEAD, SESSIONS, TRASH};
+use crate::catalog::tables::{DOOMED, HEAD, SESSIONS, TRASH, UPLOAD_OWNERS};
+use crate::raft::now_us;
 use crate::records::command::Action;
-use crate::records::{Fence, Purge, Trash};
+use crate::records::{Fence, Owner, Purge, Trash};
 use crate::state::Coordinator;
 
 /// Purges in one tick, so that a mountain of trash does not stop the leases' clock.
@@ -29,11 +30,22 @@ pub async fn tick(coordinator: &Arc<Coordinator>) -> Result<(), Status> {
         let mut roster = coordinator.roster.lock();
         sessions.iter().for_each(|&id| roster.suggest_sweep_to_all(ChunkRange::session(id)));
     }
+    expire_uploads(coordinator).await?;
     for _ in 0..PURGES {
         match purgeable(coordinator).await? {
             Some(purge) => coordinator.propose(Action::Purge(purge)).await?,
             None => break,
         };
+    }
+    Ok(())
+}
+
+/// An upload's id is the time at which it began.
+async fn expire_uploads(coordinator: &Coordinator) -> Result<(), Status> {
+    let oldest = now_us().saturating_sub(coordinator.config.upload_expiry.as_micros() as u64);
+    let read = coordinator.replica.read(|rows| UPLOAD_OWNERS.first(rows, &(), PURGES));
+    for (id, Owner { bucket, key }) in read.await?.into_iter().filter(|(id, _)| *id < oldest) {
+        coordinator.propose(Action::ExpireUpload(UploadName { bucket, key, id })).await?;
     }
     Ok(())
 }

@@ -1,0 +1,86 @@
+//! Access keys, which the S3 gateway authenticates its callers by.
+
+use std::fmt;
+use std::time::SystemTime;
+
+use binom_proto::v1::change::Operation;
+use binom_proto::v1::{self, NamesRequest};
+use rand::distr::{Alphanumeric, SampleString};
+
+use crate::list::all_by_name;
+use crate::objects::time;
+use crate::{Client, Error, ErrorKind, Result};
+
+/// A credential for S3, and what it may do.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct AccessKey {
+    /// The access key id.
+    pub id: String,
+    /// The secret access key.
+    pub secret: String,
+    /// What people know it by.
+    pub name: String,
+    /// When it was made.
+    pub created: SystemTime,
+    /// The buckets that it may list and read. `*` stands for all.
+    pub read: Vec<String>,
+    /// The buckets that it may make, change and remove. `*` stands for all.
+    pub write: Vec<String>,
+}
+
+impl fmt::Debug for AccessKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("AccessKey").field("id", &self.id).finish_non_exhaustive()
+    }
+}
+
+impl AccessKey {
+    /// Whether it may list and read a bucket.
+    pub fn may_read(&self, bucket: &str) -> bool {
+        self.read.iter().any(|name| name == "*" || name == bucket)
+    }
+
+    /// Whether it may change a bucket. That does not let it read.
+    pub fn may_write(&self, bucket: &str) -> bool {
+        self.write.iter().any(|name| name == "*" || name == bucket)
+    }
+}
+
+impl Client {
+    /// Makes a key with a random id and secret, and with rights to these buckets.
+    pub async fn create_access_key(&self, name: &str, read: &[String], write: &[String]) -> Result<AccessKey> {
+        let random = |length| Alphanumeric.sample_string(&mut rand::rng(), length);
+        let id = format!("BK{}", random(18).to_uppercase());
+        let (read, write) = (read.to_vec(), write.to_vec());
+        let key = v1::AccessKey { id: id.clone(), secret: random(40), name: name.into(), created_ms: 0, read, write };
+        self.0.leases.change(Operation::CreateAccessKey(key)).await?;
+        self.access_key(&id).await
+    }
+
+    /// One key.
+    pub async fn access_key(&self, id: &str) -> Result<AccessKey> {
+        let found = self.access_keys_from(id.to_owned(), 1).await?.pop();
+        let missing = || Error::new(ErrorKind::NoSuchAccessKey, format!("no such access key: {id:?}"));
+        found.filter(|key| key.id == id).ok_or_else(missing)
+    }
+
+    /// Every key, in order of id.
+    pub async fn access_keys(&self) -> Result<Vec<AccessKey>> {
+        all_by_name(|from, limit| self.access_keys_from(from, limit), |key| &key.id).await
+    }
+
+    /// Removes a key. Gateways stop taking it, and the URLs presigned with it, within a second.
+    pub async fn revoke_access_key(&self, id: &str) -> Result<()> {
+        self.0.leases.change(Operation::RevokeAccessKey(id.to_owned())).await.map(drop)
+    }
+
+    async fn access_keys_from(&self, from: String, limit: u32) -> Result<Vec<AccessKey>> {
+        let request = NamesRequest { from, limit };
+        let call = self.0.coordinator.call(request, |to, r| async move { to.catalog().list_access_keys(r).await });
+        let key = |v1::AccessKey { id, secret, name, created_ms, read, write }| {
+            AccessKey { id, secret, name, created: time(created_ms), read, write }
+        };
+        Ok(call.await?.keys.into_iter().map(key).collect())
+    }
+}

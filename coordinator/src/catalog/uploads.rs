@@ -1,0 +1,90 @@
+//! Multipart uploads. Completing one commits the object and retires the upload in the same step,
+//! so a late part or abort finds no upload and cannot touch the object.
+
+use binom_proto::limits::{MAX_PARTS, check_metadata};
+use binom_proto::v1::{
+    CompleteUpload, Outcome, PutPart, Reason, Refusal, StartUpload, UploadName, Version,
+};
+
+use super::objects::{self, reporting, resolve};
+use super::rows::Rows;
+use super::tables::{OBJECTS, OWNERS, SessionId, UPLOAD_OWNERS, UPLOAD_PARTS, UPLOADS};
+use super::{Edit, Result, content};
+use crate::records::{Owner, Part};
+
+pub fn find(rows: &dyn Rows, upload: &UploadName) -> Result<Version> {
+    let (_, name) = resolve(rows, &upload.bucket, &upload.key)?;
+    let message = "no such upload: it may have been completed or aborted";
+    UPLOADS.get(rows, &(name, upload.id))?.ok_or(Refusal::new(Reason::NoSuchUpload, message).into())
+}
+
+fn owner(upload: &UploadName) -> Owner {
+    Owner { bucket: upload.bucket.clone(), key: upload.key.clone() }
+}
+
+pub fn start(edit: &mut Edit, start: &StartUpload) -> Result<Outcome> {
+    let StartUpload { bucket, key, metadata, checksum } = start.clone();
+    let (_, name) = resolve(&edit.rows, &bucket, &key)?;
+    metadata.as_ref().map_or(Ok(()), check_metadata)?;
+    let (id, modified_ms) = (edit.new_id(), edit.time_ms);
+    let upload = Version { id, modified_ms, metadata, checksum, versioned: true, ..Version::default() };
+    UPLOADS.put(&mut edit.rows, &(name, id), &upload)?;
+    UPLOAD_OWNERS.put(&mut edit.rows, &id, &Owner { bucket, key })?;
+    Ok(reporting(upload))
+}
+
+pub fn put_part(edit: &mut Edit, session: SessionId, put: &PutPart) -> Result<Outcome> {
+    let upload = put.upload.clone().unwrap_or_default();
+    find(&edit.rows, &upload)?;
+    let binom_proto::v1::Part { number, etag, checksum, .. } = put.part.clone().unwrap_or_default();
+    if !(1..=MAX_PARTS).contains(&number) {
+        return Err(Refusal::invalid(format!("part numbers run from 1 to {MAX_PARTS}")).into());
+    }
+    let blob = Some(content::finish(edit, session, put.stripes.as_ref())?);
+    let part = Part { blob, number, etag, checksum, modified_ms: edit.time_ms };
+    if let Some(old) = UPLOAD_PARTS.get(&edit.rows, &(upload.id, number))? {
+        content::release(edit, old.blob_id(), upload.id)?;
+    }
+    OWNERS.put(&mut edit.rows, &(part.blob_id(), upload.id), &owner(&upload))?;
+    UPLOAD_PARTS.put(&mut edit.rows, &(upload.id, number), &part)?;
+    Ok(Outcome::default())
+}
+
+pub fn complete(edit: &mut Edit, complete: &CompleteUpload) -> Result<Outcome> {
+    let upload = complete.upload.clone().unwrap_or_default();
+    // A client that did not hear the answer asks again, perhaps through another gateway.
+    let (_, name) = resolve(&edit.rows, &upload.bucket, &upload.key)?;
+    let made_of_it = |current: &Version| current.upload == upload.id && current.etag == complete.etag;
+    if let Some(done) = OBJECTS.get(&edit.rows, &name)?.filter(made_of_it).filter(|_| upload.id != 0) {
+        return Ok(reporting(done));
+    }
+    let started = find(&edit.rows, &upload)?;
+    if complete.parts.is_empty() || !complete.parts.is_sorted_by(|a, b| a.number < b.number) {
+        return Err(Refusal::invalid("the parts must be given in rising order").into());
+    }
+    let mut parts = Vec::new();
+    for wanted in &complete.parts {
+        let part = UPLOAD_PARTS.get(&edit.rows, &(upload.id, wanted.number))?;
+        parts.push(part.filter(|part| part.etag == wanted.etag).ok_or_else(|| {
+            Refusal::new(Reason::InvalidPart, format!("part {} is missing or has changed", wanted.number))
+        })?);
+    }
+    let (etag, checksum) = (complete.etag.clone(), complete.checksum.clone());
+    let version = Version { etag, checksum, parts: parts.len() as u32, upload: upload.id, ..started };
+    let outcome = objects::commit(edit, owner(&upload), version, &parts, complete.precondition.as_ref())?;
+    abort(edit, &upload)?;
+    Ok(outcome)
+}
+
+/// Ends an upload. Those of its parts that no object has taken over are doomed.
+pub fn abort(edit: &mut Edit, upload: &UploadName) -> Result<Outcome> {
+    find(&edit.rows, upload)?;
+    for (row, part) in UPLOAD_PARTS.first(&edit.rows, &upload.id, usize::MAX)? {
+        UPLOAD_PARTS.remove(&mut edit.rows, &row)?;
+        content::release(edit, part.blob_id(), upload.id)?;
+    }
+    let (_, name) = resolve(&edit.rows, &upload.bucket, &upload.key)?;
+    UPLOADS.remove(&mut edit.rows, &(name, upload.id))?;
+    UPLOAD_OWNERS.remove(&mut edit.rows, &upload.id)?;
+    Ok(Outcome::default())
+}

@@ -1,0 +1,111 @@
+//! A key's versions, by S3's rules.
+//!
+//! The latest is in `OBJECTS`, unless it is a delete marker; all others are in `HISTORY`. Whatever
+//! is written while versioning is not on is the key's one null version, and replaces the last such.
+
+use binom_proto::v1::{Bucket, Precondition, Reason, Refusal, Version, Versioning};
+
+use super::rows::Rows;
+use super::tables::{BucketId, HISTORY, OBJECTS, TRASH, VersionId};
+use super::{Edit, Result};
+
+/// A bucket's id and a key.
+pub type Name = (BucketId, String);
+
+/// Stands for the null version where an id is expected.
+pub const NULL: VersionId = 0;
+
+/// A key's latest version, which may be a delete marker.
+pub fn latest(rows: &dyn Rows, name: &Name) -> Result<Option<Version>> {
+    match OBJECTS.get(rows, name)? {
+        None => Ok(HISTORY.first(rows, name, 1)?.pop().map(|(_, version)| version)),
+        current => Ok(current),
+    }
+}
+
+/// The version with an id, or the null version.
+pub fn find(rows: &dyn Rows, name: &Name, id: VersionId) -> Result<Option<Version>> {
+    let is_it = |version: &Version| if id == NULL { !version.versioned } else { version.id == id };
+    if let Some(current) = OBJECTS.get(rows, name)?.filter(is_it) {
+        return Ok(Some(current));
+    }
+    if id != NULL {
+        return HISTORY.get(rows, &(name.clone(), !id));
+    }
+    let mut older = HISTORY.under(rows, name)?.map(|row| row.map(|(_, version)| version));
+    older.find(|version| version.as_ref().map_or(true, is_it)).transpose()
+}
+
+/// Checks a precondition against what a key now shows.
+pub fn check(current: Option<&Version>, precondition: Option<&Precondition>) -> Result<(), Refusal> {
+    let Some(Precondition { matches, matches_none, size, modified_seconds }) = precondition else {
+        return Ok(());
+    };
+    let Some(current) = current.filter(|version| !version.delete_marker) else {
+        let needs_one = matches.is_some() || size.is_some() || modified_seconds.is_some();
+        return if needs_one { Err(Refusal::new(Reason::NoSuchKey, "no such key")) } else { Ok(()) };
+    };
+    let fits = |etag: &String| etag == "*" || *etag == current.etag;
+    let holds = matches.as_ref().is_none_or(fits)
+        && !matches_none.as_ref().is_some_and(fits)
+        && size.is_none_or(|size| size == current.size)
+        && modified_seconds.is_none_or(|seconds| seconds == current.modified_ms / 1000);
+    match holds {
+        true => Ok(()),
+        false => Err(Refusal::new(Reason::PreconditionFailed, "the precondition does not hold")),
+    }
+}
+
+/// Makes `version` the key's latest, and returns it as it was stored.
+pub fn push(edit: &mut Edit, bucket: &Bucket, name: &Name, version: Version) -> Result<Version> {
+    let versioned = bucket.versioning() == Versioning::Enabled;
+    let version = Version { versioned, modified_ms: edit.time_ms, ..version };
+    if !versioned && let Some(null) = find(&edit.rows, name, NULL)? {
+        remove(edit, name, &null)?;
+    }
+    if let Some(current) = OBJECTS.get(&edit.rows, name)? {
+        OBJECTS.remove(&mut edit.rows, name)?;
+        HISTORY.put(&mut edit.rows, &(name.clone(), !current.id), &current)?;
+    }
+    if version.delete_marker {
+        HISTORY.put(&mut edit.rows, &(name.clone(), !version.id), &version)?;
+    } else {
+        edit.head.objects += 1;
+        edit.head.object_bytes += version.size;
+        OBJECTS.put(&mut edit.rows, name, &version)?;
+    }
+    Ok(version)
+}
+
+fn is_current(rows: &dyn Rows, name: &Name, version: &Version) -> Result<bool> {
+    Ok(OBJECTS.get(rows, name)?.is_some_and(|current| current.id == version.id))
+}
+
+/// Stores a change to one of the key's versions.
+pub fn update(edit: &mut Edit, name: &Name, version: &Version) -> Result<()> {
+    match is_current(&edit.rows, name, version)? {
+        true => OBJECTS.put(&mut edit.rows, name, version),
+        false => HISTORY.put(&mut edit.rows, &(name.clone(), !version.id), version),
+    }
+}
+
+/// Removes one of the key's versions for good. The next older one may become current.
+pub fn remove(edit: &mut Edit, name: &Name, version: &Version) -> Result<()> {
+    match is_current(&edit.rows, name, version)? {
+        true => OBJECTS.remove(&mut edit.rows, name)?,
+        false => HISTORY.remove(&mut edit.rows, &(name.clone(), !version.id))?,
+    }
+    if !version.delete_marker {
+        TRASH.put(&mut edit.rows, &(edit.head.revision, version.id), &())?;
+        edit.head.objects -= 1;
+        edit.head.object_bytes -= version.size;
+    }
+    if OBJECTS.get(&edit.rows, name)?.is_none()
+        && let Some((row, next)) = HISTORY.first(&edit.rows, name, 1)?.pop()
+        && !next.delete_marker
+    {
+        HISTORY.remove(&mut edit.rows, &row)?;
+        OBJECTS.put(&mut edit.rows, name, &next)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,65 @@
+//! DeleteObject and DeleteObjects.
+
+use binom_client::{Precondition, Target};
+use s3s::dto::*;
+use s3s::{S3Request, S3Result, s3_error};
+
+use super::{Api, Reply, conditions, parse_version, reply};
+use crate::error::{OrS3, to_s3};
+
+const MAX_KEYS: usize = 1000;
+
+fn target(
+    key: &str,
+    version: Option<&str>,
+    precondition: Precondition,
+    size: Option<i64>,
+    modified: Option<Timestamp>,
+) -> S3Result<Target> {
+    let precondition = size.map(|size| size as u64).into_iter().fold(precondition, Precondition::size);
+    let modified = modified.map(|time| time::OffsetDateTime::from(time).into());
+    let precondition = modified.into_iter().fold(precondition, Precondition::modified);
+    Ok(parse_version(version)?.into_iter().fold(Target::from(key).precondition(precondition), Target::version))
+}
+
+pub async fn one(api: &Api, request: S3Request<DeleteObjectInput>) -> Reply<DeleteObjectOutput> {
+    let DeleteObjectInput { bucket, key, version_id, if_match_size, if_match_last_modified_time, .. } = request.input;
+    let precondition = conditions::for_write(&request.headers)?;
+    let target = target(&key, version_id.as_deref(), precondition, if_match_size, if_match_last_modified_time)?;
+    let marker = api.client.delete(&bucket, target).await.or_s3()?.marker;
+    let version_id = version_id.or(marker.map(|marker| marker.to_string()));
+    reply(DeleteObjectOutput { delete_marker: marker.map(|_| true), version_id, ..Default::default() })
+}
+
+pub async fn many(api: &Api, request: S3Request<DeleteObjectsInput>) -> Reply<DeleteObjectsOutput> {
+    let Delete { objects, quiet } = request.input.delete;
+    if !(1..=MAX_KEYS).contains(&objects.len()) {
+        return Err(s3_error!(MalformedXML, "name from 1 to {MAX_KEYS} keys"));
+    }
+    let targets: Vec<S3Result<Target>> = (objects.iter())
+        .map(|ObjectIdentifier { key, version_id, e_tag, size, last_modified_time }| {
+            let precondition = e_tag.iter().map(ETag::value).fold(Precondition::default(), Precondition::matches);
+            target(key, version_id.as_deref(), precondition, *size, last_modified_time.clone())
+        })
+        .collect();
+    let valid = targets.iter().flatten().cloned().collect();
+    let mut results = api.client.delete_many(&request.input.bucket, valid).await.or_s3()?.into_iter();
+    let (mut deleted, mut errors) = (Vec::new(), Vec::new());
+    for (ObjectIdentifier { key, version_id, .. }, target) in objects.into_iter().zip(targets) {
+        let key = Some(key);
+        match target.and_then(|_| results.next().ok_or_else(|| s3_error!(InternalError))?.map_err(to_s3)) {
+            Ok(_) if quiet == Some(true) => {}
+            Ok(deletion) => deleted.push(DeletedObject {
+                key,
+                version_id,
+                delete_marker: deletion.marker.map(|_| true),
+                delete_marker_version_id: deletion.marker.map(|marker| marker.to_string()),
+            }),
+            Err(error) => {
+                let (code, message) = (Some(error.code().as_str().to_owned()), error.message().map(str::to_owned));
+                errors.push(Error { key, version_id, code, message });
+            }
+        }
+    }
+    reply(DeleteObjectsOutput { deleted: Some(deleted), errors: Some(errors), ..Default::default() })
+}

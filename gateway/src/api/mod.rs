@@ -1,0 +1,100 @@
+//! S3's operations. Any that is not here answers NotImplemented.
+
+mod acl;
+mod buckets;
+mod conditions;
+mod copy;
+mod delete;
+mod list;
+mod metadata;
+mod multipart;
+mod read;
+mod write;
+
+use binom_client::{Client, ObjectInfo, VersionId};
+use s3s::dto::*;
+use s3s::{S3, S3Request, S3Response, S3Result};
+
+use crate::error::OrS3;
+
+/// The one account that owns everything. Access keys are its credentials.
+pub const OWNER: &str = "binom";
+
+pub struct Api {
+    pub client: Client,
+    pub region: String,
+}
+
+type Reply<T> = S3Result<S3Response<T>>;
+
+fn reply<T>(output: T) -> Reply<T> {
+    Ok(S3Response::new(output))
+}
+
+fn owner() -> Option<Owner> {
+    Some(Owner { id: Some(OWNER.into()), display_name: Some(OWNER.into()) })
+}
+
+fn etag(value: &str) -> Option<ETag> {
+    Some(ETag::Strong(value.to_owned()))
+}
+
+/// S3 keeps times to the second, and tools compare those of listings with those of headers.
+fn modified(time: std::time::SystemTime) -> Option<Timestamp> {
+    let since = time.duration_since(std::time::UNIX_EPOCH).unwrap_or_default();
+    Some((std::time::UNIX_EPOCH + std::time::Duration::from_secs(since.as_secs())).into())
+}
+
+fn parse_version(id: Option<&str>) -> S3Result<Option<VersionId>> {
+    id.map(str::parse).transpose().or_s3()
+}
+
+/// A version's id, unless it is the null version.
+fn shown_version(info: &ObjectInfo) -> Option<String> {
+    (info.version != VersionId::NULL).then(|| info.version.to_string())
+}
+
+macro_rules! operations {
+    ($($name:ident($input:ty) -> $output:ty = $handler:path;)*) => {
+        #[async_trait::async_trait]
+        impl S3 for Api {
+            $(async fn $name(&self, request: S3Request<$input>) -> Reply<$output> {
+                $handler(self, request).await
+            })*
+        }
+    };
+}
+
+operations! {
+    create_bucket(CreateBucketInput) -> CreateBucketOutput = buckets::create;
+    delete_bucket(DeleteBucketInput) -> DeleteBucketOutput = buckets::delete;
+    head_bucket(HeadBucketInput) -> HeadBucketOutput = buckets::head;
+    list_buckets(ListBucketsInput) -> ListBucketsOutput = buckets::list;
+    get_bucket_location(GetBucketLocationInput) -> GetBucketLocationOutput = buckets::location;
+    get_bucket_versioning(GetBucketVersioningInput) -> GetBucketVersioningOutput = buckets::versioning;
+    put_bucket_versioning(PutBucketVersioningInput) -> PutBucketVersioningOutput = buckets::set_versioning;
+    get_bucket_acl(GetBucketAclInput) -> GetBucketAclOutput = acl::of_bucket;
+    put_bucket_acl(PutBucketAclInput) -> PutBucketAclOutput = acl::set_on_bucket;
+    get_object_acl(GetObjectAclInput) -> GetObjectAclOutput = acl::of_object;
+    put_object_acl(PutObjectAclInput) -> PutObjectAclOutput = acl::set_on_object;
+    put_object(PutObjectInput) -> PutObjectOutput = write::put;
+    get_object(GetObjectInput) -> GetObjectOutput = read::get;
+    head_object(HeadObjectInput) -> HeadObjectOutput = read::head;
+    get_object_attributes(GetObjectAttributesInput) -> GetObjectAttributesOutput = read::attributes;
+    copy_object(CopyObjectInput) -> CopyObjectOutput = copy::object;
+    delete_object(DeleteObjectInput) -> DeleteObjectOutput = delete::one;
+    delete_objects(DeleteObjectsInput) -> DeleteObjectsOutput = delete::many;
+    get_object_tagging(GetObjectTaggingInput) -> GetObjectTaggingOutput = metadata::tags;
+    put_object_tagging(PutObjectTaggingInput) -> PutObjectTaggingOutput = metadata::set_tags;
+    delete_object_tagging(DeleteObjectTaggingInput) -> DeleteObjectTaggingOutput = metadata::delete_tags;
+    list_objects(ListObjectsInput) -> ListObjectsOutput = list::objects;
+    list_objects_v2(ListObjectsV2Input) -> ListObjectsV2Output = list::objects_v2;
+    list_object_versions(ListObjectVersionsInput) -> ListObjectVersionsOutput = list::versions;
+    list_multipart_uploads(ListMultipartUploadsInput) -> ListMultipartUploadsOutput = list::uploads;
+    create_multipart_upload(CreateMultipartUploadInput) -> CreateMultipartUploadOutput = multipart::create;
+    upload_part(UploadPartInput) -> UploadPartOutput = multipart::put_part;
+    upload_part_copy(UploadPartCopyInput) -> UploadPartCopyOutput = copy::part;
+    list_parts(ListPartsInput) -> ListPartsOutput = multipart::list_parts;
+    complete_multipart_upload(CompleteMultipartUploadInput) -> CompleteMultipartUploadOutput = multipart::complete;
+    abort_multipart_upload(AbortMultipartUploadInput) -> AbortMultipartUploadOutput = multipart::abort;
+}

@@ -1,0 +1,208 @@
+//! Multipart uploads.
+
+use std::collections::BTreeMap;
+
+use binom_client::{Checksum, ErrorKind, Multipart, Part, PutOptions};
+use s3s::dto::{
+    self, AbortMultipartUploadInput, AbortMultipartUploadOutput, ChecksumType,
+    CompleteMultipartUploadInput, CompleteMultipartUploadOutput, CompletedPart,
+    CreateMultipartUploadInput, CreateMultipartUploadOutput, ListPartsInput, ListPartsOutput,
+    StorageClass, UploadPartInput, UploadPartOutput,
+};
+use s3s::{S3Request, S3Response, S3Result, s3_error};
+
+use super::{Api, Reply, conditions, etag, list, metadata, modified, owner, reply, shown_version, write};
+use crate::checksum::{self, Algorithm, Claim, kind_of, with_checksum};
+use crate::error::OrS3;
+
+/// S3's limits.
+const MAX_PARTS: i32 = 10_000;
+const MIN_PART_BYTES: u64 = 5 << 20;
+const MAX_OBJECT_BYTES: u64 = 5 << 40;
+
+pub fn find(api: &Api, bucket: &str, key: &str, id: &str) -> S3Result<Multipart> {
+    Ok(api.client.multipart(bucket, key, id.parse().map_err(|_| s3_error!(NoSuchUpload))?))
+}
+
+pub fn number(number: i32) -> S3Result<u32> {
+    match (1..=MAX_PARTS).contains(&number) {
+        true => Ok(number as u32),
+        false => Err(s3_error!(InvalidArgument, "part numbers run from 1 to {MAX_PARTS}")),
+    }
+}
+
+/// The checksum that an upload was started with. It also shows early whether the upload exists.
+pub async fn algorithm(upload: &Multipart) -> S3Result<Option<Algorithm>> {
+    upload.parts(0, 0).await.or_s3()?.checksum.map(|checksum| Algorithm::named(&checksum.algorithm)).transpose()
+}
+
+fn checksum_type(checksum: Option<&Checksum>) -> Option<ChecksumType> {
+    checksum.map(|checksum| ChecksumType::from_static(kind_of(checksum)))
+}
+
+/// The kind of checksum that an upload asks for, if S3 allows it.
+fn wanted_checksum(input: &CreateMultipartUploadInput) -> S3Result<Option<Checksum>> {
+    let kind = input.checksum_type.as_ref().map(ChecksumType::as_str);
+    let Some(name) = &input.checksum_algorithm else {
+        return kind.map_or(Ok(None), |_| Err(s3_error!(InvalidRequest, "a checksum type needs an algorithm")));
+    };
+    let algorithm = Algorithm::named(name.as_str())?;
+    let (name, only_whole) = (algorithm.name(), algorithm.name() == "CRC64NVME");
+    let composite = match kind {
+        _ if !algorithm.fits_xml() => return Err(s3_error!(NotImplemented, "{name} is not supported for multipart uploads")),
+        None => !only_whole,
+        Some(ChecksumType::COMPOSITE) if !only_whole => true,
+        Some(ChecksumType::FULL_OBJECT) if algorithm.crc().is_some() => false,
+        Some(kind) => return Err(s3_error!(InvalidRequest, "{name} cannot be of the type {kind}")),
+    };
+    Ok(Some(Checksum::new(name, "", composite)))
+}
+
+pub async fn create(api: &Api, request: S3Request<CreateMultipartUploadInput>) -> Reply<CreateMultipartUploadOutput> {
+    let input = request.input;
+    let checksum = wanted_checksum(&input)?;
+    let options = PutOptions::default().metadata(metadata::of_request(&request.headers, input.metadata, input.tagging.as_deref())?);
+    let started = api.client.start_multipart(&input.bucket, &input.key, write::with(options, checksum.clone()));
+    reply(CreateMultipartUploadOutput {
+        upload_id: Some(started.await.or_s3()?.id().to_string()),
+        bucket: Some(input.bucket),
+        key: Some(input.key),
+        checksum_type: checksum_type(checksum.as_ref()),
+        checksum_algorithm: checksum.map(|checksum| checksum.algorithm.into()),
+        ..Default::default()
+    })
+}
+
+pub async fn put_part(api: &Api, mut request: S3Request<UploadPartInput>) -> Reply<UploadPartOutput> {
+    let body = request.input.body.take();
+    let input = &request.input;
+    let (upload, number) = (find(api, &input.bucket, &input.key, &input.upload_id)?, number(input.part_number)?);
+    let required = algorithm(&upload).await?;
+    let (written, checksum) = write::receive(api, &request, (&input.bucket, body, input.content_length), required).await?;
+    let output = UploadPartOutput { e_tag: etag(&hex::encode(written.md5())), ..Default::default() };
+    written.commit_part(&upload, number, checksum.clone()).await.or_s3()?;
+    Ok(S3Response::with_headers(output, checksum::headers(checksum.as_ref(), None)))
+}
+
+pub async fn list_parts(api: &Api, request: S3Request<ListPartsInput>) -> Reply<ListPartsOutput> {
+    let ListPartsInput { bucket, key, upload_id, part_number_marker, max_parts, .. } = request.input;
+    let (after, limit) = (part_number_marker.unwrap_or(0).max(0), list::limit(max_parts)?);
+    let page = find(api, &bucket, &key, &upload_id)?.parts(after as u32, limit as u32).await.or_s3()?;
+    let describe = |part: &Part| {
+        let (part_number, size) = (Some(part.number as i32), Some(part.size as i64));
+        let (e_tag, last_modified) = (etag(&part.etag), modified(part.modified));
+        with_checksum!(dto::Part { part_number, size, e_tag, last_modified, ..Default::default() }, part.checksum.as_ref())
+    };
+    reply(ListPartsOutput {
+        bucket: Some(bucket),
+        key: Some(key),
+        upload_id: Some(upload_id),
+        part_number_marker: Some(after),
+        next_part_number_marker: page.parts.last().map(|last| last.number as i32),
+        max_parts: Some(limit),
+        is_truncated: Some(page.truncated),
+        parts: Some(page.parts.iter().map(describe).collect()),
+        initiator: list::initiator(),
+        owner: owner(),
+        storage_class: Some(StorageClass::from_static(StorageClass::STANDARD)),
+        checksum_type: checksum_type(page.checksum.as_ref()),
+        checksum_algorithm: page.checksum.map(|checksum| checksum.algorithm.into()),
+        ..Default::default()
+    })
+}
+
+/// All the parts of an upload, and the kind of its checksum.
+async fn uploaded(upload: &Multipart) -> binom_client::Result<(BTreeMap<u32, Part>, Option<Checksum>)> {
+    let mut parts = BTreeMap::new();
+    loop {
+        let page = upload.parts(parts.keys().next_back().copied().unwrap_or(0), u32::MAX).await?;
+        let more = page.truncated && !page.parts.is_empty();
+        parts.extend(page.parts.into_iter().map(|part| (part.number, part)));
+        if !more {
+            return Ok((parts, page.checksum));
+        }
+    }
+}
+
+/// The uploaded part that a request names, if all that it says of it is true.
+fn matching<'a>(named: &CompletedPart, uploaded: &'a BTreeMap<u32, Part>) -> S3Result<&'a Part> {
+    let number = named.part_number.unwrap_or(0);
+    let claims = [&named.checksum_crc32, &named.checksum_crc32c, &named.checksum_crc64nvme, &named.checksum_sha1, &named.checksum_sha256];
+    let fits = |part: &&Part| {
+        let stored = part.checksum.as_ref().map(|checksum| &checksum.value);
+        named.e_tag.as_ref().is_some_and(|etag| etag.value() == part.etag)
+            && claims.into_iter().flatten().all(|claim| Some(claim) == stored)
+    };
+    uploaded.get(&(number as u32)).filter(fits).ok_or_else(|| s3_error!(InvalidPart, "part {number} is missing or differs"))
+}
+
+/// Checks a completion against what was uploaded, and works out the object's checksum.
+fn check(
+    request: &S3Request<CompleteMultipartUploadInput>,
+    named: &[CompletedPart],
+    (uploaded, wanted): (BTreeMap<u32, Part>, Option<Checksum>),
+) -> S3Result<Option<Checksum>> {
+    let parts: Vec<&Part> = named.iter().map(|part| matching(part, &uploaded)).collect::<S3Result<_>>()?;
+    let size: u64 = parts.iter().map(|part| part.size).sum();
+    if parts.iter().rev().skip(1).any(|part| part.size < MIN_PART_BYTES) {
+        return Err(s3_error!(EntityTooSmall, "every part but the last must be {MIN_PART_BYTES} bytes or more"));
+    } else if size > MAX_OBJECT_BYTES {
+        return Err(s3_error!(EntityTooLarge));
+    } else if request.input.mpu_object_size.is_some_and(|claimed| claimed as u64 != size) {
+        return Err(s3_error!(InvalidRequest, "the parts add up to {size} bytes"));
+    }
+    let claim = Claim::of(&request.headers)?;
+    let checksum = match (&wanted, &claim) {
+        (Some(wanted), _) => Algorithm::named(&wanted.algorithm)?.join(&parts, wanted.composite),
+        (None, Some(claim)) => claim.algorithm.join(&parts, claim.algorithm.crc().is_none()),
+        (None, None) => None,
+    };
+    let holds = |claim: Claim, checksum: &Checksum| {
+        let bare = checksum.value.split('-').next();
+        claim.algorithm.name() == checksum.algorithm && [Some(&checksum.value[..]), bare].contains(&claim.value.as_deref())
+    };
+    let kind_holds = |kind: &ChecksumType| checksum.as_ref().map(kind_of) == Some(kind.as_str());
+    let all_hold = claim.is_none_or(|claim| checksum.as_ref().is_some_and(|checksum| holds(claim, checksum)))
+        && request.input.checksum_type.as_ref().is_none_or(kind_holds);
+    if all_hold { Ok(checksum) } else { Err(s3_error!(BadDigest, "the checksum does not match the parts")) }
+}
+
+pub async fn complete(api: &Api, mut request: S3Request<CompleteMultipartUploadInput>) -> Reply<CompleteMultipartUploadOutput> {
+    let named = request.input.multipart_upload.take().and_then(|upload| upload.parts).unwrap_or_default();
+    let (bucket, key) = (request.input.bucket.clone(), request.input.key.clone());
+    let upload = find(api, &bucket, &key, &request.input.upload_id)?;
+    if named.is_empty() {
+        return Err(s3_error!(MalformedXML, "name at least one part"));
+    } else if !named.is_sorted_by(|a, b| a.part_number < b.part_number) {
+        return Err(s3_error!(InvalidPartOrder));
+    }
+    let checksum = match uploaded(&upload).await {
+        // This may be the same request again, which the catalog can tell.
+        Err(error) if error.kind() == ErrorKind::NoSuchUpload => None,
+        found => check(&request, &named, found.or_s3()?)?,
+    };
+    let options = PutOptions::default().precondition(conditions::for_write(&request.headers)?);
+    let parts: Vec<(u32, &str)> = (named.iter())
+        .map(|part| (part.part_number.unwrap_or(0) as u32, part.e_tag.as_ref().map_or("", |etag| etag.value())))
+        .collect();
+    let info = upload.complete(&parts, write::with(options, checksum)).await.or_s3()?;
+    let output = CompleteMultipartUploadOutput {
+        location: Some(request.uri.path().to_owned()),
+        bucket: Some(bucket),
+        key: Some(key),
+        e_tag: etag(&info.etag),
+        version_id: shown_version(&info),
+        checksum_type: checksum_type(info.checksum.as_ref()),
+        ..Default::default()
+    };
+    reply(with_checksum!(output, info.checksum.as_ref()))
+}
+
+pub async fn abort(api: &Api, request: S3Request<AbortMultipartUploadInput>) -> Reply<AbortMultipartUploadOutput> {
+    let AbortMultipartUploadInput { bucket, key, upload_id, if_match_initiated_time, .. } = request.input;
+    if if_match_initiated_time.is_some() {
+        return Err(s3_error!(NotImplemented, "a conditional abort is not supported"));
+    }
+    find(api, &bucket, &key, &upload_id)?.abort().await.or_s3()?;
+    reply(AbortMultipartUploadOutput::default())
+}

@@ -1,0 +1,201 @@
+//! GetObject, HeadObject and GetObjectAttributes.
+
+use std::ops;
+
+use binom_client::{ByteRange, ErrorKind, Object, OpenOptions};
+use futures::{StreamExt, TryStreamExt, stream};
+use http::{HeaderMap, HeaderValue, StatusCode};
+use s3s::dto::*;
+use s3s::{S3Error, S3Request, S3Response, S3Result, s3_error};
+use sync_wrapper::SyncStream;
+
+use super::conditions::{Conditions, Verdict};
+use super::{Api, Reply, etag, list, metadata, modified, parse_version, reply, shown_version};
+use crate::checksum::{self, with_checksum};
+use crate::error::{OrS3, with_header};
+
+pub async fn open(
+    api: &Api,
+    bucket: &str,
+    key: &str,
+    version: Option<&str>,
+    expected: impl Into<ByteRange>,
+) -> S3Result<Object> {
+    let options = OpenOptions::default().expect(expected);
+    let options = parse_version(version)?.into_iter().fold(options, OpenOptions::version);
+    match api.client.open_with(bucket, key, options).await {
+        Err(error) if error.kind() == ErrorKind::DeleteMarker && version.is_some() => {
+            let refusal = s3_error!(MethodNotAllowed, "that version is a delete marker");
+            Err(with_header(refusal, "x-amz-delete-marker", "true"))
+        }
+        opened => opened.or_s3(),
+    }
+}
+
+/// What a get or head asks for.
+struct Question<'a> {
+    bucket: &'a str,
+    key: &'a str,
+    version: Option<&'a str>,
+    range: Option<Range>,
+    part: Option<i32>,
+    conditions: Conditions<'a>,
+    wants_checksum: bool,
+    query: &'a str,
+}
+
+macro_rules! question {
+    ($request:expr) => {{
+        let input = &$request.input;
+        Question {
+            bucket: &input.bucket,
+            key: &input.key,
+            version: input.version_id.as_deref(),
+            range: input.range,
+            part: input.part_number,
+            conditions: Conditions {
+                matches: &input.if_match,
+                matches_none: &input.if_none_match,
+                modified_since: &input.if_modified_since,
+                unmodified_since: &input.if_unmodified_since,
+            },
+            wants_checksum: input.checksum_mode.is_some(),
+            query: $request.uri.query().unwrap_or_default(),
+        }
+    }};
+}
+
+/// All of an answer but its body.
+struct Found {
+    object: Object,
+    range: ops::Range<u64>,
+    partial: bool,
+    headers: HeaderMap,
+}
+
+fn not_modified(object: &Object) -> S3Error {
+    with_header(s3_error!(NotModified), "etag", &format!("\"{}\"", object.info().etag))
+}
+
+async fn find(api: &Api, question: Question<'_>, with_body: bool) -> S3Result<Found> {
+    let expected = match question.range {
+        _ if !with_body || question.part.is_some() => (0..0).into(),
+        Some(Range::Int { first, last }) => (first..=last.unwrap_or(u64::MAX)).into(),
+        Some(Range::Suffix { length }) => ByteRange::last(length),
+        None => ByteRange::default(),
+    };
+    let object = open(api, question.bucket, question.key, question.version, expected).await?;
+    let info = object.info();
+    match question.conditions.judge(info) {
+        Verdict::Failed => return Err(s3_error!(PreconditionFailed)),
+        Verdict::NotModified => return Err(not_modified(&object)),
+        Verdict::Proceed => {}
+    }
+    let (range, checksum) = match (question.range, question.part) {
+        (Some(_), Some(_)) => return Err(s3_error!(InvalidRequest, "give a range or a part number, not both")),
+        (Some(range), None) => {
+            let beyond = || with_header(s3_error!(InvalidRange), "content-range", &format!("bytes */{}", info.size));
+            (range.check(info.size).ok().filter(|range| !range.is_empty()).ok_or_else(beyond)?, None)
+        }
+        (None, Some(..=0)) => return Err(s3_error!(InvalidArgument, "part numbers begin at 1")),
+        (None, Some(number)) if info.parts.is_some() || number > 1 => {
+            let part = object.parts(number as u32 - 1, 1).await.or_s3()?.parts.pop();
+            let part = part.ok_or_else(|| s3_error!(InvalidPart, "the object has no part {number}"))?;
+            (part.offset..part.offset + part.size, part.checksum)
+        }
+        (None, _) => (0..info.size, info.checksum.clone()),
+    };
+    let partial = (question.range.is_some() || question.part.is_some()) && !range.is_empty();
+
+    let mut headers = metadata::content_headers(&info.metadata, question.query)?;
+    if question.wants_checksum {
+        headers.extend(checksum::headers(checksum.as_ref(), info.checksum.as_ref().map(checksum::kind_of)));
+    }
+    let tags = info.metadata.tags.len();
+    let more = [
+        ("accept-ranges", Some("bytes".to_owned())),
+        ("content-range", partial.then(|| format!("bytes {}-{}/{}", range.start, range.end - 1, info.size))),
+        ("x-amz-version-id", shown_version(info).or(question.version.map(str::to_owned))),
+        ("x-amz-mp-parts-count", question.part.and(info.parts).map(|parts| parts.to_string())),
+        ("x-amz-tagging-count", (tags > 0).then(|| tags.to_string())),
+    ];
+    for (name, value) in more {
+        if let Some(value) = value.and_then(|value| HeaderValue::try_from(value).ok()) {
+            headers.insert(name, value);
+        }
+    }
+    Ok(Found { object, range, partial, headers })
+}
+
+macro_rules! answer {
+    ($output:ident { $($field:ident: $value:expr),* }, $found:expr) => {{
+        let Found { object, range, partial, mut headers } = $found;
+        let output = $output {
+            content_length: Some((range.end - range.start) as i64),
+            e_tag: etag(&object.info().etag),
+            last_modified: modified(object.info().modified),
+            metadata: metadata::user(&object.info().metadata),
+            content_range: headers.remove("content-range").and_then(|range| Some(range.to_str().ok()?.to_owned())),
+            $($field: $value,)*
+            ..Default::default()
+        };
+        let status = partial.then_some(StatusCode::PARTIAL_CONTENT);
+        Ok(S3Response { status, ..S3Response::with_headers(output, headers) })
+    }};
+}
+
+pub async fn get(api: &Api, request: S3Request<GetObjectInput>) -> Reply<GetObjectOutput> {
+    let found = find(api, question!(request), true).await?;
+    let mut body = None;
+    if !found.range.is_empty() {
+        let mut pieces = found.object.read(found.range.clone()).or_s3()?;
+        // An object that cannot be read gets an error, while a status can still be sent. A later
+        // failure cuts the connection short of the promised length.
+        let first = pieces.try_next().await.or_s3()?;
+        let rest = pieces.inspect_err(|error| tracing::warn!(%error, "a response is cut short"));
+        body = Some(StreamingBlob::wrap(SyncStream::new(stream::iter(first.map(Ok)).chain(rest))));
+    }
+    answer!(GetObjectOutput { body: body }, found)
+}
+
+pub async fn head(api: &Api, request: S3Request<HeadObjectInput>) -> Reply<HeadObjectOutput> {
+    answer!(HeadObjectOutput {}, find(api, question!(request), false).await?)
+}
+
+pub async fn attributes(api: &Api, request: S3Request<GetObjectAttributesInput>) -> Reply<GetObjectAttributesOutput> {
+    let input = request.input;
+    let object = open(api, &input.bucket, &input.key, input.version_id.as_deref(), 0..0).await?;
+    let info = object.info();
+    let wants = |name| input.object_attributes.iter().flat_map(|list| list.as_str().split(',')).any(|a| a.trim() == name);
+    let mut object_parts = None;
+    if let Some(total) = info.parts.filter(|_| wants(ObjectAttributes::OBJECT_PARTS)) {
+        let (after, limit) = (input.part_number_marker.unwrap_or(0).max(0), list::limit(input.max_parts)?);
+        let page = object.parts(after as u32, limit as u32).await.or_s3()?;
+        let describe = |part: &binom_client::Part| {
+            let (part_number, size) = (Some(part.number as i32), Some(part.size as i64));
+            with_checksum!(ObjectPart { part_number, size, ..Default::default() }, part.checksum.as_ref())
+        };
+        object_parts = Some(GetObjectAttributesParts {
+            is_truncated: Some(page.truncated),
+            max_parts: Some(limit),
+            next_part_number_marker: page.parts.last().map(|last| last.number as i32),
+            part_number_marker: Some(after),
+            parts: Some(page.parts.iter().map(describe).collect()),
+            total_parts_count: Some(total as i32),
+        });
+    }
+    let checksum = info.checksum.as_ref().filter(|_| wants(ObjectAttributes::CHECKSUM)).map(|checksum| {
+        let checksum_type = Some(ChecksumType::from_static(checksum::kind_of(checksum)));
+        with_checksum!(Checksum { checksum_type, ..Default::default() }, Some(checksum))
+    });
+    reply(GetObjectAttributesOutput {
+        checksum,
+        e_tag: etag(&info.etag).filter(|_| wants(ObjectAttributes::ETAG)),
+        last_modified: modified(info.modified),
+        object_parts,
+        object_size: wants(ObjectAttributes::OBJECT_SIZE).then_some(info.size as i64),
+        storage_class: wants(ObjectAttributes::STORAGE_CLASS).then(|| StorageClass::from_static(StorageClass::STANDARD)),
+        version_id: shown_version(info),
+        ..Default::default()
+    })
+}

@@ -1,0 +1,128 @@
+//! HTTP: connections and their limits, and what is done to each request before and after s3s.
+
+pub mod body;
+mod rechunk;
+pub mod rules;
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::{HeaderValue, Request, Response, StatusCode};
+use hyper::body::Incoming;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use s3s::host::{S3Host, VirtualHost};
+use s3s::service::S3Service;
+use s3s::{Body, S3Error, S3Result};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+use tokio_io_timeout::TimeoutWriter;
+use tokio_rustls::TlsAcceptor;
+use tracing::Instrument;
+
+use crate::Config;
+
+/// A client that is refused while it still sends would see a reset instead of the answer, so this
+/// much more is read before its connection is closed.
+const LINGER: Duration = Duration::from_secs(2);
+const LINGER_BYTES: u64 = 64 << 20;
+
+/// After a failure to accept, such as having no file descriptors left.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+/// The domains under which buckets are host names. Any other host means path style.
+pub struct Domains(pub Vec<String>);
+
+impl S3Host for Domains {
+    fn parse_host_header<'a>(&'a self, host: &'a str) -> S3Result<VirtualHost<'a>> {
+        let name = host.rsplit_once(':').map_or(host, |(name, _)| name).to_ascii_lowercase();
+        let buckets = self.0.iter().filter_map(|domain| name.strip_suffix(domain)?.strip_suffix('.'));
+        Ok(match buckets.min_by_key(|bucket| bucket.len()).filter(|_| !self.0.contains(&name)) {
+            Some(bucket) => VirtualHost::new(host).with_bucket(bucket.to_owned()),
+            None => VirtualHost::new(host),
+        })
+    }
+}
+
+pub async fn serve(listener: TcpListener, service: S3Service, config: Config) -> Infallible {
+    let (room, config) = (Arc::new(Semaphore::new(config.max_connections)), Arc::new(config));
+    loop {
+        let place = room.clone().acquire_owned().await;
+        match listener.accept().await {
+            Ok((socket, _)) => {
+                let (service, config) = (service.clone(), config.clone());
+                tokio::spawn(async move { (connection(socket, service, &config).await, place) });
+            }
+            Err(error) => {
+                tracing::warn!(%error, "cannot accept a connection");
+                tokio::time::sleep(ACCEPT_PAUSE).await;
+            }
+        }
+    }
+}
+
+async fn connection(socket: TcpStream, service: S3Service, config: &Config) {
+    let _ = socket.set_nodelay(true);
+    let mut socket = TimeoutWriter::new(socket);
+    socket.set_timeout(Some(config.client_timeout));
+    let (socket, patience) = (Box::pin(socket), config.client_timeout);
+    match config.tls.clone().map(TlsAcceptor::from) {
+        None => requests(socket, service, patience).await,
+        Some(tls) => match timeout(patience, tls.accept(socket)).await {
+            Ok(Ok(secured)) => requests(secured, service, patience).await,
+            failed => tracing::debug!(error = ?failed.map(Result::err), "no TLS handshake"),
+        },
+    }
+}
+
+async fn requests(socket: impl AsyncRead + AsyncWrite + Unpin, service: S3Service, patience: Duration) {
+    let answer = service_fn(move |request| Box::pin(answer(service.clone(), request, patience)));
+    let mut builder = http1::Builder::new();
+    builder.timer(TokioTimer::new()).header_read_timeout(patience);
+    match builder.serve_connection(TokioIo::new(socket), answer).without_shutdown().await {
+        Ok(parts) => {
+            let mut socket = parts.io.into_inner();
+            let linger = async {
+                socket.shutdown().await?;
+                tokio::io::copy(&mut socket.take(LINGER_BYTES), &mut tokio::io::sink()).await
+            };
+            let _ = timeout(LINGER, linger).await;
+        }
+        Err(error) => tracing::debug!(%error, "a connection ended"),
+    }
+}
+
+async fn answer(
+    service: S3Service,
+    request: Request<Incoming>,
+    patience: Duration,
+) -> Result<Response<Body>, Infallible> {
+    let id = format!("{:016x}", rand::random::<u64>());
+    let work = async {
+        let (mut head, incoming) = request.into_parts();
+        rules::admit(&mut head)?;
+        let (body, watch) = body::guard(&head, incoming, patience)?;
+        head.extensions.insert(watch.clone());
+        let response = service.call(Request::from_parts(head, body)).await;
+        // s3s reports whatever goes wrong in a body as its own failure.
+        watch.take_fault().map_or(Ok(()), Err)?;
+        response.map_err(|error| S3Error::with_source(s3s::S3ErrorCode::InternalError, error.into()))
+    };
+    let mut response = work.instrument(tracing::info_span!("request", id)).await.unwrap_or_else(|error| {
+        error.to_http_response().unwrap_or_else(|_| {
+            let mut plain = Response::new(Body::empty());
+            *plain.status_mut() = StatusCode::INTERNAL_SERVER_ERROR;
+            plain
+        })
+    });
+    let xml = response.body().bytes().filter(|_| response.status().as_u16() >= 400);
+    if let Some(start) = xml.as_ref().and_then(|xml| xml.strip_suffix(b"</Error>")) {
+        *response.body_mut() = [start, format!("<RequestId>{id}</RequestId></Error>").as_bytes()].concat().into();
+    }
+    response.headers_mut().extend(HeaderValue::from_str(&id).map(|id| (s3s::header::X_AMZ_REQUEST_ID, id)));
+    Ok(response)
+}

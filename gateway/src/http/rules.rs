@@ -1,0 +1,142 @@
+//! What a request must not be, beyond what s3s checks.
+
+use std::time::{Duration, SystemTime};
+
+use http::request::Parts;
+use http::{HeaderMap, HeaderName, HeaderValue, Method};
+use s3s::dto::{Timestamp, TimestampFormat};
+use s3s::{S3Result, s3_error};
+
+use crate::api::OWNER;
+
+const LONGEST_PRESIGN: Duration = Duration::from_secs(7 * 86_400);
+const CLOCK_SKEW: Duration = Duration::from_secs(900);
+
+/// The parameters of a presigned URL that are its signature, and not headers in another place.
+const SIGNATURE_PARAMETERS: [&str; 8] =
+    ["algorithm", "credential", "date", "expires", "signedheaders", "signature", "security-token", "content-sha256"];
+
+/// Signature version 2 covers only some parameters, so a presigned URL may have no others that
+/// could make it another operation.
+const VERSION_2_PARAMETERS: [&str; 9] = [
+    "AWSAccessKeyId", "Signature", "Expires", "versionId", "partNumber", "uploadId", "uploads", "content-type",
+    "content-md5",
+];
+
+/// Headers that ask for what binom does not have, by how their names begin.
+const UNSUPPORTED: [(&str, &str); 7] = [
+    ("x-amz-server-side-encryption", "encryption"),
+    ("x-amz-copy-source-server-side-encryption", "encryption"),
+    ("x-amz-object-lock-", "object lock"),
+    ("x-amz-grant-", "access control beyond private"),
+    ("x-amz-website-", "website hosting"),
+    ("x-amz-write-offset-", "appending"),
+    ("x-amz-mfa", "MFA delete"),
+];
+
+/// Headers that are taken with only these values.
+const ONLY: [(&str, &[&str]); 4] = [
+    ("x-amz-acl", &["private", "bucket-owner-full-control", "bucket-owner-read"]),
+    ("x-amz-storage-class", &["STANDARD"]),
+    ("x-amz-bucket-object-lock-enabled", &["false"]),
+    ("x-amz-object-ownership", &["BucketOwnerEnforced"]),
+];
+
+fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
+    headers.get(name).map(|value| value.to_str().unwrap_or_default())
+}
+
+/// Runs before the signature is checked. It also turns the `x-amz-` parameters of a presigned URL
+/// into the headers that they stand for.
+pub fn admit(head: &mut Parts) -> S3Result<()> {
+    let form = text(&head.headers, "content-type").unwrap_or_default().trim_start().to_ascii_lowercase();
+    if head.method == Method::POST && form.starts_with("multipart/form-data") {
+        return Err(s3_error!(NotImplemented, "browser form uploads are not supported; presign a PUT"));
+    }
+    let query: Vec<_> = form_urlencoded::parse(head.uri.query().unwrap_or_default().as_bytes()).collect();
+    let parameter = |name: &str| query.iter().find(|(key, _)| key == name).map(|(_, value)| &value[..]);
+    let authorization = text(&head.headers, "authorization");
+    let schemes = [parameter("Signature"), parameter("X-Amz-Signature"), authorization];
+    match schemes {
+        [None, None, None] => return Ok(()),
+        [None, None, Some(header)] if header.starts_with("AWS ") => return check_date(&head.headers),
+        [None, None, Some(header)] => {
+            let fields = header.split([',', ' ']).filter_map(|field| field.strip_prefix("SignedHeaders="));
+            return check_coverage(&head.headers, &fields.collect::<Vec<_>>());
+        }
+        [None, Some(_), None] => {
+            check_lifetime(parameter("X-Amz-Expires").and_then(|seconds| seconds.parse().ok()))?;
+            check_coverage(&head.headers, parameter("X-Amz-SignedHeaders").as_slice())?;
+        }
+        [Some(_), None, None] => {
+            let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default() + CLOCK_SKEW;
+            let until = parameter("Expires").and_then(|time| time.parse::<u64>().ok());
+            check_lifetime(until.map(|until| until.saturating_sub(now.as_secs()).max(1)))?;
+            let signed = |name: &str| {
+                VERSION_2_PARAMETERS.contains(&name) || name.starts_with("response-") || name.starts_with("x-amz-")
+            };
+            if let Some((name, _)) = query.iter().find(|(name, _)| !signed(name)) {
+                return Err(s3_error!(AccessDenied, "signature version 2 does not cover {name}; use version 4"));
+            }
+        }
+        _ => return Err(s3_error!(InvalidArgument, "only one way of signing is allowed")),
+    }
+    for (name, value) in &query {
+        let name = name.to_ascii_lowercase();
+        let is_header = name.strip_prefix("x-amz-").is_some_and(|rest| !SIGNATURE_PARAMETERS.contains(&rest));
+        // Some SDKs presign a PUT with the CRC-32 of the empty body that they had at hand.
+        if is_header && !(name == "x-amz-checksum-crc32" && value == "AAAAAA==") {
+            let header = HeaderName::try_from(name).ok().zip(HeaderValue::from_bytes(value.as_bytes()).ok());
+            let (name, value) = header.ok_or_else(|| s3_error!(InvalidArgument, "a parameter cannot be a header"))?;
+            head.headers.entry(name).or_insert(value);
+        }
+    }
+    Ok(())
+}
+
+/// Whoever holds a presigned PUT could otherwise add a header that turns it into a copy.
+fn check_coverage(headers: &HeaderMap, lists: &[&str]) -> S3Result<()> {
+    let [list] = lists else { return Err(s3_error!(AuthorizationHeaderMalformed)) };
+    let needs_signing = |name: &&str| (name.starts_with("x-amz-") && *name != "x-amz-content-sha256") || *name == "host";
+    let mut names = headers.keys().map(HeaderName::as_str).filter(needs_signing);
+    match names.find(|name| !list.split(';').any(|signed| signed == *name)) {
+        Some(name) => Err(s3_error!(AccessDenied, "the header {name} is not signed")),
+        None => Ok(()),
+    }
+}
+
+fn check_lifetime(seconds: Option<u64>) -> S3Result<()> {
+    match seconds.is_some_and(|seconds| (1..=LONGEST_PRESIGN.as_secs()).contains(&seconds)) {
+        true => Ok(()),
+        false => Err(s3_error!(AccessDenied, "a presigned URL must expire within seven days")),
+    }
+}
+
+/// s3s would let a request with signature version 2 be replayed for ever.
+fn check_date(headers: &HeaderMap) -> S3Result<()> {
+    let date = text(headers, "x-amz-date").or(text(headers, "date")).unwrap_or_default().replace("+0000", "GMT");
+    let date = Timestamp::parse(TimestampFormat::HttpDate, &date).map_err(|_| s3_error!(AccessDenied, "no valid date"))?;
+    let now = SystemTime::now();
+    match (Timestamp::from(now - CLOCK_SKEW)..Timestamp::from(now + CLOCK_SKEW)).contains(&date) {
+        true => Ok(()),
+        false => Err(s3_error!(RequestTimeTooSkewed)),
+    }
+}
+
+/// What binom lacks is refused, never accepted and ignored.
+pub fn refuse_unsupported(headers: &HeaderMap) -> S3Result<()> {
+    for (name, value) in headers.iter().filter(|(name, _)| name.as_str().starts_with("x-amz-")) {
+        let (name, value) = (name.as_str(), value.to_str().unwrap_or_default());
+        if let Some((_, feature)) = UNSUPPORTED.iter().find(|(start, _)| name.starts_with(start)) {
+            return Err(s3_error!(NotImplemented, "{feature} is not supported ({name})"));
+        }
+        let allowed = ONLY.iter().find(|(only, _)| *only == name);
+        if allowed.is_some_and(|(_, values)| !values.iter().any(|one| one.eq_ignore_ascii_case(value))) {
+            return Err(s3_error!(NotImplemented, "{name}: {value} is not supported"));
+        }
+        if name.ends_with("-expected-bucket-owner") && value != OWNER {
+            return Err(s3_error!(AccessDenied, "the bucket's owner is {OWNER}"));
+        }
+    }
+    Ok(())
+}

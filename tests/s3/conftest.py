@@ -1,0 +1,148 @@
+"""A local cluster with its gateway, for tests that use the real S3 tools."""
+
+import http.client
+import json
+import os
+import signal
+import subprocess
+import time
+import uuid
+from contextlib import contextmanager
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import boto3
+import botocore.auth
+import botocore.awsrequest
+import botocore.config
+import botocore.credentials
+import pytest
+from botocore.exceptions import ClientError
+
+BINOM = os.environ.get("BINOM", str(Path(__file__).parents[2] / "target/debug/binom"))
+MIB = 1 << 20
+
+
+def until(what, holds):
+    deadline = time.monotonic() + 120
+    while not holds():
+        assert time.monotonic() < deadline, f"never saw {what}"
+        time.sleep(0.05)
+
+
+@contextmanager
+def refused(code):
+    with pytest.raises(ClientError) as caught:
+        yield
+    assert caught.value.response["Error"]["Code"] == code
+
+
+class Cluster:
+    def __init__(self, root):
+        self.root, self.dir, self.processes = root, root / "cluster", []
+        # The tools see nothing of the user's settings, and never look for credentials elsewhere.
+        self.env = {"PATH": os.environ["PATH"], "HOME": str(root), "LC_ALL": "C.UTF-8"}
+        self.env["AWS_EC2_METADATA_DISABLED"] = "true"
+        flags = ["--nodes", "5", "--port", "0", "--lease", "3s", "--repair-after", "1h"]
+        assert "ready" in self.start("dev", "--dir", self.dir, *flags)
+        for line in (self.dir / "env").read_text().splitlines():
+            name, _, value = line.removeprefix("export ").partition("=")
+            self.env[name] = value
+        self.url = self.env["AWS_ENDPOINT_URL"]
+        self.key = (self.env["AWS_ACCESS_KEY_ID"], self.env["AWS_SECRET_ACCESS_KEY"])
+
+    def start(self, *arguments):
+        """Start a server, and return the first line that it prints."""
+        process = subprocess.Popen([BINOM, *arguments], env=self.env, stdout=-1, text=True)
+        self.processes.append(process)
+        return process.stdout.readline().strip()
+
+    def gateway(self, *flags):
+        return self.start("gateway", "--listen", "127.0.0.1:0", *flags)
+
+    def stop(self):
+        for process in reversed(self.processes):
+            process.terminate()
+            process.communicate()
+
+    def kill(self, name):
+        os.kill(int((self.dir / f"{name}.pid").read_text()), signal.SIGKILL)
+
+    def run(self, *command, **options):
+        done = subprocess.run(command, env=self.env, capture_output=True, check=False, **options)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    def binom(self, *arguments):
+        return json.loads(self.run(BINOM, *arguments, "--json"))
+
+    def chunks(self):
+        """The chunks on the nodes, garbage included."""
+        return sum(node["chunks_stored"] for node in self.binom("status")["nodes"])
+
+    def client(self, url=None, key=None, verify=None, **config):
+        key = key or self.key
+        config = botocore.config.Config(retries={"total_max_attempts": 1}, **config)
+        session = boto3.Session(key[0], key[1], region_name="us-east-1")
+        return session.client("s3", endpoint_url=url or self.url, verify=verify, config=config)
+
+    def sign(self, method, url, headers):
+        """Headers with a signature. The payload is unsigned unless they say otherwise."""
+        request = botocore.awsrequest.AWSRequest(method, url, headers)
+        request.headers.setdefault("x-amz-content-sha256", "UNSIGNED-PAYLOAD")
+        credentials = botocore.credentials.Credentials(*self.key)
+        botocore.auth.SigV4Auth(credentials, "s3", "us-east-1").add_auth(request)
+        return dict(request.headers)
+
+
+def begin(method, url, headers, address=None):
+    """Send a request's head, and leave the body to the caller."""
+    parts = urlsplit(url)
+    connection = http.client.HTTPConnection(address or parts.netloc, timeout=60)
+    connection.putrequest(method, url.split(parts.netloc, 1)[1], skip_host=True)
+    for name, value in {"Host": parts.netloc, **headers}.items():
+        connection.putheader(name, value)
+    connection.endheaders()
+    return connection
+
+
+def send(method, url, headers=None, body=b"", address=None):
+    connection = begin(method, url, {"Content-Length": len(body), **(headers or {})}, address)
+    connection.send(body)
+    response = connection.getresponse()
+    return response.status, response.read()
+
+
+@contextmanager
+def running(root):
+    cluster = Cluster(root)
+    try:
+        yield cluster
+    finally:
+        cluster.stop()
+
+
+@pytest.fixture(scope="session")
+def cluster(tmp_path_factory):
+    with running(tmp_path_factory.mktemp("shared")) as shared:
+        yield shared
+
+
+@pytest.fixture
+def own_cluster(tmp_path):
+    """For tests that kill nodes or count chunks."""
+    with running(tmp_path) as own:
+        own.client().create_bucket(Bucket="bucket")
+        yield own
+
+
+@pytest.fixture
+def s3(cluster):
+    return cluster.client()
+
+
+@pytest.fixture
+def bucket(s3):
+    name = f"b-{uuid.uuid4().hex}"
+    s3.create_bucket(Bucket=name)
+    return name
