@@ -3,8 +3,15 @@
 const FILES: [&str; 5] = ["base", "node", "membership", "catalog", "admin"];
 
 /// Reports that the client library hands on as they are. Fields may be added to them.
-const REPORTS: [&str; 6] =
-    ["ClusterStatus", "NodeStatus", "RepairStatus", "ScrubStatus", "Event", "ObjectName"];
+const REPORTS: [&str; 7] = [
+    "ClusterStatus",
+    "CoordinatorStatus",
+    "NodeStatus",
+    "RepairStatus",
+    "ScrubStatus",
+    "Event",
+    "ObjectName",
+];
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo:rerun-if-changed=schema");
@@ -16,6 +23,10 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     for report in REPORTS {
         builder = builder.type_attribute(report, "#[derive(serde::Serialize)] #[non_exhaustive]");
     }
-    builder.compile_fds(protox::compile(files, ["schema"])?)?;
+    let mut compiler = protox::Compiler::new(["schema"])?;
+    compiler.include_source_info(true).include_imports(true).open_files(files)?;
+    builder.compile_fds(compiler.file_descriptor_set())?;
+    let out = std::path::PathBuf::from(std::env::var("OUT_DIR")?);
+    std::fs::write(out.join("schema.bin"), compiler.encode_file_descriptor_set())?;
     Ok(())
 }

@@ -52,7 +52,7 @@ async fn a_cluster_that_is_not_there() {
     let mut cluster = Cluster::start(0).await;
     binom(&cluster.path(""), &["status"]).fails(1, "binom dev");
     cluster.binom(&["ls", "--endpoint", "no port"]).fails(1, "HOST:PORT");
-    cluster.kill_coordinator();
+    cluster.kill_coordinator(0);
     cluster
         .binom(&["status"])
         .fails(1, &format!("cannot reach the cluster at {}", cluster.endpoint));
@@ -64,11 +64,13 @@ async fn mistakes_in_starting_servers() {
     let taken = TcpListener::bind("127.0.0.1:0").unwrap();
     let taken = taken.local_addr().unwrap().to_string();
     fs::write(cluster.path("token"), format!("\u{feff}{TOKEN}x\r\n")).unwrap();
-    let cases: [(&[&str], i32, &str); 10] = [
+    fs::write(cluster.path("ca.key"), "another CA's").unwrap();
+    let cases: [(&[&str], i32, &str); 11] = [
         (&["node", "--dir", "new", "--listen", &taken], 1, &taken),
         (&["coordinator", "--dir", "new", "--listen", &taken], 1, &taken),
         (&["gateway", "--listen", &taken], 1, &taken),
         (&["dev", "--dir", "local", "--port", taken.rsplit(':').next().unwrap()], 1, &taken),
+        (&["certs", "."], 1, "ca.key without ca.pem"),
         (&["node", "--dir", "node-0"], 1, "in use by another process"),
         (&["node", "--dir", "."], 1, "holds other files"),
         (&["node", "--dir", "new", "--listen", "0.0.0.0:0"], 2, "--allow-plaintext"),

@@ -183,8 +183,8 @@ async fn a_helper_is_killed_in_mid_repair() {
 #[tokio::test]
 async fn the_coordinator_is_killed_in_mid_repair_and_keeps_its_limit() {
     let (mut cluster, _) = in_mid_repair().await;
-    cluster.kill_coordinator();
-    cluster.start_coordinator();
+    cluster.kill_coordinator(0);
+    cluster.start_coordinator(0);
     cluster.all_up().await;
     assert_eq!(repair(&cluster.status().await).limit, 1024);
     finish(cluster).await;

@@ -91,3 +91,17 @@ fn the_demo_reads_a_users_file_back_repairs_and_leaves_nothing() {
     }
     assert_eq!(disk::names(home.path()), ["mine"]);
 }
+
+#[tokio::test]
+async fn a_local_cluster_grows_to_three_coordinators_and_then_does_without_any_one() {
+    let home = tempfile::tempdir().unwrap();
+    let home = home.path();
+    let (mut first, dir) = dev(home, &["--nodes", "5"]);
+    binom(home, &["mb", "photos"]).bytes();
+    first.signal(Signal::INT);
+    assert_eq!(first.exit_code().await, Some(0));
+    let _second = dev(home, &["--coordinators", "3"]);
+    kill_process(pid(&dir, "coordinator-0"), Signal::KILL).unwrap();
+    binom(home, &["put", "-", "photos/cat"]).input(b"cat").bytes();
+    assert_eq!(binom(home, &["get", "photos/cat", "-"]).bytes(), b"cat");
+}

@@ -4,11 +4,13 @@
 
 mod bad_input;
 mod chaos;
+mod coordinators;
 mod dev;
 mod harness;
 mod hot_reads;
 mod membership;
 mod objects;
+mod operations;
 mod peers;
 mod scrub;
 mod space;

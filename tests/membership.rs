@@ -135,27 +135,27 @@ async fn a_node_that_was_started_on_the_wrong_disk_gets_its_place_back() {
 async fn an_empty_or_older_coordinator_is_refused_and_nothing_is_collected() {
     let mut cluster = Cluster::with(5, "--lease 1s", "").await;
     cluster.put("older", MIB).await;
-    cluster.kill_coordinator();
-    disk::copy(&cluster.path("coordinator"), &cluster.path("older"));
-    cluster.start_coordinator();
+    cluster.kill_coordinator(0);
+    disk::copy(&cluster.path("coordinator-0"), &cluster.path("older"));
+    cluster.start_coordinator(0);
     cluster.all_up().await;
     cluster.put("newer", MIB).await;
-    cluster.kill_coordinator();
-    fs::rename(cluster.path("coordinator"), cluster.path("real")).unwrap();
+    cluster.kill_coordinator(0);
+    fs::rename(cluster.path("coordinator-0"), cluster.path("real")).unwrap();
 
     for (replacement, cause) in [("empty", "empty directory"), ("older", "older copy")] {
-        disk::copy(&cluster.path(replacement), &cluster.path("coordinator"));
-        cluster.start_coordinator();
+        disk::copy(&cluster.path(replacement), &cluster.path("coordinator-0"));
+        cluster.start_coordinator(0);
         let refused = |s: &binom_client::ClusterStatus| {
             s.advice.iter().filter(|a| a.contains(cause)).count() == 5
         };
         let status = cluster.wait("five refusals", refused).await;
         assert!(status.nodes.iter().all(|node| node.state == "down"));
-        cluster.kill_coordinator();
-        fs::remove_dir_all(cluster.path("coordinator")).unwrap();
+        cluster.kill_coordinator(0);
+        fs::remove_dir_all(cluster.path("coordinator-0")).unwrap();
     }
-    fs::rename(cluster.path("real"), cluster.path("coordinator")).unwrap();
-    cluster.start_coordinator();
+    fs::rename(cluster.path("real"), cluster.path("coordinator-0")).unwrap();
+    cluster.start_coordinator(0);
     cluster.all_up().await;
     assert_eq!(cluster.binom(&["scrub", "--wait"]).json()["scrub"]["chunks_checked"], 20);
     cluster.verify().await;

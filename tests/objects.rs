@@ -151,8 +151,8 @@ async fn a_stream_of_unknown_length_outlasts_a_coordinator_restart_and_is_unseen
     // Enough for some stripes to be registered before the restart.
     let bytes = data(1, 220 * MIB);
     writer.write_all(&bytes[..218 * MIB]).await.unwrap();
-    cluster.kill_coordinator();
-    cluster.start_coordinator();
+    cluster.kill_coordinator(0);
+    cluster.start_coordinator(0);
     cluster.all_up().await;
     assert_eq!(cluster.get("key").await.unwrap(), old);
     writer.write_all(&bytes[218 * MIB..]).await.unwrap();

@@ -62,6 +62,9 @@ async fn a_scrub_checks_parity_and_a_get_never_returns_what_fails_it() {
         overwrite(&cluster, key, label).await;
     }
     cluster.binom(&["get", "bucket/key-2", "out"]).fails(1, "do not add up");
+    cluster.binom(&["get", "bucket/key-2", "out", "--range", "0-9"]).fails(1, "do not add up");
+    // One wrong chunk is found out on the spot, and read around.
+    assert!(cluster.get("key-1").await.unwrap() == cluster.stored["key-1"]);
     let listed = cluster.binom(&["scrub", "--wait"]).fails(1, "1 stripe cannot be repaired");
     assert!(listed.ends_with("\nbucket/key-2\n"), "{listed}");
     assert_eq!(repair(&cluster.status().await).chunks_rebuilt, 2);
@@ -134,7 +137,7 @@ async fn an_intact_but_different_chunk_is_refused() {
     cluster.kill(&[holder]).await;
     let (listener, front) = transport::listen("127.0.0.1:0".parse().unwrap()).await.unwrap();
     let routes = tonic::service::Routes::new(NodeServer::new(Confused(channel(&real, TOKEN))));
-    tokio::spawn(transport::serve(listener, TOKEN.parse().unwrap(), routes));
+    tokio::spawn(transport::serve(listener, TOKEN.parse().unwrap(), routes, Default::default()));
     cluster.spawn_node(holder, &format!("--listen {real} --advertise {front}"));
     cluster.all_up().await;
 

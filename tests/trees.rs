@@ -96,5 +96,6 @@ async fn a_get_keeps_its_targets_mode_and_writes_into_folders_and_devices() {
     assert!(
         fs::read(private).unwrap() == bytes && fs::read(cluster.path("name")).unwrap() == bytes
     );
+    assert!(cluster.binom(&["get", "bucket/dir/name", "/dev/stdout"]).bytes() == bytes);
     assert!(!fs::metadata("/dev/null").unwrap().is_file());
 }

@@ -1,10 +1,11 @@
 //! Finding the cluster: from flags, the environment, or the default local cluster.
 
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use binom_client::Client;
+use binom_proto::transport::Credentials;
 use clap::Args;
 
 use crate::local::{self, env_file};
@@ -12,14 +13,9 @@ use crate::local::{self, env_file};
 #[derive(Args)]
 #[command(next_help_heading = "Global options")]
 pub struct Connection {
-    /// The coordinator's address [default: that of the local cluster of `binom dev`]
-    #[arg(
-        long,
-        global = true,
-        env = "BINOM_ENDPOINT",
-        value_name = "HOST:PORT",
-        hide_env_values = true
-    )]
+    /// The coordinators' addresses [default: those of the local cluster of `binom dev`]
+    #[arg(long, global = true, env = "BINOM_ENDPOINT", hide_env_values = true)]
+    #[arg(value_name = "HOST:PORT,...")]
     endpoint: Option<String>,
     /// A file that holds the cluster token [default: the token is in BINOM_TOKEN]
     #[arg(
@@ -30,24 +26,46 @@ pub struct Connection {
         hide_env_values = true
     )]
     token_file: Option<PathBuf>,
+    /// Use TLS within the cluster, and trust this CA's certificate in PEM
+    #[arg(long, global = true, env = "BINOM_TLS_CA", value_name = "FILE", hide_env_values = true)]
+    tls_ca: Option<PathBuf>,
+}
+
+/// A small file that an editor may have given a byte-order mark.
+pub fn read(path: &Path) -> Result<Vec<u8>> {
+    let bytes = fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
+    if bytes.starts_with(b"\xff\xfe") || bytes.starts_with(b"\xfe\xff") || bytes.contains(&0) {
+        bail!("{} is not plain text; save it as UTF-8", path.display());
+    }
+    Ok(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).to_vec())
 }
 
 impl Connection {
     /// The token, if one was given. It is never an argument, where other users could see it.
     fn given_token(&self) -> Result<Option<String>> {
-        let Some(path) = &self.token_file else {
-            return Ok(std::env::var("BINOM_TOKEN").ok().filter(|token| !token.is_empty()));
-        };
-        let text = fs::read_to_string(path);
-        let text = text.with_context(|| format!("cannot read the token in {}", path.display()))?;
-        Ok(Some(text.trim_start_matches('\u{feff}').trim().to_owned()))
+        match &self.token_file {
+            Some(path) => Ok(Some(String::from_utf8_lossy(&read(path)?).trim().to_owned())),
+            None => Ok(std::env::var("BINOM_TOKEN").ok().filter(|token| !token.is_empty())),
+        }
     }
 
     pub fn token(&self) -> Result<String> {
         self.given_token()?.context("no cluster token: set BINOM_TOKEN or give --token-file")
     }
 
-    /// The coordinator's address and the token.
+    pub fn authority(&self) -> Result<Option<Vec<u8>>> {
+        self.tls_ca.as_deref().map(read).transpose()
+    }
+
+    pub fn credentials(&self, token: &str) -> Result<Credentials> {
+        let credentials: Credentials = token.parse()?;
+        Ok(self
+            .authority()?
+            .iter()
+            .try_fold(credentials, |credentials, ca| credentials.trusting(ca))?)
+    }
+
+    /// The coordinators' addresses and the token.
     pub fn resolve(&self) -> Result<(String, String)> {
         if let Some(endpoint) = self.endpoint.clone().filter(|endpoint| !endpoint.is_empty()) {
             return Ok((endpoint, self.token()?));
@@ -61,6 +79,9 @@ impl Connection {
 
     pub fn client(&self) -> Result<Client> {
         let (endpoint, token) = self.resolve()?;
-        Ok(Client::new(&endpoint, &token)?)
+        Ok(match self.authority()? {
+            Some(ca) => Client::with_tls(&endpoint, &token, &ca)?,
+            None => Client::new(&endpoint, &token)?,
+        })
     }
 }

@@ -4,22 +4,23 @@
 mod output;
 
 mod bench;
+mod certs;
 mod cluster;
 mod code;
 mod connect;
 mod local;
+mod logging;
 mod objects;
 mod roles;
 mod values;
 
-use std::io::IsTerminal;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, bail};
 use clap::error::ErrorKind;
 use clap::{Parser, Subcommand};
 use tokio::signal::unix::{SignalKind, signal};
-use tracing_subscriber::EnvFilter;
+use tokio_util::sync::CancellationToken;
 
 use connect::Connection;
 use values::Usage;
@@ -42,6 +43,16 @@ struct Arguments {
     /// Report in JSON
     #[arg(long, global = true, help_heading = "Global options")]
     json: bool,
+    /// How logs are written
+    #[arg(
+        long,
+        global = true,
+        env = "BINOM_LOG_FORMAT",
+        default_value = "text",
+        hide_env_values = true
+    )]
+    #[arg(help_heading = "Global options", value_name = "FORMAT")]
+    log_format: logging::Format,
 }
 
 const EXAMPLES: &str = "\
@@ -80,11 +91,18 @@ enum Command {
     Scrub(cluster::heal::Scrub),
     /// Move everything off a node
     Drain(cluster::members::Drain),
-    /// Retire a dead or drained node for good
+    /// Retire a dead or drained node, or a dead coordinator, for good
     Forget(cluster::members::Forget),
     /// Make, list and revoke access keys for S3
     #[command(subcommand)]
     Key(cluster::keys::Key),
+    /// Back up or restore the catalog
+    #[command(subcommand)]
+    Catalog(cluster::catalog::Catalog),
+    /// Make a cluster's certificates and token
+    Certs(certs::Certs),
+    /// Ask one process whether it is serving
+    Health(cluster::health::Health),
     /// Describe a code
     Code(code::Describe),
     /// Measure a cluster
@@ -102,12 +120,11 @@ enum Command {
 }
 
 impl Command {
-    /// Whether it runs until it is told to stop, which is then no failure.
-    fn is_endless(&self) -> bool {
-        matches!(self, Self::Watch | Self::Dev(_) | Self::Node(_) | Self::Coordinator(_) | Self::Gateway(_))
+    fn is_server(&self) -> bool {
+        matches!(self, Self::Node(_) | Self::Coordinator(_) | Self::Gateway(_))
     }
 
-    async fn run(self, connection: &Connection, json: bool) -> Result<()> {
+    async fn run(self, connection: &Connection, json: bool, stop: CancellationToken) -> Result<()> {
         match self {
             Self::Mb(command) => command.run(&connection.client()?, json).await,
             Self::Rb(command) => command.run(&connection.client()?, json).await,
@@ -123,41 +140,41 @@ impl Command {
             Self::Drain(command) => command.run(&connection.client()?, json).await,
             Self::Forget(command) => command.run(&connection.client()?, json).await,
             Self::Key(command) => command.run(&connection.client()?, json).await,
-            Self::Gateway(command) => command.run(connection).await,
+            Self::Gateway(command) => command.run(connection, stop).await,
+            Self::Catalog(command) => command.run(connection, json).await,
+            Self::Certs(command) => command.run(json),
+            Self::Health(command) => command.run(connection, json).await,
             Self::Code(command) => command.run(json),
             Self::Bench(command) => command.run(&connection.client()?, json).await,
             Self::Demo(command) => command.run().await,
             Self::Dev(command) => command.run().await,
-            Self::Node(command) => command.run(connection).await,
-            Self::Coordinator(command) => command.run(connection).await,
+            Self::Node(command) => command.run(connection, stop).await,
+            Self::Coordinator(command) => command.run(connection, stop).await,
         }
     }
 }
 
-/// Runs a command until it ends or a signal drops it, which lets it clean up.
-async fn run(Arguments { command, connection, json }: Arguments) -> Result<()> {
+/// Runs a command. A signal asks a server to finish what it is doing, and a second one insists.
+/// Any other command is dropped at once, which lets it clean up.
+async fn run(Arguments { command, connection, json, .. }: Arguments) -> Result<()> {
     let listen = |kind| signal(kind).context("cannot listen for signals");
     let (mut interrupt, mut terminate) =
         (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?);
-    let endless = command.is_endless();
-    tokio::select! {
-        result = command.run(&connection, json) => return result,
-        _ = interrupt.recv() => {}
-        _ = terminate.recv() => {}
+    let (server, stop) = (command.is_server(), CancellationToken::new());
+    let endless = server || matches!(command, Command::Watch | Command::Dev(_));
+    let request = (!server).then(rand::random);
+    let mut work = Box::pin(binom_proto::transport::trace::scope(
+        request,
+        command.run(&connection, json, stop.clone()),
+    ));
+    for _ in 0..=u8::from(server) {
+        tokio::select! {
+            result = &mut work => return result,
+            _ = interrupt.recv() => stop.cancel(),
+            _ = terminate.recv() => stop.cancel(),
+        }
     }
     if endless { Ok(()) } else { bail!("interrupted") }
-}
-
-fn start_logging(command: &Command) {
-    let server = command.is_endless() && !matches!(command, Command::Watch);
-    let default = if server { "warn,binom=info,openraft=error,s3s=off" } else { "error" };
-    let filter = EnvFilter::try_from_env("BINOM_LOG").unwrap_or_else(|_| default.into());
-    tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_writer(std::io::stderr)
-        .with_ansi(std::io::stderr().is_terminal())
-        .log_internal_errors(false)
-        .init();
 }
 
 fn main() -> ExitCode {
@@ -174,7 +191,7 @@ fn main() -> ExitCode {
         }
         Err(error) => error.exit(),
     };
-    start_logging(&arguments.command);
+    logging::start(arguments.command.is_server(), arguments.log_format);
     let mut builder = tokio::runtime::Builder::new_multi_thread();
     let runtime = builder.enable_all().max_blocking_threads(MAX_BLOCKING_THREADS).build();
     let result = runtime.context("cannot start").and_then(|runtime| {

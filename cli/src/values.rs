@@ -106,6 +106,13 @@ pub fn duration(text: &str) -> Result<Duration, String> {
     humantime::parse_duration(text).map_err(|_| "give a time such as 500ms, 10s, 5m or 7d".into())
 }
 
+/// How long to wait for someone who has fallen silent. Below a second, a busy machine's own pauses
+/// would use it up.
+pub fn patience(text: &str) -> Result<Duration, String> {
+    let (time, allowed) = (duration(text)?, Duration::from_secs(1)..=Duration::from_secs(86_400));
+    allowed.contains(&time).then_some(time).ok_or_else(|| "it must be from 1s to 1d".into())
+}
+
 /// A code that objects can be stored with.
 pub fn storage_code(text: &str) -> Result<&'static Code, String> {
     text.parse().and_then(Code::shared).map_err(|error| error.to_string())

@@ -49,11 +49,23 @@ impl AccessKey {
 
 impl Client {
     /// Makes a key with a random id and secret, and with rights to these buckets.
-    pub async fn create_access_key(&self, name: &str, read: &[String], write: &[String]) -> Result<AccessKey> {
+    pub async fn create_access_key(
+        &self,
+        name: &str,
+        read: &[String],
+        write: &[String],
+    ) -> Result<AccessKey> {
         let random = |length| Alphanumeric.sample_string(&mut rand::rng(), length);
         let id = format!("BK{}", random(18).to_uppercase());
         let (read, write) = (read.to_vec(), write.to_vec());
-        let key = v1::AccessKey { id: id.clone(), secret: random(40), name: name.into(), created_ms: 0, read, write };
+        let key = v1::AccessKey {
+            id: id.clone(),
+            secret: random(40),
+            name: name.into(),
+            created_ms: 0,
+            read,
+            write,
+        };
         self.0.leases.change(Operation::CreateAccessKey(key)).await?;
         self.access_key(&id).await
     }
@@ -61,7 +73,8 @@ impl Client {
     /// One key.
     pub async fn access_key(&self, id: &str) -> Result<AccessKey> {
         let found = self.access_keys_from(id.to_owned(), 1).await?.pop();
-        let missing = || Error::new(ErrorKind::NoSuchAccessKey, format!("no such access key: {id:?}"));
+        let missing =
+            || Error::new(ErrorKind::NoSuchAccessKey, format!("no such access key: {id:?}"));
         found.filter(|key| key.id == id).ok_or_else(missing)
     }
 
@@ -77,9 +90,17 @@ impl Client {
 
     async fn access_keys_from(&self, from: String, limit: u32) -> Result<Vec<AccessKey>> {
         let request = NamesRequest { from, limit };
-        let call = self.0.coordinator.call(request, |to, r| async move { to.catalog().list_access_keys(r).await });
-        let key = |v1::AccessKey { id, secret, name, created_ms, read, write }| {
-            AccessKey { id, secret, name, created: time(created_ms), read, write }
+        let call = self
+            .0
+            .coordinator
+            .call(request, |to, r| async move { to.catalog().list_access_keys(r).await });
+        let key = |v1::AccessKey { id, secret, name, created_ms, read, write }| AccessKey {
+            id,
+            secret,
+            name,
+            created: time(created_ms),
+            read,
+            write,
         };
         Ok(call.await?.keys.into_iter().map(key).collect())
     }

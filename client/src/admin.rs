@@ -81,7 +81,23 @@ impl Client {
         call.await.map(drop)
     }
 
-    /// Retires a dead or drained node for good. Without `force`, this is refused while objects
+    /// The catalog as it is at one moment, for `binom catalog restore`. It holds the access keys.
+    pub async fn backup(
+        &self,
+    ) -> Result<impl Stream<Item = Result<bytes::Bytes>> + Send + Unpin + use<>> {
+        let call =
+            self.0.coordinator.call(Nothing {}, |to, r| async move { to.admin().backup(r).await });
+        Ok(self.relay(call.await?).map_ok(|piece| piece.bytes))
+    }
+
+    /// After a restore, lets the nodes delete the chunks that the restored catalog does not know.
+    pub async fn release(&self) -> Result<()> {
+        let call =
+            self.0.coordinator.call(Nothing {}, |to, r| async move { to.admin().release(r).await });
+        call.await.map(drop)
+    }
+
+    /// Retires a dead or drained node, or by its address a dead coordinator, for good. Without `force`, this is refused while objects
     /// that cannot be read may need it.
     pub async fn forget(&self, node: &str, force: bool) -> Result<()> {
         let request = ForgetRequest { node: node.to_owned(), force };

@@ -80,7 +80,10 @@ impl Client {
 
     async fn buckets_from(&self, from: String, limit: u32) -> Result<Vec<Bucket>> {
         let request = NamesRequest { from, limit };
-        let call = self.0.coordinator.call(request, |to, r| async move { to.catalog().list_buckets(r).await });
+        let call = self
+            .0
+            .coordinator
+            .call(request, |to, r| async move { to.catalog().list_buckets(r).await });
         call.await?.buckets.into_iter().map(Bucket::from_wire).collect()
     }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use binom_proto::transport::{Channel, cause, within};
+use binom_proto::transport::{Channel, Coordinators, cause};
 use binom_proto::v1::{Reason, Refusal};
 use tonic::{Code, Response, Status};
 
@@ -14,12 +14,12 @@ use crate::{Error, ErrorKind, Result};
 const FIRST_DEADLINE: Duration = Duration::from_secs(5);
 const FIRST_PATIENCE: Duration = Duration::from_millis(500);
 
-/// One that has answered is given the time to restart.
+/// Once one has answered, they are given the time to restart or to elect a leader.
 const DEADLINE: Duration = Duration::from_secs(30);
 const PATIENCE: Duration = Duration::from_secs(15);
 
-const FIRST_PAUSE: Duration = Duration::from_millis(20);
-const LONGEST_PAUSE: Duration = Duration::from_millis(500);
+const FIRST_PAUSE: Duration = Duration::from_millis(5);
+const LONGEST_PAUSE: Duration = Duration::from_millis(150);
 
 /// Pauses that double, with jitter so that those who failed together do not return together.
 pub fn pauses() -> impl Iterator<Item = Duration> {
@@ -32,13 +32,17 @@ pub struct Coordinator(Arc<Link>);
 
 struct Link {
     address: String,
-    channel: Channel,
+    coordinators: Coordinators,
     has_answered: AtomicBool,
 }
 
 impl Coordinator {
-    pub fn new(address: &str, channel: Channel) -> Self {
-        Self(Arc::new(Link { address: address.to_owned(), channel, has_answered: false.into() }))
+    pub fn new(address: &str, coordinators: Coordinators) -> Self {
+        Self(Arc::new(Link {
+            address: address.to_owned(),
+            coordinators,
+            has_answered: false.into(),
+        }))
     }
 
     pub fn address(&self) -> &str {
@@ -52,18 +56,27 @@ impl Coordinator {
         call: impl Fn(Channel, R) -> F,
     ) -> Result<T> {
         let (began, mut pauses) = (Instant::now(), pauses());
+        // Each address gets its turn, however long the others took to fail.
+        let mut untried = self.0.coordinators.addresses().len();
         loop {
+            untried = untried.saturating_sub(1);
             let known = self.0.has_answered.load(Relaxed);
             let (deadline, patience) =
                 if known { (DEADLINE, PATIENCE) } else { (FIRST_DEADLINE, FIRST_PATIENCE) };
-            let answer = within(deadline, call(self.0.channel.clone(), request.clone())).await;
+            let answer =
+                self.0.coordinators.attempt(deadline, |to| call(to, request.clone())).await;
             let reason = answer.as_ref().err().map(Reason::of);
             if reason != Some(Reason::Unspecified) {
                 self.0.has_answered.store(true, Relaxed);
             }
             match answer {
                 Ok(answer) => return Ok(answer),
-                Err(status) if is_passing(&status) && began.elapsed() < patience => {
+                Err(status)
+                    if is_passing(&status)
+                        && (untried > 0
+                            || began.elapsed() < patience
+                            || (!known && reason != Some(Reason::Unspecified))) =>
+                {
                     tracing::debug!(cause = cause(&status), "calling the coordinator again");
                     tokio::time::sleep(pauses.next().unwrap_or_default()).await;
                 }
@@ -100,6 +113,6 @@ fn is_passing(status: &Status) -> bool {
         Reason::Unspecified => {
             matches!(status.code(), Unavailable | Unknown | Cancelled | Internal | DeadlineExceeded)
         }
-        reason => reason == Reason::Busy,
+        reason => matches!(reason, Reason::Busy | Reason::NotLeader),
     }
 }

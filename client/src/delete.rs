@@ -47,12 +47,19 @@ impl Client {
     }
 
     /// Deletes many, a thousand in one step, with a result for each.
-    pub async fn delete_many(&self, bucket: &str, targets: Vec<Target>) -> Result<Vec<Result<Deletion>>> {
+    pub async fn delete_many(
+        &self,
+        bucket: &str,
+        targets: Vec<Target>,
+    ) -> Result<Vec<Result<Deletion>>> {
         let mut results = Vec::new();
         for targets in targets.chunks(MAX_PAGE) {
             let targets = targets.iter().map(|target| target.0.clone()).collect();
-            let delete = Operation::DeleteObjects(DeleteObjects { bucket: bucket.to_owned(), targets });
-            for v1::Deletion { existed, marker, refusal } in self.0.leases.change(delete).await?.deletions {
+            let delete =
+                Operation::DeleteObjects(DeleteObjects { bucket: bucket.to_owned(), targets });
+            for v1::Deletion { existed, marker, refusal } in
+                self.0.leases.change(delete).await?.deletions
+            {
                 let deletion = Deletion { existed, marker: marker.as_ref().map(VersionId::of) };
                 results.push(refusal.map_or(Ok(deletion), |refusal| Err(refusal.into())));
             }

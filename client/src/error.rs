@@ -118,7 +118,7 @@ impl From<Refusal> for Error {
             Reason::BucketNotEmpty => ErrorKind::BucketNotEmpty,
             Reason::TooFewNodes => ErrorKind::TooFewNodes,
             Reason::Unsafe => ErrorKind::Unsafe,
-            Reason::Busy | Reason::SessionExpired => ErrorKind::Unavailable,
+            Reason::Busy | Reason::NotLeader | Reason::SessionExpired => ErrorKind::Unavailable,
             _ => ErrorKind::Other,
         };
         Self::new(kind, refusal.message)

@@ -13,7 +13,7 @@ use binom_proto::v1::{Change, Nothing, Outcome, RenewRequest};
 use parking_lot::Mutex;
 
 use crate::coordinator::Coordinator;
-use crate::{ErrorKind, Result};
+use crate::{Error, ErrorKind, Result};
 
 /// Renewals in each lease, so that one or two may fail.
 const RENEWALS: u32 = 4;
@@ -53,6 +53,7 @@ pub struct Leases {
     coordinator: Coordinator,
     current: tokio::sync::Mutex<Option<Arc<Opened>>>,
     held: Arc<Mutex<Held>>,
+    failure: Mutex<Option<(Instant, ErrorKind, String)>>,
 }
 
 /// A session that stays open while this exists.
@@ -74,7 +75,12 @@ impl Session {
 
 impl Leases {
     pub fn new(coordinator: Coordinator) -> Self {
-        Self { coordinator, current: tokio::sync::Mutex::default(), held: Arc::default() }
+        Self {
+            coordinator,
+            current: tokio::sync::Mutex::default(),
+            held: Arc::default(),
+            failure: Mutex::default(),
+        }
     }
 
     pub fn hold(&self, subject: Subject, lease: Duration) -> Hold {
@@ -88,7 +94,13 @@ impl Leases {
     }
 
     pub async fn session(&self) -> Result<Session> {
-        let mut current = self.current.lock().await;
+        let (asked, mut current) = (Instant::now(), self.current.lock().await);
+        // Those who waited behind a failed attempt share its error, instead of each trying in turn.
+        if let Some((_, kind, message)) =
+            self.failure.lock().as_ref().filter(|(at, ..)| *at > asked)
+        {
+            return Err(Error::new(*kind, message));
+        }
         let opened = match current.take().filter(|open| open.at.elapsed() < open.lease / RENEWALS) {
             Some(opened) => opened,
             None => {
@@ -96,7 +108,11 @@ impl Leases {
                 let open = |to: binom_proto::transport::Channel, r| async move {
                     to.catalog().open_session(r).await
                 };
-                let session = self.coordinator.call(Nothing {}, open).await?;
+                let session =
+                    self.coordinator.call(Nothing {}, open).await.inspect_err(|error| {
+                        *self.failure.lock() =
+                            Some((Instant::now(), error.kind(), error.to_string()));
+                    })?;
                 let lease = Duration::from_millis(session.lease_ms);
                 Arc::new(Opened { id: session.id, lease, at, numbers: AtomicU64::new(0) })
             }

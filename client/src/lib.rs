@@ -44,9 +44,9 @@ mod write;
 use std::sync::Arc;
 
 pub use binom_code::Spec;
-use binom_proto::transport::{Channel, Token};
+use binom_proto::transport::{Coordinators, Credentials, trace};
 pub use binom_proto::v1::{
-    ClusterStatus, Event, NodeStatus, ObjectName, RepairStatus, ScrubStatus,
+    ClusterStatus, CoordinatorStatus, Event, NodeStatus, ObjectName, RepairStatus, ScrubStatus,
 };
 
 pub use access::AccessKey;
@@ -75,14 +75,24 @@ struct Shared {
 }
 
 impl Client {
-    /// Takes the coordinator's `HOST:PORT` and the cluster token. It connects when first used.
+    /// Takes the coordinators' addresses, as `HOST:PORT` with commas between, and the cluster token.
+    /// It connects when first used, and finds the leader by itself.
     pub fn new(endpoint: &str, token: &str) -> Result<Self> {
-        let token: Token = token.parse()?;
-        let coordinator = coordinator::Coordinator::new(endpoint, Channel::new(endpoint, &token)?);
+        Self::with(endpoint, token.parse()?)
+    }
+
+    /// The same for a cluster that uses TLS, given its CA's certificate in PEM.
+    pub fn with_tls(endpoint: &str, token: &str, ca_pem: &[u8]) -> Result<Self> {
+        Self::with(endpoint, token.parse::<Credentials>()?.trusting(ca_pem)?)
+    }
+
+    fn with(endpoint: &str, credentials: Credentials) -> Result<Self> {
+        let coordinators = Coordinators::new(endpoint, credentials.clone())?;
+        let coordinator = coordinator::Coordinator::new(endpoint, coordinators);
         Ok(Self(Arc::new(Shared {
             leases: leases::Leases::new(coordinator.clone()),
             coordinator,
-            peers: peers::Peers::new(token),
+            peers: peers::Peers::new(credentials),
             placer: write::Placer::default(),
             pace: read::Pace::default(),
         })))
@@ -95,6 +105,11 @@ impl std::fmt::Debug for Client {
     }
 }
 
+/// Runs work under a request id, which the cluster's logs then show beside every call that it makes.
+pub fn with_request_id<F: Future>(id: u64, work: F) -> impl Future<Output = F::Output> {
+    trace::scope(Some(id), work)
+}
+
 /// Runs work on `bytes` bytes: here if that is quicker than a hand-over, else on another thread.
 async fn compute<T: Send + 'static>(bytes: usize, work: impl FnOnce() -> T + Send + 'static) -> T {
     if bytes <= 256 << 10 { work() } else { binom_proto::datadir::blocking(work).await }
@@ -104,6 +119,9 @@ async fn compute<T: Send + 'static>(bytes: usize, work: impl FnOnce() -> T + Sen
 fn start<T: Send + 'static>(
     work: impl Future<Output = Result<T>> + Send + 'static,
 ) -> impl Future<Output = Result<T>> + Send + 'static {
-    let task = tokio_util::task::AbortOnDropHandle::new(tokio::spawn(work));
+    let task = tokio_util::task::AbortOnDropHandle::new(tokio::spawn(trace::scope(
+        trace::current(),
+        work,
+    )));
     async { task.await.map_err(|error| Error::caused(ErrorKind::Other, "a task stopped", error))? }
 }

@@ -83,12 +83,21 @@ impl Client {
         let ListOptions { prefix, delimiter, after, after_id, limit, listing } = options;
         let (after_id, listing) = (after_id.map(|id| id.0), listing.into());
         let limit = limit.unwrap_or(MAX_PAGE).min(MAX_PAGE) as u32;
-        let request = ListRequest { bucket: bucket.to_owned(), prefix, delimiter, after, after_id, limit, listing };
+        let request = ListRequest {
+            bucket: bucket.to_owned(),
+            prefix,
+            delimiter,
+            after,
+            after_id,
+            limit,
+            listing,
+        };
         let call =
             self.0.coordinator.call(request, |to, r| async move { to.catalog().list(r).await });
         let reply = call.await?;
         let entries = (reply.entries.into_iter()).map(|entry| Entry {
-            key: entry.key, latest: entry.latest,
+            key: entry.key,
+            latest: entry.latest,
             object: entry.version.map(ObjectInfo::from_wire),
         });
         Ok(Page { entries: entries.collect(), truncated: reply.truncated })
@@ -106,9 +115,9 @@ impl Client {
             let page = client.list_page(&bucket, options.clone()).await?;
             let last = page.entries.last().filter(|_| page.truncated);
             let next = last.map(|last| match &last.object {
- Some(object) => options.after_id(&last.key, object.version),
- None => options.after(&last.key),
- });
+                Some(object) => options.after_id(&last.key, object.version),
+                None => options.after(&last.key),
+            });
             Ok(Some((stream::iter(page.entries.into_iter().map(Ok)), (client, bucket, next))))
         });
         Box::pin(pages.try_flatten())

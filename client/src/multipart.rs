@@ -8,7 +8,9 @@ use binom_proto::v1::{self, CompleteUpload, ListPartsRequest, StartUpload, Uploa
 use md5::{Digest, Md5};
 
 use crate::objects::time;
-use crate::{Checksum, Client, Error, ErrorKind, Metadata, ObjectInfo, PutOptions, Result, VersionId};
+use crate::{
+    Checksum, Client, Error, ErrorKind, Metadata, ObjectInfo, PutOptions, Result, VersionId,
+};
 
 /// An unfinished multipart upload. [`crate::Upload::commit_part`] adds to it.
 #[derive(Clone, Debug)]
@@ -50,14 +52,20 @@ pub struct Parts {
 impl Client {
     /// Starts an upload, with the metadata that the object is to have and the kind of its checksum.
     /// The cluster aborts one that stays unfinished for too long, by default a week.
-    pub async fn start_multipart(&self, bucket: &str, key: &str, options: PutOptions) -> Result<Multipart> {
+    pub async fn start_multipart(
+        &self,
+        bucket: &str,
+        key: &str,
+        options: PutOptions,
+    ) -> Result<Multipart> {
         let start = StartUpload {
             bucket: bucket.to_owned(),
             key: key.to_owned(),
             metadata: options.metadata.map(Metadata::into_wire),
             checksum: options.checksum.map(Checksum::into_wire),
         };
-        let started = ObjectInfo::from_outcome(self.0.leases.change(Operation::StartUpload(start)).await?);
+        let started =
+            ObjectInfo::from_outcome(self.0.leases.change(Operation::StartUpload(start)).await?);
         Ok(self.multipart(bucket, key, started.version))
     }
 
@@ -69,7 +77,10 @@ impl Client {
 
     pub(crate) async fn list_parts(&self, of: Of, after: u32, limit: u32) -> Result<Parts> {
         let request = ListPartsRequest { of: Some(of), after, limit };
-        let call = self.0.coordinator.call(request, |to, r| async move { to.catalog().list_parts(r).await });
+        let call = self
+            .0
+            .coordinator
+            .call(request, |to, r| async move { to.catalog().list_parts(r).await });
         let reply = call.await?;
         let part = |v1::Part { number, etag, checksum, size, modified_ms, offset }| {
             let checksum = checksum.map(Checksum::from_wire);
@@ -99,10 +110,15 @@ impl Multipart {
     pub async fn complete(&self, parts: &[(u32, &str)], options: PutOptions) -> Result<ObjectInfo> {
         let mut md5 = Md5::new();
         for (number, etag) in parts {
-            let invalid = |_| Error::new(ErrorKind::InvalidPart, format!("part {number} has no such ETag"));
+            let invalid =
+                |_| Error::new(ErrorKind::InvalidPart, format!("part {number} has no such ETag"));
             md5.update(hex::decode(etag).map_err(invalid)?);
         }
-        let part = |&(number, etag): &(u32, &str)| v1::Part { number, etag: etag.into(), ..v1::Part::default() };
+        let part = |&(number, etag): &(u32, &str)| v1::Part {
+            number,
+            etag: etag.into(),
+            ..v1::Part::default()
+        };
         let complete = CompleteUpload {
             upload: Some(self.name.clone()),
             parts: parts.iter().map(part).collect(),
@@ -110,7 +126,9 @@ impl Multipart {
             checksum: options.checksum.map(Checksum::into_wire),
             precondition: options.precondition.into_wire(),
         };
-        Ok(ObjectInfo::from_outcome(self.client.0.leases.change(Operation::CompleteUpload(complete)).await?))
+        Ok(ObjectInfo::from_outcome(
+            self.client.0.leases.change(Operation::CompleteUpload(complete)).await?,
+        ))
     }
 
     /// Ends it for good. Its parts are collected, and so are any that are still on their way.

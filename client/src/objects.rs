@@ -5,8 +5,8 @@ use std::fmt;
 use std::str::FromStr;
 use std::time::{Duration, SystemTime};
 
-use binom_proto::v1::change::Operation;
 use binom_proto::v1;
+use binom_proto::v1::change::Operation;
 
 use crate::{Client, Error, ErrorKind, Result};
 
@@ -175,7 +175,8 @@ impl Client {
         version: Option<VersionId>,
         tags: BTreeMap<String, String>,
     ) -> Result<VersionId> {
-        let target = v1::Target { key: key.to_owned(), version: version.map(|id| id.0), precondition: None };
+        let target =
+            v1::Target { key: key.to_owned(), version: version.map(|id| id.0), precondition: None };
         let set = v1::SetTags { bucket: bucket.to_owned(), target: Some(target), tags };
         Ok(ObjectInfo::from_outcome(self.0.leases.change(Operation::SetTags(set)).await?).version)
     }

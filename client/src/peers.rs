@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use binom_proto::NodeId;
-use binom_proto::transport::{Channel, Token, cause, within};
+use binom_proto::transport::{Channel, Credentials, cause, within};
 use binom_proto::v1::{Contact, Nothing, Reason};
 use parking_lot::Mutex;
 use tonic::Status;
@@ -112,7 +112,7 @@ impl Peer {
 }
 
 pub struct Peers {
-    token: Token,
+    credentials: Credentials,
     known: Mutex<HashMap<NodeId, Arc<Peer>>>,
 }
 
@@ -120,8 +120,8 @@ pub struct Peers {
 pub type Directory = HashMap<NodeId, (Arc<Peer>, bool)>;
 
 impl Peers {
-    pub fn new(token: Token) -> Self {
-        Self { token, known: Mutex::default() }
+    pub fn new(credentials: Credentials) -> Self {
+        Self { credentials, known: Mutex::default() }
     }
 
     pub fn directory(&self, contacts: Vec<Contact>) -> Result<Directory> {
@@ -133,7 +133,8 @@ impl Peers {
             let peer = match known.get(&id).filter(|peer| peer.address == address) {
                 Some(peer) => peer.clone(),
                 None => {
-                    let channel = Channel::new(&address, &self.token).map_err(Error::malformed)?;
+                    let channel =
+                        Channel::new(&address, &self.credentials).map_err(Error::malformed)?;
                     let peer =
                         Arc::new(Peer { id, name, address, channel, experience: Mutex::default() });
                     known.insert(id, peer.clone());

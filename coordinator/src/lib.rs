@@ -4,6 +4,7 @@
 //! This crate is part of the `binom` binary and has no stable Rust interface.
 
 mod catalog;
+mod gauges;
 mod leases;
 mod plan;
 mod raft;
@@ -15,6 +16,7 @@ pub mod simulate;
 mod state;
 mod work;
 
+use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -22,10 +24,14 @@ use std::time::Duration;
 
 use binom_code::Code;
 use binom_proto::datadir::DirError;
-use binom_proto::transport::{self, ListenError, Token};
+use binom_proto::transport::{self, Credentials, ListenError};
+use binom_proto::v1::Refusal;
+use tokio_util::sync::CancellationToken;
 
 pub use plan::placement::needs;
-use raft::Replica;
+pub use raft::files::restore;
+use raft::{Replica, Term};
+use service::Service;
 use state::Coordinator;
 
 /// How to run a coordinator.
@@ -35,8 +41,12 @@ pub struct Config {
     pub dir: PathBuf,
     /// Where to listen.
     pub listen: SocketAddr,
-    /// The cluster token.
-    pub token: Token,
+    /// The address that others should use, if it is not the one listened on.
+    pub advertise: Option<String>,
+    /// All the coordinators, this one included. Empty for one alone.
+    pub peers: Vec<String>,
+    /// The cluster token, and certificates.
+    pub credentials: Credentials,
     /// The code of buckets that are made without one.
     pub code: &'static Code,
     /// How many node losses a write must survive to be acknowledged.
@@ -59,28 +69,61 @@ pub enum Error {
     Dir(#[from] DirError),
     #[error("{0} is missing or empty, and starting afresh would lose the catalog")]
     Missing(PathBuf),
+    #[error("{0} holds a catalog already; restore into a new directory")]
+    InUse(PathBuf),
     #[error("cannot open {file}: {cause}")]
     Open { file: PathBuf, cause: catalog::Fault },
     #[error("the catalog failed: {0}")]
     Raft(String),
     #[error(transparent)]
     Listen(#[from] ListenError),
-    #[error("the server stopped")]
-    Serve(#[from] tonic::transport::Error),
+    #[error(transparent)]
+    Refused(#[from] Refusal),
 }
 
-/// Runs a coordinator until it fails or the future is dropped. What it acknowledged is synced
-/// already. `listening` is told the address once calls are taken there.
-pub async fn run(config: Config, listening: impl FnOnce(SocketAddr)) -> Result<(), Error> {
+/// Runs a coordinator until it fails or is told to stop. What it acknowledged is synced already,
+/// so it may as well be killed. `listening` is told the address once calls are taken there.
+pub async fn run(
+    config: Config,
+    stop: CancellationToken,
+    listening: impl FnOnce(SocketAddr),
+) -> Result<(), Error> {
     let (listener, bound) = transport::listen(config.listen).await?;
-    let replica = Replica::open(&config.dir, bound.to_string()).await?;
-    let token = config.token.clone();
-    let coordinator = Arc::new(Coordinator::new(config, replica));
+    let address = transport::advertised(config.advertise.as_deref(), bound, &config.credentials)?;
+    for peer in &config.peers {
+        transport::Channel::new(peer, &config.credentials)?;
+    }
+    let service = Service::new(Arc::new(Replica::open(&config).await?));
     tracing::info!(%bound, "coordinator listening");
     listening(bound);
-    tokio::select! {
-        served = transport::serve(listener, token, service::routes(&coordinator)) => Ok(served?),
-        never = work::run(&coordinator) => match never {},
-        error = coordinator.replica.failed() => Err(error),
+    let take_part = async {
+        let enlisted = service.replica.enlist(&address);
+        let leading = async { Ok::<_, Error>(lead(&service, &config, &stop).await) };
+        tokio::try_join!(enlisted, leading).map(drop)
+    };
+    let result = tokio::select! {
+        served = transport::serve(listener, config.credentials.clone(), service.routes(), stop.clone()) => Ok(served?),
+        result = take_part => result,
+        error = service.replica.failed() => Err(error),
+    };
+    service.replica.close().await;
+    result
+}
+
+/// Serves and works whenever this coordinator is the leader, with soft state that is new each time.
+async fn lead(service: &Service, config: &Config, stop: &CancellationToken) -> Infallible {
+    loop {
+        gauges::leading(false);
+        let coordinator =
+            Arc::new(Coordinator::new(config.clone(), Term::begin(&service.replica).await, stop));
+        tracing::info!("leading");
+        gauges::leading(true);
+        service.leader.send_replace(Some(coordinator.clone()));
+        tokio::select! {
+            never = work::run(&coordinator) => match never {},
+            () = coordinator.term.ended() => tracing::info!("no longer leading"),
+        }
+        service.leader.send_replace(None);
+        coordinator.over.cancel();
     }
 }

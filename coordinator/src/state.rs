@@ -1,23 +1,25 @@
-//! What a coordinator's services and background work share.
+//! What the leader's services and background work share. It is made anew for each term.
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use binom_proto::NodeId;
+use binom_proto::datadir::blocking;
 use binom_proto::transport::{Channel, Channels};
-use binom_proto::v1::{ChunkId, ChunkRange, Event, Refusal, Routes, StripeId};
+use binom_proto::v1::{ChunkId, ChunkRange, ClusterStatus, Event, Refusal, Routes, StripeId};
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Notify, broadcast, watch};
+use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
 use crate::Config;
 use crate::catalog::Effect;
 use crate::catalog::tables::{GROUPS, HEAD, MEMBERS};
 use crate::leases::Leases;
-use crate::plan::Cluster;
-use crate::raft::{Replica, now_us};
+use crate::plan::{Cluster, health};
+use crate::raft::{Term, now_us};
 use crate::records::command::Action;
 use crate::records::{Group, Head};
 use crate::roster::Roster;
@@ -34,7 +36,9 @@ const SNAPSHOT_AGE: Duration = Duration::from_millis(500);
 
 pub struct Coordinator {
     pub config: Config,
-    pub replica: Replica,
+    pub term: Term,
+    /// Ends the standing calls, when the term is over or the process stops.
+    pub over: CancellationToken,
     pub channels: Channels,
     pub roster: Mutex<Roster>,
     pub leases: Mutex<Leases>,
@@ -63,11 +67,12 @@ impl Head {
 }
 
 impl Coordinator {
-    pub fn new(config: Config, replica: Replica) -> Self {
+    pub fn new(config: Config, term: Term, stop: &CancellationToken) -> Self {
         Self {
-            channels: Channels::new(config.token.clone()),
+            channels: Channels::new(config.credentials.clone()),
             config,
-            replica,
+            term,
+            over: stop.child_token(),
             roster: Mutex::new(Roster::new(Instant::now())),
             leases: Mutex::default(),
             hot: RwLock::default(),
@@ -84,7 +89,7 @@ impl Coordinator {
 
     /// Commits a command, and tells the nodes where it has left garbage.
     pub async fn propose(&self, action: Action) -> Result<Effect, Status> {
-        let effect = self.replica.propose(action).await?;
+        let effect = self.term.propose(action).await?;
         if !effect.vacated.is_empty() {
             let mut roster = self.roster.lock();
             for &(node, stripe) in &effect.vacated {
@@ -102,7 +107,7 @@ impl Coordinator {
     /// The cluster as it is now.
     pub async fn cluster(&self) -> Result<Arc<Cluster>, Status> {
         let (began, generation) = (Instant::now(), self.roster.lock().generation);
-        let read = self.replica.read(|rows| {
+        let read = self.term.read(|rows| {
             Ok((HEAD.require(rows, &())?, MEMBERS.values(rows)?, GROUPS.values(rows)?))
         });
         let (head, members, groups) = read.await?;
@@ -126,6 +131,20 @@ impl Coordinator {
             Some((cluster, ..)) => Ok(cluster),
             None => self.cluster().await,
         }
+    }
+
+    pub async fn status(&self) -> Result<ClusterStatus, Status> {
+        self.settled().await;
+        let cluster = self.cluster().await?;
+        let context = health::Context {
+            default_code: self.config.code,
+            min_tolerance: self.config.min_tolerance,
+            repair_limit: cluster.head.repair_limit_or_default(),
+            groups_failing: self.groups_failing.load(Relaxed),
+            refusals: self.roster.lock().refusals(Instant::now()),
+            coordinators: self.term.replica.coordinators(),
+        };
+        Ok(blocking(move || health::status(&cluster, context)).await)
     }
 
     pub fn channel(&self, cluster: &Cluster, node: NodeId) -> Result<Channel, Refusal> {

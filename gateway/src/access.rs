@@ -51,19 +51,28 @@ impl S3Auth for Keys {
 #[async_trait::async_trait]
 impl S3Access for Keys {
     async fn check(&self, request: &mut S3AccessContext<'_>) -> S3Result<()> {
-        let credentials = request.credentials().ok_or_else(|| s3_error!(AccessDenied, "the request is not signed"))?;
+        let credentials = request
+            .credentials()
+            .ok_or_else(|| s3_error!(AccessDenied, "the request is not signed"))?;
         let key = self.get(&credentials.access_key).await?;
-        let allowed = request.s3_path().get_bucket_name().is_none_or(|bucket| match request.s3_op().name() {
-            "HeadBucket" | "GetBucketLocation" => key.may_read(bucket) || key.may_write(bucket),
-            // A writer may look after its own uploads.
-            "ListParts" | "ListMultipartUploads" => key.may_read(bucket) || key.may_write(bucket),
-            _ if [Method::GET, Method::HEAD].contains(request.method()) => key.may_read(bucket),
-            _ => key.may_write(bucket),
-        });
+        let allowed =
+            request.s3_path().get_bucket_name().is_none_or(|bucket| match request.s3_op().name() {
+                "HeadBucket" | "GetBucketLocation" => key.may_read(bucket) || key.may_write(bucket),
+                // A writer may look after its own uploads.
+                "ListParts" | "ListMultipartUploads" => {
+                    key.may_read(bucket) || key.may_write(bucket)
+                }
+                _ if [Method::GET, Method::HEAD].contains(request.method()) => key.may_read(bucket),
+                _ => key.may_write(bucket),
+            });
         if !allowed {
             return Err(s3_error!(AccessDenied, "the access key has no such right to this bucket"));
         }
         rules::refuse_unsupported(request.headers())?;
+        rules::refuse_unknown_parameters(
+            request.s3_op().name(),
+            request.uri().query().unwrap_or_default(),
+        )?;
         request.extensions_mut().insert(key);
         Ok(())
     }

@@ -13,8 +13,18 @@ const HEADER_PREFIX: &str = "x-amz-checksum-";
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Algorithm(&'static str);
 
-const ALGORITHMS: [&str; 10] =
-    ["CRC32", "CRC32C", "CRC64NVME", "SHA1", "SHA256", "SHA512", "MD5", "XXHASH64", "XXHASH3", "XXHASH128"];
+const ALGORITHMS: [&str; 10] = [
+    "CRC32",
+    "CRC32C",
+    "CRC64NVME",
+    "SHA1",
+    "SHA256",
+    "SHA512",
+    "MD5",
+    "XXHASH64",
+    "XXHASH3",
+    "XXHASH128",
+];
 
 pub enum Hasher {
     Crc(Box<crc_fast::Digest>, usize),
@@ -43,7 +53,9 @@ impl Hasher {
     /// The checksum in base64.
     pub fn finish(self) -> String {
         BASE64_STANDARD.encode(match self {
-            Self::Crc(crc, bytes) => crc_fast::Digest::finalize(&crc).to_be_bytes()[8 - bytes..].to_vec(),
+            Self::Crc(crc, bytes) => {
+                crc_fast::Digest::finalize(&crc).to_be_bytes()[8 - bytes..].to_vec()
+            }
             Self::Sha1(hash) => hash.finalize().to_vec(),
             Self::Sha256(hash) => hash.finalize().to_vec(),
             Self::Sha512(hash) => hash.finalize().to_vec(),
@@ -57,10 +69,13 @@ impl Hasher {
 
 impl Algorithm {
     pub const MD5: Self = Self("MD5");
+    pub const SHA256: Self = Self("SHA256");
 
     pub fn named(name: &str) -> S3Result<Self> {
         let known = ALGORITHMS.into_iter().find(|known| known.eq_ignore_ascii_case(name));
-        known.map(Self).ok_or_else(|| s3_error!(NotImplemented, "the checksum {name} is not supported"))
+        known
+            .map(Self)
+            .ok_or_else(|| s3_error!(NotImplemented, "the checksum {name} is not supported"))
     }
 
     pub fn name(self) -> &'static str {
@@ -100,26 +115,39 @@ impl Algorithm {
 
     /// Its value among headers or trailers.
     pub fn value_in(self, headers: &HeaderMap) -> Option<String> {
-        headers.get(self.header()).map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned())
+        headers
+            .get(self.header())
+            .map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned())
     }
 
     /// The checksum of an object from those of its parts, if they all have one of this kind.
     pub fn join(self, parts: &[&Part], composite: bool) -> Option<Checksum> {
         let raw = |part: &&Part| {
-            let checksum = part.checksum.as_ref().filter(|checksum| checksum.algorithm == self.0)?;
+            let checksum =
+                part.checksum.as_ref().filter(|checksum| checksum.algorithm == self.0)?;
             BASE64_STANDARD.decode(&checksum.value).ok()
         };
         let sums: Vec<Vec<u8>> = parts.iter().map(raw).collect::<Option<_>>()?;
         if composite {
             let mut hasher = self.hasher();
             sums.iter().for_each(|sum| hasher.update(sum));
-            return Some(Checksum::new(self.0, format!("{}-{}", hasher.finish(), parts.len()), true));
+            return Some(Checksum::new(
+                self.0,
+                format!("{}-{}", hasher.finish(), parts.len()),
+                true,
+            ));
         }
         let (crc, bytes) = self.crc()?;
-        let number = |sum: &Vec<u8>| sum.iter().fold(0, |number, &byte| number << 8 | u64::from(byte));
+        let number =
+            |sum: &Vec<u8>| sum.iter().fold(0, |number, &byte| number << 8 | u64::from(byte));
         let each = sums.iter().map(number).zip(parts).filter(|(_, part)| part.size > 0);
-        let whole = each.fold(0, |whole, (sum, part)| crc_fast::checksum_combine(crc, whole, sum, part.size));
-        Some(Checksum::new(self.0, BASE64_STANDARD.encode(&whole.to_be_bytes()[8 - bytes..]), false))
+        let whole = each
+            .fold(0, |whole, (sum, part)| crc_fast::checksum_combine(crc, whole, sum, part.size));
+        Some(Checksum::new(
+            self.0,
+            BASE64_STANDARD.encode(&whole.to_be_bytes()[8 - bytes..]),
+            false,
+        ))
     }
 }
 
@@ -133,11 +161,17 @@ pub struct Claim {
 
 impl Claim {
     pub fn of(headers: &HeaderMap) -> S3Result<Option<Self>> {
-        let trailers = headers.get_all("x-amz-trailer").iter().filter_map(|value| value.to_str().ok());
-        let trailers = trailers.flat_map(|names| names.split(',')).map(|name| name.trim().to_ascii_lowercase());
+        let trailers =
+            headers.get_all("x-amz-trailer").iter().filter_map(|value| value.to_str().ok());
+        let trailers = trailers
+            .flat_map(|names| names.split(','))
+            .map(|name| name.trim().to_ascii_lowercase());
         let mut claims = Vec::new();
         for name in headers.keys().map(|name| name.as_str().to_owned()).chain(trailers) {
-            if let Some(kind) = name.strip_prefix(HEADER_PREFIX).filter(|k| !["algorithm", "mode", "type"].contains(k)) {
+            if let Some(kind) = name
+                .strip_prefix(HEADER_PREFIX)
+                .filter(|k| !["algorithm", "mode", "type"].contains(k))
+            {
                 let algorithm = Algorithm::named(kind)?;
                 claims.push(Self { algorithm, value: algorithm.value_in(headers) });
             }
@@ -165,11 +199,15 @@ pub fn kind_of(checksum: &Checksum) -> &'static str {
 /// The response headers that give a checksum, with the kind of the object's if there is one.
 pub fn headers(checksum: Option<&Checksum>, kind: Option<&'static str>) -> HeaderMap {
     let header = checksum.and_then(|checksum| {
-        let name = HeaderName::try_from(Algorithm::named(&checksum.algorithm).ok()?.header()).ok()?;
+        let name =
+            HeaderName::try_from(Algorithm::named(&checksum.algorithm).ok()?.header()).ok()?;
         Some((name, HeaderValue::from_str(&checksum.value).ok()?))
     });
     let kind = kind.filter(|_| header.is_some()).map(HeaderValue::from_static);
-    header.into_iter().chain(kind.map(|kind| (HeaderName::from_static("x-amz-checksum-type"), kind))).collect()
+    header
+        .into_iter()
+        .chain(kind.map(|kind| (HeaderName::from_static("x-amz-checksum-type"), kind)))
+        .collect()
 }
 
 /// Puts a checksum into the field that an s3s output has for its algorithm.

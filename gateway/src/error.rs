@@ -17,7 +17,9 @@ pub fn to_s3(error: Error) -> S3Error {
         ErrorKind::PreconditionFailed => Code::PreconditionFailed,
         ErrorKind::BucketExists => Code::BucketAlreadyOwnedByYou,
         ErrorKind::BucketNotEmpty => Code::BucketNotEmpty,
-        ErrorKind::TooFewNodes | ErrorKind::Unavailable | ErrorKind::Unreadable => Code::ServiceUnavailable,
+        ErrorKind::TooFewNodes | ErrorKind::Unavailable | ErrorKind::Unreadable => {
+            Code::ServiceUnavailable
+        }
         ErrorKind::Input => Code::IncompleteBody,
         _ => Code::InternalError,
     };
@@ -30,6 +32,13 @@ pub fn to_s3(error: Error) -> S3Error {
         s3 = with_header(s3, "x-amz-delete-marker", marker);
     }
     s3
+}
+
+/// The body is not the one that was signed. s3s has no code for this.
+pub fn sha256_mismatch() -> S3Error {
+    let mut fault = S3Error::new(Code::Custom("XAmzContentSHA256Mismatch".into()));
+    fault.set_status_code(http::StatusCode::BAD_REQUEST);
+    fault
 }
 
 /// Adds a header to an error's response, unless the value cannot be one.

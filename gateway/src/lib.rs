@@ -11,7 +11,6 @@ mod checksum;
 mod error;
 mod http;
 
-use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -20,6 +19,7 @@ use s3s::config::{S3Config, StaticConfigProvider};
 use s3s::service::S3ServiceBuilder;
 use tokio::net::TcpListener;
 use tokio_rustls::rustls::ServerConfig;
+use tokio_util::sync::CancellationToken;
 
 /// Enough for 10,000 parts with checksums, or 1,000 long keys with every character escaped.
 const MAX_XML_BYTES: usize = 8 << 20;
@@ -39,8 +39,8 @@ pub struct Config {
     pub max_connections: usize,
 }
 
-/// Serves S3 until the future is dropped.
-pub async fn serve(listener: TcpListener, client: Client, config: Config) -> Infallible {
+/// Serves S3 until told to stop, and then until the requests in progress are over.
+pub async fn serve(listener: TcpListener, client: Client, config: Config, stop: CancellationToken) {
     let keys = access::Keys::new(client.clone());
     let mut limits = S3Config::default();
     limits.xml_max_body_size = MAX_XML_BYTES;
@@ -50,5 +50,5 @@ pub async fn serve(listener: TcpListener, client: Client, config: Config) -> Inf
     builder.set_host(http::Domains(config.domains.clone()));
     builder.set_auth(keys.clone());
     builder.set_access(keys);
-    http::serve(listener, builder.build(), config).await
+    http::serve(listener, builder.build(), config, stop).await
 }

@@ -6,14 +6,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use binom_proto::datadir::blocking;
-use binom_proto::transport::{Channel, cause, within};
-use binom_proto::v1::{Heartbeat, Hello, Mark, Orders, Reason, Refusal};
+use binom_proto::transport::{Coordinators, cause};
+use binom_proto::v1::{Heartbeat, Hello, Mark, Orders, Reason, Refusal, Usage};
 use futures::{StreamExt, stream};
+use metrics::{counter, gauge};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tonic::{Code, Status, Streaming};
 
-use crate::sweep::Agenda;
 use crate::{Error, Node};
 
 /// Often enough that a chunk that turns hot is spread within a second or so.
@@ -22,14 +22,14 @@ const BEAT: Duration = Duration::from_millis(400);
 /// A coordinator that says nothing for this long is called again.
 const SILENCE: Duration = Duration::from_secs(10);
 
-const RECONNECT_AFTER: Duration = Duration::from_millis(200);
+const RECONNECT_AFTER: Duration = Duration::from_millis(100);
 
 /// How stale the recorded mark may be. Recording one costs two syncs.
 const RECORD_EVERY: Duration = Duration::from_secs(1);
 
 /// Attends for as long as the node runs. Returns only if it is refused before it ever joined:
 /// one that has joined keeps trying, since the mistake is then the coordinator's.
-pub async fn run(node: &Arc<Node>, coordinator: &Channel, hello: Hello, agenda: &Agenda) -> Error {
+pub async fn run(node: &Arc<Node>, coordinator: &Coordinators, hello: Hello) -> Error {
     let mut joined = false;
     let mut last_complaint = String::new();
     loop {
@@ -47,8 +47,8 @@ pub async fn run(node: &Arc<Node>, coordinator: &Channel, hello: Hello, agenda: 
                 joined = true;
                 last_complaint.clear();
                 // Orders may have been missed.
-                agenda.add_all();
-                follow(node, orders, agenda).await
+                node.agenda.add_all();
+                follow(node, coordinator, orders).await
             }
             Err(status) => status,
         };
@@ -57,7 +57,8 @@ pub async fn run(node: &Arc<Node>, coordinator: &Channel, hello: Hello, agenda: 
         if refused && !joined {
             return Refusal::new(Reason::WrongNode, status.message()).into();
         }
-        if last_complaint != cause(&status) {
+        // Finding the leader among followers is no news.
+        if last_complaint != cause(&status) && Reason::of(&status) != Reason::NotLeader {
             last_complaint = cause(&status);
             tracing::warn!(cause = last_complaint, "not in touch with the coordinator");
         }
@@ -67,9 +68,10 @@ pub async fn run(node: &Arc<Node>, coordinator: &Channel, hello: Hello, agenda: 
 
 async fn join(
     node: &Arc<Node>,
-    coordinator: &Channel,
+    coordinator: &Coordinators,
     hello: &Hello,
 ) -> Result<(Streaming<Orders>, Mark), Status> {
+    node.agenda.add_all();
     let hello = Hello { seen: node.identity.seen(), ..hello.clone() };
     let first = Heartbeat { hello: Some(hello), ..heartbeat(node) };
     let rest = stream::unfold(node.clone(), |node| async {
@@ -77,15 +79,25 @@ async fn join(
         Some((heartbeat(&node), node))
     });
     let beats = stream::iter([first]).chain(rest).boxed();
-    let mut orders = within(SILENCE, coordinator.membership().attend(beats)).await?;
+    let mut orders = coordinator
+        .attempt(SILENCE, |to| async move { to.membership().attend(beats).await })
+        .await?;
     let mark = next(&mut orders).await?.mark;
     Ok((orders, mark.ok_or_else(|| Status::internal("the coordinator sent no mark"))?))
 }
 
 fn heartbeat(node: &Node) -> Heartbeat {
+    let usage = Usage { sweeping: !node.agenda.is_done(), ..node.gate.totals(node.store.usage()) };
+    gauge!("binom_node_capacity_bytes").set(usage.capacity_bytes as f64);
+    gauge!("binom_node_used_bytes").set(usage.used_bytes as f64);
+    gauge!("binom_node_free_bytes").set(usage.free_bytes as f64);
+    gauge!("binom_node_chunks").set(usage.chunks as f64);
+    counter!("binom_node_served_bytes_total", "to" => "clients").absolute(usage.served_bytes);
+    counter!("binom_node_served_bytes_total", "to" => "repair").absolute(usage.repair_served_bytes);
+    counter!("binom_node_shed_requests_total").absolute(usage.shed_requests);
     Heartbeat {
         hello: None,
-        usage: Some(node.gate.totals(node.store.usage())),
+        usage: Some(usage),
         load: Some(node.gate.take_load()),
         suspects: std::mem::take(&mut *node.suspects.lock()).into_iter().collect(),
     }
@@ -98,14 +110,18 @@ async fn next(orders: &mut Streaming<Orders>) -> Result<Orders, Status> {
 }
 
 /// Follows orders until the call ends, and says why it did.
-async fn follow(node: &Arc<Node>, mut orders: Streaming<Orders>, agenda: &Agenda) -> Status {
+async fn follow(
+    node: &Arc<Node>,
+    coordinator: &Coordinators,
+    mut orders: Streaming<Orders>,
+) -> Status {
     let latest = watch::Sender::new(node.identity.seen());
     let listen = async {
         loop {
-            match next(&mut orders).await {
+            match coordinator.follow(next(&mut orders)).await {
                 Ok(Orders { mark, sweep }) => {
                     latest.send_replace(mark);
-                    agenda.add(sweep);
+                    node.agenda.add(sweep);
                 }
                 Err(status) => return status,
             }

@@ -18,11 +18,12 @@ use std::sync::Arc;
 
 use binom_proto::datadir::{DirError, blocking};
 use binom_proto::limits::{MAX_MESSAGE_BYTES, check_name};
-use binom_proto::transport::{self, Channels, ListenError, Token};
+use binom_proto::transport::{self, Channels, Coordinators, Credentials, ListenError};
 use binom_proto::v1::node_server::NodeServer;
 use binom_proto::v1::{ChunkId, Hello, Refusal};
 use parking_lot::Mutex;
 use tokio::sync::{RwLock, Semaphore};
+use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
 use gate::Gate;
@@ -44,10 +45,10 @@ pub struct Config {
     pub listen: SocketAddr,
     /// The address that others should use, if it is not the one listened on.
     pub advertise: Option<String>,
-    /// The coordinator's address.
-    pub coordinator: String,
-    /// The cluster token.
-    pub token: Token,
+    /// The coordinators' addresses, with commas between them.
+    pub coordinators: String,
+    /// The cluster token, and certificates.
+    pub credentials: Credentials,
     /// Chunks of up to this many bytes are kept in sled itself.
     pub inline_limit: u64,
     /// The most disk space to use. By default, the file system's size.
@@ -68,8 +69,6 @@ pub enum Error {
     Listen(#[from] ListenError),
     #[error(transparent)]
     Refused(#[from] Refusal),
-    #[error("the server stopped")]
-    Serve(#[from] tonic::transport::Error),
 }
 
 /// What a node's tasks share.
@@ -83,22 +82,19 @@ struct Node {
     /// Rebuilds share it, and a sweep holds it from its question to its deletion. So a verdict
     /// given before a move began cannot delete a chunk that the move has since counted on.
     collecting: RwLock<()>,
+    agenda: sweep::Agenda,
     rebuild_slots: Semaphore,
     write_room: Arc<Semaphore>,
 }
 
-/// Runs a node until it fails or the future is dropped. What it acknowledged is synced already.
-pub async fn run(config: Config) -> Result<(), Error> {
+/// Runs a node until it fails or is told to stop. What it acknowledged is synced already, so it may
+/// as well be killed.
+pub async fn run(config: Config, stop: CancellationToken) -> Result<(), Error> {
     config.zone.as_deref().map_or(Ok(()), |zone| check_name("zone", zone))?;
-    let channels = Channels::new(config.token.clone());
-    let coordinator = channels.to(&config.coordinator)?;
+    let channels = Channels::new(config.credentials.clone());
+    let coordinator = Coordinators::new(&config.coordinators, config.credentials.clone())?;
     let (listener, bound) = transport::listen(config.listen).await?;
-    if config.advertise.is_none() && bound.ip().is_unspecified() {
-        let message = format!("others cannot reach a node at {bound}: give --advertise HOST:PORT");
-        return Err(Refusal::invalid(message).into());
-    }
-    let address = config.advertise.clone().unwrap_or_else(|| bound.to_string());
-    channels.to(&address)?;
+    let address = transport::advertised(config.advertise.as_deref(), bound, &config.credentials)?;
 
     let opening = config.clone();
     let (identity, store) = blocking(move || {
@@ -126,6 +122,7 @@ pub async fn run(config: Config) -> Result<(), Error> {
         channels,
         suspects: Mutex::default(),
         collecting: RwLock::default(),
+        agenda: sweep::Agenda::default(),
         rebuild_slots: Semaphore::new(rebuild::SLOTS),
         write_room: Arc::new(Semaphore::new(service::WRITE_ROOM_BYTES)),
     });
@@ -133,11 +130,12 @@ pub async fn run(config: Config) -> Result<(), Error> {
 
     let service = NodeServer::new(service::Service(node.clone()))
         .max_decoding_message_size(MAX_MESSAGE_BYTES);
-    let agenda = sweep::Agenda::default();
+
     tokio::select! {
-        served = transport::serve(listener, config.token, Routes::new(service)) => Ok(served?),
-        error = attend::run(&node, &coordinator, hello, &agenda) => Err(error),
-        never = sweep::run(&node, &coordinator, &agenda) => match never {},
+        served = transport::serve(listener, config.credentials, Routes::new(service), stop.clone()) => Ok(served?),
+        // The call ends first, so that no more is sent here while the last requests finish.
+        Some(error) = stop.run_until_cancelled(attend::run(&node, &coordinator, hello)) => Err(error),
+        never = sweep::run(&node, &coordinator) => match never {},
         cause = node.store.failed() => Err(cause.into()),
     }
 }

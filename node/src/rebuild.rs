@@ -81,6 +81,8 @@ async fn rebuild(
             Err(status) => {
                 if matches!(Reason::of(&status), Reason::ChunkAbsent | Reason::ChunkDamaged) {
                     result.bad_sources.push(source.label);
+                } else {
+                    result.failed_nodes.push(source.node);
                 }
                 failure = Some(status);
             }

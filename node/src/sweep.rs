@@ -4,11 +4,12 @@
 use std::collections::BTreeSet;
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use binom_proto::datadir::blocking;
 use binom_proto::limits::MAX_PAGE;
-use binom_proto::transport::{Channel, cause, within};
+use binom_proto::transport::{Coordinators, cause};
 use binom_proto::v1::{ChunkId, ChunkRange, JudgeRequest};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -27,13 +28,15 @@ const FULL_SWEEP_EVERY: Duration = Duration::from_secs(6 * 3600);
 const PAUSE: Duration = Duration::from_millis(20);
 
 const RETRY_AFTER: Duration = Duration::from_secs(1);
-const DEADLINE: Duration = Duration::from_secs(10);
+const DEADLINE: Duration = Duration::from_secs(30);
 
 /// The ranges still to be swept, each as its first and last id.
 #[derive(Default)]
 pub struct Agenda {
     ranges: Mutex<BTreeSet<(ChunkId, ChunkId)>>,
     added: Notify,
+    /// Some ranges have been taken and are being swept.
+    taken: AtomicBool,
 }
 
 impl Agenda {
@@ -50,6 +53,11 @@ impl Agenda {
         }
     }
 
+    pub fn is_done(&self) -> bool {
+        let ranges = self.ranges.lock();
+        ranges.is_empty() && !self.taken.load(Relaxed)
+    }
+
     pub fn add_all(&self) {
         self.add(vec![ChunkRange::all()]);
     }
@@ -58,6 +66,7 @@ impl Agenda {
     /// behind a sweep of everything.
     fn take(&self) -> Vec<ChunkRange> {
         let mut all = self.ranges.lock();
+        self.taken.store(!all.is_empty(), Relaxed);
         std::iter::from_fn(|| all.pop_last())
             .take(MAX_PAGE)
             .map(|(first, last)| ChunkRange { first: Some(first), last: Some(last) })
@@ -65,7 +74,8 @@ impl Agenda {
     }
 }
 
-pub async fn run(node: &Arc<Node>, coordinator: &Channel, agenda: &Agenda) -> Infallible {
+pub async fn run(node: &Arc<Node>, coordinator: &Coordinators) -> Infallible {
+    let agenda = &node.agenda;
     let mut next_full = Instant::now() + FULL_SWEEP_EVERY;
     loop {
         if Instant::now() >= next_full {
@@ -94,7 +104,7 @@ pub async fn run(node: &Arc<Node>, coordinator: &Channel, agenda: &Agenda) -> In
 /// Sweeps one page of chunks, and returns what is left of the ranges.
 async fn sweep_page(
     node: &Arc<Node>,
-    coordinator: &Channel,
+    coordinator: &Coordinators,
     ranges: Vec<ChunkRange>,
 ) -> Result<Vec<ChunkRange>, Status> {
     let listing = node.clone();
@@ -129,12 +139,14 @@ fn list_page(
 
 async fn judge(
     node: &Node,
-    coordinator: &Channel,
+    coordinator: &Coordinators,
     ids: Vec<ChunkId>,
 ) -> Result<Vec<ChunkId>, Status> {
     if ids.is_empty() {
         return Ok(ids);
     }
     let request = JudgeRequest { node: node.identity.id(), seen: node.identity.seen(), ids };
-    Ok(within(DEADLINE, coordinator.membership().judge(request)).await?.garbage)
+    let call =
+        coordinator.attempt(DEADLINE, |to| async move { to.membership().judge(request).await });
+    Ok(call.await?.garbage)
 }

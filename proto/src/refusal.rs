@@ -10,7 +10,7 @@ use crate::v1::{Reason, Refusal};
 impl Refusal {
     /// A refusal with a message that is fit to show to a user.
     pub fn new(reason: Reason, message: impl fmt::Display) -> Self {
-        Self { reason: reason.into(), message: message.to_string() }
+        Self { reason: reason.into(), message: message.to_string(), leader: String::new() }
     }
 
     /// The request itself is wrong.
@@ -43,13 +43,18 @@ impl From<Refusal> for Status {
     fn from(refusal: Refusal) -> Self {
         let code = match refusal.reason() {
             Reason::Invalid => Code::InvalidArgument,
-            Reason::NoSuchBucket | Reason::NoSuchVersion | Reason::DeleteMarker | Reason::NoSuchUpload | Reason::NoSuchAccessKey | Reason::NoSuchKey | Reason::NoSuchNode | Reason::ChunkAbsent => {
-                Code::NotFound
-            }
+            Reason::NoSuchBucket
+            | Reason::NoSuchVersion
+            | Reason::DeleteMarker
+            | Reason::NoSuchUpload
+            | Reason::NoSuchAccessKey
+            | Reason::NoSuchKey
+            | Reason::NoSuchNode
+            | Reason::ChunkAbsent => Code::NotFound,
             Reason::BucketExists => Code::AlreadyExists,
             Reason::ChunkDamaged => Code::DataLoss,
             Reason::DiskFull => Code::ResourceExhausted,
-            Reason::Busy => Code::Unavailable,
+            Reason::Busy | Reason::NotLeader => Code::Unavailable,
             Reason::StorageFailed | Reason::Unspecified => Code::Internal,
             _ => Code::FailedPrecondition,
         };

@@ -17,7 +17,7 @@ use rustix::process::Signal;
 use tempfile::TempDir;
 
 pub use command::{Run, binom};
-pub use process::Process;
+pub use process::{Process, own_address};
 
 pub const BUCKET: &str = "bucket";
 pub const TOKEN: &str = "a-token-for-tests";
@@ -70,7 +70,9 @@ pub struct Cluster {
     pub endpoint: String,
     /// What has been put through [`Self::put`], by key.
     pub stored: BTreeMap<String, Bytes>,
-    coordinator: Option<Process>,
+    /// The coordinators' addresses, and those that run.
+    pub peers: Vec<String>,
+    coordinators: BTreeMap<usize, Process>,
     nodes: BTreeMap<usize, Process>,
     coordinator_flags: String,
     node_flags: String,
@@ -85,19 +87,29 @@ impl Cluster {
 
     /// A cluster with one bucket. The flags are separated by spaces.
     pub async fn with(nodes: usize, coordinator_flags: &str, node_flags: &str) -> Self {
-        let dir = tempfile::tempdir().unwrap();
-        let (coordinator, endpoint) =
-            process::coordinator(dir.path(), &process::own_address(), coordinator_flags);
+        Self::replicated(1, nodes, coordinator_flags, node_flags).await
+    }
+
+    pub async fn replicated(
+        coordinators: usize,
+        nodes: usize,
+        coordinator_flags: &str,
+        node_flags: &str,
+    ) -> Self {
+        let peers: Vec<String> = (0..coordinators).map(|_| own_address()).collect();
         let mut cluster = Self {
-            client: Client::new(&endpoint, TOKEN).unwrap(),
-            endpoint,
+            client: Client::new(&peers.join(","), TOKEN).unwrap(),
+            endpoint: peers.join(","),
             stored: BTreeMap::new(),
-            coordinator: Some(coordinator),
+            peers,
+            coordinators: BTreeMap::new(),
             nodes: BTreeMap::new(),
             coordinator_flags: coordinator_flags.to_owned(),
             node_flags: node_flags.to_owned(),
-            dir,
+            dir: tempfile::tempdir().unwrap(),
         };
+        (0..coordinators).for_each(|index| cluster.start_coordinator(index));
+        cluster.all_vote().await;
         cluster.start_nodes(0..nodes).await;
         if nodes > 0 {
             cluster.client.create_bucket(BUCKET, None).await.unwrap();
@@ -160,22 +172,45 @@ impl Cluster {
         self.nodes[&index].signal(signal);
     }
 
-    pub fn kill_coordinator(&mut self) {
-        self.coordinator = None;
+    pub fn kill_coordinator(&mut self, index: usize) {
+        drop(self.coordinators.remove(&index).unwrap());
     }
 
-    pub fn start_coordinator(&mut self) {
-        let address = self.endpoint.parse().unwrap();
-        self.coordinator =
-            Some(process::coordinator(self.dir.path(), &address, &self.coordinator_flags).0);
+    pub fn coordinator(&mut self, index: usize) -> &mut Process {
+        self.coordinators.get_mut(&index).unwrap()
+    }
+
+    /// Returns once it listens.
+    pub fn start_coordinator(&mut self, index: usize) {
+        let (name, peers) = (format!("coordinator-{index}"), self.peers.join(","));
+        let fixed =
+            ["coordinator", "--dir", &name, "--listen", &self.peers[index], "--peers", &peers];
+        let arguments: Vec<_> =
+            fixed.into_iter().chain(self.coordinator_flags.split_whitespace()).collect();
+        let mut process = Process::spawn(self.binom(&arguments), &self.path(format!("{name}.log")));
+        assert_eq!(process.first_line(), self.peers[index]);
+        self.coordinators.insert(index, process);
+    }
+
+    /// Waits until just the running coordinators have votes, and says which of them leads.
+    pub async fn all_vote(&self) -> usize {
+        let votes = |state: &String| state == "leader" || state == "follower";
+        let all = |s: &ClusterStatus| {
+            s.coordinators.len() == self.coordinators.len()
+                && s.coordinators.iter().all(|c| votes(&c.state))
+        };
+        let status = self.wait("every coordinator voting", all).await;
+        let leader =
+            status.coordinators.iter().find(|coordinator| coordinator.state == "leader").unwrap();
+        self.peers.iter().position(|peer| *peer == leader.address).unwrap()
     }
 
     /// Kills every process with SIGKILL, and starts them again.
     pub async fn crash_and_restart(&mut self) {
         let running: Vec<usize> = self.nodes.keys().copied().collect();
-        self.kill_coordinator();
+        self.coordinators.clear();
         self.kill_quietly(&running);
-        self.start_coordinator();
+        (0..self.peers.len()).for_each(|index| self.start_coordinator(index));
         self.start_nodes(running).await;
     }
 

@@ -2,13 +2,13 @@
 
 use std::fs::File;
 use std::io::{BufRead, BufReader};
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{Ipv4Addr, TcpListener};
 use std::path::Path;
 use std::process::{Child, Stdio};
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use super::{Run, TOKEN, binom};
+use super::Run;
 
 pub struct Process(pub Child);
 
@@ -44,22 +44,11 @@ impl Drop for Process {
     }
 }
 
-/// Any port on a loopback address that no other test uses, so that the port is still free when a
-/// server is restarted on it. Only Linux has such addresses to spare.
-pub fn own_address() -> SocketAddr {
+/// A free port on a loopback address that no other test uses, so that the port is still free when
+/// a server is started or restarted on it. Only Linux has such addresses to spare.
+pub fn own_address() -> String {
     let octet = || rand::random_range(1..255);
     let own = Ipv4Addr::new(127, octet(), octet(), octet());
-    (if cfg!(target_os = "linux") { own } else { Ipv4Addr::LOCALHOST }, 0).into()
-}
-
-/// Starts a coordinator, and returns it with the address that it took.
-pub fn coordinator(dir: &Path, listen: &SocketAddr, flags: &str) -> (Process, String) {
-    let listen = listen.to_string();
-    let fixed = ["coordinator", "--dir", "coordinator", "--listen", &listen];
-    let mut run =
-        binom(dir, &fixed.into_iter().chain(flags.split_whitespace()).collect::<Vec<_>>());
-    run.command.env("BINOM_TOKEN", TOKEN);
-    let mut process = Process::spawn(run, &dir.join("coordinator.log"));
-    let address = process.first_line();
-    (process, address)
+    let ip = if cfg!(target_os = "linux") { own } else { Ipv4Addr::LOCALHOST };
+    TcpListener::bind((ip, 0)).unwrap().local_addr().unwrap().to_string()
 }

@@ -92,3 +92,23 @@ def test_https(cluster, bucket, tmp_path):
     s3 = cluster.client(f"https://{address}", verify=str(tmp_path / "ca.pem"))
     s3.put_object(Bucket=bucket, Key="key", Body=b"secured")
     assert s3.get_object(Bucket=bucket, Key="key")["Body"].read() == b"secured"
+
+
+@pytest.mark.parametrize("method", ["GET", "PUT", "DELETE"])
+@pytest.mark.parametrize("query", ["annotation", "renameObject", "encryption"])
+def test_an_unknown_subresource_is_not_the_plain_operation(cluster, s3, bucket, method, query):
+    s3.put_object(Bucket=bucket, Key="key", Body=b"kept")
+    url = f"{cluster.url}/{bucket}/key?{query}"
+    assert send(method, url, cluster.sign(method, url, {}))[0] == 501
+    assert s3.get_object(Bucket=bucket, Key="key")["Body"].read() == b"kept"
+
+
+def test_a_signature_cannot_be_read_in_two_ways(cluster, s3, bucket):
+    s3.put_object(Bucket=bucket, Key="private", Body=b"secret")
+    url = f"{cluster.url}/{bucket}/key"
+    headers = cluster.sign("PUT", url, {}) | {"x-amz-copy-source": f"{bucket}/private"}
+    _, credential, signed, signature = headers["Authorization"].split(" ")
+    headers["Authorization"] = f"{signed[:-1]};x-amz-copy-source {credential}\t{signed} {signature}"
+    assert send("PUT", url, headers)[0] == 400
+    listing = s3.generate_presigned_url("list_objects", {"Bucket": bucket})
+    assert send("GET", f"{listing}&uploads&uploads")[0] == 400

@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import os
+import socket
 import zlib
 
 import pytest
@@ -133,3 +134,39 @@ def test_a_client_that_stalls_or_hangs_up_leaves_nothing_and_holds_nothing(own_c
     own_cluster.client(base).delete_object(Bucket="bucket", Key="key")
     until("the version let go", lambda: own_cluster.chunks() == 0)
     not_reading.close()
+
+
+def test_a_gateway_that_is_stopped_finishes_the_put_in_progress(own_cluster):
+    address = own_cluster.gateway()
+    url, gateway = f"http://{address}/bucket/key", own_cluster.processes[-1]
+    put = begin("PUT", url, own_cluster.sign("PUT", url, {"Content-Length": str(6 * MIB + 1)}))
+    put.send(bytes(6 * MIB))
+    until("its first stripe", lambda: own_cluster.chunks() == 10)
+    gateway.terminate()
+
+    def closed():
+        with socket.socket() as probe:
+            return probe.connect_ex((put.host, put.port)) != 0
+
+    until("its port closed", closed)
+    put.send(b"x")
+    assert put.getresponse().status == 200 and gateway.wait() == 0
+
+
+def test_the_decoded_length_counts_without_a_content_length(cluster, s3, bucket):
+    url = f"{cluster.url}/{bucket}/key"
+    headers = {
+        "x-amz-content-sha256": "STREAMING-UNSIGNED-PAYLOAD-TRAILER",
+        "x-amz-decoded-content-length": "8",
+        "x-amz-trailer": "x-amz-checksum-crc32",
+    }
+    put = begin("PUT", url, cluster.sign("PUT", url, headers) | {"Transfer-Encoding": "chunked"})
+    put.send(frame([frame([b"12345"], crc32(b"12345")), b""], None))
+    assert b"IncompleteBody" in put.getresponse().read() and absent(s3, bucket)
+
+
+@pytest.mark.parametrize("method,path", [("PUT", "/key"), ("POST", "?delete")])
+def test_a_body_that_is_not_the_signed_one_is_refused(cluster, bucket, method, path):
+    url, signed = f"{cluster.url}/{bucket}{path}", hashlib.sha256(b"signed").hexdigest()
+    status, answer = send(method, url, cluster.sign(method, url, {"x-amz-content-sha256": signed}), b"other")
+    assert status == 400 and b"XAmzContentSHA256Mismatch" in answer

@@ -79,3 +79,17 @@ def test_a_bucket_can_be_a_host_name(cluster, s3, bucket):
     address = cluster.url.removeprefix("http://")
     url = f"http://{bucket}.localhost:{address.split(':')[1]}/dir/key"
     assert send("GET", url, cluster.sign("GET", url, {}), address=address) == (200, b"hosted")
+
+
+def test_a_carriage_return_survives_a_listing_without_url_encoding(cluster, s3, bucket):
+    s3.put_object(Bucket=bucket, Key="Icon\r")
+    url = f"{cluster.url}/{bucket}"
+    assert b"<Key>Icon&#13;</Key>" in send("GET", url, cluster.sign("GET", url, {}))[1]
+
+
+def test_a_range_is_served_only_from_the_version_that_if_range_names(cluster, s3, bucket):
+    old = s3.put_object(Bucket=bucket, Key="key", Body=b"old")["ETag"]
+    new = s3.put_object(Bucket=bucket, Key="key", Body=b"new")["ETag"]
+    url = f"{cluster.url}/{bucket}/key"
+    for method, etag, expected in [("GET", old, (200, b"new")), ("GET", new, (206, b"ew")), ("HEAD", new, (206, b""))]:
+        assert send(method, url, cluster.sign(method, url, {"Range": "bytes=1-", "If-Range": etag})) == expected

@@ -68,8 +68,11 @@ impl Bench {
 }
 
 async fn remove(client: &Client, bucket: &str) -> Result<()> {
-    let keys: Vec<_> =
-        client.list(bucket, ListOptions::default()).map_ok(|entry| entry.key.into()).try_collect().await?;
+    let keys: Vec<_> = client
+        .list(bucket, ListOptions::default())
+        .map_ok(|entry| entry.key.into())
+        .try_collect()
+        .await?;
     client.delete_many(bucket, keys).await?;
     Ok(client.delete_bucket(bucket).await?)
 }

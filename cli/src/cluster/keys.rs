@@ -47,14 +47,28 @@ impl Key {
                 value["secret"] = key.secret.clone().into();
                 match json {
                     true => output::json(&value),
-                    false => say!("export AWS_ACCESS_KEY_ID={}\nexport AWS_SECRET_ACCESS_KEY={}", key.id, key.secret),
+                    false => say!(
+                        "export AWS_ACCESS_KEY_ID={}\nexport AWS_SECRET_ACCESS_KEY={}",
+                        key.id,
+                        key.secret
+                    ),
                 }
             }
-            Self::List if json => output::json(&client.access_keys().await?.iter().map(describe).collect::<Value>()),
+            Self::List if json => {
+                output::json(&client.access_keys().await?.iter().map(describe).collect::<Value>())
+            }
             Self::List => {
-                let mut rows = vec![["ID", "NAME", "CREATED", "READ", "WRITE"].map(String::from).to_vec()];
-                for AccessKey { id, name, created, read, write, .. } in client.access_keys().await? {
-                    rows.push(vec![id, name, output::time(created), read.join(","), write.join(",")]);
+                let mut rows =
+                    vec![["ID", "NAME", "CREATED", "READ", "WRITE"].map(String::from).to_vec()];
+                for AccessKey { id, name, created, read, write, .. } in client.access_keys().await?
+                {
+                    rows.push(vec![
+                        id,
+                        name,
+                        output::time(created),
+                        read.join(","),
+                        write.join(","),
+                    ]);
                 }
                 output::table(&rows)
             }

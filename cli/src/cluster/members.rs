@@ -60,7 +60,7 @@ impl Drain {
 
 #[derive(Args)]
 pub struct Forget {
-    /// The node's name
+    /// The node's name, or a coordinator's address
     node: String,
     /// Even if objects that cannot be read now may need it
     #[arg(long)]

@@ -1,6 +1,8 @@
 //! The commands that watch and steer a cluster.
 
+pub mod catalog;
 pub mod heal;
+pub mod health;
 pub mod keys;
 pub mod members;
 pub mod status;

@@ -98,6 +98,9 @@ fn show(status: &ClusterStatus) -> Result<()> {
         ("repair limit", limit),
         ("scrub", format!("{checked} verified, {bad} found bad{}", to_do(scrub.groups_pending))),
     ];
+    let coordinators: Vec<_> =
+        status.coordinators.iter().map(|c| format!("{} ({})", c.address, c.state)).collect();
+    rows.push(("coordinators", coordinators.join(", ")));
     rows.extend(status.tolerates_zones.map(|zones| ("zones", format!("{zones} can be lost"))));
     say!("")?;
     output::table(

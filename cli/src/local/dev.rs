@@ -3,13 +3,12 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, bail};
 use clap::Args;
 
 use super::env_file;
 use super::launch::{Cluster, Settings};
 use crate::output;
-use crate::values::Usage;
 
 const POLL: Duration = Duration::from_millis(50);
 
@@ -18,16 +17,12 @@ pub struct Dev {
     /// Where the cluster keeps its data [default: binom/dev in the user's data directory]
     #[arg(long)]
     dir: Option<PathBuf>,
-    /// How many coordinators
-    #[arg(long, default_value_t = 1)]
-    coordinators: u8,
     #[command(flatten)]
     settings: Settings,
 }
 
 impl Dev {
     pub async fn run(self) -> Result<()> {
-        ensure!(self.coordinators == 1, Usage("a cluster has exactly one coordinator".into()));
         let dir = self.dir.clone().map_or_else(super::default_dir, Ok)?;
         let mut cluster = Cluster::start(&dir, &self.settings).await?;
         let status = cluster.client.status().await?;
@@ -42,7 +37,11 @@ impl Dev {
                 cluster.code.spec(),
                 dir.display()
             ),
-            format!("  S3           {}, with the keys in {}", cluster.s3_url, env_file::path(&dir).display()),
+            format!(
+                "  S3           {}, with the keys in {}",
+                cluster.s3_url,
+                env_file::path(&dir).display()
+            ),
             format!("  coordinator  {}", cluster.endpoint),
             format!(
                 "  tolerance    {} can be lost",

@@ -16,13 +16,12 @@ use serde::{Deserialize, Serialize};
 use super::children::Children;
 use super::env_file;
 use crate::values::{self, Usage};
-use crate::{output, roles};
+use crate::{certs, output};
 
 const FORMAT: u32 = 1;
 const FILE: &str = "cluster.json";
 const KEY_NAME: &str = "binom-dev";
 const DEFAULT_NODES: u16 = 10;
-const ANY_PORT: &str = "127.0.0.1:0";
 const POLL: Duration = Duration::from_millis(20);
 
 /// How a local cluster is set up.
@@ -31,6 +30,9 @@ pub struct Settings {
     /// How many nodes [default: as many as the directory has, or 10]
     #[arg(long, value_parser = clap::value_parser!(u16).range(1..=500))]
     pub nodes: Option<u16>,
+    /// How many coordinators; three survive the loss of one [default: as last time, or 1]
+    #[arg(long, value_parser = clap::value_parser!(u8).range(1..=7))]
+    pub coordinators: Option<u8>,
     /// The code of buckets that are made without one [default: as last time, or 3,2]
     #[arg(long, value_parser = values::storage_code)]
     pub code: Option<&'static Code>,
@@ -53,7 +55,7 @@ pub struct Settings {
     #[arg(long, value_name = "NODES")]
     pub min_tolerance: Option<u8>,
     /// How long deleted data outlasts its last reader [default: 30s]
-    #[arg(long, value_parser = roles::lease, value_name = "TIME")]
+    #[arg(long, value_parser = values::patience, value_name = "TIME")]
     pub lease: Option<Duration>,
     /// The S3 port; 0 picks a free one
     #[arg(long, default_value_t = 9000)]
@@ -66,8 +68,8 @@ struct Remembered {
     nodes: u16,
     code: String,
     zones: Option<u16>,
-    /// Taken again if it is free, so that a shell's variables stay good across a restart.
-    endpoint: Option<SocketAddr>,
+    /// Each is taken again if it is free, so that a shell's variables stay good across a restart.
+    coordinators: Vec<SocketAddr>,
 }
 
 pub struct Cluster {
@@ -91,17 +93,30 @@ fn flag(name: &str, value: Option<impl std::fmt::Display>) -> Option<String> {
     value.map(|value| format!("--{name}={value}"))
 }
 
+/// Ports for the coordinators, which must all know each other's before any starts.
+fn addresses(before: &[SocketAddr], count: Option<u8>) -> Result<Vec<SocketAddr>> {
+    let count = count.map_or(before.len().max(1), usize::from);
+    ensure!(count >= before.len(), Usage(format!("the cluster has {} coordinators", before.len())));
+    let any = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
+    let take = |index| {
+        TcpListener::bind(before.get(index).unwrap_or(&any)).or_else(|_| TcpListener::bind(any))
+    };
+    let held: Vec<_> =
+        (0..count).map(take).collect::<Result<_, _>>().context("there is no free port")?;
+    Ok(held.iter().map(TcpListener::local_addr).collect::<Result<_, _>>()?)
+}
+
 /// Joins what was asked for now with what the directory remembers.
 async fn resolve(
     before: Option<Remembered>,
     settings: &Settings,
 ) -> Result<(Remembered, &'static Code)> {
     let before = before.unwrap_or_else(|| Remembered {
-        token: hex::encode(rand::random::<[u8; 24]>()),
+        token: certs::new_token(),
         nodes: settings.nodes.unwrap_or(DEFAULT_NODES),
         code: binom_code::Spec::default().to_string(),
         zones: None,
-        endpoint: None,
+        coordinators: Vec::new(),
     });
     let nodes = settings.nodes.unwrap_or(before.nodes);
     let fewer = format!("the cluster has {} nodes; `binom drain` empties one", before.nodes);
@@ -118,8 +133,9 @@ async fn resolve(
             "too few nodes: {needs}, and there would be {nodes} (--min-tolerance 0 accepts the risk)"
         );
     }
+    let coordinators = addresses(&before.coordinators, settings.coordinators)?;
     let zones = settings.zones.or(before.zones);
-    Ok((Remembered { nodes, code: code.spec().to_string(), zones, ..before }, code))
+    Ok((Remembered { nodes, code: code.spec().to_string(), zones, coordinators, ..before }, code))
 }
 
 impl Cluster {
@@ -129,7 +145,7 @@ impl Cluster {
         let _ = fs::remove_file(env_file::path(path));
         // A port that is taken is better said before anything has been started.
         transport::listen((Ipv4Addr::LOCALHOST, settings.port).into()).await?;
-        let (mut state, code) = resolve(dir.read(FILE)?, settings).await?;
+        let (state, code) = resolve(dir.read(FILE)?, settings).await?;
         dir.write(FILE, &state)?;
         let dir_of = |name: &str| {
             let text = path.join(name).into_os_string().into_string();
@@ -139,25 +155,25 @@ impl Cluster {
         };
 
         let mut children = Children::new(path);
-        let old_port = state.endpoint.filter(|address| TcpListener::bind(address).is_ok());
         let millis = |time: Duration| format!("{}ms", time.as_millis());
-        let arguments = [
-            Some("coordinator".to_owned()),
-            Some(dir_of("coordinator-0")?),
-            flag(
-                "listen",
-                Some(old_port.map_or(ANY_PORT.to_owned(), |address| address.to_string())),
-            ),
-            flag("code", Some(code.spec())),
-            flag("repair-after", Some(settings.repair_after.map_or("10s".to_owned(), millis))),
-            flag("min-tolerance", settings.min_tolerance),
-            flag("lease", settings.lease.map(millis)),
-        ];
-        let arguments: Vec<_> = arguments.into_iter().flatten().collect();
-        children.start("coordinator-0", &arguments, &[("BINOM_TOKEN", &state.token)])?;
-        let endpoint = children.address().await?;
-        state.endpoint = endpoint.parse().ok();
-        dir.write(FILE, &state)?;
+        let endpoint =
+            state.coordinators.iter().map(ToString::to_string).collect::<Vec<_>>().join(",");
+        for (index, address) in state.coordinators.iter().enumerate() {
+            let name = format!("coordinator-{index}");
+            let arguments = [
+                Some("coordinator".to_owned()),
+                Some(dir_of(&name)?),
+                flag("listen", Some(address)),
+                flag("peers", Some(&endpoint)),
+                flag("code", Some(code.spec())),
+                flag("repair-after", Some(settings.repair_after.map_or("10s".to_owned(), millis))),
+                flag("min-tolerance", settings.min_tolerance),
+                flag("lease", settings.lease.map(millis)),
+            ];
+            let arguments: Vec<_> = arguments.into_iter().flatten().collect();
+            children.start(&name, &arguments, &[("BINOM_TOKEN", &state.token)])?;
+            children.address().await?;
+        }
 
         let variables = [("BINOM_ENDPOINT", &endpoint[..]), ("BINOM_TOKEN", &state.token[..])];
         for index in 0..state.nodes {
@@ -188,7 +204,8 @@ impl Cluster {
             ("AWS_SECRET_ACCESS_KEY", &key.secret[..]),
             ("AWS_DEFAULT_REGION", "us-east-1"),
         ];
-        env_file::write(path, &[&variables[..], &s3].concat()).context("cannot write the env file")?;
+        env_file::write(path, &[&variables[..], &s3].concat())
+            .context("cannot write the env file")?;
         Ok(Self { children, client, endpoint, s3_url, code, nodes: state.nodes, dir })
     }
 }
@@ -213,8 +230,14 @@ async fn wait_for_nodes(client: &Client, children: &mut Children) -> Result<()> 
             bail!("{}", stopped.pop().unwrap_or_default());
         }
         let status = client.status().await?;
-        if nodes
-            .all(|name| status.nodes.iter().any(|node| node.name == name && node.state != "down"))
+        let voting =
+            status.coordinators.iter().filter(|c| ["leader", "follower"].contains(&&c.state[..]));
+        let all_vote = voting.count()
+            >= children.names().filter(|name| name.starts_with("coordinator-")).count();
+        if all_vote
+            && nodes.all(|name| {
+                status.nodes.iter().any(|node| node.name == name && node.state != "down")
+            })
         {
             stopped.iter().for_each(|how| output::complain(how));
             return Ok(());

@@ -3,14 +3,13 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use binom_client::{Body, ByteRange, Client, Entry, ListOptions, OpenOptions};
+use binom_client::{ByteRange, Client, Entry, ListOptions, OpenOptions};
 use binom_proto::datadir::blocking;
 use clap::Args;
-use futures::{StreamExt, TryStreamExt};
-use indicatif::ProgressBar;
+use futures::StreamExt;
 
 use super::explain::Explanation;
-use super::target::{self, Draft, Target};
+use super::target::{self, Target, save};
 use super::tree::{self, Room};
 use crate::connect::Connection;
 use crate::output;
@@ -37,7 +36,7 @@ pub struct Get {
 
 impl Get {
     pub async fn run(self, connection: &Connection, json: bool) -> Result<()> {
-        let to_stdout = self.target == Path::new("-");
+        let to_stdout = target::is_stdout(&self.target);
         if self.recursive {
             ensure!(!to_stdout, Usage("a tree needs a folder, not -".into()));
             return get_tree(&connection.client()?, &self.location, &self.target, json).await;
@@ -49,16 +48,17 @@ impl Get {
         let object = connection.client()?.open_with(bucket, key, options).await?;
         let body = object.read(range)?;
         let length = body.range().end - body.range().start;
-        let path = if to_stdout { None } else { Some(file_for(&self.target, key)?) };
+        let path = if to_stdout { self.target } else { file_for(&self.target, key)? };
         let opening = path.clone();
-        let target =
-            blocking(move || opening.map_or_else(Target::stdout, |path| Target::named(&path)));
+        let target = blocking(move || Target::named(&opening, false));
         save(body, target.await?, &output::progress(Some(length))).await?;
 
         if self.explain && (to_stdout || !json) {
             explanation.lines().iter().for_each(|line| output::remark(line));
         }
-        let Some(path) = path else { return Ok(()) };
+        if to_stdout {
+            return Ok(());
+        }
         let mut value = super::describe(bucket, key, object.info());
         (value["path"], value["bytes"]) = (path.to_string_lossy().into(), length.into());
         if self.explain {
@@ -78,19 +78,6 @@ fn file_for(target: &Path, key: &str) -> Result<PathBuf> {
     let name = key.rsplit('/').next().filter(|name| target::is_file_name(name));
     Ok(target
         .join(name.with_context(|| format!("{key:?} does not end in a file's name; give one"))?))
-}
-
-async fn save(
-    mut body: Body,
-    (mut target, draft): (Target, Draft),
-    bar: &ProgressBar,
-) -> Result<()> {
-    while let Some(bytes) = body.try_next().await? {
-        bar.inc(bytes.len() as u64);
-        target = blocking(move || target.write(&bytes).map(|()| target)).await?;
-    }
-    let target = blocking(move || target.sync().map(|()| target)).await?;
-    blocking(move || target.finish(draft)).await
 }
 
 async fn get_tree(client: &Client, from: &Location, root: &Path, json: bool) -> Result<()> {
@@ -114,8 +101,8 @@ async fn get_tree(client: &Client, from: &Location, root: &Path, json: bool) -> 
             };
             let _place = room.enter(size).await?;
             let object = client.open(bucket, &key).await?;
-            save(object.read(..)?, blocking(move || Target::replacing(path)).await?, bar).await?;
-            Ok(object.info().size)
+            save(object.read(..)?, blocking(move || Target::replacing(path, false)).await?, bar)
+                .await
         };
         fetch.await.with_context(|| format!("{key:?}"))
     });

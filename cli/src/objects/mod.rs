@@ -7,7 +7,7 @@ pub mod list;
 pub mod put;
 pub mod remove;
 pub mod stat;
-mod target;
+pub mod target;
 mod tree;
 
 use binom_client::ObjectInfo;

@@ -32,7 +32,9 @@ impl Remove {
         while let Some(current) = options {
             let page = client.list_page(bucket, current.clone()).await?;
             let keys: Vec<&str> = page.entries.iter().map(|entry| &entry.key[..]).collect();
-            for deletion in client.delete_many(bucket, keys.iter().map(Into::into).collect()).await? {
+            for deletion in
+                client.delete_many(bucket, keys.iter().map(Into::into).collect()).await?
+            {
                 deleted += u64::from(deletion?.existed);
             }
             options = keys.last().filter(|_| page.truncated).map(|&last| current.after(last));

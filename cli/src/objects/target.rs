@@ -3,11 +3,14 @@
 use std::fs::{self, File, Permissions};
 use std::io::{self, Write};
 use std::os::fd::AsFd;
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use binom_proto::datadir::{parent, sync_dir};
+use binom_proto::datadir::{blocking, parent, sync_dir};
+use bytes::Bytes;
+use futures::{Stream, TryStreamExt};
+use indicatif::ProgressBar;
 use tempfile::TempPath;
 
 use crate::output::STDOUT_FAILED;
@@ -28,27 +31,45 @@ fn unwritable(path: &Path) -> String {
     format!("cannot write {}", path.display())
 }
 
-impl Target {
-    pub fn stdout() -> Result<(Self, Draft)> {
-        let file = io::stdout().as_fd().try_clone_to_owned().context(STDOUT_FAILED)?.into();
-        Ok((Self { file, failure: STDOUT_FAILED.into(), path: None }, None))
-    }
+fn stdout() -> io::Result<File> {
+    Ok(io::stdout().as_fd().try_clone_to_owned()?.into())
+}
 
-    /// A path that the user named. Links are followed, and a device or pipe is written as it is.
-    pub fn named(path: &Path) -> Result<(Self, Draft)> {
+/// Whether a path is `-`, or another name for where standard output goes.
+pub fn is_stdout(path: &Path) -> bool {
+    let identity = |metadata: io::Result<fs::Metadata>| metadata.ok().map(|m| (m.dev(), m.ino()));
+    let ours = identity(stdout().and_then(|file| file.metadata()));
+    path == Path::new("-") || (ours.is_some() && identity(fs::metadata(path)) == ours)
+}
+
+impl Target {
+    /// A path that the user named, or `-`. Links are followed, and a device or pipe is written as
+    /// it is. A `secret` file can be read by its owner only.
+    pub fn named(path: &Path, secret: bool) -> Result<(Self, Draft)> {
+        if is_stdout(path) {
+            return Ok((
+                Self {
+                    file: stdout().context(STDOUT_FAILED)?,
+                    failure: STDOUT_FAILED.into(),
+                    path: None,
+                },
+                None,
+            ));
+        }
         if fs::metadata(path).is_ok_and(|metadata| !metadata.is_file()) {
             let file = File::options().write(true).open(path).with_context(|| unwritable(path))?;
             return Ok((Self { file, failure: unwritable(path), path: None }, None));
         }
-        Self::replacing(fs::canonicalize(path).unwrap_or_else(|_| path.to_owned()))
+        Self::replacing(fs::canonicalize(path).unwrap_or_else(|_| path.to_owned()), secret)
     }
 
     /// Whatever is at `path`, a link included, is replaced in the end and never written through.
-    pub fn replacing(path: PathBuf) -> Result<(Self, Draft)> {
+    pub fn replacing(path: PathBuf, secret: bool) -> Result<(Self, Draft)> {
         let failure = unwritable(&path);
         let existing = fs::symlink_metadata(&path).ok();
         ensure!(!existing.as_ref().is_some_and(fs::Metadata::is_dir), "{failure}: it is a folder");
         let kept = existing.filter(fs::Metadata::is_file).map(|metadata| metadata.permissions());
+        let kept = secret.then(|| Permissions::from_mode(0o600)).or(kept);
         let create = || {
             fs::metadata(parent(&path))?;
             let mode = kept.clone().unwrap_or(Permissions::from_mode(0o666));
@@ -63,25 +84,41 @@ impl Target {
         Ok((Self { file, failure, path: Some(path) }, Some(draft)))
     }
 
-    pub fn write(&mut self, bytes: &[u8]) -> Result<()> {
+    fn write(&mut self, bytes: &[u8]) -> Result<()> {
         self.file.write_all(bytes).with_context(|| self.failure.clone())
     }
 
     /// Syncs the draft, so that it is complete before it takes the place of anything.
-    pub fn sync(&self) -> Result<()> {
+    fn sync(&self) -> Result<()> {
         self.path
             .as_ref()
             .map_or(Ok(()), |_| self.file.sync_all())
             .with_context(|| self.failure.clone())
     }
 
-    pub fn finish(self, draft: Draft) -> Result<()> {
+    fn finish(self, draft: Draft) -> Result<()> {
         let (Some(path), Some(draft)) = (self.path, draft) else { return Ok(()) };
         draft.persist(&path).map_err(|error| error.error).context(self.failure)?;
         // Not every folder that can be written can be opened and synced. The file is whole either way.
         let _ = sync_dir(parent(&path));
         Ok(())
     }
+}
+
+/// Writes all of a stream and only then gives the file its name. Returns the bytes written.
+pub async fn save(
+    mut pieces: impl Stream<Item = binom_client::Result<Bytes>> + Unpin,
+    (mut target, draft): (Target, Draft),
+    bar: &ProgressBar,
+) -> Result<u64> {
+    let mut written = 0;
+    while let Some(bytes) = pieces.try_next().await? {
+        written += bytes.len() as u64;
+        bar.inc(bytes.len() as u64);
+        target = blocking(move || target.write(&bytes).map(|()| target)).await?;
+    }
+    let target = blocking(move || target.sync().map(|()| target)).await?;
+    blocking(move || target.finish(draft)).await.map(|()| written)
 }
 
 /// Whether a piece of a key, between slashes, can be a file's name as it is.

@@ -34,6 +34,14 @@ const SILENT_AFTER: Duration = Duration::from_millis(60);
 /// How often a read that has been waited for too long is looked at again.
 const POLL: Duration = Duration::from_millis(15);
 
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    #[error("too many of its chunks are out of reach: {0}")]
+    OutOfReach(String),
+    #[error("its chunks do not add up to what was stored")]
+    Inconsistent,
+}
+
 /// Some of a stripe's data chunks, and one range within them.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Piece {
@@ -64,7 +72,7 @@ pub async fn range(
     stripe: &Stripe,
     range: Range<u64>,
     options: &OpenOptions,
-) -> Result<Vec<Bytes>, String> {
+) -> Result<Vec<Bytes>, Failure> {
     let range = (range.start - stripe.offset) as usize..(range.end - stripe.offset) as usize;
     let geometry = stripe.geometry;
     let pieces = cut(range.clone(), stripe.length, geometry.chunk_bytes, geometry.data().len());
@@ -164,8 +172,11 @@ impl<'a> Fetch<'a> {
         }
     }
 
-    async fn run(mut self) -> Result<Vec<Bytes>, String> {
+    async fn run(mut self) -> Result<Vec<Bytes>, Failure> {
         let (geometry, length) = (self.stripe.geometry, self.piece.bytes.len());
+        if self.stripe.disputed && !self.whole {
+            return Err(Failure::Inconsistent);
+        }
         self.situation.failed = self.labels(|holder| holder.is_none());
         if !self.options.direct_only {
             self.situation.steering = self.steer();
@@ -252,19 +263,26 @@ impl<'a> Fetch<'a> {
         }
     }
 
-    fn complaint(&self) -> String {
+    fn complaint(&self) -> Failure {
         let mut problems: Vec<_> = self.problems.values().cloned().collect();
         problems.sort();
         problems.dedup();
         let missing = self.labels(|holder| holder.is_none()).len();
         problems.extend((missing > 0).then(|| format!("{missing} known to be lost")));
-        format!("too many of its chunks are out of reach: {}", problems.join(", "))
+        Failure::OutOfReach(problems.join(", "))
     }
 
-    async fn finish(self, plan: Plan) -> Result<Vec<Bytes>, String> {
+    async fn finish(self, plan: Plan) -> Result<Vec<Bytes>, Failure> {
         for label in self.situation.late & self.situation.in_flight {
             self.stripe.holders[label].iter().for_each(|holder| holder.peer.was_outrun());
         }
+        let route = match plan.steps.iter().all(|step| step.local) {
+            _ if plan.steps.is_empty() => "direct",
+            true => "group",
+            false => "elimination",
+        };
+        metrics::counter!("binom_reads_total", "route" => route).increment(1);
+        metrics::counter!("binom_hedges_total").increment(self.situation.raced.into());
         if let Some(observer) = &self.options.observer {
             observer(&ReadReport::of(self.stripe, &self.piece, &self.situation, &plan));
         }
@@ -272,7 +290,7 @@ impl<'a> Fetch<'a> {
         let (in_hand, recorded) = (self.in_hand, self.whole.then_some(self.stripe.digest));
         let work = plan.steps.len() * self.piece.bytes.len();
         let decoded = compute(work, move || decode(in_hand, &plan, labels, recorded)).await;
-        decoded.ok_or_else(|| "its chunks do not add up to what was stored".to_owned())
+        decoded.ok_or(Failure::Inconsistent)
     }
 }
 

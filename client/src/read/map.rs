@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use binom_proto::Geometry;
 use binom_proto::v1::{LocateRequest, Map, MappedStripe, Routes, StripeId};
 
+use super::fetch::Failure;
 use crate::peers::Peer;
 use crate::{Error, Result, Shared};
 
@@ -25,6 +26,7 @@ pub struct Stripe {
     pub offset: u64,
     pub length: usize,
     pub digest: u64,
+    pub disputed: bool,
     pub geometry: Geometry,
     /// By label.
     pub holders: Vec<Option<Holder>>,
@@ -40,7 +42,7 @@ impl Stripe {
 
 fn check(shared: &Shared, map: Map) -> Result<Vec<Arc<Stripe>>> {
     let peers = shared.peers.directory(map.contacts)?;
-    let stripe = |MappedStripe { id, offset, shape, nodes, group, routes }| {
+    let stripe = |MappedStripe { id, offset, shape, nodes, group, routes, disputed }| {
         let shape = shape.unwrap_or_default();
         let geometry = shape.geometry().map_err(Error::malformed)?;
         if nodes.len() != geometry.code.n() {
@@ -50,7 +52,17 @@ fn check(shared: &Shared, map: Map) -> Result<Vec<Arc<Stripe>>> {
             |node| peers.get(node).map(|(peer, up)| Holder { peer: peer.clone(), up: *up });
         let holders = nodes.iter().map(holder).collect();
         let (id, length, digest) = (id.unwrap_or_default(), shape.length as usize, shape.digest);
-        Ok(Arc::new(Stripe { id, group, offset, length, digest, geometry, holders, routes }))
+        Ok(Arc::new(Stripe {
+            id,
+            group,
+            offset,
+            length,
+            digest,
+            disputed,
+            geometry,
+            holders,
+            routes,
+        }))
     };
     map.stripes.into_iter().map(stripe).collect()
 }
@@ -66,24 +78,27 @@ impl Atlas {
         Ok(Self { version, latest: (check(shared, map)?, Instant::now()).into() })
     }
 
-    /// The stripe in which a range begins. With `renew`, from a map made after this call.
+    /// The stripe in which a range begins. After a failure to read it, from a new map.
     pub async fn stripe(
         &self,
         shared: &Shared,
         range: Range<u64>,
-        renew: bool,
+        failure: Option<&Failure>,
     ) -> Result<Arc<Stripe>> {
         let find = |stripes: &[Arc<Stripe>]| {
             stripes.iter().find(|s| s.span().contains(&range.start)).cloned()
         };
         let mut latest = self.latest.lock().await;
-        if let Some(stripe) = find(&latest.0).filter(|_| !renew && latest.1.elapsed() < FRESH_FOR) {
+        if let Some(stripe) =
+            find(&latest.0).filter(|_| failure.is_none() && latest.1.elapsed() < FRESH_FOR)
+        {
             return Ok(stripe);
         }
         let request = LocateRequest {
             version: self.version,
             start: range.start,
             length: range.end - range.start,
+            inspect: matches!(failure, Some(Failure::Inconsistent)),
         };
         let call =
             shared.coordinator.call(request, |to, r| async move { to.catalog().locate(r).await });

@@ -13,6 +13,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use binom_proto::transport::trace;
 use binom_proto::v1::change::Operation;
 use binom_proto::v1::list_parts_request::Of;
 use binom_proto::v1::{CopyObject, LookupRequest, Version};
@@ -21,7 +22,9 @@ use futures::stream::BoxStream;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 
 use crate::leases::{Hold, Subject};
-use crate::{Checksum, Parts, PutOptions, VersionId, Client, Error, ErrorKind, ObjectInfo, Result, start};
+use crate::{
+    Checksum, Client, Error, ErrorKind, ObjectInfo, Parts, PutOptions, Result, VersionId, start,
+};
 use map::{Atlas, Stripe};
 pub use pace::Pace;
 pub use range::ByteRange;
@@ -92,7 +95,12 @@ impl Client {
     /// [`Self::open`] with options.
     pub async fn open_with(&self, bucket: &str, key: &str, options: OpenOptions) -> Result<Object> {
         let span = Some(options.range.span());
-        let request = LookupRequest { bucket: bucket.to_owned(), key: key.to_owned(), span, version: options.version.map(|id| id.0) };
+        let request = LookupRequest {
+            bucket: bucket.to_owned(),
+            key: key.to_owned(),
+            span,
+            version: options.version.map(|id| id.0),
+        };
         let call =
             self.0.coordinator.call(request, |to, r| async move { to.catalog().lookup(r).await });
         let reply = call.await?;
@@ -125,9 +133,12 @@ impl Object {
     /// that begins past it is an error.
     pub fn read(&self, range: impl Into<ByteRange>) -> Result<Body> {
         let range = range.into().within(self.0.info.size)?;
-        let opened = self.0.clone();
+        // The body may be polled far from the request that it belongs to.
+        let (opened, request) = (self.0.clone(), trace::current());
         let pieces = (self.walk(range.clone()))
-            .map_ok(move |(stripe, wanted)| start(read_stripe(opened.clone(), stripe, wanted)))
+            .map_ok(move |(stripe, wanted)| {
+                start(trace::scope(request, read_stripe(opened.clone(), stripe, wanted)))
+            })
             .try_buffered(WINDOW)
             .map_ok(|pieces| stream::iter(pieces).map(Ok))
             .try_flatten();
@@ -142,7 +153,12 @@ impl Object {
     /// Makes another object that shares this one's chunks, so no bytes move. It keeps the ETag and
     /// checksum, and the metadata unless the options have some. Between buckets of different codes
     /// this fails with [`ErrorKind::OtherCode`]; read the bytes and put them instead.
-    pub async fn copy_to(&self, bucket: &str, key: &str, options: PutOptions) -> Result<ObjectInfo> {
+    pub async fn copy_to(
+        &self,
+        bucket: &str,
+        key: &str,
+        options: PutOptions,
+    ) -> Result<ObjectInfo> {
         let info = self.info().clone();
         let metadata = options.metadata.unwrap_or(info.metadata);
         let source = Version {
@@ -153,9 +169,14 @@ impl Object {
             metadata: Some(metadata.clone().into_wire()),
             ..Version::default()
         };
-        let (bucket, key, precondition) = (bucket.into(), key.into(), options.precondition.into_wire());
-        let copy = Operation::CopyObject(CopyObject { bucket, key, source: Some(source), precondition });
-        Ok(ObjectInfo { metadata, ..ObjectInfo::from_outcome(self.0.client.0.leases.change(copy).await?) })
+        let (bucket, key, precondition) =
+            (bucket.into(), key.into(), options.precondition.into_wire());
+        let copy =
+            Operation::CopyObject(CopyObject { bucket, key, source: Some(source), precondition });
+        Ok(ObjectInfo {
+            metadata,
+            ..ObjectInfo::from_outcome(self.0.client.0.leases.change(copy).await?)
+        })
     }
 
     /// Its stripes, with the label, node and groups of each chunk.
@@ -169,7 +190,7 @@ impl Object {
             if left.is_empty() {
                 return Ok(None);
             }
-            let stripe = opened.atlas.stripe(&opened.client.0, left.clone(), false).await?;
+            let stripe = opened.atlas.stripe(&opened.client.0, left.clone(), None).await?;
             let end = left.end.min(stripe.span().end);
             Ok(Some(((stripe, left.start..end), (opened, end..left.end))))
         };
@@ -185,16 +206,17 @@ async fn read_stripe(
     let shared = &opened.client.0;
     let mut attempt = 1;
     loop {
-        match fetch::range(shared, &stripe, range.clone(), &opened.options).await {
+        let failure = match fetch::range(shared, &stripe, range.clone(), &opened.options).await {
             Ok(pieces) => return Ok(pieces),
             Err(problem) if attempt == ATTEMPTS => {
                 let message =
                     format!("cannot read {:?} at byte {}: {problem}", opened.name, range.start);
                 return Err(Error::new(ErrorKind::Unreadable, message));
             }
-            Err(_) => attempt += 1,
-        }
-        let again = opened.atlas.stripe(shared, range.clone(), true).await?;
+            Err(failure) => failure,
+        };
+        attempt += 1;
+        let again = opened.atlas.stripe(shared, range.clone(), Some(&failure)).await?;
         if again.span() != stripe.span() {
             return Err(Error::malformed("a stripe has changed its place in the object"));
         }

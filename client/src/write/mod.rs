@@ -17,7 +17,10 @@ use md5::{Digest, Md5};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
 use crate::leases::Session;
-use crate::{Checksum, Multipart, Precondition, Client, Error, ErrorKind, Metadata, ObjectInfo, Result, compute, start};
+use crate::{
+    Checksum, Client, Error, ErrorKind, Metadata, Multipart, ObjectInfo, Precondition, Result,
+    compute, start,
+};
 pub use placer::Placer;
 
 /// Stripes being written at once, while the next is read: one can sync while one is sent.
@@ -114,7 +117,12 @@ impl Upload {
     }
 
     /// Makes the bytes a part of a multipart upload, in place of any with that number.
-    pub async fn commit_part(self, of: &Multipart, number: u32, checksum: Option<Checksum>) -> Result<()> {
+    pub async fn commit_part(
+        self,
+        of: &Multipart,
+        number: u32,
+        checksum: Option<Checksum>,
+    ) -> Result<()> {
         let (etag, checksum) = (hex::encode(self.md5), checksum.map(Checksum::into_wire));
         let part = Some(Part { number, etag, checksum, ..Part::default() });
         let put = PutPart { upload: Some(of.name.clone()), stripes: Some(self.stripes), part };

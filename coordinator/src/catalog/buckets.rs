@@ -2,7 +2,9 @@
 
 use binom_code::Code;
 use binom_proto::limits::check_bucket_name;
-use binom_proto::v1::{Bucket, CreateBucket, Outcome, Reason, Refusal, SetVersioning, UploadName, Versioning};
+use binom_proto::v1::{
+    Bucket, CreateBucket, Outcome, Reason, Refusal, SetVersioning, UploadName, Versioning,
+};
 
 use super::rows::Rows;
 use super::tables::{BUCKETS, HISTORY, OBJECTS, UPLOADS};

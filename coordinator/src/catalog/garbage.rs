@@ -4,8 +4,8 @@
 //! has been fenced and no stripe of that id exists, or the stripe exists and names other nodes.
 //! Timers decide when to fence and to purge. They never decide what a node deletes.
 
-use binom_proto::NodeId;
 use binom_proto::v1::ChunkId;
+use binom_proto::{NO_NODE, NodeId};
 
 use super::rows::Rows;
 use super::tables::{
@@ -70,18 +70,22 @@ pub fn purge(edit: &mut Edit, trash: &[Trash]) -> Result<()> {
 pub fn judge(rows: &dyn Rows, node: NodeId, ids: Vec<ChunkId>) -> Result<Vec<ChunkId>> {
     let head = HEAD.require(rows, &())?;
     let mut garbage = Vec::new();
-    for id in ids {
+    for id in ids.into_iter().filter(|_| !head.holding) {
         let fenced = match STRIPES.get(rows, &id.stripe_id())? {
             Some(stripe) => {
                 let group = GROUPS.require(rows, &stripe.group)?;
                 let label = id.label as usize;
+                // While a chunk is missing, any copy of it may turn out to be the one that is needed.
+                let missing = group.holder(label, &stripe.exceptions) == NO_NODE;
                 !stripe.geometry()?.stored().contains(label)
-                    || groups::keepers(&group, &stripe, label).all(|keeper| keeper != node)
+                    || (!missing
+                        && groups::keepers(&group, &stripe, label).all(|keeper| keeper != node))
             }
-            // A session outside this catalog's history was never fenced by it.
+            // A session outside this catalog's history was never fenced by it, unless by a restore.
             None => {
                 SESSIONS.get(rows, &id.session)?.is_none()
-                    && members::era_of(rows, &head, id.session)?.is_some()
+                    && (id.session < head.restored_at
+                        || members::era_of(rows, &head, id.session)?.is_some())
             }
         };
         garbage.extend(fenced.then_some(id));

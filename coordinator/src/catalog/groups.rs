@@ -12,7 +12,7 @@ use super::rows::{Rows, Table};
 use super::tables::{BY_GROUP, DISPUTED, GROUPS, MEMBERS, Position, STRAYS, STRIPES};
 use super::{Edit, Result};
 use crate::records::{
-    Class, Exception, FinishMove, Group, Progress, Relocation, Retarget, Scrubbed, Stripe,
+    Adopt, Class, Exception, FinishMove, Group, Progress, Relocation, Retarget, Scrubbed, Stripe,
 };
 
 pub fn add(edit: &mut Edit, groups: &[Group]) -> Result<()> {
@@ -206,6 +206,25 @@ fn relocate(group: &Group, stripe: &mut Stripe, relocation: &Relocation) -> Resu
         stripe.exceptions.push(Exception { label, node: to, distrusted: relocation.distrusted });
     }
     Ok(true)
+}
+
+/// Takes a node's word that it has chunks. That is safe only while nothing is being collected.
+pub fn adopt(edit: &mut Edit, adopt: &Adopt) -> Result<()> {
+    for chunk in adopt.chunks.iter().filter(|_| edit.head.holding).collect::<Vec<_>>() {
+        let Some(stripe) = STRIPES.get(&edit.rows, &chunk.stripe_id())? else { continue };
+        let mut group = GROUPS.require(&edit.rows, &stripe.group)?;
+        amend(edit, &mut group, chunk.stripe_id(), |_, stripe| {
+            stripe.exceptions.retain(|exception| exception.label != chunk.label);
+            stripe.exceptions.push(Exception {
+                label: chunk.label,
+                node: adopt.node,
+                distrusted: false,
+            });
+            Ok(())
+        })?;
+        GROUPS.put(&mut edit.rows, &group.id, &group)?;
+    }
+    Ok(())
 }
 
 /// Names the present holder of each chunk that is about to move, so that the move passes it by.

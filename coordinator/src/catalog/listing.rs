@@ -21,7 +21,12 @@ fn rolled_up<'a>(key: &'a str, prefix: &str, delimiter: &str) -> Option<&'a str>
 }
 
 /// What a listing shows between two points, which are given as points of `OBJECTS`.
-fn scan<'a>(rows: &'a dyn Rows, listing: Listing, from: &Cut, to: &Cut) -> Result<Scan<'a, (Name, Version)>> {
+fn scan<'a>(
+    rows: &'a dyn Rows,
+    listing: Listing,
+    from: &Cut,
+    to: &Cut,
+) -> Result<Scan<'a, (Name, Version)>> {
     let numbered = |table: &Table<(Name, u64), Version>| -> Result<Scan<'a, (Name, Version)>> {
         let rows = table.between(rows, table.like(from), table.like(to))?;
         Ok(Box::new(rows.map_ok(|((name, _), version)| (name, version))))
@@ -30,10 +35,12 @@ fn scan<'a>(rows: &'a dyn Rows, listing: Listing, from: &Cut, to: &Cut) -> Resul
     match listing {
         Listing::Unspecified => current(),
         Listing::Uploads => numbered(&UPLOADS),
-        Listing::Versions => Ok(Box::new(current()?.merge_by(numbered(&HISTORY)?, |a, b| match (a, b) {
-            (Ok(a), Ok(b)) => a.0 <= b.0,
-            (a, _) => a.is_err(),
-        }))),
+        Listing::Versions => {
+            Ok(Box::new(current()?.merge_by(numbered(&HISTORY)?, |a, b| match (a, b) {
+                (Ok(a), Ok(b)) => a.0 <= b.0,
+                (a, _) => a.is_err(),
+            })))
+        }
     }
 }
 
@@ -79,7 +86,11 @@ pub fn entries(rows: &dyn Rows, request: &ListRequest) -> Result<ListReply> {
             Some(last) => last.key != name.1,
             None => versions::latest(rows, &name)?.is_some_and(|latest| latest.id == version.id),
         };
-        entries.push(Entry { key: name.1, version: Some(Version { metadata: None, ..version }), latest });
+        entries.push(Entry {
+            key: name.1,
+            version: Some(Version { metadata: None, ..version }),
+            latest,
+        });
     }
     Ok(ListReply { entries, truncated: false })
 }
@@ -94,11 +105,17 @@ pub fn parts(rows: &dyn Rows, request: &ListPartsRequest) -> Result<ListPartsRep
         Some(Of::Upload(name)) => {
             let from = UPLOAD_PARTS.at(&(name.id, request.after)).past();
             let all = UPLOAD_PARTS.between(rows, from, UPLOAD_PARTS.at(&name.id).past())?;
-            (Some(uploads::find(rows, name)?), Box::new(all.map_ok(move |((_, n), part)| describe(n, 0, part))))
+            (
+                Some(uploads::find(rows, name)?),
+                Box::new(all.map_ok(move |((_, n), part)| describe(n, 0, part))),
+            )
         }
         Some(Of::Version(id)) => {
             let all = PARTS.under(rows, id)?.skip(request.after as usize);
-            (None, Box::new(all.map_ok(move |((_, (end, place)), part)| describe(place, end, part))))
+            (
+                None,
+                Box::new(all.map_ok(move |((_, (end, place)), part)| describe(place, end, part))),
+            )
         }
         None => return Err(Refusal::invalid("neither an upload nor a version is named").into()),
     };

@@ -41,7 +41,9 @@ pub fn check_mark(rows: &dyn Rows, name: &str, seen: Mark) -> Result<()> {
     let head = HEAD.require(rows, &())?;
     let problem = if seen.cluster != head.cluster {
         "belongs to another cluster, or this coordinator was started on an empty directory"
-    } else if era_of(rows, &head, seen.revision)?.is_none_or(|era| era.nonce != seen.era) {
+    } else if seen.revision >= head.restored_at
+        && era_of(rows, &head, seen.revision)?.is_none_or(|era| era.nonce != seen.era)
+    {
         "has seen a newer catalog: this coordinator was started on an older copy"
     } else {
         return Ok(());

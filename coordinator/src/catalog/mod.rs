@@ -12,11 +12,12 @@ pub mod groups;
 pub mod listing;
 pub mod members;
 pub mod objects;
+pub mod restore;
 pub mod rows;
 pub mod tables;
-pub mod uploads;
 #[cfg(test)]
 mod tests;
+pub mod uploads;
 pub mod versions;
 
 use binom_proto::NodeId;
@@ -43,6 +44,8 @@ pub enum Fault {
     Inconsistent(char),
     #[error("the log holds a command of a newer binom")]
     UnknownCommand,
+    #[error("{0}")]
+    Archive(String),
 }
 
 impl From<Fault> for tonic::Status {
@@ -103,6 +106,9 @@ pub fn apply(rows: &mut dyn RowsMut, command: &Command) -> Result<Effect> {
     let time_ms = command.time_us / 1000;
     let mut edit = Edit { rows: Undoable::new(rows), head, time_ms, vacated: Vec::new() };
     let outcome = edit.attempt(|edit| {
+        if command.era != 0 && command.era != edit.head.era.unwrap_or_default().nonce {
+            return Err(Refusal::new(Reason::NotLeader, "the leader has changed").into());
+        }
         match command.action.as_ref().ok_or(Fault::UnknownCommand)? {
             Action::Change(change) => return change_once(edit, change),
             Action::BeginEra(era) => members::begin_era(edit, era.nonce, previous)?,
@@ -118,6 +124,9 @@ pub fn apply(rows: &mut dyn RowsMut, command: &Command) -> Result<Effect> {
             Action::FinishMove(finish) => groups::finish_move(edit, finish)?,
             Action::Scrubbed(scrubbed) => groups::scrubbed(edit, scrubbed)?,
             Action::ExpireUpload(name) => return uploads::abort(edit, name),
+            Action::Restore(nonce) => restore::begin(edit, *nonce, previous)?,
+            Action::Release(_) => edit.head.holding = false,
+            Action::Adopt(adopt) => groups::adopt(edit, adopt)?,
             Action::LimitRepair(limit) => edit.head.repair_limit = Some(*limit),
             Action::RequestScrub(_) => edit.head.scrub_requested = edit.head.revision,
         }

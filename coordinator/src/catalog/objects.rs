@@ -45,7 +45,10 @@ pub fn commit(
 }
 
 pub fn put(edit: &mut Edit, session: SessionId, put: &PutObject) -> Result<Outcome> {
-    let part = Part { blob: Some(content::finish(edit, session, put.stripes.as_ref())?), ..Part::default() };
+    let part = Part {
+        blob: Some(content::finish(edit, session, put.stripes.as_ref())?),
+        ..Part::default()
+    };
     let (etag, metadata, checksum) = (put.etag.clone(), put.metadata.clone(), put.checksum.clone());
     let version = Version { etag, metadata, checksum, ..Version::default() };
     let owner = Owner { bucket: put.bucket.clone(), key: put.key.clone() };
@@ -99,7 +102,8 @@ fn delete_one(edit: &mut Edit, bucket: &Bucket, target: &Target) -> Result<Delet
     };
     // What is not there is as deleted as it can be, whatever was expected of it.
     let precondition = target.precondition.as_ref().filter(|_| found.is_some());
-    if let Err(refusal) = check_key(&target.key).and(versions::check(found.as_ref(), precondition)) {
+    if let Err(refusal) = check_key(&target.key).and(versions::check(found.as_ref(), precondition))
+    {
         return Ok(Deletion { refusal: Some(refusal), ..Deletion::default() });
     }
     let existed = found.is_some();
@@ -116,7 +120,8 @@ fn delete_one(edit: &mut Edit, bucket: &Bucket, target: &Target) -> Result<Delet
 /// A key's current version, or the one with an id.
 pub fn lookup(rows: &dyn Rows, bucket: &str, key: &str, id: Option<VersionId>) -> Result<Version> {
     let (_, name) = resolve(rows, bucket, key)?;
-    let found = id.map_or_else(|| versions::latest(rows, &name), |id| versions::find(rows, &name, id))?;
+    let found =
+        id.map_or_else(|| versions::latest(rows, &name), |id| versions::find(rows, &name, id))?;
     let (reason, what) = match found {
         Some(version) if !version.delete_marker => return Ok(version),
         Some(_) => (Reason::DeleteMarker, "key"),

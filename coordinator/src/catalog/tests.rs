@@ -220,7 +220,9 @@ fn a_long_blob_is_located_by_offset_and_purged_in_steps() {
 fn an_older_copy_never_passes_for_the_original_and_collects_nothing_newer() {
     let mut simulation = new();
     let at = |simulation: &mut Simulation, time_us, action| {
-        apply(&mut simulation.rows, &Command { time_us, action: Some(action) }).unwrap().revision
+        apply(&mut simulation.rows, &Command { time_us, era: 0, action: Some(action) })
+            .unwrap()
+            .revision
     };
     let (copy, early) = (simulation.rows.clone(), simulation.cluster().head.mark());
     simulation.session = at(&mut simulation, 1000, Action::OpenSession(Nothing {}));

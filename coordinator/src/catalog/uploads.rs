@@ -27,7 +27,8 @@ pub fn start(edit: &mut Edit, start: &StartUpload) -> Result<Outcome> {
     let (_, name) = resolve(&edit.rows, &bucket, &key)?;
     metadata.as_ref().map_or(Ok(()), check_metadata)?;
     let (id, modified_ms) = (edit.new_id(), edit.time_ms);
-    let upload = Version { id, modified_ms, metadata, checksum, versioned: true, ..Version::default() };
+    let upload =
+        Version { id, modified_ms, metadata, checksum, versioned: true, ..Version::default() };
     UPLOADS.put(&mut edit.rows, &(name, id), &upload)?;
     UPLOAD_OWNERS.put(&mut edit.rows, &id, &Owner { bucket, key })?;
     Ok(reporting(upload))
@@ -54,8 +55,11 @@ pub fn complete(edit: &mut Edit, complete: &CompleteUpload) -> Result<Outcome> {
     let upload = complete.upload.clone().unwrap_or_default();
     // A client that did not hear the answer asks again, perhaps through another gateway.
     let (_, name) = resolve(&edit.rows, &upload.bucket, &upload.key)?;
-    let made_of_it = |current: &Version| current.upload == upload.id && current.etag == complete.etag;
-    if let Some(done) = OBJECTS.get(&edit.rows, &name)?.filter(made_of_it).filter(|_| upload.id != 0) {
+    let made_of_it =
+        |current: &Version| current.upload == upload.id && current.etag == complete.etag;
+    if let Some(done) =
+        OBJECTS.get(&edit.rows, &name)?.filter(made_of_it).filter(|_| upload.id != 0)
+    {
         return Ok(reporting(done));
     }
     let started = find(&edit.rows, &upload)?;
@@ -66,12 +70,17 @@ pub fn complete(edit: &mut Edit, complete: &CompleteUpload) -> Result<Outcome> {
     for wanted in &complete.parts {
         let part = UPLOAD_PARTS.get(&edit.rows, &(upload.id, wanted.number))?;
         parts.push(part.filter(|part| part.etag == wanted.etag).ok_or_else(|| {
-            Refusal::new(Reason::InvalidPart, format!("part {} is missing or has changed", wanted.number))
+            Refusal::new(
+                Reason::InvalidPart,
+                format!("part {} is missing or has changed", wanted.number),
+            )
         })?);
     }
     let (etag, checksum) = (complete.etag.clone(), complete.checksum.clone());
-    let version = Version { etag, checksum, parts: parts.len() as u32, upload: upload.id, ..started };
-    let outcome = objects::commit(edit, owner(&upload), version, &parts, complete.precondition.as_ref())?;
+    let version =
+        Version { etag, checksum, parts: parts.len() as u32, upload: upload.id, ..started };
+    let outcome =
+        objects::commit(edit, owner(&upload), version, &parts, complete.precondition.as_ref())?;
     abort(edit, &upload)?;
     Ok(outcome)
 }

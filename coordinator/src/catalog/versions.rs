@@ -37,13 +37,20 @@ pub fn find(rows: &dyn Rows, name: &Name, id: VersionId) -> Result<Option<Versio
 }
 
 /// Checks a precondition against what a key now shows.
-pub fn check(current: Option<&Version>, precondition: Option<&Precondition>) -> Result<(), Refusal> {
+pub fn check(
+    current: Option<&Version>,
+    precondition: Option<&Precondition>,
+) -> Result<(), Refusal> {
     let Some(Precondition { matches, matches_none, size, modified_seconds }) = precondition else {
         return Ok(());
     };
     let Some(current) = current.filter(|version| !version.delete_marker) else {
         let needs_one = matches.is_some() || size.is_some() || modified_seconds.is_some();
-        return if needs_one { Err(Refusal::new(Reason::NoSuchKey, "no such key")) } else { Ok(()) };
+        return if needs_one {
+            Err(Refusal::new(Reason::NoSuchKey, "no such key"))
+        } else {
+            Ok(())
+        };
     };
     let fits = |etag: &String| etag == "*" || *etag == current.etag;
     let holds = matches.as_ref().is_none_or(fits)

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 
 use binom_code::{Code, Safety};
 use binom_proto::NodeId;
-use binom_proto::v1::{ClusterStatus, NodeStatus, RepairStatus, ScrubStatus};
+use binom_proto::v1::{ClusterStatus, CoordinatorStatus, NodeStatus, RepairStatus, ScrubStatus};
 
 use super::layouts::attainable;
 use super::placement::needs;
@@ -19,6 +19,7 @@ pub struct Context {
     pub groups_failing: u64,
     /// Why nodes have been turned away.
     pub refusals: Vec<String>,
+    pub coordinators: Vec<CoordinatorStatus>,
 }
 
 /// A number and its noun.
@@ -61,7 +62,7 @@ fn survey(cluster: &Cluster) -> Survey {
     survey
 }
 
-fn node_status(node: &Node, survey: &Survey) -> NodeStatus {
+fn node_status(cluster: &Cluster, node: &Node, survey: &Survey) -> NodeStatus {
     let (member, usage) = (&node.member, &node.usage);
     let mut status = NodeStatus::default();
     status.name.clone_from(&member.name);
@@ -74,7 +75,7 @@ fn node_status(node: &Node, survey: &Survey) -> NodeStatus {
         _ => "up",
     }
     .into();
-    (status.checking, status.full) = (node.needs_check(), node.is_full());
+    (status.checking, status.full) = (cluster.is_checking(node), node.is_full());
     (status.chunks, status.chunk_bytes) = survey.held.get(&member.id).copied().unwrap_or_default();
     status.chunks_stored = usage.chunks;
     (status.used_bytes, status.capacity_bytes) = (usage.used_bytes, usage.capacity_bytes);
@@ -124,8 +125,10 @@ pub fn status(cluster: &Cluster, context: Context) -> ClusterStatus {
         (survey.missing, survey.unreadable + cluster.head.disputed);
     (status.objects, status.object_bytes) = (cluster.head.objects, cluster.head.object_bytes);
     status.default_code = context.default_code.spec().to_string();
-    status.nodes = members.iter().map(|node| node_status(node, &survey)).collect();
+    status.nodes = members.iter().map(|node| node_status(cluster, node, &survey)).collect();
     (status.repair, status.scrub) = (Some(repair), Some(scrub));
+    (status.coordinators, status.collection_held) =
+        (context.coordinators.clone(), cluster.head.holding);
     let (health, summary) = verdict(&status);
     (status.health, status.summary) = (health.into(), summary);
     status.advice = advice(cluster, &members, &survey, &status, context);
@@ -212,6 +215,17 @@ fn advice(
             advice
                 .push(format!("Add a zone: code {} cannot survive the loss of one.", code.spec()));
         }
+    }
+    for down in status.coordinators.iter().filter(|coordinator| coordinator.state == "down") {
+        advice.push(format!(
+            "The coordinator {} is down; start it again, on an empty directory if need be.",
+            down.address
+        ));
+    }
+    if status.collection_held {
+        advice.push(
+            "The catalog was restored. Nothing is collected until `binom catalog release`.".into(),
+        );
     }
     if context.min_tolerance == 0 {
         advice.push(

@@ -6,7 +6,7 @@ use binom_code::{Code, Form, Safety, Site};
 use binom_proto::NodeId;
 
 use super::safety::{Memo, Renumber};
-use super::{Cluster, Node};
+use super::{Cluster, FULL_BELOW_BYTES, Node};
 use crate::records::Group;
 
 /// An empty slot counts as this many bytes, so that slots are spread before there is data.
@@ -122,24 +122,29 @@ pub fn attainable(cluster: &Cluster, code: &Code, test: impl Fn(&Node) -> bool) 
     cluster.safety_among(code, Form::Full, &layout, |_| true)
 }
 
-/// `current`, made as safe as it can be on the nodes that are `usable`.
+/// `current`, made as safe as it can be on the nodes that are `usable`. A slot of
+/// `slot_bytes` goes only to a node that has room for it beside all that is planned for it.
 pub fn rearrange(
     cluster: &Cluster,
     code: &Code,
     fill: &Fill,
-    current: &[NodeId],
+    (current, slot_bytes): (&[NodeId], u64),
     usable: impl Fn(&Node) -> bool,
 ) -> Option<Vec<NodeId>> {
+    let full = |node: &Node| {
+        let room = node.usage.used_bytes.saturating_add(node.usage.free_bytes);
+        node.is_full() || fill.held(node) + slot_bytes + FULL_BELOW_BYTES > room
+    };
     let (holders, others): (Vec<_>, Vec<_>) =
         fill.emptiest(cluster, usable).into_iter().partition(|n| current.contains(&n.member.id));
-    let others: Vec<_> = others.into_iter().filter(|node| !node.is_full()).collect();
+    let others: Vec<_> = others.into_iter().filter(|node| !full(node)).collect();
     let mut sites = [shortlist(code, &others), holders].concat();
     // A full node may keep what it has. If the search gives it more, it is left out altogether.
-    sites.sort_by_key(|site| site.is_full());
+    sites.sort_by_key(|site| full(site));
     let layout = node_ids(&sites, &arrange(code, &sites, current)?);
-    if layout.iter().zip(current).all(|(new, old)| new == old || !cluster.is(*new, Node::is_full)) {
+    if layout.iter().zip(current).all(|(new, old)| new == old || !cluster.is(*new, full)) {
         return Some(layout);
     }
-    sites.retain(|site| !site.is_full());
+    sites.retain(|site| !full(site));
     Some(node_ids(&sites, &arrange(code, &sites, current)?))
 }

@@ -117,6 +117,12 @@ impl Cluster {
         self.nodes.get(&id).is_some_and(test)
     }
 
+    /// Whether it is still open which of the catalog's chunks a node has. After a restore that
+    /// includes those that it finds in its sweep.
+    pub fn is_checking(&self, node: &Node) -> bool {
+        node.needs_check() || (self.head.holding && node.is_up() && node.usage.sweeping)
+    }
+
     pub fn name(&self, id: NodeId) -> &str {
         self.nodes.get(&id).map_or("no node", |node| &node.member.name)
     }

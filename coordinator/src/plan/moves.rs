@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use binom_code::{Code, Form, Safety};
 use binom_proto::NodeId;
 
-use super::layouts::{Fill, attainable, rearrange};
+use super::layouts::{Fill, attainable, rearrange, slot_bytes};
 use super::{Cluster, Life, Node, balance};
 use crate::records::{Group, Motive, Retarget, Standing};
 
@@ -40,6 +40,11 @@ pub fn plan(cluster: &Cluster) -> Vec<Retarget> {
     let awaited = |node: &Node| node.life == Life::Awaited && !node.is_gone();
     let calm = !cluster.groups.iter().any(pressing) && !cluster.nodes.values().any(awaited);
     if planned.is_empty() && calm { balance::plan(cluster) } else { planned }
+}
+
+/// A group's nodes, and the most that one of its slots holds.
+fn slots(group: &Group) -> (&[NodeId], u64) {
+    (&group.nodes, slot_bytes(group).into_iter().max().unwrap_or(0))
 }
 
 /// Whether a node is on its way out of the cluster.
@@ -88,7 +93,7 @@ fn better_layout(
         return None;
     }
     let usable = |node: &Node| node.is_serving() && !stuck(node.member.id);
-    let target = rearrange(cluster, code, fill, &group.nodes, usable)?;
+    let target = rearrange(cluster, code, fill, slots(group), usable)?;
     let then = safety(&target);
     (then > now || (then == now && !must_gain)).then_some((target, motive))
 }
@@ -132,7 +137,7 @@ pub fn can_spare(cluster: &Cluster, id: NodeId) -> bool {
     cluster.groups.iter().filter(|group| group.nodes.contains(&id)).all(|group| {
         let Ok(code) = group.code() else { return false };
         let safety = |nodes: &[NodeId]| cluster.safety(code, Form::Full, nodes);
-        rearrange(cluster, code, &fill, &group.nodes, others)
+        rearrange(cluster, code, &fill, slots(group), others)
             .is_some_and(|target| safety(&target) >= safety(&group.nodes))
     })
 }

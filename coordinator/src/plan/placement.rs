@@ -90,7 +90,7 @@ pub fn place(
         let or_none = |&id: &NodeId| if cluster.is(id, writable) { id } else { NO_NODE };
         let mut nodes: Vec<_> = group.destination().iter().map(or_none).collect();
         if partial
-            && let Some(other) = rearrange(cluster, code, &fill, &nodes, writable)
+            && let Some(other) = rearrange(cluster, code, &fill, (&nodes, 0), writable)
             && safety(&other) > safety(&nodes)
         {
             nodes = other;

@@ -24,7 +24,7 @@ struct Item {
 pub enum Next {
     /// Go on from this position.
     From(Position),
-    /// A source was bad and has been struck off. Plan the page again, without it.
+    /// A source was bad or failed. Plan the page again, without it.
     Again,
     Failed(String),
 }
@@ -35,6 +35,8 @@ pub struct Page {
     progress: Progress,
     failed: BTreeSet<StripeId>,
     failure: Option<String>,
+    failed_nodes: BTreeSet<NodeId>,
+    round: usize,
 }
 
 /// The bytes that a task leaves on its receiver.
@@ -78,18 +80,29 @@ impl Page {
             }
         }
         let progress = Progress { group: group.id, epoch: group.epoch, ..Progress::default() };
-        Some(Self { items, end: end?, progress, failed: BTreeSet::new(), failure: None })
+        Some(Self {
+            items,
+            end: end?,
+            progress,
+            failed: BTreeSet::new(),
+            failure: None,
+            failed_nodes: BTreeSet::new(),
+            round: 0,
+        })
     }
 
-    /// The tasks of each receiver, in rounds of which each must be over before the next.
-    pub fn rounds(&self) -> Vec<BTreeMap<NodeId, Vec<Task>>> {
-        let mut rounds: BTreeMap<usize, BTreeMap<NodeId, Vec<Task>>> = BTreeMap::new();
-        for Order { round, receiver, task } in
-            self.items.values().flat_map(|i| i.orders.iter().flatten())
-        {
-            rounds.entry(*round).or_default().entry(*receiver).or_default().push(task.clone());
+    /// The tasks of each receiver in the next round, once the results of the last are recorded.
+    /// A stripe whose earlier task failed is left out: it would read what was not replaced.
+    pub fn next_round(&mut self) -> Option<BTreeMap<NodeId, Vec<Task>>> {
+        let mut tasks: BTreeMap<NodeId, Vec<Task>> = BTreeMap::new();
+        let sound = self.items.iter().filter(|(id, _)| !self.failed.contains(id));
+        for order in sound.flat_map(|(_, item)| item.orders.iter().flatten()) {
+            if order.round == self.round {
+                tasks.entry(order.receiver).or_default().push(order.task.clone());
+            }
         }
-        rounds.into_values().collect()
+        self.round += 1;
+        (!tasks.is_empty()).then_some(tasks)
     }
 
     /// Takes in a task's result, and returns the labels and nodes that it strikes off.
@@ -105,6 +118,9 @@ impl Page {
             return Vec::new();
         }
         self.failed.insert(id);
+        self.failed_nodes.extend(
+            task.sources.iter().map(|s| s.node).filter(|node| result.failed_nodes.contains(node)),
+        );
         self.failure = Some(result.error.clone());
         // A source that another task should have built says nothing about the catalog's holder.
         let bad: Vec<_> = (task.sources.iter())
@@ -124,9 +140,11 @@ impl Page {
     }
 
     /// What to tell the catalog, if anything, and what to do next.
-    pub fn close(mut self, group: &Group) -> (Option<Progress>, Next) {
+    pub fn close(mut self, group: &Group, load: &mut Load) -> (Option<Progress>, Next) {
+        let wiser = !self.failed_nodes.is_subset(&load.shunned);
+        load.shunned.append(&mut self.failed_nodes);
         let next = match self.failure {
-            _ if !self.progress.relocations.is_empty() => Next::Again,
+            _ if wiser || !self.progress.relocations.is_empty() => Next::Again,
             Some(failure) => Next::Failed(failure),
             None => Next::From(self.end),
         };

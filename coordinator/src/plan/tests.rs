@@ -312,3 +312,23 @@ fn a_stripe_beyond_repair_is_left_behind_and_the_rest_of_its_group_goes_on() {
     simulation.sweep();
     assert!(simulation.machines[&1].chunks.keys().map(|chunk| chunk.stripe_id()).eq([doomed]));
 }
+
+#[test]
+fn a_node_that_fails_every_read_is_drained_from_its_groups() {
+    let mut simulation = filled("3,2", 11, 100);
+    simulation.machines.get_mut(&1).unwrap().sick = true;
+    simulation
+        .apply(Action::SetStanding(SetStanding { node: 1, standing: Standing::Draining.into() }));
+    settle_safely(&mut simulation);
+    assert!(simulation.machines[&1].chunks.is_empty() && repair(&simulation).local > 0);
+}
+
+#[test]
+fn no_move_is_planned_onto_a_node_without_room_for_it() {
+    let mut simulation = Simulation::new("3,2", 5, 1);
+    simulation.fill(3200, 6 << 20, 4);
+    simulation.kill(1);
+    let small = simulation.add_node("", 1);
+    simulation.machines.get_mut(&small).unwrap().capacity = 20 << 20;
+    assert_eq!(simulation.plan_moves(), 0);
+}

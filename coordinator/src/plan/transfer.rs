@@ -1,6 +1,6 @@
 //! Getting one stripe's chunks to where they belong: who receives what, and reads from whom.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use binom_code::{Form, Labels, Plan};
 use binom_proto::v1::{Source, Step, StripeId, Task};
@@ -79,9 +79,14 @@ pub struct Order {
     pub task: Task,
 }
 
-/// The reads that a repair has asked of each node so far.
+/// What a job has learnt about its sources so far.
 #[derive(Default)]
-pub struct Load(HashMap<NodeId, u64>);
+pub struct Load {
+    /// The bytes asked of each.
+    asked: HashMap<NodeId, u64>,
+    /// Those that have failed a read, and are used again only where nothing else will do.
+    pub shunned: BTreeSet<NodeId>,
+}
 
 /// The orders that carry out a stripe's shifts, or `None` if they cannot be computed.
 ///
@@ -107,7 +112,12 @@ pub fn orders(
     while !wanted.is_empty() {
         let plans = wanted.iter().map(|(&receiver, &keep)| {
             let prices = prices(cluster, &sources, receiver, load);
-            Some((receiver, keep, code.plan(form, keep, &prices).ok()?))
+            let trusted = |(price, source): (&Option<u32>, &Option<(NodeId, usize)>)| {
+                price.filter(|_| source.is_some_and(|(node, _)| !load.shunned.contains(&node)))
+            };
+            let without: Vec<_> = prices.iter().zip(&sources).map(trusted).collect();
+            let plan = code.plan(form, keep, &without).or_else(|_| code.plan(form, keep, &prices));
+            Some((receiver, keep, plan.ok()?))
         });
         let (receiver, keep, plan) = (plans.collect::<Option<Vec<_>>>()?.into_iter())
             .min_by_key(|(_, keep, plan)| detours(*keep, plan))?;
@@ -116,7 +126,7 @@ pub fn orders(
             plan.reads.iter().map(|l| Some((l, sources[l]?))).collect::<Option<_>>()?;
         let round = reads.iter().map(|&(_, (_, round))| round).max().unwrap_or(0);
         for &(_, (node, _)) in &reads {
-            *load.0.entry(node).or_default() += chunk_bytes as u64;
+            *load.asked.entry(node).or_default() += chunk_bytes as u64;
         }
         for label in keep {
             sources[label].get_or_insert((receiver, round + 1));
@@ -141,9 +151,9 @@ fn prices(
     receiver: NodeId,
     load: &Load,
 ) -> Vec<Option<u32>> {
-    let most = load.0.values().copied().max().unwrap_or(0).max(1) as f64;
+    let most = load.asked.values().copied().max().unwrap_or(0).max(1) as f64;
     let price = |(node, round): (NodeId, usize)| {
-        let repair = load.0.get(&node).copied().unwrap_or(0) as f64 / most;
+        let repair = load.asked.get(&node).copied().unwrap_or(0) as f64 / most;
         let clients = cluster.nodes.get(&node).map_or(0.0, |node| node.busy.min(1.0));
         READ_PRICE
             + (LOAD_PRICE * (repair + clients)) as u32

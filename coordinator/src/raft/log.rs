@@ -9,7 +9,7 @@ use openraft::{LogState, RaftLogReader, StorageIOError};
 use prost::Message;
 
 use super::disk::{Disk, Sync, Writable};
-use super::{Entry, LogId, Stored, Types, Vote};
+use super::{Entry, Installing, LogId, Stored, Types, Vote};
 use crate::catalog::Result;
 use crate::catalog::rows::{Table, Undoable};
 use crate::records::{self, LogEntry};
@@ -19,7 +19,7 @@ const VOTE: Table<(), records::Vote> = Table::new(b'v');
 const PURGED: Table<(), records::LogId> = Table::new(b'p');
 
 #[derive(Clone)]
-pub struct Log(pub Disk);
+pub struct Log(pub Disk, pub Installing);
 
 impl Log {
     async fn write(
@@ -113,6 +113,9 @@ impl RaftLogStorage<Types> for Log {
     }
 
     async fn purge(&mut self, through: LogId) -> Stored<()> {
+        // openraft purges up to a snapshot without waiting for its installation. A crash between
+        // the two would leave a catalog that the log no longer reaches back to.
+        let _ = self.1.subscribe().wait_for(|installing| *installing != Some(through)).await;
         self.write(move |rows| {
             rows.clear(&ENTRIES.at(&()).0, &ENTRIES.at(&through.index).past().0)?;
             PURGED.put(&mut Undoable::new(rows), &(), &through.into())

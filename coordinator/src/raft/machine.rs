@@ -11,16 +11,16 @@ use openraft::{
 };
 
 use super::disk::{Disk, Sync, View};
-use super::{Entry, LogId, ReplicaId, Stored, Types};
+use super::{Entry, Installing, LogId, ReplicaId, Stored, Types};
 use crate::catalog::rows::{Row, RowsMut, Undoable};
 use crate::catalog::tables::APPLIED;
 use crate::catalog::{self, Effect, Result};
 
 /// All the rows of a catalog, in order.
-pub struct SnapshotRows(Box<dyn Iterator<Item = Result<Row>> + Send>);
+pub struct SnapshotRows(pub Box<dyn Iterator<Item = Result<Row>> + Send>);
 
 #[derive(Clone)]
-pub struct Machine(pub Disk);
+pub struct Machine(pub Disk, pub Installing);
 
 impl Machine {
     async fn run<T: Send + 'static>(
@@ -34,13 +34,7 @@ impl Machine {
 }
 
 fn snapshot(view: View) -> Result<Snapshot<Types>> {
-    let applied = APPLIED.get(&view, &())?.unwrap_or_default();
-    let last_log_id = applied.last.map(LogId::from);
-    let meta = SnapshotMeta {
-        last_log_id,
-        last_membership: applied.membership(),
-        snapshot_id: last_log_id.map(|id| id.to_string()).unwrap_or_default(),
-    };
+    let meta = APPLIED.get(&view, &())?.unwrap_or_default().meta();
     Ok(Snapshot { meta, snapshot: Box::new(SnapshotRows(Box::new(view.into_rows()?))) })
 }
 
@@ -119,7 +113,9 @@ impl RaftStateMachine<Types> for Machine {
                 Ok(())
             })
         })
-        .await
+        .await?;
+        self.1.send_replace(None);
+        Ok(())
     }
 
     async fn get_current_snapshot(&mut self) -> Stored<Option<Snapshot<Types>>> {

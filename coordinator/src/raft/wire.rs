@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use openraft::{BasicNode, CommittedLeaderId, EntryPayload, Membership, StoredMembership};
+use openraft::{
+    BasicNode, CommittedLeaderId, EntryPayload, Membership, SnapshotMeta, StoredMembership,
+};
 
 use super::{Entry, LogId, ReplicaId, Vote};
 use crate::records::{self, log_entry::Payload};
@@ -77,7 +79,23 @@ impl From<records::LogEntry> for Entry {
     }
 }
 
+impl From<&SnapshotMeta<ReplicaId, BasicNode>> for records::Applied {
+    fn from(meta: &SnapshotMeta<ReplicaId, BasicNode>) -> Self {
+        Self {
+            last: meta.last_log_id.map(Into::into),
+            peers_since: meta.last_membership.log_id().map(Into::into),
+            peers: Some(meta.last_membership.membership().into()),
+        }
+    }
+}
+
 impl records::Applied {
+    pub fn meta(&self) -> SnapshotMeta<ReplicaId, BasicNode> {
+        let last_log_id = self.last.map(LogId::from);
+        let snapshot_id = last_log_id.map(|id| id.to_string()).unwrap_or_default();
+        SnapshotMeta { last_log_id, last_membership: self.membership(), snapshot_id }
+    }
+
     pub fn membership(&self) -> StoredMembership<ReplicaId, BasicNode> {
         let peers = self.peers.clone().map(Into::into).unwrap_or_default();
         StoredMembership::new(self.peers_since.map(Into::into), peers)

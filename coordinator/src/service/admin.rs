@@ -2,15 +2,14 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use binom_proto::GroupId;
 use binom_proto::datadir::blocking;
 use binom_proto::limits::MAX_PAGE;
 use binom_proto::v1::{
-    ClusterStatus, DrainRequest, Event, ForgetRequest, Nothing, ObjectName, Reason, Refusal,
-    RepairLimit, admin_server,
+    ChunkRange, ClusterStatus, DrainRequest, Event, ForgetRequest, Identity, Nothing, ObjectName,
+    Piece, Reason, Refusal, RepairLimit, admin_server,
 };
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
@@ -21,7 +20,8 @@ use super::{Answer, Service, done};
 use crate::catalog::rows::Rows;
 use crate::catalog::tables::{BY_GROUP, DISPUTED, GROUPS, Position, STRIPES};
 use crate::catalog::{self, groups, objects};
-use crate::plan::{Cluster, Node, health, moves};
+use crate::plan::{Cluster, Node, moves};
+use crate::raft::archive;
 use crate::records::command::Action;
 use crate::records::{Group, SetStanding, Standing};
 use crate::state::event;
@@ -61,9 +61,10 @@ fn unreadable_page(
 
 impl Service {
     async fn command(&self, action: Action) -> Answer<Nothing> {
-        self.0.propose(action).await?;
-        self.0.roster.lock().generation += 1;
-        self.0.changed.notify_one();
+        let leader = self.leader().await?;
+        leader.propose(action).await?;
+        leader.roster.lock().generation += 1;
+        leader.changed.notify_one();
         done()
     }
 
@@ -73,30 +74,56 @@ impl Service {
     }
 
     async fn settled_cluster(&self) -> Result<Arc<Cluster>, Status> {
-        self.0.settled().await;
-        self.0.cluster().await
+        let leader = self.leader().await?;
+        leader.settled().await;
+        leader.cluster().await
     }
 }
 
 #[tonic::async_trait]
 impl admin_server::Admin for Service {
+    type BackupStream = BoxStream<'static, Result<Piece, Status>>;
     type WatchStream = BoxStream<'static, Result<Event, Status>>;
     type ListUnreadableStream = BoxStream<'static, Result<ObjectName, Status>>;
 
     async fn get_status(&self, _: Request<Nothing>) -> Answer<ClusterStatus> {
+        Ok(Response::new(self.leader().await?.status().await?))
+    }
+
+    async fn identify(&self, _: Request<Nothing>) -> Answer<Identity> {
+        let leads = self.leader.borrow().as_ref().is_some_and(|leader| leader.term.is_in_touch());
+        Ok(Response::new(self.replica.identity(leads)))
+    }
+
+    async fn backup(&self, _: Request<Nothing>) -> Answer<Self::BackupStream> {
+        let pieces = archive::write(self.leader().await?.term.rows().await?);
+        Ok(Response::new(pieces.map_ok(|bytes| Piece { bytes }).map_err(Status::from).boxed()))
+    }
+
+    async fn release(&self, _: Request<Nothing>) -> Answer<Nothing> {
         let cluster = self.settled_cluster().await?;
-        let context = health::Context {
-            default_code: self.0.config.code,
-            min_tolerance: self.0.config.min_tolerance,
-            repair_limit: cluster.head.repair_limit_or_default(),
-            groups_failing: self.0.groups_failing.load(Relaxed),
-            refusals: self.0.roster.lock().refusals(Instant::now()),
-        };
-        Ok(Response::new(blocking(move || health::status(&cluster, context)).await))
+        // Such a node may have chunks that moved after the backup, and are still to be adopted.
+        let unseen = |node: &&Node| !node.is_gone() && (!node.is_up() || cluster.is_checking(node));
+        if let Some(node) = cluster.nodes.values().find(unseen).filter(|_| cluster.head.holding) {
+            let message =
+                format!("{} is down or still being checked; wait, or forget it", node.member.name);
+            return Err(Refusal::new(Reason::Unsafe, message).into());
+        }
+        let leader = self.leader().await?;
+        if cluster.head.holding
+            && cluster.groups.iter().any(|group| has_unreadable(&cluster, group))
+        {
+            let message = "delete the objects that `binom status --unreadable` lists, or bring their nodes back";
+            return Err(Refusal::new(Reason::Unsafe, message).into());
+        }
+        leader.propose(Action::Release(Nothing {})).await?;
+        leader.roster.lock().suggest_sweep_to_all(ChunkRange::all());
+        done()
     }
 
     async fn watch(&self, _: Request<Nothing>) -> Answer<Self::WatchStream> {
-        let events = stream::unfold(self.0.events.subscribe(), |mut events| async {
+        let leader = self.leader().await?;
+        let events = stream::unfold(leader.events.subscribe(), |mut events| async {
             let next = match events.recv().await {
                 Ok(next) => next,
                 Err(RecvError::Lagged(count)) => event("missed", format!("missed {count} events")),
@@ -104,12 +131,13 @@ impl admin_server::Admin for Service {
             };
             Some((Ok(next), events))
         });
-        Ok(Response::new(events.boxed()))
+        Ok(Response::new(events.take_until(leader.over.clone().cancelled_owned()).boxed()))
     }
 
     async fn list_unreadable(&self, _: Request<Nothing>) -> Answer<Self::ListUnreadableStream> {
+        let leader = self.leader().await?;
         let cluster = self.settled_cluster().await?;
-        let disputed = self.0.replica.read(|rows| {
+        let disputed = leader.term.read(|rows| {
             let group = |row: catalog::Result<_>| {
                 Ok(STRIPES.require(rows, &row.map(|(id, ())| id)?)?.group)
             };
@@ -121,13 +149,12 @@ impl admin_server::Admin for Service {
             .iter()
             .filter(|g| disputed.contains(&g.id) || has_unreadable(&cluster, g));
         let to_do: Vec<(GroupId, Position)> = affected.map(|group| (group.id, 0)).collect();
-        let coordinator = self.0.clone();
+        let coordinator = leader.clone();
         let pages = stream::try_unfold((to_do, BTreeSet::new()), move |(mut to_do, mut seen)| {
             let (coordinator, cluster) = (coordinator.clone(), cluster.clone());
             async move {
                 let Some(at) = to_do.pop() else { return Ok::<_, Status>(None) };
-                let read =
-                    coordinator.replica.read(move |rows| unreadable_page(rows, &cluster, at));
+                let read = coordinator.term.read(move |rows| unreadable_page(rows, &cluster, at));
                 let (mut names, next) = read.await?;
                 to_do.extend(next.map(|position| (at.0, position)));
                 if seen.len() > NAMES_REMEMBERED {
@@ -146,9 +173,10 @@ impl admin_server::Admin for Service {
     }
 
     async fn repair(&self, _: Request<Nothing>) -> Answer<Nothing> {
-        self.0.settled().await;
-        self.0.roster.lock().give_up_waiting(Instant::now());
-        self.0.changed.notify_one();
+        let leader = self.leader().await?;
+        leader.settled().await;
+        leader.roster.lock().give_up_waiting(Instant::now());
+        leader.changed.notify_one();
         done()
     }
 
@@ -161,10 +189,11 @@ impl admin_server::Admin for Service {
     }
 
     async fn drain(&self, request: Request<DrainRequest>) -> Answer<Nothing> {
+        let leader = self.leader().await?;
         let DrainRequest { node: name, cancel } = request.into_inner();
-        self.0.settled().await;
-        let _deciding = self.0.deciding.lock().await;
-        let cluster = self.0.cluster().await?;
+        leader.settled().await;
+        let _deciding = leader.deciding.lock().await;
+        let cluster = leader.cluster().await?;
         let node = named(&cluster, &name)?;
         if cancel {
             return self.set_standing(node, Standing::Active).await;
@@ -182,10 +211,16 @@ impl admin_server::Admin for Service {
     }
 
     async fn forget(&self, request: Request<ForgetRequest>) -> Answer<Nothing> {
+        let leader = self.leader().await?;
         let ForgetRequest { node: name, force } = request.into_inner();
-        self.0.settled().await;
-        let _deciding = self.0.deciding.lock().await;
-        let cluster = self.0.cluster().await?;
+        // No node's name has a colon in it.
+        if name.contains(':') {
+            self.replica.dismiss(&name).await?;
+            return done();
+        }
+        leader.settled().await;
+        let _deciding = leader.deciding.lock().await;
+        let cluster = leader.cluster().await?;
         let node = named(&cluster, &name)?;
         let id = node.member.id;
         let mut groups = cluster.groups.iter().filter(|g| g.all_nodes().any(|other| other == id));

@@ -34,7 +34,15 @@ pub fn map(
         }
         let routes = coordinator.hot.read().get(&id).cloned().unwrap_or_default();
         let (id, shape, group) = (Some(id), stripe.shape, group.id);
-        stripes.push(MappedStripe { id, offset, shape, nodes, group, routes });
+        stripes.push(MappedStripe {
+            id,
+            offset,
+            shape,
+            nodes,
+            group,
+            routes,
+            disputed: stripe.disputed,
+        });
     }
     let named: BTreeSet<NodeId> = stripes.iter().flat_map(|s| &s.nodes).copied().collect();
     let contact = |id| {

@@ -6,14 +6,15 @@ use std::time::{Duration, Instant};
 use binom_proto::NodeId;
 use binom_proto::limits::{MAX_PAGE, check_name};
 use binom_proto::v1::{
-    Heartbeat, Hello, JudgeReply, JudgeRequest, Orders, Reason, Refusal, Usage, membership_server,
+    Heartbeat, Hello, JudgeReply, JudgeRequest, Mark, Orders, Reason, Refusal, Usage,
+    membership_server,
 };
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use tokio::time::{sleep, timeout};
 use tonic::{Request, Response, Status, Streaming};
 
-use super::{Answer, Service};
+use super::{Answer, Service, adoption};
 use crate::catalog::tables::{HEAD, MEMBERS};
 use crate::catalog::{garbage, members};
 use crate::records::command::Action;
@@ -44,9 +45,9 @@ impl Drop for Attendance {
 }
 
 impl Attendance {
-    async fn orders(&self, sweep: Vec<binom_proto::v1::ChunkRange>) -> Result<Orders, Status> {
-        let head = self.coordinator.replica.read(|rows| HEAD.require(rows, &())).await?;
-        Ok(Orders { mark: Some(head.mark()), sweep })
+    async fn mark(&self) -> Result<Mark, Status> {
+        let head = self.coordinator.term.read(|rows| HEAD.require(rows, &())).await?;
+        Ok(head.mark())
     }
 
     async fn answer(&self, beat: Heartbeat) -> Result<Orders, Status> {
@@ -58,7 +59,9 @@ impl Attendance {
             let room = MAX_SUSPECTS.saturating_sub(suspects.len());
             suspects.extend(beat.suspects.into_iter().take(room).map(|id| (self.call.0, id)));
         }
-        self.orders(sweep).await
+        // A catalog that is slow for a moment says nothing about the node.
+        let mark = timeout(SILENCE / 10, self.mark()).await.ok().and_then(Result::ok);
+        Ok(Orders { mark, sweep })
     }
 }
 
@@ -103,7 +106,7 @@ async fn admit(coordinator: &Coordinator, hello: &Hello, usage: Usage) -> Result
     let Hello { node: id, name, address, zone, boot, seen } = hello.clone();
     let new = Member { id, name: name.clone(), address, zone, boot, ..Member::default() };
     let known = coordinator
-        .replica
+        .term
         .read(move |rows| seen.map_or(Ok(()), |seen| members::check_mark(rows, &name, seen)));
     known.await?;
     let _deciding = loop {
@@ -113,7 +116,7 @@ async fn admit(coordinator: &Coordinator, hello: &Hello, usage: Usage) -> Result
             break deciding;
         }
     };
-    let known = coordinator.replica.read(move |rows| MEMBERS.get(rows, &id)).await?;
+    let known = coordinator.term.read(move |rows| MEMBERS.get(rows, &id)).await?;
     let unchanged = known.is_some_and(|known| {
         known.boot == boot && matches!(known.standing(), Standing::Active | Standing::Draining)
     });
@@ -128,38 +131,51 @@ impl membership_server::Membership for Service {
     type AttendStream = BoxStream<'static, Result<Orders, Status>>;
 
     async fn attend(&self, request: Request<Streaming<Heartbeat>>) -> Answer<Self::AttendStream> {
+        let leader = self.leader().await?;
         let mut beats = request.into_inner();
         let first = next_beat(&mut beats).await?;
         let hello =
             first.hello.ok_or_else(|| Refusal::invalid("the node did not say who it is"))?;
-        let admitted = admit(&self.0, &hello, first.usage.unwrap_or_default()).await;
+        let admitted = admit(&leader, &hello, first.usage.unwrap_or_default()).await;
         let call = admitted.inspect_err(|status| {
             let news = Reason::of(status) == Reason::WrongNode
-                && self.0.roster.lock().refuse(status.message(), Instant::now());
+                && leader.roster.lock().refuse(status.message(), Instant::now());
             if news {
-                self.0.report("failed", format!("refused a node: {}", status.message()));
+                leader.report("failed", format!("refused a node: {}", status.message()));
             }
         })?;
-        let attendance = Attendance { coordinator: self.0.clone(), call: (hello.node, call) };
-        self.0.report("node", format!("{} is up at {}", hello.name, hello.address));
-        self.0.changed.notify_one();
-        let welcome = attendance.orders(Vec::new()).await;
+        let attendance = Attendance { coordinator: leader.clone(), call: (hello.node, call) };
+        leader.report("node", format!("{} is up at {}", hello.name, hello.address));
+        leader.changed.notify_one();
+        let welcome =
+            attendance.mark().await.map(|mark| Orders { mark: Some(mark), sweep: Vec::new() });
         let answers = stream::try_unfold((attendance, beats), |(attendance, mut beats)| async {
             let orders = attendance.answer(next_beat(&mut beats).await?).await?;
             Ok::<_, Status>(Some((orders, (attendance, beats))))
         });
-        Ok(Response::new(stream::iter([welcome]).chain(answers.into_stream()).boxed()))
+        Ok(Response::new(
+            stream::iter([welcome])
+                .chain(answers.into_stream())
+                .take_until(leader.over.clone().cancelled_owned())
+                .boxed(),
+        ))
     }
 
     async fn judge(&self, request: Request<JudgeRequest>) -> Answer<JudgeReply> {
+        let leader = self.leader().await?;
         let JudgeRequest { node, seen, ids } = request.into_inner();
-        if ids.len() > MAX_PAGE || !self.0.roster.lock().is_up(node) {
+        if ids.len() > MAX_PAGE || !leader.roster.lock().is_up(node) {
             return Err(Refusal::invalid("too many chunks, or the node has not joined").into());
         }
-        let garbage = self.0.replica.read(move |rows| {
+        let asked = ids.clone();
+        let read = leader.term.read(move |rows| {
             members::check_mark(rows, "the node", seen.unwrap_or_default())?;
-            garbage::judge(rows, node, ids)
+            Ok((garbage::judge(rows, node, asked)?, HEAD.require(rows, &())?.holding))
         });
-        Ok(Response::new(JudgeReply { garbage: garbage.await? }))
+        let (garbage, holding) = read.await?;
+        if holding {
+            adoption::adopt(&leader, node, ids).await?;
+        }
+        Ok(Response::new(JudgeReply { garbage }))
     }
 }

@@ -1,31 +1,64 @@
-//! The coordinator's three gRPC services: for clients, for operators and for nodes.
+//! The coordinator's gRPC services: for clients, for operators and for nodes. Only the leader
+//! answers them; the others say where it is.
 
 mod admin;
+mod adoption;
 mod catalog;
 mod mapping;
 mod membership;
 mod writes;
 
 use std::sync::Arc;
+use std::time::Duration;
 
+use binom_proto::limits::MAX_MESSAGE_BYTES;
 use binom_proto::v1::Nothing;
 use binom_proto::v1::admin_server::AdminServer;
 use binom_proto::v1::catalog_server::CatalogServer;
 use binom_proto::v1::membership_server::MembershipServer;
+use tokio::sync::watch;
+use tokio::time::timeout;
 use tonic::service::Routes;
 use tonic::{Response, Status};
 
+use crate::raft::{Replica, peer};
+use crate::records::peer_server::PeerServer;
 use crate::state::Coordinator;
+
+/// With no leader known, a call waits this long in case this coordinator is about to be it.
+const ELECTION_WAIT: Duration = Duration::from_millis(100);
+
+/// Far more than any change needs. A few such must fit in one call between coordinators.
+const MAX_CHANGE_BYTES: usize = 2 << 20;
 
 type Answer<T> = Result<Response<T>, Status>;
 
-struct Service(Arc<Coordinator>);
+#[derive(Clone)]
+pub struct Service {
+    pub replica: Arc<Replica>,
+    pub leader: watch::Sender<Option<Arc<Coordinator>>>,
+}
 
-pub fn routes(coordinator: &Arc<Coordinator>) -> Routes {
-    let service = || Service(coordinator.clone());
-    Routes::new(CatalogServer::new(service()))
-        .add_service(AdminServer::new(service()))
-        .add_service(MembershipServer::new(service()))
+impl Service {
+    pub fn new(replica: Arc<Replica>) -> Self {
+        Self { replica, leader: watch::Sender::new(None) }
+    }
+
+    pub fn routes(&self) -> Routes {
+        let peer = PeerServer::new(peer::Service(self.replica.clone()));
+        Routes::new(CatalogServer::new(self.clone()).max_decoding_message_size(MAX_CHANGE_BYTES))
+            .add_service(AdminServer::new(self.clone()))
+            .add_service(MembershipServer::new(self.clone()))
+            .add_service(peer.max_decoding_message_size(MAX_MESSAGE_BYTES))
+    }
+
+    async fn leader(&self) -> Result<Arc<Coordinator>, Status> {
+        let current = self.leader.borrow().clone();
+        if current.is_none() && !self.replica.follows() {
+            let _ = timeout(ELECTION_WAIT, self.leader.subscribe().wait_for(Option::is_some)).await;
+        }
+        current.or_else(|| self.leader.borrow().clone()).ok_or_else(|| self.replica.not_leader())
+    }
 }
 
 fn done() -> Answer<Nothing> {

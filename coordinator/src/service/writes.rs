@@ -18,7 +18,7 @@ use crate::state::Coordinator;
 
 pub async fn place(coordinator: &Coordinator, request: PlaceRequest) -> Result<PlaceReply, Status> {
     let PlaceRequest { bucket, avoid } = request;
-    let bucket = coordinator.replica.read(move |rows| catalog::bucket(rows, &bucket)).await?;
+    let bucket = coordinator.term.read(move |rows| catalog::bucket(rows, &bucket)).await?;
     let code = Code::from_id(bucket.code).map_err(Refusal::invalid)?;
     coordinator.settled().await;
     let min_tolerance = coordinator.config.min_tolerance;
@@ -77,9 +77,7 @@ pub async fn vet(coordinator: &Arc<Coordinator>, change: &mut Change) -> Result<
     // A change that has taken effect must get its first answer again, whatever has happened since.
     let receipt = (session, change.number);
     match vetted {
-        Err(_)
-            if coordinator.replica.read(move |rows| RECEIPTS.has_any(rows, &receipt)).await? =>
-        {
+        Err(_) if coordinator.term.read(move |rows| RECEIPTS.has_any(rows, &receipt)).await? => {
             Ok(())
         }
         vetted => vetted,
@@ -118,7 +116,7 @@ async fn survives(
         return Ok(());
     }
     let blob = BlobId { session, number: last.blob };
-    let earlier = coordinator.replica.read(move |rows| {
+    let earlier = coordinator.term.read(move |rows| {
         STRIPES.under(rows, &blob)?.try_for_each(|row| {
             let (_, stripe) = row?;
             let (group, geometry) = (GROUPS.require(rows, &stripe.group)?, stripe.geometry()?);

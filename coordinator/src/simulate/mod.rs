@@ -36,6 +36,8 @@ pub(crate) struct Machine {
     pub chunks: BTreeMap<ChunkId, u64>,
     /// Bytes read from it for repair and rebalancing.
     pub served: u64,
+    /// It sends heartbeats, and fails every read.
+    pub sick: bool,
 }
 
 pub struct Simulation {
@@ -72,7 +74,8 @@ impl Simulation {
     }
 
     pub(crate) fn apply(&mut self, action: Action) -> Effect {
-        catalog::apply(&mut self.rows, &Command { time_us: 0, action: Some(action) }).unwrap()
+        catalog::apply(&mut self.rows, &Command { time_us: 0, era: 0, action: Some(action) })
+            .unwrap()
     }
 
     pub(crate) fn number(&mut self) -> u64 {
@@ -92,8 +95,10 @@ impl Simulation {
         let (name, zone) = (format!("node-{id}"), zone.to_owned());
         self.apply(Action::Join(Member { id, name, zone, ..Member::default() }));
         let capacity = terabytes * TERABYTE;
-        self.machines
-            .insert(id, Machine { life: Life::Up, capacity, chunks: BTreeMap::new(), served: 0 });
+        self.machines.insert(
+            id,
+            Machine { life: Life::Up, capacity, chunks: BTreeMap::new(), served: 0, sick: false },
+        );
         id
     }
 
@@ -127,6 +132,7 @@ impl Simulation {
             repair_limit: 0,
             groups_failing: 0,
             refusals: Vec::new(),
+            coordinators: Vec::new(),
         };
         health::status(&self.cluster(), context)
     }
@@ -213,7 +219,9 @@ impl Simulation {
         for source in &task.sources {
             let machine = self.machines.get_mut(&source.node).unwrap();
             match machine.chunks.get(&chunk(source.label)) {
-                _ if machine.life != Life::Up => {}
+                _ if machine.life != Life::Up || machine.sick => {
+                    result.failed_nodes.push(source.node)
+                }
                 None => result.bad_sources.push(source.label),
                 Some(&word) => {
                     words.insert(source.label, word);
@@ -245,13 +253,15 @@ impl Simulation {
             let Some(mut page) = Page::plan(cluster, group, stripes, u64::MAX, &mut load) else {
                 break;
             };
-            for (receiver, tasks) in page.rounds().into_iter().flatten() {
-                for task in &tasks {
+            while let Some(round) = page.next_round() {
+                for (receiver, task) in
+                    round.iter().flat_map(|(&to, tasks)| tasks.iter().map(move |task| (to, task)))
+                {
                     let result = self.rebuild(receiver, task);
                     page.record(group, task, &result);
                 }
             }
-            let (progress, next) = page.close(group);
+            let (progress, next) = page.close(group, &mut load);
             progress.map(|progress| self.apply(Action::Progress(progress)));
             match next {
                 Next::From(position) => from = position,

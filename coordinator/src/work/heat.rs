@@ -70,7 +70,7 @@ pub async fn tick(coordinator: &Arc<Coordinator>) -> Result<(), Status> {
     });
     reports.truncate(MAX_SUBJECTS);
 
-    let plan = coordinator.replica.read(move |rows| {
+    let plan = coordinator.term.read(move |rows| {
         let (mut keys, mut subjects) = (Vec::new(), Vec::new());
         for ((id, wanted), served) in reports {
             let Some(stripe) = STRIPES.get(rows, &id)? else { continue };

@@ -16,7 +16,8 @@ use crate::records::command::Action;
 use crate::records::{Group, Progress, Relocation, Stripe, Tally};
 use crate::state::Coordinator;
 
-const DEADLINE: Duration = Duration::from_secs(60);
+/// A busy node lets its clients go before each chunk of a page.
+const DEADLINE: Duration = Duration::from_secs(300);
 
 /// What to ask about.
 #[derive(Clone, Copy, PartialEq)]

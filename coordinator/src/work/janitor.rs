@@ -19,7 +19,7 @@ const PURGES: usize = 32;
 const SESSIONS_PER_FENCE: usize = 64;
 
 pub async fn tick(coordinator: &Arc<Coordinator>) -> Result<(), Status> {
-    let read = coordinator.replica.read(|rows| {
+    let read = coordinator.term.read(|rows| {
         let open = SESSIONS.under(rows, &())?.map(|row| row.map(|(session, ())| session));
         Ok((HEAD.require(rows, &())?.revision, open.collect::<Result<_, _>>()?))
     });
@@ -43,7 +43,7 @@ pub async fn tick(coordinator: &Arc<Coordinator>) -> Result<(), Status> {
 /// An upload's id is the time at which it began.
 async fn expire_uploads(coordinator: &Coordinator) -> Result<(), Status> {
     let oldest = now_us().saturating_sub(coordinator.config.upload_expiry.as_micros() as u64);
-    let read = coordinator.replica.read(|rows| UPLOAD_OWNERS.first(rows, &(), PURGES));
+    let read = coordinator.term.read(|rows| UPLOAD_OWNERS.first(rows, &(), PURGES));
     for (id, Owner { bucket, key }) in read.await?.into_iter().filter(|(id, _)| *id < oldest) {
         coordinator.propose(Action::ExpireUpload(UploadName { bucket, key, id })).await?;
     }
@@ -53,7 +53,7 @@ async fn expire_uploads(coordinator: &Coordinator) -> Result<(), Status> {
 async fn purgeable(coordinator: &Arc<Coordinator>) -> Result<Option<Purge>, Status> {
     let reader = coordinator.clone();
     let horizon = coordinator.leases.lock().horizon().unwrap_or(0);
-    let read = coordinator.replica.read(move |rows| {
+    let read = coordinator.term.read(move |rows| {
         let mut trash = Vec::new();
         for row in TRASH.between(rows, TRASH.at(&()), TRASH.at(&horizon).past())? {
             let ((revision, version), ()) = row?;

@@ -8,7 +8,7 @@ mod inspect;
 mod janitor;
 mod restore;
 mod scheduler;
-mod scrub;
+pub mod scrub;
 mod throttle;
 
 use std::convert::Infallible;
@@ -19,11 +19,14 @@ use binom_proto::transport::cause;
 use tokio::time::{sleep, timeout};
 use tonic::Status;
 
+use crate::gauges;
 use crate::state::Coordinator;
 pub use throttle::Throttle;
 
-/// How long after a start the known nodes are waited for. They call every fifth of a second.
-const ROLL_CALL: Duration = Duration::from_millis(1500);
+/// How long after a start the known nodes are waited for. They call ten times a second.
+const ROLL_CALL: Duration = Duration::from_secs(1);
+
+const GAUGES_EVERY: Duration = Duration::from_secs(2);
 
 pub async fn run(coordinator: &Arc<Coordinator>) -> Infallible {
     let all_present = async {
@@ -44,6 +47,8 @@ pub async fn run(coordinator: &Arc<Coordinator>) -> Infallible {
         never = repeat("hot reads", heat::TICK, || heat::tick(coordinator)) => never,
         never = repeat("checks", scrub::TICK, || scrub::check_nodes(coordinator)) => never,
         never = repeat("reports", scrub::TICK, || scrub::check_suspects(coordinator)) => never,
+        never = repeat("metrics", GAUGES_EVERY, || async { coordinator.status().await.map(|status| gauges::publish(&status)) }) => never,
+        never = repeat("voters", ROLL_CALL, || coordinator.term.replica.settle_voters()) => never,
         never = repeat("scrub", scrub::TICK, || scrub::scrub(coordinator)) => never,
     }
 }

@@ -46,9 +46,9 @@ impl Job {
         let (id, index) = (self.group.id, if self.group.is_moving() { &BY_GROUP } else { &STRAYS });
         let (mut from, mut load) = (0, Load::default());
         loop {
-            let replica = &self.coordinator.replica;
+            let term = &self.coordinator.term;
             let stripes =
-                replica.read(move |rows| groups::page(rows, index, id, from, PAGE_STRIPES)).await?;
+                term.read(move |rows| groups::page(rows, index, id, from, PAGE_STRIPES)).await?;
             // Under a low limit, pages are small, so that it holds over short times too.
             let limit = self.coordinator.throttle.lock().limit;
             let budget = if limit == 0 { PAGE_BYTES } else { PAGE_BYTES.min(limit / 4) };
@@ -59,7 +59,7 @@ impl Job {
             })
             .await;
             let Some(page) = page else { break };
-            match self.carry_out(page).await? {
+            match self.carry_out(page, &mut load).await? {
                 Next::From(position) => from = position,
                 Next::Again => {}
                 Next::Failed(failure) => return Err(Status::aborted(failure)),
@@ -68,8 +68,8 @@ impl Job {
         if self.group.is_moving() { self.switch(from).await } else { Ok(()) }
     }
 
-    async fn carry_out(&self, mut page: Page) -> Result<Next, Status> {
-        for round in page.rounds() {
+    async fn carry_out(&self, mut page: Page, load: &mut Load) -> Result<Next, Status> {
+        while let Some(round) = page.next_round() {
             let calls = round.iter().map(|(&receiver, tasks)| self.send(receiver, tasks));
             for ((&receiver, tasks), results) in round.iter().zip(join_all(calls).await) {
                 for (task, result) in tasks.iter().zip(results) {
@@ -90,7 +90,7 @@ impl Job {
                 }
             }
         }
-        let (progress, next) = page.close(&self.group);
+        let (progress, next) = page.close(&self.group, load);
         if let Some(progress) = progress {
             self.coordinator.propose(Action::Progress(progress)).await?;
         }
@@ -161,9 +161,8 @@ pub async fn suggest_sweeps(
 ) -> Result<(), Status> {
     let mut from = 0;
     loop {
-        let read = coordinator
-            .replica
-            .read(move |rows| groups::page(rows, &BY_GROUP, group, from, MAX_PAGE));
+        let read =
+            coordinator.term.read(move |rows| groups::page(rows, &BY_GROUP, group, from, MAX_PAGE));
         let page = read.await?;
         let Some((_, last)) = page.last() else { return Ok(()) };
         from = last.position + 1;

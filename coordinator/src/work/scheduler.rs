@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use binom_proto::datadir::blocking;
-use binom_proto::transport::cause;
+use binom_proto::transport::{cause, trace};
 use binom_proto::{GroupId, NodeId};
 use futures::future::try_join_all;
 use futures::stream::{AbortHandle, Abortable, Aborted};
@@ -52,6 +52,8 @@ impl Premise {
 struct Job {
     premise: Premise,
     receivers: BTreeSet<NodeId>,
+    /// The nodes that it may read from, stand-ins included.
+    sources: BTreeSet<NodeId>,
     stop: AbortHandle,
 }
 
@@ -120,7 +122,10 @@ impl Scheduler {
         let holds = |id: &GroupId, premise: &Premise| {
             cluster.group(*id).is_some_and(|group| Premise::of(&cluster, group) == *premise)
         };
-        for (_, job) in self.jobs.iter().filter(|(id, job)| !holds(id, &job.premise)) {
+        for (_, job) in self.jobs.iter().filter(|(id, job)| {
+            !holds(id, &job.premise)
+                || !job.sources.iter().all(|&node| cluster.is(node, Node::is_up))
+        }) {
             job.stop.abort();
         }
         let planning = cluster.clone();
@@ -154,9 +159,11 @@ impl Scheduler {
             cluster: cluster.clone(),
             group: Arc::new(group.clone()),
         };
-        let job = Abortable::new(job.run(), stopping);
+        let job = Abortable::new(trace::scope(Some(rand::random()), job.run()), stopping);
         self.tasks.spawn(async move { (id, job.await) });
-        self.jobs.insert(id, Job { premise: Premise::of(cluster, group), receivers, stop });
+        let sources = group.all_nodes().filter(|&node| cluster.is(node, Node::is_up)).collect();
+        self.jobs
+            .insert(id, Job { premise: Premise::of(cluster, group), receivers, sources, stop });
     }
 
     fn ended(

@@ -1,17 +1,19 @@
 //! When chunks are inspected: in a scrub, after a node starts, and when a read has failed.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use binom_proto::v1::StripeId;
 use binom_proto::{GroupId, NodeId};
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{StreamExt, stream};
+use rand::seq::IteratorRandom;
 use tokio::time::sleep;
 use tonic::Status;
 
 use super::inspect::{self, Scope};
-use crate::catalog::groups;
-use crate::catalog::tables::{BY_GROUP, GROUPS, HEAD, STRIPES};
+use crate::catalog::tables::{BY_GROUP, GROUPS, HEAD, STRIPES, VersionId};
+use crate::catalog::{content, groups};
 use crate::plan::Node;
 use crate::raft::now_us;
 use crate::records::command::Action;
@@ -31,6 +33,8 @@ const AT_ONCE: usize = 4;
 /// slower than this.
 const SLOWEST_BYTES_PER_SECOND: f64 = (8 << 20) as f64;
 
+const READER_PATIENCE: Duration = Duration::from_secs(3);
+
 /// Inspects a whole group. With a `pace` in bytes a second, it rests between pages, until an
 /// operator asks for a scrub.
 async fn walk(
@@ -41,7 +45,7 @@ async fn walk(
 ) -> Result<(), Status> {
     let mut from = 0;
     loop {
-        let read = coordinator.replica.read(move |rows| {
+        let read = coordinator.term.read(move |rows| {
             let page = groups::page(rows, &BY_GROUP, id, from, PAGE_STRIPES)?;
             Ok((GROUPS.require(rows, &id)?, page))
         });
@@ -58,7 +62,7 @@ async fn walk(
         let bytes = inspect::stripes(coordinator, &cluster, &group, &page, scope).await?;
         let Some((rate, requested)) = pace else { continue };
         for _ in 0..(bytes as f64 / rate / TICK.as_secs_f64()).round() as u64 {
-            let head = coordinator.replica.read(|rows| HEAD.require(rows, &())).await?;
+            let head = coordinator.term.read(|rows| HEAD.require(rows, &())).await?;
             if head.scrub_requested != requested {
                 break;
             }
@@ -76,7 +80,7 @@ fn cut_to_size(page: &mut Vec<(StripeId, Stripe)>) {
     });
 }
 
-/// Scrubs what an operator has asked for, or else the group that has waited longest, if it is due.
+/// Scrubs what an operator has asked for, or else a group that is due.
 pub async fn scrub(coordinator: &Arc<Coordinator>) -> Result<(), Status> {
     let cluster = coordinator.recent_cluster().await?;
     let (requested, period) = (cluster.head.scrub_requested, coordinator.config.scrub_every);
@@ -87,15 +91,17 @@ pub async fn scrub(coordinator: &Arc<Coordinator>) -> Result<(), Status> {
     };
     let asked: Vec<_> =
         cluster.groups.iter().filter(|g| g.scrubbed < requested).map(|g| g.id).collect();
-    let oldest = cluster.groups.iter().min_by_key(|group| group.scrubbed);
+
     let due =
         |group: &&Group| u128::from(now_us().saturating_sub(group.scrubbed)) > period.as_micros();
+    // By lot, so that a group whose scrub keeps failing does not stand in the others' way.
+    let any_due = cluster.groups.iter().filter(due).choose(&mut rand::rng());
     if !asked.is_empty() {
         // One group that fails does not hold up the others.
         let results: Vec<_> =
             stream::iter(asked).map(|id| one(id, None)).buffer_unordered(AT_ONCE).collect().await;
         results.into_iter().collect::<Result<(), _>>()?;
-    } else if let Some(group) = oldest.filter(due) {
+    } else if let Some(group) = any_due {
         let stored: u64 = cluster.nodes.values().map(|node| node.usage.used_bytes).sum();
         let rate = (2.0 * stored as f64 / period.as_secs_f64()).max(SLOWEST_BYTES_PER_SECOND);
         one(group.id, Some((rate, requested))).await?;
@@ -119,7 +125,9 @@ pub async fn check_nodes(coordinator: &Arc<Coordinator>) -> Result<(), Status> {
     };
     let started = cluster.nodes.values().filter(|node| node.needs_check());
     let started: Vec<_> = started.map(|node| (node.member.id, node.member.boot)).collect();
-    stream::iter(started).map(check).buffer_unordered(AT_ONCE).try_collect().await
+    let results: Vec<_> =
+        stream::iter(started).map(check).buffer_unordered(AT_ONCE).collect().await;
+    results.into_iter().collect()
 }
 
 /// Looks into the chunks that nodes could not serve. Most are honest misses of stale readers.
@@ -127,7 +135,7 @@ pub async fn check_suspects(coordinator: &Arc<Coordinator>) -> Result<(), Status
     loop {
         let Some((node, chunk)) = coordinator.suspects.lock().pop_first() else { return Ok(()) };
         let id = chunk.stripe_id();
-        let read = coordinator.replica.read(move |rows| {
+        let read = coordinator.term.read(move |rows| {
             let Some(stripe) = STRIPES.get(rows, &id)? else { return Ok(None) };
             Ok(Some((GROUPS.require(rows, &stripe.group)?, stripe)))
         });
@@ -138,4 +146,21 @@ pub async fn check_suspects(coordinator: &Arc<Coordinator>) -> Result<(), Status
                 .await?;
         }
     }
+}
+
+/// Inspects the first stripe of a range, whose chunks did not add up for a reader. The reader
+/// is waiting, so this does what it can in a short time.
+pub async fn inspect_first(coordinator: &Coordinator, version: VersionId, range: Range<u64>) {
+    let inspection = async {
+        let read = coordinator.term.read(move |rows| {
+            let Some(first) = content::locate(rows, version, range, 1)?.pop() else {
+                return Ok(None);
+            };
+            Ok(Some((GROUPS.require(rows, &first.stripe.group)?, (first.id, first.stripe))))
+        });
+        let Some((group, stripe)) = read.await? else { return Ok(0) };
+        let cluster = coordinator.recent_cluster().await?;
+        inspect::stripes(coordinator, &cluster, &group, &[stripe], Scope::Everything).await
+    };
+    let _: Result<Result<u64, Status>, _> = tokio::time::timeout(READER_PATIENCE, inspection).await;
 }

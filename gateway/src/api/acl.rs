@@ -14,7 +14,10 @@ fn private() -> Option<Vec<Grant>> {
         email_address: None,
         uri: None,
     };
-    Some(vec![Grant { grantee: Some(grantee), permission: Some(Permission::from_static(Permission::FULL_CONTROL)) }])
+    Some(vec![Grant {
+        grantee: Some(grantee),
+        permission: Some(Permission::from_static(Permission::FULL_CONTROL)),
+    }])
 }
 
 /// Canned lists come as a header, and have been checked with the other headers.
@@ -31,24 +34,36 @@ fn require_private(policy: Option<AccessControlPolicy>) -> S3Result<()> {
     }
 }
 
-pub async fn of_bucket(api: &Api, request: S3Request<GetBucketAclInput>) -> Reply<GetBucketAclOutput> {
+pub async fn of_bucket(
+    api: &Api,
+    request: S3Request<GetBucketAclInput>,
+) -> Reply<GetBucketAclOutput> {
     api.client.bucket(&request.input.bucket).await.or_s3()?;
     reply(GetBucketAclOutput { grants: private(), owner: owner() })
 }
 
-pub async fn set_on_bucket(api: &Api, request: S3Request<PutBucketAclInput>) -> Reply<PutBucketAclOutput> {
+pub async fn set_on_bucket(
+    api: &Api,
+    request: S3Request<PutBucketAclInput>,
+) -> Reply<PutBucketAclOutput> {
     api.client.bucket(&request.input.bucket).await.or_s3()?;
     require_private(request.input.access_control_policy)?;
     reply(PutBucketAclOutput {})
 }
 
-pub async fn of_object(api: &Api, request: S3Request<GetObjectAclInput>) -> Reply<GetObjectAclOutput> {
+pub async fn of_object(
+    api: &Api,
+    request: S3Request<GetObjectAclInput>,
+) -> Reply<GetObjectAclOutput> {
     let GetObjectAclInput { bucket, key, version_id, .. } = request.input;
     read::open(api, &bucket, &key, version_id.as_deref(), 0..0).await?;
     reply(GetObjectAclOutput { grants: private(), owner: owner(), ..Default::default() })
 }
 
-pub async fn set_on_object(api: &Api, request: S3Request<PutObjectAclInput>) -> Reply<PutObjectAclOutput> {
+pub async fn set_on_object(
+    api: &Api,
+    request: S3Request<PutObjectAclInput>,
+) -> Reply<PutObjectAclOutput> {
     let PutObjectAclInput { bucket, key, version_id, access_control_policy, .. } = request.input;
     read::open(api, &bucket, &key, version_id.as_deref(), 0..0).await?;
     require_private(access_control_policy)?;

@@ -15,13 +15,16 @@ const CLASSIC_REGION: &str = "us-east-1";
 const MAX_BUCKETS_PAGE: i32 = 10_000;
 
 pub async fn create(api: &Api, request: S3Request<CreateBucketInput>) -> Reply<CreateBucketOutput> {
-    let CreateBucketInput { bucket, create_bucket_configuration: configuration, .. } = request.input;
+    let CreateBucketInput { bucket, create_bucket_configuration: configuration, .. } =
+        request.input;
     let configuration = configuration.unwrap_or_default();
     if configuration.bucket.is_some() || configuration.location.is_some() {
         return Err(s3_error!(NotImplemented, "directory buckets are not supported"));
     }
     match api.client.create_bucket(&bucket, None).await {
-        Err(error) if error.kind() == ErrorKind::Invalid => return Err(s3_error!(InvalidBucketName, "{error}")),
+        Err(error) if error.kind() == ErrorKind::Invalid => {
+            return Err(s3_error!(InvalidBucketName, "{error}"));
+        }
         Err(error) if error.kind() == ErrorKind::BucketExists && api.region == CLASSIC_REGION => {}
         created => drop(created.or_s3()?),
     }
@@ -65,19 +68,28 @@ pub async fn list(api: &Api, request: S3Request<ListBucketsInput>) -> Reply<List
     reply(ListBucketsOutput { buckets, continuation_token, owner: owner(), prefix })
 }
 
-pub async fn location(api: &Api, request: S3Request<GetBucketLocationInput>) -> Reply<GetBucketLocationOutput> {
+pub async fn location(
+    api: &Api,
+    request: S3Request<GetBucketLocationInput>,
+) -> Reply<GetBucketLocationOutput> {
     api.client.bucket(&request.input.bucket).await.or_s3()?;
     let location_constraint = (api.region != CLASSIC_REGION).then(|| api.region.clone().into());
     reply(GetBucketLocationOutput { location_constraint })
 }
 
-pub async fn versioning(api: &Api, request: S3Request<GetBucketVersioningInput>) -> Reply<GetBucketVersioningOutput> {
+pub async fn versioning(
+    api: &Api,
+    request: S3Request<GetBucketVersioningInput>,
+) -> Reply<GetBucketVersioningOutput> {
     let status = match api.client.bucket(&request.input.bucket).await.or_s3()?.versioning {
         Versioning::Off => None,
         Versioning::Enabled => Some(BucketVersioningStatus::ENABLED),
         Versioning::Suspended => Some(BucketVersioningStatus::SUSPENDED),
     };
-    reply(GetBucketVersioningOutput { status: status.map(BucketVersioningStatus::from_static), mfa_delete: None })
+    reply(GetBucketVersioningOutput {
+        status: status.map(BucketVersioningStatus::from_static),
+        mfa_delete: None,
+    })
 }
 
 pub async fn set_versioning(

@@ -2,7 +2,7 @@
 //! by the catalog, when it commits.
 
 use binom_client::{ObjectInfo, Precondition};
-use s3s::dto::{ETagCondition, Timestamp};
+use s3s::dto::{ETagCondition, Timestamp, TimestampFormat};
 
 use super::modified;
 
@@ -29,8 +29,16 @@ impl Conditions<'_> {
     pub fn judge(&self, info: &ObjectInfo) -> Verdict {
         let fits = |condition: &ETagCondition| ["*", &info.etag].contains(&text(condition));
         let changed_since = |time: &Timestamp| modified(info.modified).as_ref() > Some(time);
-        let failed = self.matches.as_ref().map(|c| !fits(c)).or(self.unmodified_since.as_ref().map(changed_since));
-        let same = self.matches_none.as_ref().map(fits).or(self.modified_since.as_ref().map(|t| !changed_since(t)));
+        let failed = self
+            .matches
+            .as_ref()
+            .map(|c| !fits(c))
+            .or(self.unmodified_since.as_ref().map(changed_since));
+        let same = self
+            .matches_none
+            .as_ref()
+            .map(fits)
+            .or(self.modified_since.as_ref().map(|t| !changed_since(t)));
         match (failed, same) {
             (Some(true), _) => Verdict::Failed,
             (_, Some(true)) => Verdict::NotModified,
@@ -39,10 +47,18 @@ impl Conditions<'_> {
     }
 }
 
+/// Whether the ETag or time in an `If-Range` header is this version's.
+pub fn is_same(validator: &http::HeaderValue, info: &ObjectInfo) -> bool {
+    let text = validator.to_str().unwrap_or_default();
+    text.trim_matches('"') == info.etag
+        || Timestamp::parse(TimestampFormat::HttpDate, text).ok() == modified(info.modified)
+}
+
 /// The precondition of a write, from its `If-Match` and `If-None-Match` headers.
 pub fn for_write(headers: &http::HeaderMap) -> s3s::S3Result<Precondition> {
     let parse = |name| {
-        let parsed = headers.get(name).map(|value| ETagCondition::parse_http_header(value.as_bytes()));
+        let parsed =
+            headers.get(name).map(|value| ETagCondition::parse_http_header(value.as_bytes()));
         parsed.transpose().map_err(|_| s3s::s3_error!(InvalidArgument, "{name} is not an ETag"))
     };
     let mut precondition = Precondition::default();

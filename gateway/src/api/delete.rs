@@ -16,19 +16,39 @@ fn target(
     size: Option<i64>,
     modified: Option<Timestamp>,
 ) -> S3Result<Target> {
-    let precondition = size.map(|size| size as u64).into_iter().fold(precondition, Precondition::size);
+    let precondition =
+        size.map(|size| size as u64).into_iter().fold(precondition, Precondition::size);
     let modified = modified.map(|time| time::OffsetDateTime::from(time).into());
     let precondition = modified.into_iter().fold(precondition, Precondition::modified);
-    Ok(parse_version(version)?.into_iter().fold(Target::from(key).precondition(precondition), Target::version))
+    Ok(parse_version(version)?
+        .into_iter()
+        .fold(Target::from(key).precondition(precondition), Target::version))
 }
 
 pub async fn one(api: &Api, request: S3Request<DeleteObjectInput>) -> Reply<DeleteObjectOutput> {
-    let DeleteObjectInput { bucket, key, version_id, if_match_size, if_match_last_modified_time, .. } = request.input;
+    let DeleteObjectInput {
+        bucket,
+        key,
+        version_id,
+        if_match_size,
+        if_match_last_modified_time,
+        ..
+    } = request.input;
     let precondition = conditions::for_write(&request.headers)?;
-    let target = target(&key, version_id.as_deref(), precondition, if_match_size, if_match_last_modified_time)?;
+    let target = target(
+        &key,
+        version_id.as_deref(),
+        precondition,
+        if_match_size,
+        if_match_last_modified_time,
+    )?;
     let marker = api.client.delete(&bucket, target).await.or_s3()?.marker;
     let version_id = version_id.or(marker.map(|marker| marker.to_string()));
-    reply(DeleteObjectOutput { delete_marker: marker.map(|_| true), version_id, ..Default::default() })
+    reply(DeleteObjectOutput {
+        delete_marker: marker.map(|_| true),
+        version_id,
+        ..Default::default()
+    })
 }
 
 pub async fn many(api: &Api, request: S3Request<DeleteObjectsInput>) -> Reply<DeleteObjectsOutput> {
@@ -38,16 +58,20 @@ pub async fn many(api: &Api, request: S3Request<DeleteObjectsInput>) -> Reply<De
     }
     let targets: Vec<S3Result<Target>> = (objects.iter())
         .map(|ObjectIdentifier { key, version_id, e_tag, size, last_modified_time }| {
-            let precondition = e_tag.iter().map(ETag::value).fold(Precondition::default(), Precondition::matches);
+            let precondition =
+                e_tag.iter().map(ETag::value).fold(Precondition::default(), Precondition::matches);
             target(key, version_id.as_deref(), precondition, *size, last_modified_time.clone())
         })
         .collect();
     let valid = targets.iter().flatten().cloned().collect();
-    let mut results = api.client.delete_many(&request.input.bucket, valid).await.or_s3()?.into_iter();
+    let mut results =
+        api.client.delete_many(&request.input.bucket, valid).await.or_s3()?.into_iter();
     let (mut deleted, mut errors) = (Vec::new(), Vec::new());
     for (ObjectIdentifier { key, version_id, .. }, target) in objects.into_iter().zip(targets) {
         let key = Some(key);
-        match target.and_then(|_| results.next().ok_or_else(|| s3_error!(InternalError))?.map_err(to_s3)) {
+        match target
+            .and_then(|_| results.next().ok_or_else(|| s3_error!(InternalError))?.map_err(to_s3))
+        {
             Ok(_) if quiet == Some(true) => {}
             Ok(deletion) => deleted.push(DeletedObject {
                 key,
@@ -56,10 +80,15 @@ pub async fn many(api: &Api, request: S3Request<DeleteObjectsInput>) -> Reply<De
                 delete_marker_version_id: deletion.marker.map(|marker| marker.to_string()),
             }),
             Err(error) => {
-                let (code, message) = (Some(error.code().as_str().to_owned()), error.message().map(str::to_owned));
+                let (code, message) =
+                    (Some(error.code().as_str().to_owned()), error.message().map(str::to_owned));
                 errors.push(Error { key, version_id, code, message });
             }
         }
     }
-    reply(DeleteObjectsOutput { deleted: Some(deleted), errors: Some(errors), ..Default::default() })
+    reply(DeleteObjectsOutput {
+        deleted: Some(deleted),
+        errors: Some(errors),
+        ..Default::default()
+    })
 }

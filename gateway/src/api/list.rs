@@ -14,11 +14,16 @@ use crate::error::OrS3;
 const MAX_PAGE: i32 = 1000;
 
 /// A space becomes `%20` and a plus `%2B`, which every way of decoding gets right.
-const ENCODED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~').remove(b'/');
+const ENCODED: &AsciiSet =
+    &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~').remove(b'/');
 
 pub fn limit(asked: Option<i32>) -> S3Result<i32> {
     let limit = asked.unwrap_or(MAX_PAGE).min(MAX_PAGE);
-    if limit < 0 { Err(s3_error!(InvalidArgument, "the page size cannot be negative")) } else { Ok(limit) }
+    if limit < 0 {
+        Err(s3_error!(InvalidArgument, "the page size cannot be negative"))
+    } else {
+        Ok(limit)
+    }
 }
 
 pub fn initiator() -> Option<Initiator> {
@@ -61,7 +66,11 @@ impl Listing {
     }
 
     fn show(&self, text: &str) -> Option<String> {
-        Some(if self.encode { utf8_percent_encode(text, ENCODED).to_string() } else { text.to_owned() })
+        Some(if self.encode {
+            utf8_percent_encode(text, ENCODED).to_string()
+        } else {
+            text.to_owned()
+        })
     }
 
     fn echo(&self, text: &Option<String>) -> Option<String> {
@@ -85,8 +94,12 @@ impl Listing {
         Some(prefixes.map(|entry| CommonPrefix { prefix: self.show(&entry.key) }).collect())
     }
 
-    fn each<T>(&self, describe: impl Fn(Option<String>, &ObjectInfo, bool) -> Option<T>) -> Option<Vec<T>> {
-        let describe = |entry: &Entry| describe(self.show(&entry.key), entry.object.as_ref()?, entry.latest);
+    fn each<T>(
+        &self,
+        describe: impl Fn(Option<String>, &ObjectInfo, bool) -> Option<T>,
+    ) -> Option<Vec<T>> {
+        let describe =
+            |entry: &Entry| describe(self.show(&entry.key), entry.object.as_ref()?, entry.latest);
         Some(self.entries.iter().filter_map(describe).collect())
     }
 
@@ -142,14 +155,23 @@ pub async fn objects(api: &Api, request: S3Request<ListObjectsInput>) -> Reply<L
     })
 }
 
-pub async fn objects_v2(api: &Api, request: S3Request<ListObjectsV2Input>) -> Reply<ListObjectsV2Output> {
+pub async fn objects_v2(
+    api: &Api,
+    request: S3Request<ListObjectsV2Input>,
+) -> Reply<ListObjectsV2Output> {
     let input = request.input;
     let decode = |token: &String| {
         let key = TOKEN.decode(token).ok().and_then(|key| String::from_utf8(key).ok());
         key.ok_or_else(|| s3_error!(InvalidArgument, "the continuation token is not one of ours"))
     };
-    let token = input.continuation_token.as_ref().filter(|token| !token.is_empty()).map(decode).transpose()?;
-    let page = fetch!(api, input, input.max_keys, after(&token.or(input.start_after.clone()), &None)?)?;
+    let token = input
+        .continuation_token
+        .as_ref()
+        .filter(|token| !token.is_empty())
+        .map(decode)
+        .transpose()?;
+    let page =
+        fetch!(api, input, input.max_keys, after(&token.or(input.start_after.clone()), &None)?)?;
     reply(ListObjectsV2Output {
         prefix: page.echo(&input.prefix),
         start_after: page.echo_if_any(&input.start_after),
@@ -167,9 +189,17 @@ pub async fn objects_v2(api: &Api, request: S3Request<ListObjectsV2Input>) -> Re
     })
 }
 
-pub async fn versions(api: &Api, request: S3Request<ListObjectVersionsInput>) -> Reply<ListObjectVersionsOutput> {
+pub async fn versions(
+    api: &Api,
+    request: S3Request<ListObjectVersionsInput>,
+) -> Reply<ListObjectVersionsOutput> {
     let input = request.input;
-    let page = fetch!(api, input, input.max_keys, after(&input.key_marker, &input.version_id_marker)?.versions())?;
+    let page = fetch!(
+        api,
+        input,
+        input.max_keys,
+        after(&input.key_marker, &input.version_id_marker)?.versions()
+    )?;
     let version = |key, info: &ObjectInfo, latest| ObjectVersion {
         key,
         version_id: Some(info.version.to_string()),
@@ -178,7 +208,9 @@ pub async fn versions(api: &Api, request: S3Request<ListObjectVersionsInput>) ->
         e_tag: etag(&info.etag),
         last_modified: modified(info.modified),
         owner: owner(),
-        storage_class: Some(ObjectVersionStorageClass::from_static(ObjectVersionStorageClass::STANDARD)),
+        storage_class: Some(ObjectVersionStorageClass::from_static(
+            ObjectVersionStorageClass::STANDARD,
+        )),
         checksum_algorithm: algorithm(info).map(|algorithm| vec![algorithm]),
         checksum_type: checksum_type(info),
         restore_status: None,
@@ -194,8 +226,11 @@ pub async fn versions(api: &Api, request: S3Request<ListObjectVersionsInput>) ->
         is_truncated: Some(page.next.is_some()),
         next_key_marker: page.next_key(),
         next_version_id_marker: page.next_id(),
-        versions: page.each(|key, info, latest| (!info.delete_marker).then(|| version(key, info, latest))),
-        delete_markers: page.each(|key, info, latest| info.delete_marker.then(|| marker(version(key, info, latest)))),
+        versions: page
+            .each(|key, info, latest| (!info.delete_marker).then(|| version(key, info, latest))),
+        delete_markers: page.each(|key, info, latest| {
+            info.delete_marker.then(|| marker(version(key, info, latest)))
+        }),
         common_prefixes: page.prefixes(),
         name: Some(input.bucket),
         version_id_marker: Some(input.version_id_marker.unwrap_or_default()),
@@ -204,9 +239,17 @@ pub async fn versions(api: &Api, request: S3Request<ListObjectVersionsInput>) ->
     })
 }
 
-pub async fn uploads(api: &Api, request: S3Request<ListMultipartUploadsInput>) -> Reply<ListMultipartUploadsOutput> {
+pub async fn uploads(
+    api: &Api,
+    request: S3Request<ListMultipartUploadsInput>,
+) -> Reply<ListMultipartUploadsOutput> {
     let input = request.input;
-    let page = fetch!(api, input, input.max_uploads, after(&input.key_marker, &input.upload_id_marker)?.uploads())?;
+    let page = fetch!(
+        api,
+        input,
+        input.max_uploads,
+        after(&input.key_marker, &input.upload_id_marker)?.uploads()
+    )?;
     let upload = |key, info: &ObjectInfo, _| {
         Some(MultipartUpload {
             key,

@@ -11,8 +11,14 @@ use super::{Api, Reply, parse_version, read, reply, shown_version};
 use crate::error::OrS3;
 
 /// The headers that are stored with an object, and that a get may override.
-const CONTENT_HEADERS: [&str; 6] =
-    ["cache-control", "content-disposition", "content-encoding", "content-language", "content-type", "expires"];
+const CONTENT_HEADERS: [&str; 6] = [
+    "cache-control",
+    "content-disposition",
+    "content-encoding",
+    "content-language",
+    "content-type",
+    "expires",
+];
 
 const DEFAULT_CONTENT_TYPE: &str = "binary/octet-stream";
 const MAX_USER_BYTES: usize = 2048;
@@ -22,25 +28,36 @@ const MAX_TAG_KEY_CHARS: usize = 128;
 const MAX_TAG_VALUE_CHARS: usize = 256;
 
 /// What a request that makes an object wants stored with it.
-pub fn of_request(headers: &HeaderMap, user: Option<dto::Metadata>, tagging: Option<&str>) -> S3Result<Metadata> {
+pub fn of_request(
+    headers: &HeaderMap,
+    user: Option<dto::Metadata>,
+    tagging: Option<&str>,
+) -> S3Result<Metadata> {
     let mut metadata = Metadata::default();
     for name in CONTENT_HEADERS {
         let Some(value) = headers.get(name) else { continue };
-        let value = str::from_utf8(value.as_bytes()).map_err(|_| s3_error!(InvalidArgument, "{name} is not UTF-8"))?;
+        let value = str::from_utf8(value.as_bytes())
+            .map_err(|_| s3_error!(InvalidArgument, "{name} is not UTF-8"))?;
         // That coding is the request's framing, and no property of the object.
         let codings = || value.split(',').map(str::trim);
-        let value = match name == "content-encoding" && codings().any(|coding| coding == "aws-chunked") {
-            true => codings().filter(|&coding| coding != "aws-chunked").collect::<Vec<_>>().join(", "),
+        let value = match name == "content-encoding"
+            && codings().any(|coding| coding == "aws-chunked")
+        {
+            true => {
+                codings().filter(|&coding| coding != "aws-chunked").collect::<Vec<_>>().join(", ")
+            }
             false => value.to_owned(),
         };
         metadata.headers.extend((!value.is_empty()).then(|| (name.to_owned(), value)));
     }
     metadata.user = user.unwrap_or_default().into_iter().collect();
-    let bytes = |map: &BTreeMap<String, String>| map.iter().map(|(k, v)| k.len() + v.len()).sum::<usize>();
+    let bytes =
+        |map: &BTreeMap<String, String>| map.iter().map(|(k, v)| k.len() + v.len()).sum::<usize>();
     if bytes(&metadata.user) > MAX_USER_BYTES || bytes(&metadata.headers) > MAX_HEADER_BYTES {
         return Err(s3_error!(MetadataTooLarge));
     }
-    metadata.tags = checked_tags(form_urlencoded::parse(tagging.unwrap_or_default().as_bytes()).into_owned())?;
+    metadata.tags =
+        checked_tags(form_urlencoded::parse(tagging.unwrap_or_default().as_bytes()).into_owned())?;
     Ok(metadata)
 }
 
@@ -49,12 +66,19 @@ pub fn content_headers(metadata: &Metadata, query: &str) -> S3Result<HeaderMap> 
     let mut headers = HeaderMap::new();
     headers.insert("content-type", HeaderValue::from_static(DEFAULT_CONTENT_TYPE));
     for name in CONTENT_HEADERS {
-        let asked = form_urlencoded::parse(query.as_bytes()).find(|(key, _)| key.strip_prefix("response-") == Some(name));
-        let value = match asked.map(|(_, value)| HeaderValue::from_bytes(value.as_bytes())) {
-            Some(asked) => Some(asked.map_err(|_| s3_error!(InvalidArgument, "response-{name} cannot be a header"))?),
-            // A writer other than S3 may have stored text that is no header.
-            None => metadata.headers.get(name).and_then(|value| HeaderValue::from_bytes(value.as_bytes()).ok()),
-        };
+        let asked = form_urlencoded::parse(query.as_bytes())
+            .find(|(key, _)| key.strip_prefix("response-") == Some(name));
+        let value =
+            match asked.map(|(_, value)| HeaderValue::from_bytes(value.as_bytes())) {
+                Some(asked) => Some(asked.map_err(|_| {
+                    s3_error!(InvalidArgument, "response-{name} cannot be a header")
+                })?),
+                // A writer other than S3 may have stored text that is no header.
+                None => metadata
+                    .headers
+                    .get(name)
+                    .and_then(|value| HeaderValue::from_bytes(value.as_bytes()).ok()),
+            };
         headers.extend(value.map(|value| (HeaderName::from_static(name), value)));
     }
     Ok(headers)
@@ -66,10 +90,13 @@ pub fn user(metadata: &Metadata) -> Option<dto::Metadata> {
     Some(fits.map(|(name, value)| (name.clone(), value.clone())).collect())
 }
 
-fn checked_tags(pairs: impl Iterator<Item = (String, String)>) -> S3Result<BTreeMap<String, String>> {
+fn checked_tags(
+    pairs: impl Iterator<Item = (String, String)>,
+) -> S3Result<BTreeMap<String, String>> {
     let mut tags = BTreeMap::new();
     for (key, value) in pairs {
-        let fits = (1..=MAX_TAG_KEY_CHARS).contains(&key.chars().count()) && value.chars().count() <= MAX_TAG_VALUE_CHARS;
+        let fits = (1..=MAX_TAG_KEY_CHARS).contains(&key.chars().count())
+            && value.chars().count() <= MAX_TAG_VALUE_CHARS;
         if !fits || tags.insert(key, value).is_some() || tags.len() > MAX_TAGS {
             return Err(s3_error!(
                 InvalidTag,
@@ -81,26 +108,51 @@ fn checked_tags(pairs: impl Iterator<Item = (String, String)>) -> S3Result<BTree
     Ok(tags)
 }
 
-pub async fn tags(api: &Api, request: S3Request<GetObjectTaggingInput>) -> Reply<GetObjectTaggingOutput> {
+pub async fn tags(
+    api: &Api,
+    request: S3Request<GetObjectTaggingInput>,
+) -> Reply<GetObjectTaggingOutput> {
     let GetObjectTaggingInput { bucket, key, version_id, .. } = request.input;
     let object = read::open(api, &bucket, &key, version_id.as_deref(), 0..0).await?;
-    let tag = |(key, value): (&String, &String)| Tag { key: Some(key.clone()), value: Some(value.clone()) };
+    let tag = |(key, value): (&String, &String)| Tag {
+        key: Some(key.clone()),
+        value: Some(value.clone()),
+    };
     let tag_set = object.info().metadata.tags.iter().map(tag).collect();
     reply(GetObjectTaggingOutput { tag_set, version_id: shown_version(object.info()) })
 }
 
-async fn replace_tags(api: &Api, bucket: &str, key: &str, version: Option<String>, tags: Vec<Tag>) -> S3Result<Option<String>> {
-    let tags = checked_tags(tags.into_iter().map(|tag| (tag.key.unwrap_or_default(), tag.value.unwrap_or_default())))?;
-    let version = api.client.set_tags(bucket, key, parse_version(version.as_deref())?, tags).await.or_s3()?;
+async fn replace_tags(
+    api: &Api,
+    bucket: &str,
+    key: &str,
+    version: Option<String>,
+    tags: Vec<Tag>,
+) -> S3Result<Option<String>> {
+    let tags = checked_tags(
+        tags.into_iter().map(|tag| (tag.key.unwrap_or_default(), tag.value.unwrap_or_default())),
+    )?;
+    let version =
+        api.client.set_tags(bucket, key, parse_version(version.as_deref())?, tags).await.or_s3()?;
     Ok((version != binom_client::VersionId::NULL).then(|| version.to_string()))
 }
 
-pub async fn set_tags(api: &Api, request: S3Request<PutObjectTaggingInput>) -> Reply<PutObjectTaggingOutput> {
+pub async fn set_tags(
+    api: &Api,
+    request: S3Request<PutObjectTaggingInput>,
+) -> Reply<PutObjectTaggingOutput> {
     let PutObjectTaggingInput { bucket, key, version_id, tagging, .. } = request.input;
-    reply(PutObjectTaggingOutput { version_id: replace_tags(api, &bucket, &key, version_id, tagging.tag_set).await? })
+    reply(PutObjectTaggingOutput {
+        version_id: replace_tags(api, &bucket, &key, version_id, tagging.tag_set).await?,
+    })
 }
 
-pub async fn delete_tags(api: &Api, request: S3Request<DeleteObjectTaggingInput>) -> Reply<DeleteObjectTaggingOutput> {
+pub async fn delete_tags(
+    api: &Api,
+    request: S3Request<DeleteObjectTaggingInput>,
+) -> Reply<DeleteObjectTaggingOutput> {
     let DeleteObjectTaggingInput { bucket, key, version_id, .. } = request.input;
-    reply(DeleteObjectTaggingOutput { version_id: replace_tags(api, &bucket, &key, version_id, Vec::new()).await? })
+    reply(DeleteObjectTaggingOutput {
+        version_id: replace_tags(api, &bucket, &key, version_id, Vec::new()).await?,
+    })
 }

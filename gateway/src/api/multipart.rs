@@ -11,7 +11,9 @@ use s3s::dto::{
 };
 use s3s::{S3Request, S3Response, S3Result, s3_error};
 
-use super::{Api, Reply, conditions, etag, list, metadata, modified, owner, reply, shown_version, write};
+use super::{
+    Api, Reply, conditions, etag, list, metadata, modified, owner, reply, shown_version, write,
+};
 use crate::checksum::{self, Algorithm, Claim, kind_of, with_checksum};
 use crate::error::OrS3;
 
@@ -33,7 +35,13 @@ pub fn number(number: i32) -> S3Result<u32> {
 
 /// The checksum that an upload was started with. It also shows early whether the upload exists.
 pub async fn algorithm(upload: &Multipart) -> S3Result<Option<Algorithm>> {
-    upload.parts(0, 0).await.or_s3()?.checksum.map(|checksum| Algorithm::named(&checksum.algorithm)).transpose()
+    upload
+        .parts(0, 0)
+        .await
+        .or_s3()?
+        .checksum
+        .map(|checksum| Algorithm::named(&checksum.algorithm))
+        .transpose()
 }
 
 fn checksum_type(checksum: Option<&Checksum>) -> Option<ChecksumType> {
@@ -44,12 +52,16 @@ fn checksum_type(checksum: Option<&Checksum>) -> Option<ChecksumType> {
 fn wanted_checksum(input: &CreateMultipartUploadInput) -> S3Result<Option<Checksum>> {
     let kind = input.checksum_type.as_ref().map(ChecksumType::as_str);
     let Some(name) = &input.checksum_algorithm else {
-        return kind.map_or(Ok(None), |_| Err(s3_error!(InvalidRequest, "a checksum type needs an algorithm")));
+        return kind.map_or(Ok(None), |_| {
+            Err(s3_error!(InvalidRequest, "a checksum type needs an algorithm"))
+        });
     };
     let algorithm = Algorithm::named(name.as_str())?;
     let (name, only_whole) = (algorithm.name(), algorithm.name() == "CRC64NVME");
     let composite = match kind {
-        _ if !algorithm.fits_xml() => return Err(s3_error!(NotImplemented, "{name} is not supported for multipart uploads")),
+        _ if !algorithm.fits_xml() => {
+            return Err(s3_error!(NotImplemented, "{name} is not supported for multipart uploads"));
+        }
         None => !only_whole,
         Some(ChecksumType::COMPOSITE) if !only_whole => true,
         Some(ChecksumType::FULL_OBJECT) if algorithm.crc().is_some() => false,
@@ -58,11 +70,22 @@ fn wanted_checksum(input: &CreateMultipartUploadInput) -> S3Result<Option<Checks
     Ok(Some(Checksum::new(name, "", composite)))
 }
 
-pub async fn create(api: &Api, request: S3Request<CreateMultipartUploadInput>) -> Reply<CreateMultipartUploadOutput> {
+pub async fn create(
+    api: &Api,
+    request: S3Request<CreateMultipartUploadInput>,
+) -> Reply<CreateMultipartUploadOutput> {
     let input = request.input;
     let checksum = wanted_checksum(&input)?;
-    let options = PutOptions::default().metadata(metadata::of_request(&request.headers, input.metadata, input.tagging.as_deref())?);
-    let started = api.client.start_multipart(&input.bucket, &input.key, write::with(options, checksum.clone()));
+    let options = PutOptions::default().metadata(metadata::of_request(
+        &request.headers,
+        input.metadata,
+        input.tagging.as_deref(),
+    )?);
+    let started = api.client.start_multipart(
+        &input.bucket,
+        &input.key,
+        write::with(options, checksum.clone()),
+    );
     reply(CreateMultipartUploadOutput {
         upload_id: Some(started.await.or_s3()?.id().to_string()),
         bucket: Some(input.bucket),
@@ -73,25 +96,37 @@ pub async fn create(api: &Api, request: S3Request<CreateMultipartUploadInput>) -
     })
 }
 
-pub async fn put_part(api: &Api, mut request: S3Request<UploadPartInput>) -> Reply<UploadPartOutput> {
+pub async fn put_part(
+    api: &Api,
+    mut request: S3Request<UploadPartInput>,
+) -> Reply<UploadPartOutput> {
     let body = request.input.body.take();
     let input = &request.input;
-    let (upload, number) = (find(api, &input.bucket, &input.key, &input.upload_id)?, number(input.part_number)?);
+    let (upload, number) =
+        (find(api, &input.bucket, &input.key, &input.upload_id)?, number(input.part_number)?);
     let required = algorithm(&upload).await?;
-    let (written, checksum) = write::receive(api, &request, (&input.bucket, body, input.content_length), required).await?;
-    let output = UploadPartOutput { e_tag: etag(&hex::encode(written.md5())), ..Default::default() };
+    let (written, checksum) =
+        write::receive(api, &request, (&input.bucket, body, input.content_length), required)
+            .await?;
+    let output =
+        UploadPartOutput { e_tag: etag(&hex::encode(written.md5())), ..Default::default() };
     written.commit_part(&upload, number, checksum.clone()).await.or_s3()?;
     Ok(S3Response::with_headers(output, checksum::headers(checksum.as_ref(), None)))
 }
 
 pub async fn list_parts(api: &Api, request: S3Request<ListPartsInput>) -> Reply<ListPartsOutput> {
-    let ListPartsInput { bucket, key, upload_id, part_number_marker, max_parts, .. } = request.input;
+    let ListPartsInput { bucket, key, upload_id, part_number_marker, max_parts, .. } =
+        request.input;
     let (after, limit) = (part_number_marker.unwrap_or(0).max(0), list::limit(max_parts)?);
-    let page = find(api, &bucket, &key, &upload_id)?.parts(after as u32, limit as u32).await.or_s3()?;
+    let page =
+        find(api, &bucket, &key, &upload_id)?.parts(after as u32, limit as u32).await.or_s3()?;
     let describe = |part: &Part| {
         let (part_number, size) = (Some(part.number as i32), Some(part.size as i64));
         let (e_tag, last_modified) = (etag(&part.etag), modified(part.modified));
-        with_checksum!(dto::Part { part_number, size, e_tag, last_modified, ..Default::default() }, part.checksum.as_ref())
+        with_checksum!(
+            dto::Part { part_number, size, e_tag, last_modified, ..Default::default() },
+            part.checksum.as_ref()
+        )
     };
     reply(ListPartsOutput {
         bucket: Some(bucket),
@@ -112,7 +147,9 @@ pub async fn list_parts(api: &Api, request: S3Request<ListPartsInput>) -> Reply<
 }
 
 /// All the parts of an upload, and the kind of its checksum.
-async fn uploaded(upload: &Multipart) -> binom_client::Result<(BTreeMap<u32, Part>, Option<Checksum>)> {
+async fn uploaded(
+    upload: &Multipart,
+) -> binom_client::Result<(BTreeMap<u32, Part>, Option<Checksum>)> {
     let mut parts = BTreeMap::new();
     loop {
         let page = upload.parts(parts.keys().next_back().copied().unwrap_or(0), u32::MAX).await?;
@@ -127,13 +164,22 @@ async fn uploaded(upload: &Multipart) -> binom_client::Result<(BTreeMap<u32, Par
 /// The uploaded part that a request names, if all that it says of it is true.
 fn matching<'a>(named: &CompletedPart, uploaded: &'a BTreeMap<u32, Part>) -> S3Result<&'a Part> {
     let number = named.part_number.unwrap_or(0);
-    let claims = [&named.checksum_crc32, &named.checksum_crc32c, &named.checksum_crc64nvme, &named.checksum_sha1, &named.checksum_sha256];
+    let claims = [
+        &named.checksum_crc32,
+        &named.checksum_crc32c,
+        &named.checksum_crc64nvme,
+        &named.checksum_sha1,
+        &named.checksum_sha256,
+    ];
     let fits = |part: &&Part| {
         let stored = part.checksum.as_ref().map(|checksum| &checksum.value);
         named.e_tag.as_ref().is_some_and(|etag| etag.value() == part.etag)
             && claims.into_iter().flatten().all(|claim| Some(claim) == stored)
     };
-    uploaded.get(&(number as u32)).filter(fits).ok_or_else(|| s3_error!(InvalidPart, "part {number} is missing or differs"))
+    uploaded
+        .get(&(number as u32))
+        .filter(fits)
+        .ok_or_else(|| s3_error!(InvalidPart, "part {number} is missing or differs"))
 }
 
 /// Checks a completion against what was uploaded, and works out the object's checksum.
@@ -142,10 +188,14 @@ fn check(
     named: &[CompletedPart],
     (uploaded, wanted): (BTreeMap<u32, Part>, Option<Checksum>),
 ) -> S3Result<Option<Checksum>> {
-    let parts: Vec<&Part> = named.iter().map(|part| matching(part, &uploaded)).collect::<S3Result<_>>()?;
+    let parts: Vec<&Part> =
+        named.iter().map(|part| matching(part, &uploaded)).collect::<S3Result<_>>()?;
     let size: u64 = parts.iter().map(|part| part.size).sum();
     if parts.iter().rev().skip(1).any(|part| part.size < MIN_PART_BYTES) {
-        return Err(s3_error!(EntityTooSmall, "every part but the last must be {MIN_PART_BYTES} bytes or more"));
+        return Err(s3_error!(
+            EntityTooSmall,
+            "every part but the last must be {MIN_PART_BYTES} bytes or more"
+        ));
     } else if size > MAX_OBJECT_BYTES {
         return Err(s3_error!(EntityTooLarge));
     } else if request.input.mpu_object_size.is_some_and(|claimed| claimed as u64 != size) {
@@ -159,16 +209,26 @@ fn check(
     };
     let holds = |claim: Claim, checksum: &Checksum| {
         let bare = checksum.value.split('-').next();
-        claim.algorithm.name() == checksum.algorithm && [Some(&checksum.value[..]), bare].contains(&claim.value.as_deref())
+        claim.algorithm.name() == checksum.algorithm
+            && [Some(&checksum.value[..]), bare].contains(&claim.value.as_deref())
     };
     let kind_holds = |kind: &ChecksumType| checksum.as_ref().map(kind_of) == Some(kind.as_str());
-    let all_hold = claim.is_none_or(|claim| checksum.as_ref().is_some_and(|checksum| holds(claim, checksum)))
+    let all_hold = claim
+        .is_none_or(|claim| checksum.as_ref().is_some_and(|checksum| holds(claim, checksum)))
         && request.input.checksum_type.as_ref().is_none_or(kind_holds);
-    if all_hold { Ok(checksum) } else { Err(s3_error!(BadDigest, "the checksum does not match the parts")) }
+    if all_hold {
+        Ok(checksum)
+    } else {
+        Err(s3_error!(BadDigest, "the checksum does not match the parts"))
+    }
 }
 
-pub async fn complete(api: &Api, mut request: S3Request<CompleteMultipartUploadInput>) -> Reply<CompleteMultipartUploadOutput> {
-    let named = request.input.multipart_upload.take().and_then(|upload| upload.parts).unwrap_or_default();
+pub async fn complete(
+    api: &Api,
+    mut request: S3Request<CompleteMultipartUploadInput>,
+) -> Reply<CompleteMultipartUploadOutput> {
+    let named =
+        request.input.multipart_upload.take().and_then(|upload| upload.parts).unwrap_or_default();
     let (bucket, key) = (request.input.bucket.clone(), request.input.key.clone());
     let upload = find(api, &bucket, &key, &request.input.upload_id)?;
     if named.is_empty() {
@@ -183,7 +243,12 @@ pub async fn complete(api: &Api, mut request: S3Request<CompleteMultipartUploadI
     };
     let options = PutOptions::default().precondition(conditions::for_write(&request.headers)?);
     let parts: Vec<(u32, &str)> = (named.iter())
-        .map(|part| (part.part_number.unwrap_or(0) as u32, part.e_tag.as_ref().map_or("", |etag| etag.value())))
+        .map(|part| {
+            (
+                part.part_number.unwrap_or(0) as u32,
+                part.e_tag.as_ref().map_or("", |etag| etag.value()),
+            )
+        })
         .collect();
     let info = upload.complete(&parts, write::with(options, checksum)).await.or_s3()?;
     let output = CompleteMultipartUploadOutput {
@@ -198,8 +263,12 @@ pub async fn complete(api: &Api, mut request: S3Request<CompleteMultipartUploadI
     reply(with_checksum!(output, info.checksum.as_ref()))
 }
 
-pub async fn abort(api: &Api, request: S3Request<AbortMultipartUploadInput>) -> Reply<AbortMultipartUploadOutput> {
-    let AbortMultipartUploadInput { bucket, key, upload_id, if_match_initiated_time, .. } = request.input;
+pub async fn abort(
+    api: &Api,
+    request: S3Request<AbortMultipartUploadInput>,
+) -> Reply<AbortMultipartUploadOutput> {
+    let AbortMultipartUploadInput { bucket, key, upload_id, if_match_initiated_time, .. } =
+        request.input;
     if if_match_initiated_time.is_some() {
         return Err(s3_error!(NotImplemented, "a conditional abort is not supported"));
     }

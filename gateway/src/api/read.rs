@@ -4,12 +4,12 @@ use std::ops;
 
 use binom_client::{ByteRange, ErrorKind, Object, OpenOptions};
 use futures::{StreamExt, TryStreamExt, stream};
-use http::{HeaderMap, HeaderValue, StatusCode};
+use http::{HeaderMap, HeaderValue};
 use s3s::dto::*;
 use s3s::{S3Error, S3Request, S3Response, S3Result, s3_error};
 use sync_wrapper::SyncStream;
 
-use super::conditions::{Conditions, Verdict};
+use super::conditions::{self, Conditions, Verdict};
 use super::{Api, Reply, etag, list, metadata, modified, parse_version, reply, shown_version};
 use crate::checksum::{self, with_checksum};
 use crate::error::{OrS3, with_header};
@@ -41,6 +41,7 @@ struct Question<'a> {
     part: Option<i32>,
     conditions: Conditions<'a>,
     wants_checksum: bool,
+    if_range: Option<&'a HeaderValue>,
     query: &'a str,
 }
 
@@ -60,6 +61,7 @@ macro_rules! question {
                 unmodified_since: &input.if_unmodified_since,
             },
             wants_checksum: input.checksum_mode.is_some(),
+            if_range: $request.headers.get("if-range"),
             query: $request.uri.query().unwrap_or_default(),
         }
     }};
@@ -69,7 +71,7 @@ macro_rules! question {
 struct Found {
     object: Object,
     range: ops::Range<u64>,
-    partial: bool,
+
     headers: HeaderMap,
 }
 
@@ -77,7 +79,7 @@ fn not_modified(object: &Object) -> S3Error {
     with_header(s3_error!(NotModified), "etag", &format!("\"{}\"", object.info().etag))
 }
 
-async fn find(api: &Api, question: Question<'_>, with_body: bool) -> S3Result<Found> {
+async fn find(api: &Api, mut question: Question<'_>, with_body: bool) -> S3Result<Found> {
     let expected = match question.range {
         _ if !with_body || question.part.is_some() => (0..0).into(),
         Some(Range::Int { first, last }) => (first..=last.unwrap_or(u64::MAX)).into(),
@@ -91,16 +93,32 @@ async fn find(api: &Api, question: Question<'_>, with_body: bool) -> S3Result<Fo
         Verdict::NotModified => return Err(not_modified(&object)),
         Verdict::Proceed => {}
     }
+    // A download that is resumed must not be spliced from two versions.
+    if question.if_range.is_some_and(|validator| !conditions::is_same(validator, info)) {
+        question.range = None;
+    }
     let (range, checksum) = match (question.range, question.part) {
-        (Some(_), Some(_)) => return Err(s3_error!(InvalidRequest, "give a range or a part number, not both")),
+        (Some(_), Some(_)) => {
+            return Err(s3_error!(InvalidRequest, "give a range or a part number, not both"));
+        }
         (Some(range), None) => {
-            let beyond = || with_header(s3_error!(InvalidRange), "content-range", &format!("bytes */{}", info.size));
-            (range.check(info.size).ok().filter(|range| !range.is_empty()).ok_or_else(beyond)?, None)
+            let beyond = || {
+                with_header(
+                    s3_error!(InvalidRange),
+                    "content-range",
+                    &format!("bytes */{}", info.size),
+                )
+            };
+            (
+                range.check(info.size).ok().filter(|range| !range.is_empty()).ok_or_else(beyond)?,
+                None,
+            )
         }
         (None, Some(..=0)) => return Err(s3_error!(InvalidArgument, "part numbers begin at 1")),
         (None, Some(number)) if info.parts.is_some() || number > 1 => {
             let part = object.parts(number as u32 - 1, 1).await.or_s3()?.parts.pop();
-            let part = part.ok_or_else(|| s3_error!(InvalidPart, "the object has no part {number}"))?;
+            let part =
+                part.ok_or_else(|| s3_error!(InvalidPart, "the object has no part {number}"))?;
             (part.offset..part.offset + part.size, part.checksum)
         }
         (None, _) => (0..info.size, info.checksum.clone()),
@@ -109,12 +127,18 @@ async fn find(api: &Api, question: Question<'_>, with_body: bool) -> S3Result<Fo
 
     let mut headers = metadata::content_headers(&info.metadata, question.query)?;
     if question.wants_checksum {
-        headers.extend(checksum::headers(checksum.as_ref(), info.checksum.as_ref().map(checksum::kind_of)));
+        headers.extend(checksum::headers(
+            checksum.as_ref(),
+            info.checksum.as_ref().map(checksum::kind_of),
+        ));
     }
     let tags = info.metadata.tags.len();
     let more = [
         ("accept-ranges", Some("bytes".to_owned())),
-        ("content-range", partial.then(|| format!("bytes {}-{}/{}", range.start, range.end - 1, info.size))),
+        (
+            "content-range",
+            partial.then(|| format!("bytes {}-{}/{}", range.start, range.end - 1, info.size)),
+        ),
         ("x-amz-version-id", shown_version(info).or(question.version.map(str::to_owned))),
         ("x-amz-mp-parts-count", question.part.and(info.parts).map(|parts| parts.to_string())),
         ("x-amz-tagging-count", (tags > 0).then(|| tags.to_string())),
@@ -124,12 +148,12 @@ async fn find(api: &Api, question: Question<'_>, with_body: bool) -> S3Result<Fo
             headers.insert(name, value);
         }
     }
-    Ok(Found { object, range, partial, headers })
+    Ok(Found { object, range, headers })
 }
 
 macro_rules! answer {
     ($output:ident { $($field:ident: $value:expr),* }, $found:expr) => {{
-        let Found { object, range, partial, mut headers } = $found;
+        let Found { object, range, mut headers } = $found;
         let output = $output {
             content_length: Some((range.end - range.start) as i64),
             e_tag: etag(&object.info().etag),
@@ -139,8 +163,7 @@ macro_rules! answer {
             $($field: $value,)*
             ..Default::default()
         };
-        let status = partial.then_some(StatusCode::PARTIAL_CONTENT);
-        Ok(S3Response { status, ..S3Response::with_headers(output, headers) })
+        Ok(S3Response::with_headers(output, headers))
     }};
 }
 
@@ -162,18 +185,31 @@ pub async fn head(api: &Api, request: S3Request<HeadObjectInput>) -> Reply<HeadO
     answer!(HeadObjectOutput {}, find(api, question!(request), false).await?)
 }
 
-pub async fn attributes(api: &Api, request: S3Request<GetObjectAttributesInput>) -> Reply<GetObjectAttributesOutput> {
+pub async fn attributes(
+    api: &Api,
+    request: S3Request<GetObjectAttributesInput>,
+) -> Reply<GetObjectAttributesOutput> {
     let input = request.input;
     let object = open(api, &input.bucket, &input.key, input.version_id.as_deref(), 0..0).await?;
     let info = object.info();
-    let wants = |name| input.object_attributes.iter().flat_map(|list| list.as_str().split(',')).any(|a| a.trim() == name);
+    let wants = |name| {
+        input
+            .object_attributes
+            .iter()
+            .flat_map(|list| list.as_str().split(','))
+            .any(|a| a.trim() == name)
+    };
     let mut object_parts = None;
     if let Some(total) = info.parts.filter(|_| wants(ObjectAttributes::OBJECT_PARTS)) {
-        let (after, limit) = (input.part_number_marker.unwrap_or(0).max(0), list::limit(input.max_parts)?);
+        let (after, limit) =
+            (input.part_number_marker.unwrap_or(0).max(0), list::limit(input.max_parts)?);
         let page = object.parts(after as u32, limit as u32).await.or_s3()?;
         let describe = |part: &binom_client::Part| {
             let (part_number, size) = (Some(part.number as i32), Some(part.size as i64));
-            with_checksum!(ObjectPart { part_number, size, ..Default::default() }, part.checksum.as_ref())
+            with_checksum!(
+                ObjectPart { part_number, size, ..Default::default() },
+                part.checksum.as_ref()
+            )
         };
         object_parts = Some(GetObjectAttributesParts {
             is_truncated: Some(page.truncated),
@@ -184,17 +220,19 @@ pub async fn attributes(api: &Api, request: S3Request<GetObjectAttributesInput>)
             total_parts_count: Some(total as i32),
         });
     }
-    let checksum = info.checksum.as_ref().filter(|_| wants(ObjectAttributes::CHECKSUM)).map(|checksum| {
-        let checksum_type = Some(ChecksumType::from_static(checksum::kind_of(checksum)));
-        with_checksum!(Checksum { checksum_type, ..Default::default() }, Some(checksum))
-    });
+    let checksum =
+        info.checksum.as_ref().filter(|_| wants(ObjectAttributes::CHECKSUM)).map(|checksum| {
+            let checksum_type = Some(ChecksumType::from_static(checksum::kind_of(checksum)));
+            with_checksum!(Checksum { checksum_type, ..Default::default() }, Some(checksum))
+        });
     reply(GetObjectAttributesOutput {
         checksum,
         e_tag: etag(&info.etag).filter(|_| wants(ObjectAttributes::ETAG)),
         last_modified: modified(info.modified),
         object_parts,
         object_size: wants(ObjectAttributes::OBJECT_SIZE).then_some(info.size as i64),
-        storage_class: wants(ObjectAttributes::STORAGE_CLASS).then(|| StorageClass::from_static(StorageClass::STANDARD)),
+        storage_class: wants(ObjectAttributes::STORAGE_CLASS)
+            .then(|| StorageClass::from_static(StorageClass::STANDARD)),
         version_id: shown_version(info),
         ..Default::default()
     })

@@ -8,12 +8,12 @@ use binom_client::{Checksum, PutOptions, Upload};
 use bytes::Bytes;
 use futures::{Stream, TryStreamExt};
 use s3s::dto::{PutObjectInput, PutObjectOutput, StreamingBlob};
-use s3s::{Body, S3Error, S3ErrorCode, S3Request, S3Response, S3Result, s3_error};
+use s3s::{Body, S3Error, S3Request, S3Response, S3Result, s3_error};
 use tokio_util::io::StreamReader;
 
 use super::{Api, Reply, conditions, etag, metadata, shown_version};
 use crate::checksum::{self, Algorithm, Claim};
-use crate::error::OrS3;
+use crate::error::{OrS3, sha256_mismatch};
 use crate::http::body::Watch;
 
 /// The most in one request, as in S3.
@@ -27,20 +27,22 @@ pub async fn store(
     algorithm: Option<Algorithm>,
 ) -> binom_client::Result<(Upload, Option<Checksum>)> {
     let mut hasher = algorithm.map(Algorithm::hasher);
-    let hashed = bytes.inspect_ok(|bytes| hasher.iter_mut().for_each(|hasher| hasher.update(bytes)));
+    let hashed =
+        bytes.inspect_ok(|bytes| hasher.iter_mut().for_each(|hasher| hasher.update(bytes)));
     let upload = api.client.upload(bucket, StreamReader::new(hashed)).await?;
-    Ok((upload, algorithm.zip(hasher).map(|(kind, hasher)| Checksum::new(kind.name(), hasher.finish(), false))))
+    Ok((
+        upload,
+        algorithm
+            .zip(hasher)
+            .map(|(kind, hasher)| Checksum::new(kind.name(), hasher.finish(), false)),
+    ))
 }
 
 /// s3s keeps the types of its errors in a body private, which leaves their text.
 fn body_fault(error: &s3s::StdError) -> S3Error {
     match error.to_string() {
         text if text.contains("SignatureMismatch") => s3_error!(SignatureDoesNotMatch),
-        text if text.contains("Sha256Mismatch") => {
-            let mut fault = S3Error::new(S3ErrorCode::Custom("XAmzContentSHA256Mismatch".into()));
-            fault.set_status_code(http::StatusCode::BAD_REQUEST);
-            fault
-        }
+        text if text.contains("Sha256Mismatch") => sha256_mismatch(),
         text => s3_error!(IncompleteBody, "{text}"),
     }
 }
@@ -52,27 +54,47 @@ pub async fn receive<T: Sync>(
     (bucket, body, length): (&str, Option<StreamingBlob>, Option<i64>),
     required: Option<Algorithm>,
 ) -> S3Result<(Upload, Option<Checksum>)> {
-    let length = length.map(|length| length as u64);
+    // Without a Content-Length, s3s keeps the length of an aws-chunked body to itself.
+    let header = |name| request.headers.get(name).and_then(|value| value.to_str().ok());
+    let framed =
+        header("x-amz-content-sha256").is_some_and(|signing| signing.starts_with("STREAMING-"));
+    let decoded = header("x-amz-decoded-content-length")
+        .filter(|_| framed)
+        .and_then(|length| length.parse().ok());
+    let length = decoded.or(length.map(|length| length as u64));
     if length.is_none() && !request.headers.contains_key("transfer-encoding") {
         return Err(s3_error!(MissingContentLength));
     }
     if length > Some(MAX_PUT_BYTES) {
-        return Err(s3_error!(EntityTooLarge, "one request may carry {MAX_PUT_BYTES} bytes; use a multipart upload"));
+        return Err(s3_error!(
+            EntityTooLarge,
+            "one request may carry {MAX_PUT_BYTES} bytes; use a multipart upload"
+        ));
     }
     let (md5, claim) = (checksum::content_md5(&request.headers)?, Claim::of(&request.headers)?);
     let claimed = claim.as_ref().map(|claim| claim.algorithm);
-    if let Some(required) = required.filter(|&required| claimed.is_some_and(|claimed| claimed != required)) {
-        return Err(s3_error!(InvalidRequest, "the upload was started with the checksum {}", required.name()));
+    if let Some(required) =
+        required.filter(|&required| claimed.is_some_and(|claimed| claimed != required))
+    {
+        return Err(s3_error!(
+            InvalidRequest,
+            "the upload was started with the checksum {}",
+            required.name()
+        ));
     }
 
     let watch = request.extensions.get::<Watch>().cloned().unwrap_or_default();
     let mut received = 0;
-    let body = body.unwrap_or_else(|| Body::empty().into()).map_err(|error| watch.fail(body_fault(&error)));
+    let body = body
+        .unwrap_or_else(|| Body::empty().into())
+        .map_err(|error| watch.fail(body_fault(&error)));
     let counted = body.and_then(|bytes| {
         watch.drained();
         received += bytes.len() as u64;
         std::future::ready(match length {
-            Some(length) if received > length => Err(watch.fail(s3_error!(IncompleteBody, "the body is too long"))),
+            Some(length) if received > length => {
+                Err(watch.fail(s3_error!(IncompleteBody, "the body is too long")))
+            }
             _ if received > MAX_PUT_BYTES => Err(watch.fail(s3_error!(EntityTooLarge))),
             _ => Ok(bytes),
         })
@@ -86,8 +108,11 @@ pub async fn receive<T: Sync>(
         return Err(s3_error!(BadDigest, "Content-MD5 does not match the body"));
     }
     if let Some(Claim { algorithm, value }) = claim {
-        let trailer = || request.trailing_headers.as_ref()?.read(|trailers| algorithm.value_in(trailers))?;
-        let value = value.or_else(trailer).ok_or_else(|| s3_error!(IncompleteBody, "the checksum trailer is missing"))?;
+        let trailer =
+            || request.trailing_headers.as_ref()?.read(|trailers| algorithm.value_in(trailers))?;
+        let value = value
+            .or_else(trailer)
+            .ok_or_else(|| s3_error!(IncompleteBody, "the checksum trailer is missing"))?;
         if computed.as_ref().is_none_or(|computed| computed.value != value) {
             return Err(s3_error!(BadDigest, "the {} does not match the body", algorithm.name()));
         }
@@ -106,9 +131,17 @@ pub async fn put(api: &Api, mut request: S3Request<PutObjectInput>) -> Reply<Put
     let options = PutOptions::default()
         .metadata(metadata::of_request(&request.headers, user, input.tagging.as_deref())?)
         .precondition(conditions::for_write(&request.headers)?);
-    let (upload, checksum) = receive(api, &request, (&input.bucket, body, input.content_length), None).await?;
+    let (upload, checksum) =
+        receive(api, &request, (&input.bucket, body, input.content_length), None).await?;
     let info = upload.commit(&input.key, with(options, checksum)).await.or_s3()?;
-    let output = PutObjectOutput { e_tag: etag(&info.etag), version_id: shown_version(&info), ..Default::default() };
+    let output = PutObjectOutput {
+        e_tag: etag(&info.etag),
+        version_id: shown_version(&info),
+        ..Default::default()
+    };
     let checksum = info.checksum.as_ref();
-    Ok(S3Response::with_headers(output, checksum::headers(checksum, checksum.map(checksum::kind_of))))
+    Ok(S3Response::with_headers(
+        output,
+        checksum::headers(checksum, checksum.map(checksum::kind_of)),
+    ))
 }

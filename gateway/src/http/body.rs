@@ -5,6 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use http::Method;
@@ -18,6 +20,7 @@ use tokio::time::timeout;
 
 use super::rechunk::Rechunk;
 use crate::checksum::{self, Algorithm, Claim, Hasher};
+use crate::error::sha256_mismatch;
 
 /// The most that s3s may have taken in without handing any of it on: one signed chunk, or XML.
 const MAX_HELD_BYTES: usize = 16 << 20;
@@ -49,45 +52,76 @@ impl Watch {
     }
 }
 
+/// A running checksum, the value that it must come to, and the answer if it does not.
+type Expected = (Hasher, String, fn() -> S3Error);
+
 struct Guard {
     body: Body,
     watch: Watch,
     patience: Duration,
     rechunk: Option<Rechunk>,
     /// For an XML body, which the handlers never see as bytes.
-    claims: Vec<(Hasher, String)>,
+    claims: Vec<Expected>,
 }
 
 impl Guard {
+    fn judge(&mut self) -> S3Result<()> {
+        let fault = |(hasher, claimed, fault): Expected| (hasher.finish() != claimed).then(fault);
+        self.claims.drain(..).find_map(fault).map_or(Ok(()), Err)
+    }
+
     async fn next(&mut self) -> S3Result<Option<Vec<Bytes>>> {
-        let next = timeout(self.patience, self.body.next()).await.map_err(|_| s3_error!(RequestTimeout))?;
+        let next = timeout(self.patience, self.body.next())
+            .await
+            .map_err(|_| s3_error!(RequestTimeout))?;
         let Some(bytes) = next.transpose().map_err(|_| s3_error!(IncompleteBody))? else {
-            let all_hold = self.claims.drain(..).all(|(hasher, claimed)| hasher.finish() == claimed);
-            return if all_hold { Ok(None) } else { Err(s3_error!(BadDigest)) };
+            return self.judge().map(|()| None);
         };
         if self.watch.0.held.fetch_add(bytes.len(), Relaxed) > MAX_HELD_BYTES {
-            return Err(s3_error!(MaxMessageLengthExceeded, "a signed chunk may be {MAX_HELD_BYTES} bytes at most"));
+            return Err(s3_error!(
+                MaxMessageLengthExceeded,
+                "a signed chunk may be {MAX_HELD_BYTES} bytes at most"
+            ));
         }
-        self.claims.iter_mut().for_each(|(hasher, _)| hasher.update(&bytes));
+        self.claims.iter_mut().for_each(|(hasher, ..)| hasher.update(&bytes));
+        // s3s gives its own verdict at the last byte, without waiting for the end.
+        if http_body::Body::is_end_stream(&self.body) {
+            self.judge()?;
+        }
         match &mut self.rechunk {
-            Some(rechunk) => rechunk.feed(bytes).map(Some).ok_or_else(|| s3_error!(IncompleteBody, "bad chunk framing")),
+            Some(rechunk) => rechunk
+                .feed(bytes)
+                .map(Some)
+                .ok_or_else(|| s3_error!(IncompleteBody, "bad chunk framing")),
             None => Ok(Some(vec![bytes])),
         }
     }
 }
 
 /// The checksums to verify here: those of the requests whose body is not an object's.
-fn claims(head: &Parts) -> S3Result<Vec<(Hasher, String)>> {
+fn claims(head: &Parts) -> S3Result<Vec<Expected>> {
     let query = head.uri.query().unwrap_or_default();
     let has = |name| query.split('&').any(|pair| pair.split('=').next() == Some(name));
     let completes = head.method == Method::POST && has("uploadId");
     if !completes && !["delete", "tagging", "versioning", "acl"].into_iter().any(has) {
         return Ok(Vec::new());
     }
-    let md5 = checksum::content_md5(&head.headers)?.map(|md5| (Algorithm::MD5.hasher(), md5));
+    let bad_digest: fn() -> S3Error = || s3_error!(BadDigest);
+    let signed = head.headers.get("x-amz-content-sha256").and_then(|value| hex::decode(value).ok());
     // When an upload is completed, the other checksum is the object's.
     let claim = Claim::of(&head.headers)?.filter(|_| !completes);
-    Ok(md5.into_iter().chain(claim.and_then(|claim| Some((claim.algorithm.hasher(), claim.value?)))).collect())
+    let claims = [
+        signed.map(|sha| {
+            (Algorithm::SHA256, BASE64_STANDARD.encode(sha), sha256_mismatch as fn() -> S3Error)
+        }),
+        checksum::content_md5(&head.headers)?.map(|md5| (Algorithm::MD5, md5, bad_digest)),
+        claim.and_then(|claim| Some((claim.algorithm, claim.value?, bad_digest))),
+    ];
+    Ok(claims
+        .into_iter()
+        .flatten()
+        .map(|(kind, value, fault)| (kind.hasher(), value, fault))
+        .collect())
 }
 
 pub fn guard(head: &Parts, incoming: Incoming, patience: Duration) -> S3Result<(Body, Watch)> {
@@ -95,8 +129,10 @@ pub fn guard(head: &Parts, incoming: Incoming, patience: Duration) -> S3Result<(
     if http_body::Body::is_end_stream(&incoming) {
         return Ok((Body::empty(), watch));
     }
-    let signing = head.headers.get("x-amz-content-sha256").map_or(&[][..], |value| value.as_bytes());
-    let rechunk = (signing == b"STREAMING-UNSIGNED-PAYLOAD-TRAILER").then(|| Rechunk::Size(Vec::new()));
+    let signing =
+        head.headers.get("x-amz-content-sha256").map_or(&[][..], |value| value.as_bytes());
+    let rechunk =
+        (signing == b"STREAMING-UNSIGNED-PAYLOAD-TRAILER").then(|| Rechunk::Size(Vec::new()));
     let claims = if signing.starts_with(b"STREAMING-") { Vec::new() } else { claims(head)? };
     let guard = Guard { body: incoming.into(), watch: watch.clone(), patience, rechunk, claims };
     let pieces = stream::try_unfold(guard, |mut guard| async {

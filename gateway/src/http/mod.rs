@@ -1,14 +1,17 @@
 //! HTTP: connections and their limits, and what is done to each request before and after s3s.
 
 pub mod body;
+mod mend;
 mod rechunk;
 pub mod rules;
 
 use std::convert::Infallible;
+use std::future::poll_fn;
+use std::pin::Pin;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use http::{HeaderValue, Request, Response, StatusCode};
+use http::{Request, Response, StatusCode};
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
@@ -22,7 +25,7 @@ use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tokio_io_timeout::TimeoutWriter;
 use tokio_rustls::TlsAcceptor;
-use tracing::Instrument;
+use tokio_util::sync::CancellationToken;
 
 use crate::Config;
 
@@ -30,6 +33,9 @@ use crate::Config;
 /// much more is read before its connection is closed.
 const LINGER: Duration = Duration::from_secs(2);
 const LINGER_BYTES: u64 = 64 << 20;
+
+/// How long the requests in progress get to finish when the gateway stops.
+const DRAIN: Duration = Duration::from_secs(20);
 
 /// After a failure to accept, such as having no file descriptors left.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
@@ -40,7 +46,8 @@ pub struct Domains(pub Vec<String>);
 impl S3Host for Domains {
     fn parse_host_header<'a>(&'a self, host: &'a str) -> S3Result<VirtualHost<'a>> {
         let name = host.rsplit_once(':').map_or(host, |(name, _)| name).to_ascii_lowercase();
-        let buckets = self.0.iter().filter_map(|domain| name.strip_suffix(domain)?.strip_suffix('.'));
+        let buckets =
+            self.0.iter().filter_map(|domain| name.strip_suffix(domain)?.strip_suffix('.'));
         Ok(match buckets.min_by_key(|bucket| bucket.len()).filter(|_| !self.0.contains(&name)) {
             Some(bucket) => VirtualHost::new(host).with_bucket(bucket.to_owned()),
             None => VirtualHost::new(host),
@@ -48,14 +55,21 @@ impl S3Host for Domains {
     }
 }
 
-pub async fn serve(listener: TcpListener, service: S3Service, config: Config) -> Infallible {
+pub async fn serve(
+    listener: TcpListener,
+    service: S3Service,
+    config: Config,
+    stop: CancellationToken,
+) {
     let (room, config) = (Arc::new(Semaphore::new(config.max_connections)), Arc::new(config));
-    loop {
-        let place = room.clone().acquire_owned().await;
-        match listener.accept().await {
+    let next = || async { (room.clone().acquire_owned().await, listener.accept().await) };
+    while let Some((place, accepted)) = stop.run_until_cancelled(next()).await {
+        match accepted {
             Ok((socket, _)) => {
-                let (service, config) = (service.clone(), config.clone());
-                tokio::spawn(async move { (connection(socket, service, &config).await, place) });
+                let (service, config, stop) = (service.clone(), config.clone(), stop.clone());
+                tokio::spawn(
+                    async move { (connection(socket, service, &config, stop).await, place) },
+                );
             }
             Err(error) => {
                 tracing::warn!(%error, "cannot accept a connection");
@@ -63,29 +77,49 @@ pub async fn serve(listener: TcpListener, service: S3Service, config: Config) ->
             }
         }
     }
+    drop(listener);
+    let _ = timeout(DRAIN, room.acquire_many(config.max_connections as u32)).await;
 }
 
-async fn connection(socket: TcpStream, service: S3Service, config: &Config) {
+async fn connection(
+    socket: TcpStream,
+    service: S3Service,
+    config: &Config,
+    stop: CancellationToken,
+) {
     let _ = socket.set_nodelay(true);
     let mut socket = TimeoutWriter::new(socket);
     socket.set_timeout(Some(config.client_timeout));
     let (socket, patience) = (Box::pin(socket), config.client_timeout);
     match config.tls.clone().map(TlsAcceptor::from) {
-        None => requests(socket, service, patience).await,
+        None => requests(socket, service, patience, stop).await,
         Some(tls) => match timeout(patience, tls.accept(socket)).await {
-            Ok(Ok(secured)) => requests(secured, service, patience).await,
+            Ok(Ok(secured)) => requests(secured, service, patience, stop).await,
             failed => tracing::debug!(error = ?failed.map(Result::err), "no TLS handshake"),
         },
     }
 }
 
-async fn requests(socket: impl AsyncRead + AsyncWrite + Unpin, service: S3Service, patience: Duration) {
+async fn requests(
+    socket: impl AsyncRead + AsyncWrite + Unpin,
+    service: S3Service,
+    patience: Duration,
+    stop: CancellationToken,
+) {
     let answer = service_fn(move |request| Box::pin(answer(service.clone(), request, patience)));
     let mut builder = http1::Builder::new();
     builder.timer(TokioTimer::new()).header_read_timeout(patience);
-    match builder.serve_connection(TokioIo::new(socket), answer).without_shutdown().await {
-        Ok(parts) => {
-            let mut socket = parts.io.into_inner();
+    let mut connection = builder.serve_connection(TokioIo::new(socket), answer);
+    let mut served = stop
+        .run_until_cancelled(poll_fn(|context| connection.poll_without_shutdown(context)))
+        .await;
+    if served.is_none() {
+        Pin::new(&mut connection).graceful_shutdown();
+        served = Some(poll_fn(|context| connection.poll_without_shutdown(context)).await);
+    }
+    match served.transpose() {
+        Ok(_) => {
+            let mut socket = connection.into_parts().io.into_inner();
             let linger = async {
                 socket.shutdown().await?;
                 tokio::io::copy(&mut socket.take(LINGER_BYTES), &mut tokio::io::sink()).await
@@ -101,7 +135,9 @@ async fn answer(
     request: Request<Incoming>,
     patience: Duration,
 ) -> Result<Response<Body>, Infallible> {
-    let id = format!("{:016x}", rand::random::<u64>());
+    let (number, began) = (rand::random::<u64>(), Instant::now());
+    let (id, known) = (format!("{number:016x}"), ["GET", "PUT", "HEAD", "POST", "DELETE"]);
+    let method = known.into_iter().find(|known| request.method() == known).unwrap_or("other");
     let work = async {
         let (mut head, incoming) = request.into_parts();
         rules::admit(&mut head)?;
@@ -110,19 +146,20 @@ async fn answer(
         let response = service.call(Request::from_parts(head, body)).await;
         // s3s reports whatever goes wrong in a body as its own failure.
         watch.take_fault().map_or(Ok(()), Err)?;
-        response.map_err(|error| S3Error::with_source(s3s::S3ErrorCode::InternalError, error.into()))
+        response
+            .map_err(|error| S3Error::with_source(s3s::S3ErrorCode::InternalError, error.into()))
     };
-    let mut response = work.instrument(tracing::info_span!("request", id)).await.unwrap_or_else(|error| {
+    let mut response = binom_client::with_request_id(number, work).await.unwrap_or_else(|error| {
         error.to_http_response().unwrap_or_else(|_| {
             let mut plain = Response::new(Body::empty());
             *plain.status_mut() = StatusCode::INTERNAL_SERVER_ERROR;
             plain
         })
     });
-    let xml = response.body().bytes().filter(|_| response.status().as_u16() >= 400);
-    if let Some(start) = xml.as_ref().and_then(|xml| xml.strip_suffix(b"</Error>")) {
-        *response.body_mut() = [start, format!("<RequestId>{id}</RequestId></Error>").as_bytes()].concat().into();
-    }
-    response.headers_mut().extend(HeaderValue::from_str(&id).map(|id| (s3s::header::X_AMZ_REQUEST_ID, id)));
+    let (status, took) = (response.status().as_u16(), began.elapsed());
+    tracing::debug!(id, method, status, ?took, "S3 request");
+    metrics::counter!("binom_s3_requests_total", "method" => method, "status" => status.to_string()).increment(1);
+    metrics::histogram!("binom_s3_request_seconds", "method" => method).record(took);
+    mend::response(&mut response, &id);
     Ok(response)
 }

@@ -36,7 +36,11 @@ impl Rechunk {
                 Self::Data(left) => {
                     let piece = input.split_to((*left).min(input.len() as u64) as usize);
                     *left -= piece.len() as u64;
-                    output.extend([format!("{:x}\r\n", piece.len()).into(), piece, Bytes::from_static(b"\r\n")]);
+                    output.extend([
+                        format!("{:x}\r\n", piece.len()).into(),
+                        piece,
+                        Bytes::from_static(b"\r\n"),
+                    ]);
                     if *left == 0 {
                         *self = Self::End(b"\r\n");
                     }
@@ -66,12 +70,16 @@ mod tests {
     fn chunks_are_cut_where_the_input_is_and_trailers_pass() {
         let body = b"a\r\n0123456789\r\n1\r\nx\r\n0\r\nname:value\r\n\r\n";
         assert_eq!(rechunk(body, 100).unwrap().as_bytes(), body);
-        assert_eq!(rechunk(body, 8).unwrap(), "5\r\n01234\r\n5\r\n56789\r\n1\r\nx\r\n0\r\nname:value\r\n\r\n");
+        assert_eq!(
+            rechunk(body, 8).unwrap(),
+            "5\r\n01234\r\n5\r\n56789\r\n1\r\nx\r\n0\r\nname:value\r\n\r\n"
+        );
     }
 
     #[test]
     fn malformed_framing_is_refused() {
-        for body in [&b"g\r\n"[..], b"\r\n", b"1\r\nxy\r\n", b"fffffffffffffffff\r\n", &[b'1'; 100]] {
+        for body in [&b"g\r\n"[..], b"\r\n", b"1\r\nxy\r\n", b"fffffffffffffffff\r\n", &[b'1'; 100]]
+        {
             assert_eq!(rechunk(body, 3), None);
         }
     }

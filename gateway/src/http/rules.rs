@@ -1,5 +1,6 @@
 //! What a request must not be, beyond what s3s checks.
 
+use std::collections::BTreeSet;
 use std::time::{Duration, SystemTime};
 
 use http::request::Parts;
@@ -13,13 +14,28 @@ const LONGEST_PRESIGN: Duration = Duration::from_secs(7 * 86_400);
 const CLOCK_SKEW: Duration = Duration::from_secs(900);
 
 /// The parameters of a presigned URL that are its signature, and not headers in another place.
-const SIGNATURE_PARAMETERS: [&str; 8] =
-    ["algorithm", "credential", "date", "expires", "signedheaders", "signature", "security-token", "content-sha256"];
+const SIGNATURE_PARAMETERS: [&str; 8] = [
+    "algorithm",
+    "credential",
+    "date",
+    "expires",
+    "signedheaders",
+    "signature",
+    "security-token",
+    "content-sha256",
+];
 
 /// Signature version 2 covers only some parameters, so a presigned URL may have no others that
 /// could make it another operation.
 const VERSION_2_PARAMETERS: [&str; 9] = [
-    "AWSAccessKeyId", "Signature", "Expires", "versionId", "partNumber", "uploadId", "uploads", "content-type",
+    "AWSAccessKeyId",
+    "Signature",
+    "Expires",
+    "versionId",
+    "partNumber",
+    "uploadId",
+    "uploads",
+    "content-type",
     "content-md5",
 ];
 
@@ -49,19 +65,38 @@ fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
 /// Runs before the signature is checked. It also turns the `x-amz-` parameters of a presigned URL
 /// into the headers that they stand for.
 pub fn admit(head: &mut Parts) -> S3Result<()> {
-    let form = text(&head.headers, "content-type").unwrap_or_default().trim_start().to_ascii_lowercase();
+    let form =
+        text(&head.headers, "content-type").unwrap_or_default().trim_start().to_ascii_lowercase();
     if head.method == Method::POST && form.starts_with("multipart/form-data") {
-        return Err(s3_error!(NotImplemented, "browser form uploads are not supported; presign a PUT"));
+        return Err(s3_error!(
+            NotImplemented,
+            "browser form uploads are not supported; presign a PUT"
+        ));
     }
-    let query: Vec<_> = form_urlencoded::parse(head.uri.query().unwrap_or_default().as_bytes()).collect();
-    let parameter = |name: &str| query.iter().find(|(key, _)| key == name).map(|(_, value)| &value[..]);
+    let query: Vec<_> =
+        form_urlencoded::parse(head.uri.query().unwrap_or_default().as_bytes()).collect();
+    let parameter =
+        |name: &str| query.iter().find(|(key, _)| key == name).map(|(_, value)| &value[..]);
+    // s3s leaves a repeated parameter out of a version 2 signature, and still routes by it.
+    if query.iter().map(|(name, _)| name).collect::<BTreeSet<_>>().len() < query.len() {
+        return Err(s3_error!(InvalidArgument, "a parameter is given twice"));
+    }
     let authorization = text(&head.headers, "authorization");
     let schemes = [parameter("Signature"), parameter("X-Amz-Signature"), authorization];
     match schemes {
         [None, None, None] => return Ok(()),
-        [None, None, Some(header)] if header.starts_with("AWS ") => return check_date(&head.headers),
+        [None, None, Some(header)] if header.starts_with("AWS ") => {
+            return check_date(&head.headers);
+        }
         [None, None, Some(header)] => {
-            let fields = header.split([',', ' ']).filter_map(|field| field.strip_prefix("SignedHeaders="));
+            let fields =
+                header.split([',', ' ']).filter_map(|field| field.strip_prefix("SignedHeaders="));
+            // Anything looser could show s3s one list and this check another.
+            if !header.starts_with("AWS4-HMAC-SHA256 Credential=")
+                || header.matches("SignedHeaders=").count() != 1
+            {
+                return Err(s3_error!(AuthorizationHeaderMalformed));
+            }
             return check_coverage(&head.headers, &fields.collect::<Vec<_>>());
         }
         [None, Some(_), None] => {
@@ -73,21 +108,29 @@ pub fn admit(head: &mut Parts) -> S3Result<()> {
             let until = parameter("Expires").and_then(|time| time.parse::<u64>().ok());
             check_lifetime(until.map(|until| until.saturating_sub(now.as_secs()).max(1)))?;
             let signed = |name: &str| {
-                VERSION_2_PARAMETERS.contains(&name) || name.starts_with("response-") || name.starts_with("x-amz-")
+                VERSION_2_PARAMETERS.contains(&name)
+                    || name.starts_with("response-")
+                    || name.starts_with("x-amz-")
             };
             if let Some((name, _)) = query.iter().find(|(name, _)| !signed(name)) {
-                return Err(s3_error!(AccessDenied, "signature version 2 does not cover {name}; use version 4"));
+                return Err(s3_error!(
+                    AccessDenied,
+                    "signature version 2 does not cover {name}; use version 4"
+                ));
             }
         }
         _ => return Err(s3_error!(InvalidArgument, "only one way of signing is allowed")),
     }
     for (name, value) in &query {
         let name = name.to_ascii_lowercase();
-        let is_header = name.strip_prefix("x-amz-").is_some_and(|rest| !SIGNATURE_PARAMETERS.contains(&rest));
+        let is_header =
+            name.strip_prefix("x-amz-").is_some_and(|rest| !SIGNATURE_PARAMETERS.contains(&rest));
         // Some SDKs presign a PUT with the CRC-32 of the empty body that they had at hand.
         if is_header && !(name == "x-amz-checksum-crc32" && value == "AAAAAA==") {
-            let header = HeaderName::try_from(name).ok().zip(HeaderValue::from_bytes(value.as_bytes()).ok());
-            let (name, value) = header.ok_or_else(|| s3_error!(InvalidArgument, "a parameter cannot be a header"))?;
+            let header =
+                HeaderName::try_from(name).ok().zip(HeaderValue::from_bytes(value.as_bytes()).ok());
+            let (name, value) = header
+                .ok_or_else(|| s3_error!(InvalidArgument, "a parameter cannot be a header"))?;
             head.headers.entry(name).or_insert(value);
         }
     }
@@ -97,7 +140,9 @@ pub fn admit(head: &mut Parts) -> S3Result<()> {
 /// Whoever holds a presigned PUT could otherwise add a header that turns it into a copy.
 fn check_coverage(headers: &HeaderMap, lists: &[&str]) -> S3Result<()> {
     let [list] = lists else { return Err(s3_error!(AuthorizationHeaderMalformed)) };
-    let needs_signing = |name: &&str| (name.starts_with("x-amz-") && *name != "x-amz-content-sha256") || *name == "host";
+    let needs_signing = |name: &&str| {
+        (name.starts_with("x-amz-") && *name != "x-amz-content-sha256") || *name == "host"
+    };
     let mut names = headers.keys().map(HeaderName::as_str).filter(needs_signing);
     match names.find(|name| !list.split(';').any(|signed| signed == *name)) {
         Some(name) => Err(s3_error!(AccessDenied, "the header {name} is not signed")),
@@ -114,8 +159,12 @@ fn check_lifetime(seconds: Option<u64>) -> S3Result<()> {
 
 /// s3s would let a request with signature version 2 be replayed for ever.
 fn check_date(headers: &HeaderMap) -> S3Result<()> {
-    let date = text(headers, "x-amz-date").or(text(headers, "date")).unwrap_or_default().replace("+0000", "GMT");
-    let date = Timestamp::parse(TimestampFormat::HttpDate, &date).map_err(|_| s3_error!(AccessDenied, "no valid date"))?;
+    let date = text(headers, "x-amz-date")
+        .or(text(headers, "date"))
+        .unwrap_or_default()
+        .replace("+0000", "GMT");
+    let date = Timestamp::parse(TimestampFormat::HttpDate, &date)
+        .map_err(|_| s3_error!(AccessDenied, "no valid date"))?;
     let now = SystemTime::now();
     match (Timestamp::from(now - CLOCK_SKEW)..Timestamp::from(now + CLOCK_SKEW)).contains(&date) {
         true => Ok(()),
@@ -131,7 +180,9 @@ pub fn refuse_unsupported(headers: &HeaderMap) -> S3Result<()> {
             return Err(s3_error!(NotImplemented, "{feature} is not supported ({name})"));
         }
         let allowed = ONLY.iter().find(|(only, _)| *only == name);
-        if allowed.is_some_and(|(_, values)| !values.iter().any(|one| one.eq_ignore_ascii_case(value))) {
+        if allowed
+            .is_some_and(|(_, values)| !values.iter().any(|one| one.eq_ignore_ascii_case(value)))
+        {
             return Err(s3_error!(NotImplemented, "{name}: {value} is not supported"));
         }
         if name.ends_with("-expected-bucket-owner") && value != OWNER {
@@ -139,4 +190,27 @@ pub fn refuse_unsupported(headers: &HeaderMap) -> S3Result<()> {
         }
     }
     Ok(())
+}
+
+/// s3s takes a subresource that it does not know for the plain operation on that path, which would
+/// turn "delete this object's annotation" into "delete this object".
+pub fn refuse_unknown_parameters(operation: &str, query: &str) -> S3Result<()> {
+    let known: &[&str] = match operation {
+        "PutObject" | "CopyObject" | "CreateBucket" | "DeleteBucket" => &[],
+        "DeleteObject" => &["versionId"],
+        "GetObject" | "HeadObject" => &["versionId", "partNumber"],
+        "ListObjects" => &["prefix", "delimiter", "marker", "max-keys", "encoding-type"],
+        _ => return Ok(()),
+    };
+    let signature = ["AWSAccessKeyId", "Signature", "Expires", "content-type", "content-md5"];
+    let is_known = |name: &str| {
+        let free = name.starts_with("response-") || name.to_ascii_lowercase().starts_with("x-");
+        free || known.contains(&name) || signature.contains(&name)
+    };
+    match form_urlencoded::parse(query.as_bytes()).find(|(name, _)| !is_known(name)) {
+        Some((name, _)) => {
+            Err(s3_error!(NotImplemented, "the parameter {name} is not supported here"))
+        }
+        None => Ok(()),
+    }
 }

@@ -1,51 +1,21 @@
 //! The server roles: their flags, and the way from those to each crate's configuration.
 
+mod monitor;
+mod process;
+
 use std::net::SocketAddr;
+use std::num::NonZeroU16;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use binom_code::Code;
 use clap::Args;
-use tokio_rustls::rustls::ServerConfig;
-use rustix::process::{Pid, getppid};
+use tokio_util::sync::CancellationToken;
 
 use crate::connect::Connection;
-use crate::values::{self, Usage};
-
-/// What every role takes.
-#[derive(Args)]
-struct Process {
-    /// Listen beyond loopback, although the token and all data then cross the network unencrypted
-    #[arg(long, env = "BINOM_ALLOW_PLAINTEXT")]
-    allow_plaintext: bool,
-    /// Die with this process, which must be the parent
-    #[arg(long, hide = true)]
-    parent: Option<i32>,
-}
-
-impl Process {
-    fn prepare(&self, listen: SocketAddr) -> Result<()> {
-        if !listen.ip().is_loopback() && !self.allow_plaintext {
-            let message = format!(
-                "traffic to {listen} would not be encrypted; give --allow-plaintext to accept that"
-            );
-            return Err(Usage(message).into());
-        }
-        let Some(parent) = self.parent.and_then(Pid::from_raw) else { return Ok(()) };
-        #[cfg(target_os = "linux")]
-        rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::KILL))?;
-        #[cfg(not(target_os = "linux"))]
-        std::thread::spawn(move || {
-            while getppid() == Some(parent) {
-                std::thread::sleep(Duration::from_millis(200));
-            }
-            std::process::exit(1);
-        });
-        ensure!(getppid() == Some(parent), "the parent process has gone");
-        Ok(())
-    }
-}
+use crate::values;
+use process::Process;
 
 #[derive(Args)]
 pub struct Node {
@@ -79,7 +49,7 @@ pub struct Node {
 }
 
 impl Node {
-    pub async fn run(self, connection: &Connection) -> Result<()> {
+    pub async fn run(self, connection: &Connection, stop: CancellationToken) -> Result<()> {
         let Self {
             dir,
             name,
@@ -91,32 +61,23 @@ impl Node {
             read_limit,
             process,
         } = self;
-        process.prepare(listen)?;
-        let (coordinator, token) = connection.resolve()?;
-        let token = token.parse()?;
+        process.prepare(listen).await?;
+        let coordinators = connection.resolve()?.0;
+        let credentials = process.presenting(connection, connection.resolve()?.1)?;
         let config = binom_node::Config {
             dir,
             name,
             zone,
             listen,
             advertise,
-            coordinator,
-            token,
+            coordinators,
+            credentials,
             inline_limit,
             capacity,
             read_limit,
         };
-        Ok(binom_node::run(config).await?)
+        Ok(binom_node::run(config, stop).await?)
     }
-}
-
-/// Below this, a busy machine's pauses would end clients' leases.
-const SHORTEST_LEASE: Duration = Duration::from_secs(1);
-
-pub fn lease(text: &str) -> Result<Duration, String> {
-    let lease = values::duration(text)?;
-    let allowed = SHORTEST_LEASE..=Duration::from_secs(86_400);
-    allowed.contains(&lease).then_some(lease).ok_or_else(|| "it must be from 1s to 1d".into())
 }
 
 #[derive(Args)]
@@ -127,6 +88,12 @@ pub struct Coordinator {
     /// Where to listen. The address is printed once calls are taken
     #[arg(long, env = "BINOM_LISTEN", default_value = "127.0.0.1:7400", value_name = "IP:PORT")]
     listen: SocketAddr,
+    /// Where others reach it [default: where it listens]
+    #[arg(long, env = "BINOM_ADVERTISE", value_name = "HOST:PORT")]
+    advertise: Option<String>,
+    /// All the coordinators, this one included, in the same order for each [default: it is alone]
+    #[arg(long, env = "BINOM_PEERS", value_delimiter = ',', value_name = "HOST:PORT,...")]
+    peers: Vec<String>,
     /// The code of buckets that are made without one
     #[arg(long, env = "BINOM_CODE", default_value = "3,2", value_parser = values::storage_code)]
     code: &'static Code,
@@ -142,7 +109,8 @@ pub struct Coordinator {
     #[arg(value_name = "TIME")]
     scrub_every: Duration,
     /// How long a silent client keeps its unfinished puts and the deleted versions that it reads
-    #[arg(long, env = "BINOM_LEASE", default_value = "30s", value_parser = lease, value_name = "TIME")]
+    #[arg(long, env = "BINOM_LEASE", default_value = "30s", value_parser = values::patience)]
+    #[arg(value_name = "TIME")]
     lease: Duration,
     /// How long a multipart upload may stay unfinished
     #[arg(long, env = "BINOM_UPLOAD_EXPIRY", default_value = "7d", value_parser = values::duration)]
@@ -153,23 +121,22 @@ pub struct Coordinator {
 }
 
 impl Coordinator {
-    pub async fn run(self, connection: &Connection) -> Result<()> {
-        let Self { dir, listen, code, min_tolerance, repair_after, scrub_every, lease, upload_expiry, process } =
-            self;
-        process.prepare(listen)?;
-        let (token, min_tolerance) = (connection.token()?.parse()?, min_tolerance.into());
+    pub async fn run(self, connection: &Connection, stop: CancellationToken) -> Result<()> {
+        self.process.prepare(self.listen).await?;
         let config = binom_coordinator::Config {
-            dir,
-            listen,
-            token,
-            code,
-            min_tolerance,
-            repair_after,
-            scrub_every,
-            lease,
-            upload_expiry,
+            credentials: self.process.presenting(connection, connection.token()?)?,
+            dir: self.dir,
+            listen: self.listen,
+            advertise: self.advertise,
+            peers: self.peers,
+            code: self.code,
+            min_tolerance: self.min_tolerance.into(),
+            repair_after: self.repair_after,
+            scrub_every: self.scrub_every,
+            lease: self.lease,
+            upload_expiry: self.upload_expiry,
         };
-        Ok(binom_coordinator::run(config, announce).await?)
+        Ok(binom_coordinator::run(config, stop, announce).await?)
     }
 }
 
@@ -184,31 +151,24 @@ pub struct Gateway {
     /// Take BUCKET.DOMAIN as a bucket's host name; can be given again
     #[arg(long, env = "BINOM_DOMAIN", default_value = "localhost", value_delimiter = ',')]
     domain: Vec<String>,
-    /// Serve HTTPS with this certificate chain, in PEM
-    #[arg(long, env = "BINOM_TLS_CERT", requires = "tls_key", value_name = "FILE")]
-    tls_cert: Option<PathBuf>,
-    /// Its private key, in PEM
-    #[arg(long, env = "BINOM_TLS_KEY", requires = "tls_cert", value_name = "FILE")]
-    tls_key: Option<PathBuf>,
     /// How long a client may send or take nothing before it is dropped
-    #[arg(long, env = "BINOM_CLIENT_TIMEOUT", default_value = "30s", value_parser = lease)]
+    #[arg(long, env = "BINOM_CLIENT_TIMEOUT", default_value = "30s", value_parser = values::patience)]
     #[arg(value_name = "TIME")]
     client_timeout: Duration,
     /// Connections that are served at once; further ones wait
     #[arg(long, env = "BINOM_MAX_CONNECTIONS", default_value = "512", value_name = "COUNT")]
-    max_connections: std::num::NonZeroU16,
+    max_connections: NonZeroU16,
     #[command(flatten)]
     process: Process,
 }
 
 impl Gateway {
-    pub async fn run(self, connection: &Connection) -> Result<()> {
-        self.process.prepare(self.listen)?;
-        let tls = self.tls_cert.zip(self.tls_key).map(|(cert, key)| https(&cert, &key)).transpose()?;
+    pub async fn run(self, connection: &Connection, stop: CancellationToken) -> Result<()> {
+        self.process.prepare(self.listen).await?;
         let config = binom_gateway::Config {
             region: self.region,
             domains: self.domain.iter().map(|domain| domain.to_ascii_lowercase()).collect(),
-            tls,
+            tls: self.process.https()?,
             client_timeout: self.client_timeout,
             max_connections: self.max_connections.get().into(),
         };
@@ -216,18 +176,9 @@ impl Gateway {
         let (listener, bound) = binom_proto::transport::listen(self.listen).await?;
         tracing::info!(%bound, "gateway listening");
         announce(bound);
-        match binom_gateway::serve(listener, client, config).await {}
+        binom_gateway::serve(listener, client, config, stop).await;
+        Ok(())
     }
-}
-
-fn https(cert: &std::path::Path, key: &std::path::Path) -> Result<std::sync::Arc<ServerConfig>> {
-    use anyhow::Context;
-    use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
-    let chain = CertificateDer::pem_file_iter(cert).and_then(Iterator::collect);
-    let chain = chain.with_context(|| format!("cannot read {}", cert.display()))?;
-    let key = PrivateKeyDer::from_pem_file(key).with_context(|| format!("cannot read {}", key.display()))?;
-    let config = ServerConfig::builder().with_no_client_auth().with_single_cert(chain, key);
-    Ok(config.context("the certificate and its key do not fit")?.into())
 }
 
 /// Whoever asked for port 0 reads the address here. A server needs no reader.

@@ -1,0 +1,99 @@
+//! What every role has: a certificate, a metrics port, and a parent to die with.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+use binom_proto::transport::Credentials;
+use clap::Args;
+use rustix::process::{Pid, Resource, Rlimit, getppid, getrlimit, setrlimit};
+use tokio_rustls::rustls::ServerConfig;
+use tokio_rustls::rustls::pki_types::pem::PemObject;
+use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
+
+use super::monitor;
+use crate::connect::{Connection, read};
+use crate::values::Usage;
+
+#[derive(Args)]
+pub struct Process {
+    /// Serve TLS only, with this certificate chain in PEM
+    #[arg(long, env = "BINOM_TLS_CERT", requires = "tls_key", value_name = "FILE")]
+    tls_cert: Option<PathBuf>,
+    /// Its private key, in PEM
+    #[arg(long, env = "BINOM_TLS_KEY", requires = "tls_cert", value_name = "FILE")]
+    tls_key: Option<PathBuf>,
+    /// Listen beyond loopback without TLS, although secrets and data then cross the network bare
+    #[arg(long, env = "BINOM_ALLOW_PLAINTEXT", value_parser = clap::builder::BoolishValueParser::new())]
+    allow_plaintext: bool,
+    /// Serve Prometheus metrics here, at /metrics, over plain HTTP and to anyone
+    #[arg(long, env = "BINOM_METRICS_LISTEN", value_name = "IP:PORT")]
+    metrics_listen: Option<SocketAddr>,
+    /// Die with this process, which must be the parent
+    #[arg(long, hide = true)]
+    parent: Option<i32>,
+}
+
+impl Process {
+    pub async fn prepare(&self, listen: SocketAddr) -> Result<()> {
+        let safe = listen.ip().is_loopback() || self.tls_cert.is_some() || self.allow_plaintext;
+        ensure!(
+            safe,
+            Usage(format!(
+                "traffic to {listen} would not be encrypted; give --tls-cert, or --allow-plaintext"
+            ))
+        );
+        // Every peer and client is a socket, and the usual soft limit is only a thousand.
+        let files = getrlimit(Resource::Nofile);
+        let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
+        self.parent.and_then(Pid::from_raw).map_or(Ok(()), die_with)?;
+        match self.metrics_listen {
+            Some(address) => monitor::start(address).await,
+            None => Ok(()),
+        }
+    }
+
+    fn pem(&self) -> Result<Option<(Vec<u8>, Vec<u8>)>> {
+        let paths = self.tls_cert.as_ref().zip(self.tls_key.as_ref());
+        paths.map(|(certificate, key)| Ok((read(certificate)?, read(key)?))).transpose()
+    }
+
+    /// The credentials of a node or coordinator, which both calls and is called.
+    pub fn presenting(&self, connection: &Connection, token: String) -> Result<Credentials> {
+        let both_ways =
+            "a cluster uses TLS on every link or on none: give --tls-ca and --tls-cert together";
+        ensure!(
+            self.tls_cert.is_some() == connection.authority()?.is_some(),
+            Usage(both_ways.into())
+        );
+        let credentials = connection.credentials(&token)?;
+        Ok(match self.pem()? {
+            Some((certificate, key)) => credentials.presenting(&certificate, &key)?,
+            None => credentials,
+        })
+    }
+
+    pub fn https(&self) -> Result<Option<Arc<ServerConfig>>> {
+        let Some((certificate, key)) = self.pem()? else { return Ok(None) };
+        let chain: Result<_, _> = CertificateDer::pem_slice_iter(&certificate).collect();
+        let chain = chain.context("the server's certificate is not one in PEM")?;
+        let key = PrivateKeyDer::from_pem_slice(&key).ok().context("the key is not one in PEM")?;
+        let config = ServerConfig::builder().with_no_client_auth().with_single_cert(chain, key);
+        Ok(Some(config.context("the certificate and its key do not fit")?.into()))
+    }
+}
+
+fn die_with(parent: Pid) -> Result<()> {
+    #[cfg(target_os = "linux")]
+    rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::KILL))?;
+    #[cfg(not(target_os = "linux"))]
+    std::thread::spawn(move || {
+        while getppid() == Some(parent) {
+            std::thread::sleep(std::time::Duration::from_millis(200));
+        }
+        std::process::exit(1);
+    });
+    ensure!(getppid() == Some(parent), "the parent process has gone");
+    Ok(())
+}

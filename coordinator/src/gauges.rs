@@ -1,0 +1,39 @@
+//! The cluster's state as metrics. Only the leader's are current; `binom_leader` says which that is.
+
+use binom_proto::v1::ClusterStatus;
+use metrics::{counter, gauge};
+
+pub fn leading(leads: bool) {
+    gauge!("binom_leader").set(u8::from(leads));
+}
+
+pub fn publish(status: &ClusterStatus) {
+    let (repair, scrub) = (status.repair.unwrap_or_default(), status.scrub.unwrap_or_default());
+    let nodes = |test: fn(&binom_proto::v1::NodeStatus) -> bool| {
+        status.nodes.iter().filter(|n| test(n)).count() as u64
+    };
+    let down = status.coordinators.iter().filter(|coordinator| coordinator.state == "down").count();
+    for (name, value) in [
+        ("binom_tolerance_nodes", status.tolerates.into()),
+        ("binom_chunks_missing", status.chunks_missing),
+        ("binom_stripes_unreadable", status.stripes_unreadable),
+        ("binom_objects", status.objects),
+        ("binom_object_bytes", status.object_bytes),
+        ("binom_nodes", nodes(|_| true)),
+        ("binom_nodes_down", nodes(|node| node.state == "down")),
+        ("binom_coordinators_down", down as u64),
+        ("binom_repair_groups_pending", repair.groups_pending),
+        ("binom_repair_groups_failing", repair.groups_failing),
+        ("binom_scrub_groups_pending", scrub.groups_pending),
+        ("binom_collection_held", status.collection_held.into()),
+    ] {
+        gauge!(name).set(value as f64);
+    }
+    counter!("binom_repair_chunks_total", "how" => "local").absolute(repair.local);
+    counter!("binom_repair_chunks_total", "how" => "global").absolute(repair.global);
+    counter!("binom_repair_chunks_total", "how" => "moved").absolute(repair.chunks_moved);
+    counter!("binom_repair_rebuilt_bytes_total").absolute(repair.bytes_rebuilt);
+    counter!("binom_repair_read_bytes_total").absolute(repair.bytes_read);
+    counter!("binom_scrub_bytes_total").absolute(scrub.bytes_checked);
+    counter!("binom_chunks_bad_total").absolute(scrub.chunks_bad);
+}

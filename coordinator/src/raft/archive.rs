@@ -1,0 +1,138 @@
+//! A whole catalog as a stream of bytes: what a backup holds, and what a new coordinator is sent.
+//!
+//! After the magic come blocks, each a length, a CRC-64 and rows, each of which is a key and a value
+//! with their lengths in front. The CRC covers the block's number too. An empty block ends it.
+
+use std::io::Read;
+
+use binom_proto::checksum::digest;
+use bytes::{Buf, BufMut, Bytes};
+use futures::{Stream, stream};
+
+use crate::catalog::rows::Row;
+use crate::catalog::{Fault, Result};
+
+/// Three letters and the format version.
+const MAGIC: [u8; 4] = *b"BNA\x01";
+
+/// A block ends with the row that takes it past this.
+const BLOCK_BYTES: usize = 512 << 10;
+
+/// No row comes near this.
+const MAX_BLOCK_BYTES: usize = 64 << 20;
+
+fn seal(number: u64, rows: &[u8]) -> u64 {
+    digest(rows) ^ number
+}
+
+fn block(number: u64, rows: &mut impl Iterator<Item = Result<Row>>) -> Result<(Bytes, bool)> {
+    let mut body = Vec::new();
+    while body.len() < BLOCK_BYTES {
+        let Some((key, value)) = rows.next().transpose()? else { break };
+        for field in [key, value] {
+            body.put_u32(field.len() as u32);
+            body.put_slice(&field);
+        }
+    }
+    let magic = if number == 0 { &MAGIC[..] } else { &[] };
+    let (length, seal) = ((body.len() as u32).to_be_bytes(), seal(number, &body).to_be_bytes());
+    Ok(([magic, &length, &seal, &body].concat().into(), body.is_empty()))
+}
+
+/// The archive of some rows, which are read off the async threads as its bytes are asked for.
+pub fn write(
+    rows: impl Iterator<Item = Result<Row>> + Send + 'static,
+) -> impl Stream<Item = Result<Bytes>> + Send + 'static {
+    stream::try_unfold(Some((0, rows)), |state| {
+        binom_proto::datadir::blocking(move || {
+            let Some((number, mut rows)) = state else { return Ok(None) };
+            let (bytes, last) = block(number, &mut rows)?;
+            Ok(Some((bytes, (!last).then_some((number + 1, rows)))))
+        })
+    })
+}
+
+fn read_bytes(input: &mut impl Read, length: usize) -> Result<Bytes> {
+    let mut bytes = Vec::new();
+    input
+        .take(length as u64)
+        .read_to_end(&mut bytes)
+        .map_err(|error| Fault::Archive(error.to_string()))?;
+    if bytes.len() == length {
+        Ok(bytes.into())
+    } else {
+        Err(Fault::Archive("it is cut short".into()))
+    }
+}
+
+fn read_block(input: &mut impl Read, number: u64) -> Result<Vec<Row>> {
+    let damaged = || Fault::Archive(format!("block {number} is damaged"));
+    if number == 0 {
+        match read_bytes(input, MAGIC.len())?[..] {
+            [b'B', b'N', b'A', 1] => {}
+            [b'B', b'N', b'A', newer] => {
+                return Err(Fault::Archive(format!("its format {newer} is of a newer binom")));
+            }
+            _ => return Err(Fault::Archive("it is not a binom catalog".into())),
+        }
+    }
+    let mut head = read_bytes(input, 12)?;
+    let length = Some(head.get_u32() as usize).filter(|&length| length <= MAX_BLOCK_BYTES);
+    let mut body = read_bytes(input, length.ok_or_else(damaged)?)?;
+    if seal(number, &body) != head.get_u64() {
+        return Err(damaged());
+    }
+    let field = |body: &mut Bytes| {
+        let length = body.try_get_u32().ok().map(|length| length as usize);
+        length.filter(|&length| length <= body.len()).map(|length| body.split_to(length).to_vec())
+    };
+    let mut rows = Vec::new();
+    while !body.is_empty() {
+        rows.push(field(&mut body).zip(field(&mut body)).ok_or_else(damaged)?);
+    }
+    Ok(rows)
+}
+
+/// The rows of an archive. One that is damaged or cut short ends with an error. Blocks.
+pub fn read(mut input: impl Read + Send) -> impl Iterator<Item = Result<Row>> + Send {
+    let mut failed = false;
+    let blocks =
+        (0..).map_while(move |number| match (!failed).then(|| read_block(&mut input, number))? {
+            Ok(rows) if rows.is_empty() => None,
+            Ok(rows) => Some(rows.into_iter().map(Ok).collect()),
+            Err(fault) => {
+                failed = true;
+                Some(vec![Err(fault)])
+            }
+        });
+    blocks.fuse().flatten()
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::TryStreamExt;
+
+    use super::*;
+
+    async fn archive(rows: &[Row]) -> Vec<u8> {
+        write(Vec::from(rows).into_iter().map(Ok)).try_collect::<Vec<_>>().await.unwrap().concat()
+    }
+
+    #[tokio::test]
+    async fn rows_come_back_across_blocks() {
+        let rows: Vec<Row> = (0..40).map(|number| (vec![number], vec![number; 50_000])).collect();
+        assert_eq!(read(&archive(&rows).await[..]).collect::<Result<Vec<_>>>().unwrap(), rows);
+    }
+
+    #[tokio::test]
+    async fn no_cut_and_no_flipped_bit_goes_unnoticed() {
+        let whole =
+            archive(&[(b"key".to_vec(), b"value".to_vec()), (b"l".to_vec(), Vec::new())]).await;
+        for at in 0..whole.len() {
+            let mut flipped = whole.clone();
+            flipped[at] ^= 0x80;
+            assert!(read(&whole[..at]).any(|row| row.is_err()), "cut at {at}");
+            assert!(read(&flipped[..]).any(|row| row.is_err()), "flip at {at}");
+        }
+    }
+}

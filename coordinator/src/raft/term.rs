@@ -1,0 +1,195 @@
+//! One spell as the leader: commands go through the log, and reads are linearizable.
+//!
+//! Each spell begins an era in the catalog, and its commands carry that era. So what was decided
+//! on one spell's soft state can never take effect in another.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use binom_proto::datadir::blocking;
+use binom_proto::v1::{Reason, Refusal};
+use openraft::RaftMetrics;
+use prost::Message;
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::{sleep, timeout};
+use tokio_util::task::AbortOnDropHandle;
+use tonic::Status;
+
+use super::{Replica, ReplicaId, now_us};
+use crate::catalog::rows::{Row, Rows};
+use crate::catalog::{self, Effect};
+use crate::records::command::Action;
+use crate::records::{Batch, BeginEra, Command};
+
+/// Commands, and reads, that may wait. Further ones are told to try again.
+const MAX_WAITING: usize = 4096;
+
+/// An entry stops growing here.
+const BATCH_COMMANDS: usize = 256;
+const BATCH_BYTES: usize = 512 << 10;
+
+/// A leader that cannot commit, or hear from a majority, for this long says so.
+const COMMIT_DEADLINE: Duration = Duration::from_secs(10);
+const QUORUM_DEADLINE: Duration = Duration::from_secs(2);
+const QUORUM_RETRY_AFTER: Duration = Duration::from_millis(20);
+
+/// A leader that has not heard from a majority for this long no longer says that it leads.
+const IN_TOUCH_MS: u64 = 1000;
+
+type Proposal = (Command, oneshot::Sender<Effect>);
+
+pub struct Term {
+    pub replica: Arc<Replica>,
+    number: u64,
+    era: u64,
+    proposals: mpsc::Sender<Proposal>,
+    readers: mpsc::Sender<oneshot::Sender<()>>,
+    _tasks: [AbortOnDropHandle<()>; 2],
+}
+
+fn leads(metrics: &RaftMetrics<ReplicaId, openraft::BasicNode>) -> bool {
+    metrics.state.is_leader() && metrics.current_leader == Some(metrics.id)
+}
+
+fn busy<T>(_: T) -> Refusal {
+    Refusal::new(Reason::Busy, "the coordinator is too busy")
+}
+
+impl Term {
+    /// Waits until this coordinator leads, and has applied all that was ever committed.
+    pub async fn begin(replica: &Arc<Replica>) -> Self {
+        loop {
+            let elected = replica
+                .raft
+                .metrics()
+                .wait_for(leads)
+                .await
+                .map(|metrics| metrics.current_term)
+                .ok();
+            let Some(number) = elected else { return std::future::pending().await };
+            let era = rand::random_range(1..=u64::MAX);
+            let begin = Command {
+                time_us: now_us(),
+                era: 0,
+                action: Some(Action::BeginEra(BeginEra { nonce: era })),
+            };
+            if replica.raft.client_write(Batch { commands: vec![begin] }).await.is_err() {
+                sleep(QUORUM_RETRY_AFTER).await;
+                continue;
+            }
+            let ((proposals, to_append), (readers, to_confirm)) =
+                (mpsc::channel(MAX_WAITING), mpsc::channel(MAX_WAITING));
+            let tasks = [
+                tokio::spawn(append_in_batches(replica.clone(), to_append)),
+                tokio::spawn(confirm_in_batches(replica.clone(), to_confirm)),
+            ];
+            return Self {
+                replica: replica.clone(),
+                number,
+                era,
+                proposals,
+                readers,
+                _tasks: tasks.map(AbortOnDropHandle::new),
+            };
+        }
+    }
+
+    /// Completes when the spell is over. Losing touch with the majority ends it too, so that nodes
+    /// look for another leader, and so that what this one knew of them is not trusted afterwards.
+    pub async fn ended(&self) {
+        let over = |metrics: &RaftMetrics<_, _>| {
+            let alone = metrics.membership_config.voter_ids().count() == 1;
+            let cut_off = metrics
+                .millis_since_quorum_ack
+                .is_some_and(|since| u128::from(since) > QUORUM_DEADLINE.as_millis());
+            !leads(metrics) || metrics.current_term != self.number || (cut_off && !alone)
+        };
+        let _ = self.replica.raft.metrics().wait_for(over).await;
+    }
+
+    /// A leader that has been cut off does not know that it was replaced, but it does know this.
+    pub fn is_in_touch(&self) -> bool {
+        let metrics = self.replica.metrics();
+        metrics.membership_config.voter_ids().count() == 1
+            || metrics.millis_since_quorum_ack.is_some_and(|since| since < IN_TOUCH_MS)
+    }
+
+    /// Returns once the command is synced on a majority and applied. A refusal is an error.
+    pub async fn propose(&self, action: Action) -> Result<Effect, Status> {
+        let (done, answer) = oneshot::channel();
+        let command = Command { time_us: now_us(), era: self.era, action: Some(action) };
+        self.proposals.try_send((command, done)).map_err(busy)?;
+        let Ok(Ok(mut effect)) = timeout(COMMIT_DEADLINE, answer).await else {
+            return Err(self.replica.not_leader());
+        };
+        effect.outcome.refusal.take().map_or(Ok(effect), |refusal| Err(refusal.into()))
+    }
+
+    async fn confirm(&self) -> Result<(), Status> {
+        let (done, answer) = oneshot::channel();
+        self.readers.try_send(done).map_err(busy)?;
+        answer.await.map_err(|_| self.replica.not_leader())
+    }
+
+    /// Answers a question from a state that holds every command acknowledged so far.
+    pub async fn read<T: Send + 'static>(
+        &self,
+        question: impl FnOnce(&dyn Rows) -> catalog::Result<T> + Send + 'static,
+    ) -> Result<T, Status> {
+        self.confirm().await?;
+        let catalog = self.replica.catalog.clone();
+        Ok(blocking(move || question(&catalog.view()?)).await?)
+    }
+
+    /// Every row of such a state. Later commands neither show in them nor wait for them.
+    pub async fn rows(
+        &self,
+    ) -> Result<impl Iterator<Item = catalog::Result<Row>> + Send + use<>, Status> {
+        self.confirm().await?;
+        let catalog = self.replica.catalog.clone();
+        Ok(blocking(move || catalog.view()?.into_rows()).await?)
+    }
+}
+
+/// openraft syncs each entry by itself, so commands share a sync by sharing an entry.
+async fn append_in_batches(replica: Arc<Replica>, mut queue: mpsc::Receiver<Proposal>) {
+    while let Some(first) = queue.recv().await {
+        let (mut commands, mut waiters, mut bytes) = (Vec::new(), Vec::new(), 0);
+        let waiting = [first].into_iter().chain(std::iter::from_fn(|| queue.try_recv().ok()));
+        for (command, done) in waiting.filter(|(_, done)| !done.is_closed()) {
+            bytes += command.encoded_len();
+            commands.push(command);
+            waiters.push(done);
+            if commands.len() >= BATCH_COMMANDS || bytes >= BATCH_BYTES {
+                break;
+            }
+        }
+        if !commands.is_empty()
+            && let Ok(written) = replica.raft.client_write(Batch { commands }).await
+        {
+            for (done, effect) in waiters.into_iter().zip(written.data) {
+                let _ = done.send(effect);
+            }
+        }
+    }
+}
+
+/// One round of heartbeats confirms the leadership for all who were waiting when it began.
+async fn confirm_in_batches(replica: Arc<Replica>, mut queue: mpsc::Receiver<oneshot::Sender<()>>) {
+    let mut waiters = Vec::new();
+    while queue.recv_many(&mut waiters, MAX_WAITING).await > 0 {
+        let confirmed = timeout(QUORUM_DEADLINE, async {
+            while let Err(error) = replica.raft.ensure_linearizable().await {
+                if error.forward_to_leader().is_some() {
+                    return false;
+                }
+                sleep(QUORUM_RETRY_AFTER).await;
+            }
+            true
+        });
+        let confirmed = confirmed.await == Ok(true);
+        for done in waiters.drain(..).filter(|_| confirmed) {
+            let _ = done.send(());
+        }
+    }
+}

@@ -1,0 +1,53 @@
+# Prometheus alert rules, for one cluster. Only the leader's figures for the cluster are current.
+groups:
+  - name: binom
+    rules:
+      - alert: BinomNoLeader
+        expr: absent(binom_leader == 1)
+        for: 1m
+        labels: {severity: page}
+        annotations: {summary: "No coordinator leads, so nothing can be read or written."}
+      - alert: BinomObjectsUnreadable
+        expr: binom_stripes_unreadable > 0 and binom_leader == 1
+        for: 1m
+        labels: {severity: page}
+        annotations: {summary: "Some objects cannot be read. `binom status --unreadable` lists them."}
+      - alert: BinomNoMargin
+        expr: binom_tolerance_nodes == 0 and binom_leader == 1
+        for: 5m
+        labels: {severity: page}
+        annotations: {summary: "Losing one more node can lose objects."}
+      - alert: BinomChunksMissing
+        expr: binom_chunks_missing > 0 and binom_leader == 1
+        for: 1h
+        labels: {severity: ticket}
+        annotations: {summary: "Chunks have been missing for an hour. `binom status` says what to add."}
+      - alert: BinomRepairFailing
+        expr: binom_repair_groups_failing > 0 and binom_leader == 1
+        for: 15m
+        labels: {severity: ticket}
+        annotations: {summary: "Repair keeps failing. `binom watch` shows why."}
+      - alert: BinomMemberDown
+        expr: binom_nodes_down + binom_coordinators_down > 0 and binom_leader == 1
+        for: 15m
+        labels: {severity: ticket}
+        annotations: {summary: "A node or coordinator is down."}
+      - alert: BinomDamageFound
+        expr: increase(binom_chunks_bad_total[1h]) > 0 and binom_leader == 1
+        labels: {severity: ticket}
+        annotations: {summary: "Damaged or absent chunks were found. A disk may be failing."}
+      - alert: BinomDiskFilling
+        expr: binom_node_free_bytes / binom_node_capacity_bytes < 0.1
+        for: 15m
+        labels: {severity: ticket}
+        annotations: {summary: "{{ $labels.instance }} has less than a tenth of its space left."}
+      - alert: BinomCollectionHeld
+        expr: binom_collection_held == 1 and binom_leader == 1
+        for: 1d
+        labels: {severity: ticket}
+        annotations: {summary: "No space comes back until `binom catalog release`."}
+      - alert: BinomS3Errors
+        expr: sum(rate(binom_s3_requests_total{status=~"50[03]"}[5m])) / sum(rate(binom_s3_requests_total[5m])) > 0.01
+        for: 10m
+        labels: {severity: page}
+        annotations: {summary: "More than 1% of S3 requests fail."}

@@ -1,0 +1,144 @@
+//! Channels and servers: the one place where they get their tuning, token and TLS.
+
+mod coordinators;
+mod credentials;
+mod server;
+pub mod trace;
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tonic::service::interceptor::InterceptedService;
+use tonic::transport::Endpoint;
+use tonic::{Response, Status};
+
+use crate::limits::MAX_MESSAGE_BYTES;
+use crate::v1::Refusal;
+use crate::v1::admin_client::AdminClient;
+use crate::v1::catalog_client::CatalogClient;
+use crate::v1::membership_client::MembershipClient;
+use crate::v1::node_client::NodeClient;
+pub use coordinators::Coordinators;
+pub use credentials::{CLUSTER_NAME, Credentials};
+pub use server::{ListenError, advertised, listen, serve};
+
+// With HTTP/2's default 64 KiB windows and 16 KiB frames, chunks move at a third of the speed.
+const STREAM_WINDOW: u32 = 4 << 20;
+const CONNECTION_WINDOW: u32 = 16 << 20;
+const FRAME_BYTES: u32 = 1 << 20;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+
+// A connection to a machine that has vanished is dropped after these two together.
+const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(10);
+const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// What the generated clients call through.
+pub type Authorized = InterceptedService<tonic::transport::Channel, credentials::Token>;
+
+/// A connection that is made when first used, and again whenever it breaks. A host name is looked
+/// up each time.
+#[derive(Clone, Debug)]
+pub struct Channel(pub Authorized);
+
+impl Channel {
+    /// Takes `HOST:PORT`. The credentials decide on TLS, whatever scheme is in front.
+    pub fn new(address: &str, credentials: &Credentials) -> Result<Self, Refusal> {
+        let (asked, bare) = address.split_once("://").unwrap_or(("", address));
+        let tls = credentials.client_tls();
+        if asked == "https" && tls.is_none() {
+            return Err(Refusal::invalid(format!("{address} needs the cluster's CA certificate")));
+        }
+        let scheme = if tls.is_some() { "https" } else { "http" };
+        let mut endpoint = (bare.trim_end_matches('/').parse::<http::uri::Authority>().ok())
+            .filter(|authority| authority.port().is_some() && !authority.host().is_empty())
+            .and_then(|authority| Endpoint::from_shared(format!("{scheme}://{authority}")).ok())
+            .ok_or_else(|| Refusal::invalid(format!("{address:?} is not a HOST:PORT address")))?
+            .connect_timeout(CONNECT_TIMEOUT)
+            .tcp_nodelay(true)
+            .initial_stream_window_size(STREAM_WINDOW)
+            .initial_connection_window_size(CONNECTION_WINDOW)
+            .max_frame_size(FRAME_BYTES)
+            .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
+            .keep_alive_timeout(KEEPALIVE_TIMEOUT);
+        if let Some(tls) = tls {
+            endpoint = endpoint.tls_config(tls).map_err(Refusal::invalid)?;
+        }
+        Ok(Self(InterceptedService::new(endpoint.connect_lazy(), credentials.token.clone())))
+    }
+
+    /// The service of a node.
+    pub fn node(&self) -> NodeClient<Authorized> {
+        NodeClient::new(self.0.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES)
+    }
+
+    /// The coordinator's service for objects.
+    pub fn catalog(&self) -> CatalogClient<Authorized> {
+        CatalogClient::new(self.0.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES)
+    }
+
+    /// The coordinator's service for operators.
+    pub fn admin(&self) -> AdminClient<Authorized> {
+        AdminClient::new(self.0.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES)
+    }
+
+    /// The coordinator's service for nodes.
+    pub fn membership(&self) -> MembershipClient<Authorized> {
+        MembershipClient::new(self.0.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES)
+    }
+}
+
+/// Gives a call its deadline. Giving up cancels the call at the server too.
+pub async fn within<T>(
+    deadline: Duration,
+    call: impl Future<Output = Result<Response<T>, Status>>,
+) -> Result<T, Status> {
+    match tokio::time::timeout(deadline, call).await {
+        Ok(answer) => answer.map(Response::into_inner),
+        Err(_) => Err(Status::deadline_exceeded(format!("no answer in {deadline:?}"))),
+    }
+}
+
+/// The innermost cause of a failed call, which is the one that says something.
+pub fn cause(status: &Status) -> String {
+    let innermost = std::iter::successors(std::error::Error::source(status), |e| e.source()).last();
+    innermost.map_or_else(|| status.message().to_owned(), ToString::to_string)
+}
+
+/// Channels by address, so that each peer is connected to once.
+#[derive(Debug)]
+pub struct Channels {
+    credentials: Credentials,
+    open: Mutex<HashMap<String, Channel>>,
+}
+
+impl Channels {
+    /// More addresses than any cluster has at once. Past it, the set starts afresh.
+    const MAX_OPEN: usize = 4096;
+
+    /// An empty set.
+    pub fn new(credentials: Credentials) -> Self {
+        Self { credentials, open: Mutex::default() }
+    }
+
+    /// The channel to `address`.
+    pub fn to(&self, address: &str) -> Result<Channel, Refusal> {
+        let mut open = self.open.lock();
+        if let Some(channel) = open.get(address) {
+            return Ok(channel.clone());
+        }
+        if open.len() >= Self::MAX_OPEN {
+            open.clear();
+        }
+        let channel = Channel::new(address, &self.credentials)?;
+        open.insert(address.to_owned(), channel.clone());
+        Ok(channel)
+    }
+
+    /// Makes the next call to `address` use a new connection. One whose peer has vanished without
+    /// a word would otherwise be waited on until its keepalive fails.
+    pub fn reset(&self, address: &str) {
+        self.open.lock().remove(address);
+    }
+}

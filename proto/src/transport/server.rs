@@ -1,0 +1,106 @@
+//! Listening, and serving gRPC to those who have the token.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+use tonic::service::{InterceptorLayer, Routes};
+use tonic::transport::Server;
+use tonic::transport::server::TcpIncoming;
+use tonic::{Request, Status};
+
+use super::trace::Traced;
+use super::{
+    CONNECTION_WINDOW, Channel, Credentials, FRAME_BYTES, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT,
+    STREAM_WINDOW, cause,
+};
+use crate::v1::Refusal;
+
+/// Calls in progress on one connection. Further ones wait at the caller.
+const MAX_STREAMS: u32 = 1024;
+
+/// How long the calls in progress get to finish when a server stops. Callers retry any others.
+const DRAIN: Duration = Duration::from_secs(2);
+
+const SCHEMA: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/schema.bin"));
+
+/// A port could not be taken.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot listen on {address}: {cause}")]
+pub struct ListenError {
+    address: SocketAddr,
+    cause: std::io::Error,
+}
+
+/// Takes a port, and says which address that gave.
+pub async fn listen(address: SocketAddr) -> Result<(TcpListener, SocketAddr), ListenError> {
+    let failed = |cause| ListenError { address, cause };
+    let listener = TcpListener::bind(address).await.map_err(failed)?;
+    let bound = listener.local_addr().map_err(failed)?;
+    Ok((listener, bound))
+}
+
+/// The address that others are to use: the one that was given, or else the one listened on.
+pub fn advertised(
+    given: Option<&str>,
+    bound: SocketAddr,
+    credentials: &Credentials,
+) -> Result<String, Refusal> {
+    match given {
+        Some(address) => Channel::new(address, credentials).map(|_| address.to_owned()),
+        None if bound.ip().is_unspecified() => Err(Refusal::invalid(format!(
+            "others cannot reach {bound}: give --advertise HOST:PORT"
+        ))),
+        None => Ok(bound.to_string()),
+    }
+}
+
+/// Serves `routes`, health and reflection, until told to stop.
+pub async fn serve(
+    listener: TcpListener,
+    credentials: Credentials,
+    routes: Routes,
+    stop: CancellationToken,
+) -> Result<(), Refusal> {
+    let failed = |error: Box<dyn std::error::Error + Send + Sync>| {
+        Refusal::invalid(format!("cannot serve: {}", cause(&Status::from_error(error))))
+    };
+    let mut server = Server::builder();
+    if let Some(tls) = credentials.server_tls() {
+        server = server.tls_config(tls).map_err(|error| failed(error.into()))?;
+    }
+    let check = move |request: Request<()>| match credentials.token.is_in(request.metadata()) {
+        true => Ok(request),
+        false => Err(Status::unauthenticated("the cluster token is missing or wrong")),
+    };
+    let reflection = tonic_reflection::server::Builder::configure()
+        .register_encoded_file_descriptor_set(SCHEMA)
+        .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET);
+    let reflection = reflection.build_v1().map_err(|error| failed(error.into()))?;
+    let (_reporter, health) = tonic_health::server::health_reporter();
+    let serving = server
+        .initial_stream_window_size(STREAM_WINDOW)
+        .initial_connection_window_size(CONNECTION_WINDOW)
+        .max_frame_size(FRAME_BYTES)
+        .max_concurrent_streams(MAX_STREAMS)
+        // Hedging cancels calls by design, which HTTP/2's default would take for a flood.
+        .http2_max_pending_accept_reset_streams(Some(4 * MAX_STREAMS as usize))
+        .http2_keepalive_interval(Some(KEEPALIVE_INTERVAL))
+        .http2_keepalive_timeout(Some(KEEPALIVE_TIMEOUT))
+        .layer(tower::layer::layer_fn(Traced))
+        .layer(InterceptorLayer::new(check))
+        .add_routes(routes.add_service(health).add_service(reflection))
+        .serve_with_incoming_shutdown(
+            TcpIncoming::from(listener).with_nodelay(Some(true)),
+            stop.cancelled(),
+        );
+    let overdue = async {
+        stop.cancelled().await;
+        tokio::time::sleep(DRAIN).await;
+    };
+    tokio::select! {
+        served = serving => served.map_err(|error| failed(error.into())),
+        () = overdue => Ok(()),
+    }
+}
