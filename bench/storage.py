@@ -74,7 +74,9 @@ def growth() -> None:
         status = running.run("repair", "--wait")
         held = [node["chunk_bytes"] for node in status["nodes"]]
         moved = status["repair"]["bytes_moved"] / (sum(held) / 11)
-        print(f"moved {moved:.2f} fair shares; fullest node over emptiest {max(held) / min(held):.3f}")
+        print(
+            f"moved {moved:.2f} fair shares; fullest node over emptiest {max(held) / min(held):.3f}"
+        )
 
 
 def space() -> None:
@@ -89,6 +91,26 @@ def space() -> None:
         print(f"90% of the space of 1 GiB was back {seconds:.0f} s after its deletion")
 
 
+def failover() -> None:
+    """The time from killing the leader to the end of a put that begins at that moment."""
+    seconds = []
+    with cluster("--nodes", "5", "--coordinators", "3") as running:
+        running.run("mb", "bench")
+        digests = {}
+        for turn in range(10):
+            digests[f"bench/before-{turn}"] = running.put(f"bench/before-{turn}", 4096)
+            states = {c["state"]: c["address"] for c in running.run("status")["coordinators"]}
+            leader = running.env["BINOM_ENDPOINT"].split(",").index(states["leader"])
+            running.signal(f"coordinator-{leader}", signal.SIGKILL)
+            began = time.monotonic()
+            digests[f"bench/after-{turn}"] = running.put(f"bench/after-{turn}", 4096)
+            seconds.append(time.monotonic() - began)
+            running.stop()
+            running.start()
+        intact = all(running.get(key) == digest for key, digest in digests.items())
+    print(f"puts resumed in {min(seconds):.1f} to {max(seconds):.1f} s; all intact: {intact}")
+
+
 if __name__ == "__main__":
     main(
         {
@@ -98,6 +120,7 @@ if __name__ == "__main__":
             "repair": repair,
             "growth": growth,
             "space": space,
+            "failover": failover,
         },
         sys.argv[1:],
     )

@@ -87,7 +87,9 @@ class Load(threading.Thread):
 
     def run(self):
         while self.acknowledged < 5000 and not self.stop.wait(0.05):
-            self.s3.put_object(Bucket="data", Key=str(self.acknowledged), Body=body(self.acknowledged))
+            self.s3.put_object(
+                Bucket="data", Key=str(self.acknowledged), Body=body(self.acknowledged)
+            )
             self.acknowledged += 1
             self.check(random.randrange(self.acknowledged))
 
@@ -103,7 +105,9 @@ def test_the_cluster_keeps_everything_through_every_failure(stack, tmp_path):
     stack.run("docker", "cp", f"{stack.container('gateway')}:/secrets/ca.pem", ca)
     config = botocore.config.Config(retries={"mode": "standard", "max_attempts": 10}, proxies={})
     session = boto3.Session(key["id"], key["secret"], region_name="us-east-1")
-    s3 = session.client("s3", endpoint_url=f"https://127.0.0.1:{stack.port}", verify=str(ca), config=config)
+    s3 = session.client(
+        "s3", endpoint_url=f"https://127.0.0.1:{stack.port}", verify=str(ca), config=config
+    )
     s3.create_bucket(Bucket="data")
     load = Load(s3)
     load.start()

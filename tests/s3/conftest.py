@@ -88,8 +88,8 @@ class Cluster:
 
     def sign(self, method, url, headers):
         """Headers with a signature. The payload is unsigned unless they say otherwise."""
+        headers = {"x-amz-content-sha256": "UNSIGNED-PAYLOAD", **headers}
         request = botocore.awsrequest.AWSRequest(method, url, headers)
-        request.headers.setdefault("x-amz-content-sha256", "UNSIGNED-PAYLOAD")
         credentials = botocore.credentials.Credentials(*self.key)
         botocore.auth.SigV4Auth(credentials, "s3", "us-east-1").add_auth(request)
         return dict(request.headers)

@@ -21,7 +21,10 @@ def test_rights_are_by_bucket_and_end_when_the_key_is_revoked(cluster, s3, bucke
     inbox, source = f"{bucket}-inbox", {"Bucket": bucket, "Key": "key"}
     s3.put_object(**source, Body=b"secret")
     key = key_with(cluster, "--read", bucket)
-    reader, writer = cluster.client(key=key), cluster.client(key=key_with(cluster, "--write", inbox))
+    reader, writer = (
+        cluster.client(key=key),
+        cluster.client(key=key_with(cluster, "--write", inbox)),
+    )
     writer.create_bucket(Bucket=inbox)
     writer.put_object(Bucket=inbox, Key="key")
     assert reader.get_object(**source)["Body"].read() == b"secret"
@@ -34,7 +37,9 @@ def test_rights_are_by_bucket_and_end_when_the_key_is_revoked(cluster, s3, bucke
         lambda: writer.get_object(Bucket=inbox, Key="key"),
         lambda: writer.create_bucket(Bucket=f"{bucket}-other"),
         lambda: writer.copy_object(Bucket=inbox, Key="stolen", CopySource=source),
-        lambda: writer.upload_part_copy(Bucket=inbox, Key="stolen", UploadId=upload, PartNumber=1, CopySource=source),
+        lambda: writer.upload_part_copy(
+            Bucket=inbox, Key="stolen", UploadId=upload, PartNumber=1, CopySource=source
+        ),
     ]:
         with refused("AccessDenied"):
             attempt()
@@ -67,11 +72,15 @@ def test_what_binom_lacks_is_refused_and_never_ignored(s3, bucket):
         lambda: s3.put_object(**name, GrantRead="id=other"),
         lambda: s3.put_object(**name, ObjectLockLegalHoldStatus="ON"),
         lambda: s3.put_object(**name, StorageClass="GLACIER"),
-        lambda: s3.create_multipart_upload(**name, SSECustomerAlgorithm="AES256", SSECustomerKey="k" * 32),
+        lambda: s3.create_multipart_upload(
+            **name, SSECustomerAlgorithm="AES256", SSECustomerKey="k" * 32
+        ),
         lambda: s3.create_bucket(Bucket=f"{bucket}-locked", ObjectLockEnabledForBucket=True),
         lambda: s3.put_bucket_acl(Bucket=bucket, ACL="public-read"),
         lambda: s3.put_bucket_policy(Bucket=bucket, Policy="{}"),
-        lambda: s3.put_bucket_lifecycle_configuration(Bucket=bucket, LifecycleConfiguration={"Rules": [rule]}),
+        lambda: s3.put_bucket_lifecycle_configuration(
+            Bucket=bucket, LifecycleConfiguration={"Rules": [rule]}
+        ),
     ]:
         with refused("NotImplemented"):
             attempt()
@@ -81,13 +90,15 @@ def test_what_binom_lacks_is_refused_and_never_ignored(s3, bucket):
 
 def test_users_text_cannot_add_a_header(s3, bucket):
     s3.put_object(Bucket=bucket, Key="key")
-    with refused("InvalidArgument"):
+    with refused("InvalidRequest"):
         s3.get_object(Bucket=bucket, Key="key", ResponseContentType="a\r\nSet-Cookie: b")
 
 
 def test_https(cluster, bucket, tmp_path):
     cluster.binom("certs", tmp_path)
-    address = cluster.gateway("--tls-cert", tmp_path / "server.pem", "--tls-key", tmp_path / "server.key")
+    address = cluster.gateway(
+        "--tls-cert", tmp_path / "server.pem", "--tls-key", tmp_path / "server.key"
+    )
     # Over TLS, boto3 sends aws-chunked bodies with a trailer.
     s3 = cluster.client(f"https://{address}", verify=str(tmp_path / "ca.pem"))
     s3.put_object(Bucket=bucket, Key="key", Body=b"secured")

@@ -57,8 +57,11 @@ def test_a_multipart_object_has_s3s_etag_and_checksum(s3, bucket, kind):
         for n, body in enumerate(bodies, 1)
     ]
     with refused("BadDigest"):
-        s3.complete_multipart_upload(**upload, MultipartUpload={"Parts": parts}, ChecksumCRC32=crc32(b"x"))
-    done = s3.complete_multipart_upload(**upload, MultipartUpload={"Parts": parts})
+        s3.complete_multipart_upload(
+            **upload, MultipartUpload={"Parts": parts}, ChecksumCRC32=crc32(b"x")
+        )
+    resent = [{"PartNumber": 1, "ETag": "0" * 32}, *parts]
+    done = s3.complete_multipart_upload(**upload, MultipartUpload={"Parts": resent})
     md5s = b"".join(hashlib.md5(body).digest() for body in bodies)
     assert done["ETag"] == f'"{hashlib.md5(md5s).hexdigest()}-2"'
     composite = crc32(b"".join(zlib.crc32(body).to_bytes(4) for body in bodies)) + "-2"
@@ -100,14 +103,19 @@ def test_aws_chunked_framing_is_removed_and_its_trailer_verified(cluster, s3, bu
 
 def test_what_is_too_large_is_refused_without_being_held(cluster, s3, bucket):
     url = f"{cluster.url}/{bucket}/key"
-    response = begin("PUT", url, cluster.sign("PUT", url, {"Content-Length": str((5 << 30) + 1)})).getresponse()
+    response = begin(
+        "PUT", url, cluster.sign("PUT", url, {"Content-Length": str((5 << 30) + 1)})
+    ).getresponse()
     assert b"EntityTooLarge" in response.read()
     headers = {
         "x-amz-content-sha256": "STREAMING-AWS4-HMAC-SHA256-PAYLOAD",
         "x-amz-decoded-content-length": str(1 << 30),
     }
     endless = b"40000000;chunk-signature=" + b"0" * 64 + b"\r\n" + bytes(18 * MIB)
-    assert b"MaxMessageLengthExceeded" in send("PUT", url, cluster.sign("PUT", url, headers), endless)[1]
+    assert (
+        b"MaxMessageLengthExceeded"
+        in send("PUT", url, cluster.sign("PUT", url, headers), endless)[1]
+    )
     form = {"Content-Type": "multipart/form-data; boundary=x"}
     assert send("POST", f"{cluster.url}/{bucket}", form, b"--x")[0] == 501
     with refused("MetadataTooLarge"):
@@ -168,5 +176,7 @@ def test_the_decoded_length_counts_without_a_content_length(cluster, s3, bucket)
 @pytest.mark.parametrize("method,path", [("PUT", "/key"), ("POST", "?delete")])
 def test_a_body_that_is_not_the_signed_one_is_refused(cluster, bucket, method, path):
     url, signed = f"{cluster.url}/{bucket}{path}", hashlib.sha256(b"signed").hexdigest()
-    status, answer = send(method, url, cluster.sign(method, url, {"x-amz-content-sha256": signed}), b"other")
+    status, answer = send(
+        method, url, cluster.sign(method, url, {"x-amz-content-sha256": signed}), b"other"
+    )
     assert status == 400 and b"XAmzContentSHA256Mismatch" in answer

@@ -5,7 +5,17 @@ import os
 import pytest
 from conftest import MIB, refused, send
 
-KEYS = ["logs/app", "logs/app/today", "a//b", "dir/", "s" * 300, "x+y z", "é", "\U0001f600", "\uffe0"]
+KEYS = [
+    "logs/app",
+    "logs/app/today",
+    "a//b",
+    "dir/",
+    "s" * 300,
+    "x+y z",
+    "é",
+    "\U0001f600",
+    "\uffe0",
+]
 
 
 def test_keys_are_opaque(s3, bucket):
@@ -91,5 +101,12 @@ def test_a_range_is_served_only_from_the_version_that_if_range_names(cluster, s3
     old = s3.put_object(Bucket=bucket, Key="key", Body=b"old")["ETag"]
     new = s3.put_object(Bucket=bucket, Key="key", Body=b"new")["ETag"]
     url = f"{cluster.url}/{bucket}/key"
-    for method, etag, expected in [("GET", old, (200, b"new")), ("GET", new, (206, b"ew")), ("HEAD", new, (206, b""))]:
-        assert send(method, url, cluster.sign(method, url, {"Range": "bytes=1-", "If-Range": etag})) == expected
+    for method, etag, expected in [
+        ("GET", old, (200, b"new")),
+        ("GET", new, (206, b"ew")),
+        ("HEAD", new, (206, b"")),
+    ]:
+        assert (
+            send(method, url, cluster.sign(method, url, {"Range": "bytes=1-", "If-Range": etag}))
+            == expected
+        )

@@ -23,7 +23,11 @@ def test_versions_markers_and_the_null_version(s3, bucket):
     second = s3.put_object(**name, Body=b"22")["VersionId"]
     marker = s3.delete_object(**name)["VersionId"]
     for size in [1, 1000]:
-        assert history(s3, bucket, size) == [(marker, None, True), (second, 2, False), ("null", 1, False)]
+        assert history(s3, bucket, size) == [
+            (marker, None, True),
+            (second, 2, False),
+            ("null", 1, False),
+        ]
     assert s3.list_objects_v2(Bucket=bucket)["KeyCount"] == 0
     with refused("NoSuchKey"):
         s3.get_object(**name)
@@ -52,9 +56,20 @@ def test_a_listing_of_versions_goes_on_while_its_pages_are_deleted(s3, bucket):
 
 def test_metadata_is_kept_overridden_and_seen_by_the_native_client(cluster, s3, bucket):
     name = {"Bucket": bucket, "Key": "key"}
-    s3.put_object(**name, ContentType="text/x", CacheControl="no-cache", Metadata={"a": "b"}, Tagging="t=1%202")
+    s3.put_object(
+        **name,
+        ContentType="text/x",
+        CacheControl="no-cache",
+        Metadata={"a": "b"},
+        Tagging="t=1%202",
+    )
     got = s3.get_object(**name, ResponseContentType="text/y")
-    assert (got["ContentType"], got["CacheControl"], got["Metadata"]) == ("text/y", "no-cache", {"a": "b"})
+    assert (got["ContentType"], got["CacheControl"], got["Metadata"]) == (
+        "text/y",
+        "no-cache",
+        {"a": "b"},
+    )
+    assert s3.head_object(**name, ResponseCacheControl="private")["CacheControl"] == "private"
     stat = cluster.binom("stat", f"{bucket}/key")
     assert (stat["headers"]["content-type"], stat["tags"]) == ("text/x", {"t": "1 2"})
     s3.put_object_tagging(**name, Tagging={"TagSet": [{"Key": "u", "Value": "v"}]})

@@ -61,13 +61,17 @@ def test_exactly_one_conditional_put_wins_through_any_gateway(cluster, bucket):
     clients = [cluster.client(url) for url in [cluster.url, f"http://{cluster.gateway()}"]]
     # A writer that has begun and does not go on blocks neither the others nor readers.
     url = f"{cluster.url}/{bucket}/key"
-    stalled = begin("PUT", url, cluster.sign("PUT", url, {"Content-Length": "1", "If-None-Match": "*"}))
+    stalled = begin(
+        "PUT", url, cluster.sign("PUT", url, {"Content-Length": "1", "If-None-Match": "*"})
+    )
     barrier = threading.Barrier(16)
 
     def put(number):
         barrier.wait()
         try:
-            clients[number % 2].put_object(Bucket=bucket, Key="key", Body=b"%d" % number, IfNoneMatch="*")
+            clients[number % 2].put_object(
+                Bucket=bucket, Key="key", Body=b"%d" % number, IfNoneMatch="*"
+            )
             return "won"
         except ClientError as error:
             return error.response["Error"]["Code"]
@@ -75,7 +79,9 @@ def test_exactly_one_conditional_put_wins_through_any_gateway(cluster, bucket):
     with ThreadPoolExecutor(16) as pool:
         results = list(pool.map(put, range(16)))
     assert sorted(results) == ["PreconditionFailed"] * 15 + ["won"]
-    assert clients[1].get_object(Bucket=bucket, Key="key")["Body"].read() == b"%d" % results.index("won")
+    assert clients[1].get_object(Bucket=bucket, Key="key")["Body"].read() == b"%d" % results.index(
+        "won"
+    )
     stalled.send(b"x")
     assert stalled.getresponse().status == 412
 
@@ -100,7 +106,9 @@ def test_a_key_overwritten_1000_times_takes_the_space_of_one(own_cluster):
     until("the old versions collected", lambda: own_cluster.chunks() == 3)
 
     def extent_bytes():
-        used = own_cluster.run("find", own_cluster.dir, "-ignore_readdir_race", "-name", "*.extent", "-printf", "%s ")
+        used = own_cluster.run(
+            "find", own_cluster.dir, "-ignore_readdir_race", "-name", "*.extent", "-printf", "%s "
+        )
         return sum(map(int, used.split()))
 
     until("their space back", lambda: extent_bytes() < 32_000)

@@ -9,6 +9,7 @@ use binom_proto::transport::Credentials;
 use clap::Args;
 use rustix::process::{Pid, Resource, Rlimit, getppid, getrlimit, setrlimit};
 use tokio_rustls::rustls::ServerConfig;
+use tokio_rustls::rustls::crypto::ring;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
@@ -79,7 +80,11 @@ impl Process {
         let chain: Result<_, _> = CertificateDer::pem_slice_iter(&certificate).collect();
         let chain = chain.context("the server's certificate is not one in PEM")?;
         let key = PrivateKeyDer::from_pem_slice(&key).ok().context("the key is not one in PEM")?;
-        let config = ServerConfig::builder().with_no_client_auth().with_single_cert(chain, key);
+        let config = ServerConfig::builder_with_provider(ring::default_provider().into());
+        let config = config
+            .with_safe_default_protocol_versions()?
+            .with_no_client_auth()
+            .with_single_cert(chain, key);
         Ok(Some(config.context("the certificate and its key do not fit")?.into()))
     }
 }

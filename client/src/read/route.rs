@@ -98,7 +98,7 @@ impl Situation {
     }
 
     /// The chunks to ask for now, or `None` if the piece cannot be had. Preferences are dropped
-    /// one by one until it can. When only suspects can help, all of them are asked.
+    /// one by one until it can. When only suspects can help, one plan is tried, and then all of them.
     pub fn to_read(&self, geometry: Geometry, want: Labels) -> Option<Labels> {
         let hopeless = self.failed | self.suspect;
         // Reads that are under way and will do are not added to, whatever has changed since.
@@ -113,8 +113,9 @@ impl Situation {
             match choices.iter().find_map(|&shunned| self.plan_without(geometry, want, shunned)) {
                 Some(plan) => plan.reads,
                 None => {
-                    self.plan_without(geometry, want, self.failed)?;
-                    geometry.stored() - self.failed
+                    let plan = self.plan_without(geometry, want, self.failed)?;
+                    let waiting = !(self.suspect & self.in_flight).is_empty();
+                    if waiting { geometry.stored() - self.failed } else { plan.reads }
                 }
             };
         Some(reads - self.in_hand - self.in_flight)
@@ -176,7 +177,9 @@ mod tests {
         let (geometry, want) = (geometry(), Labels::single(4));
         let triangle: Labels = [0, 1, 4].into_iter().collect();
         let suspected = Situation { suspect: triangle, ..Situation::default() };
-        assert!(triangle.is_subset(suspected.to_read(geometry, want).unwrap()));
+        assert_eq!(suspected.to_read(geometry, want), Some(want));
+        let rest = Situation { in_flight: want, ..suspected }.to_read(geometry, want).unwrap();
+        assert!((triangle - want).is_subset(rest));
         assert_eq!(Situation { failed: triangle, ..suspected }.to_read(geometry, want), None);
     }
 

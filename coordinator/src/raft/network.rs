@@ -8,7 +8,6 @@ use binom_proto::transport::{Authorized, Channels, cause, within};
 use bytes::Bytes;
 use futures::future::{BoxFuture, ready};
 use futures::{StreamExt, stream};
-use tokio_util::task::AbortOnDropHandle;
 use openraft::error::{Fatal, RPCError, RaftError, ReplicationClosed, StreamingError, Unreachable};
 use openraft::network::{Backoff, RPCOption};
 use openraft::raft::{
@@ -16,6 +15,7 @@ use openraft::raft::{
 };
 use openraft::{BasicNode, RaftNetwork, RaftNetworkFactory, Snapshot};
 use parking_lot::Mutex;
+use tokio_util::task::AbortOnDropHandle;
 use tonic::Status;
 
 use super::machine::SnapshotRows;
@@ -119,10 +119,19 @@ impl Link {
 }
 
 /// An archive that breaks off is refused by its receiver.
-fn install(mut peer: PeerClient<Authorized>, first: SnapshotPiece, rows: SnapshotRows) -> BoxFuture<'static, Result<tonic::Response<records::Vote>, Status>> {
+fn install(
+    mut peer: PeerClient<Authorized>,
+    first: SnapshotPiece,
+    rows: SnapshotRows,
+) -> BoxFuture<'static, Result<tonic::Response<records::Vote>, Status>> {
     let (pieces, queue) = futures::channel::mpsc::channel(1);
-    let piece = |bytes: crate::catalog::Result<Bytes>| ready(bytes.ok().map(|bytes| SnapshotPiece { bytes, ..SnapshotPiece::default() }));
-    let feed = stream::iter([first]).chain(archive::write(rows.0).filter_map(piece)).map(Ok).forward(pieces);
+    let piece = |bytes: crate::catalog::Result<Bytes>| {
+        ready(bytes.ok().map(|bytes| SnapshotPiece { bytes, ..SnapshotPiece::default() }))
+    };
+    let feed = stream::iter([first])
+        .chain(archive::write(rows.0).filter_map(piece))
+        .map(Ok)
+        .forward(pieces);
     let feed = AbortOnDropHandle::new(tokio::spawn(feed));
     Box::pin(async move { (peer.install_snapshot(queue).await, feed).0 })
 }

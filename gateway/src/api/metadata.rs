@@ -62,14 +62,16 @@ pub fn of_request(
 }
 
 /// An object's content headers, with the `response-` parameters of a query in their place.
-pub fn content_headers(metadata: &Metadata, query: &str) -> S3Result<HeaderMap> {
+/// For a `get` those are left out, because s3s adds them.
+pub fn content_headers(metadata: &Metadata, query: &str, get: bool) -> S3Result<HeaderMap> {
     let mut headers = HeaderMap::new();
-    headers.insert("content-type", HeaderValue::from_static(DEFAULT_CONTENT_TYPE));
+
     for name in CONTENT_HEADERS {
         let asked = form_urlencoded::parse(query.as_bytes())
             .find(|(key, _)| key.strip_prefix("response-") == Some(name));
         let value =
             match asked.map(|(_, value)| HeaderValue::from_bytes(value.as_bytes())) {
+                Some(_) if get => None,
                 Some(asked) => Some(asked.map_err(|_| {
                     s3_error!(InvalidArgument, "response-{name} cannot be a header")
                 })?),
@@ -77,7 +79,9 @@ pub fn content_headers(metadata: &Metadata, query: &str) -> S3Result<HeaderMap> 
                 None => metadata
                     .headers
                     .get(name)
-                    .and_then(|value| HeaderValue::from_bytes(value.as_bytes()).ok()),
+                    .and_then(|value| HeaderValue::from_bytes(value.as_bytes()).ok())
+                    .or((name == "content-type")
+                        .then_some(HeaderValue::from_static(DEFAULT_CONTENT_TYPE))),
             };
         headers.extend(value.map(|value| (HeaderName::from_static(name), value)));
     }

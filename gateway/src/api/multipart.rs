@@ -227,8 +227,15 @@ pub async fn complete(
     api: &Api,
     mut request: S3Request<CompleteMultipartUploadInput>,
 ) -> Reply<CompleteMultipartUploadOutput> {
-    let named =
+    let mut named =
         request.input.multipart_upload.take().and_then(|upload| upload.parts).unwrap_or_default();
+    // A client that sent a part twice may name it twice. The later one counts.
+    named.dedup_by(|later, earlier| {
+        later.part_number == earlier.part_number && {
+            std::mem::swap(later, earlier);
+            true
+        }
+    });
     let (bucket, key) = (request.input.bucket.clone(), request.input.key.clone());
     let upload = find(api, &bucket, &key, &request.input.upload_id)?;
     if named.is_empty() {

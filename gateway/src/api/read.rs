@@ -125,7 +125,7 @@ async fn find(api: &Api, mut question: Question<'_>, with_body: bool) -> S3Resul
     };
     let partial = (question.range.is_some() || question.part.is_some()) && !range.is_empty();
 
-    let mut headers = metadata::content_headers(&info.metadata, question.query)?;
+    let mut headers = metadata::content_headers(&info.metadata, question.query, with_body)?;
     if question.wants_checksum {
         headers.extend(checksum::headers(
             checksum.as_ref(),

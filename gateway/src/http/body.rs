@@ -2,7 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use base64::Engine;
@@ -28,6 +28,7 @@ const MAX_HELD_BYTES: usize = 16 << 20;
 #[derive(Default)]
 struct State {
     held: AtomicUsize,
+    ended: AtomicBool,
     fault: Mutex<Option<S3Error>>,
 }
 
@@ -45,6 +46,11 @@ impl Watch {
     pub fn fail(&self, fault: S3Error) -> io::Error {
         self.0.fault.lock().get_or_insert(fault);
         io::ErrorKind::InvalidData.into()
+    }
+
+    /// Whether all of the body has been taken off the connection.
+    pub fn has_ended(&self) -> bool {
+        self.0.ended.load(Relaxed)
     }
 
     pub fn take_fault(&self) -> Option<S3Error> {
@@ -66,6 +72,7 @@ struct Guard {
 
 impl Guard {
     fn judge(&mut self) -> S3Result<()> {
+        self.watch.0.ended.store(true, Relaxed);
         let fault = |(hasher, claimed, fault): Expected| (hasher.finish() != claimed).then(fault);
         self.claims.drain(..).find_map(fault).map_or(Ok(()), Err)
     }
@@ -124,10 +131,14 @@ fn claims(head: &Parts) -> S3Result<Vec<Expected>> {
         .collect())
 }
 
-pub fn guard(head: &Parts, incoming: Incoming, patience: Duration) -> S3Result<(Body, Watch)> {
-    let watch = Watch::default();
+pub fn guard(
+    head: &Parts,
+    incoming: Incoming,
+    watch: &Watch,
+    patience: Duration,
+) -> S3Result<Body> {
     if http_body::Body::is_end_stream(&incoming) {
-        return Ok((Body::empty(), watch));
+        return Ok(Body::empty());
     }
     let signing =
         head.headers.get("x-amz-content-sha256").map_or(&[][..], |value| value.as_bytes());
@@ -139,5 +150,5 @@ pub fn guard(head: &Parts, incoming: Incoming, patience: Duration) -> S3Result<(
         let pieces = guard.next().await.map_err(|fault| guard.watch.fail(fault))?;
         io::Result::Ok(pieces.map(|pieces| (stream::iter(pieces).map(io::Result::Ok), guard)))
     });
-    Ok((StreamingBlob::wrap(SyncStream::new(pieces.try_flatten())).into(), watch))
+    Ok(StreamingBlob::wrap(SyncStream::new(pieces.try_flatten())).into())
 }

@@ -138,10 +138,12 @@ async fn answer(
     let (number, began) = (rand::random::<u64>(), Instant::now());
     let (id, known) = (format!("{number:016x}"), ["GET", "PUT", "HEAD", "POST", "DELETE"]);
     let method = known.into_iter().find(|known| request.method() == known).unwrap_or("other");
+    let (watch, has_body) =
+        (body::Watch::default(), !http_body::Body::is_end_stream(request.body()));
     let work = async {
         let (mut head, incoming) = request.into_parts();
         rules::admit(&mut head)?;
-        let (body, watch) = body::guard(&head, incoming, patience)?;
+        let body = body::guard(&head, incoming, &watch, patience)?;
         head.extensions.insert(watch.clone());
         let response = service.call(Request::from_parts(head, body)).await;
         // s3s reports whatever goes wrong in a body as its own failure.
@@ -161,5 +163,9 @@ async fn answer(
     metrics::counter!("binom_s3_requests_total", "method" => method, "status" => status.to_string()).increment(1);
     metrics::histogram!("binom_s3_request_seconds", "method" => method).record(took);
     mend::response(&mut response, &id);
+    // The connection cannot be used again with a body still in it, and the client must know.
+    if has_body && !watch.has_ended() {
+        response.headers_mut().insert("connection", http::HeaderValue::from_static("close"));
+    }
     Ok(response)
 }
