@@ -17,10 +17,13 @@ use crate::http::rules;
 /// How long a key is used without asking again, and so how long a revoked one lasts.
 const KEPT_FOR: Duration = Duration::from_secs(1);
 
+/// A key, and when it was asked for.
+type Kept = (Arc<AccessKey>, Instant);
+
 #[derive(Clone)]
 pub struct Keys {
     client: Client,
-    kept: Arc<Mutex<HashMap<String, (Arc<AccessKey>, Instant)>>>,
+    kept: Arc<Mutex<HashMap<String, Kept>>>,
 }
 
 impl Keys {

@@ -8,7 +8,7 @@ use clap::Args;
 use futures::{StreamExt, stream};
 use indicatif::ProgressBar;
 use tokio::fs::File;
-use walkdir::WalkDir;
+use walkdir::{DirEntry, WalkDir};
 
 use super::tree::{self, Room};
 use crate::connect::Connection;
@@ -87,13 +87,16 @@ async fn put_tree(client: &Client, root: PathBuf, to: &Location, json: bool) -> 
     tokio::task::spawn_blocking(move || {
         let files =
             walk.into_iter().filter(|entry| !entry.as_ref().is_ok_and(|e| e.file_type().is_dir()));
-        let sized =
-            files.map(|entry| entry.and_then(|entry| Ok((entry.metadata()?, entry.into_path()))));
-        sized.map(|entry| found.blocking_send(entry)).take_while(Result::is_ok).count()
+        let size = |entry: walkdir::Result<DirEntry>| {
+            let entry = entry.map_err(|error| anyhow!("{error}"))?;
+            anyhow::Ok((entry.metadata()?, entry.into_path()))
+        };
+        let sized = files.map(size);
+        sized.map(|entry| found.blocking_send(entry).is_ok()).take_while(|&sent| sent).count()
     });
     let (root, room, bar) = (&root, &Room::new(), &output::progress(None));
     let transfers = stream::poll_fn(|context| entries.poll_recv(context)).map(|entry| async move {
-        let (metadata, path) = entry.map_err(|error| anyhow!("{error}"))?;
+        let (metadata, path) = entry?;
         if !metadata.is_file() {
             bail!("{} is not a regular file", path.display());
         }

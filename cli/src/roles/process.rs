@@ -80,6 +80,10 @@ impl Process {
         let chain: Result<_, _> = CertificateDer::pem_slice_iter(&certificate).collect();
         let chain = chain.context("the server's certificate is not one in PEM")?;
         let key = PrivateKeyDer::from_pem_slice(&key).ok().context("the key is not one in PEM")?;
+        #[allow(
+            deprecated,
+            reason = "ring has no post-quantum key exchange, but builds with a C compiler alone"
+        )]
         let config = ServerConfig::builder_with_provider(ring::default_provider().into());
         let config = config
             .with_safe_default_protocol_versions()?

@@ -193,7 +193,7 @@ impl<'a> Fetch<'a> {
             self.situation.suspect = self.suspects();
             let next_look = self.look_at_waits(patience);
             let labels =
-                self.situation.to_read(geometry, self.want).ok_or_else(|| self.complaint())?;
+                self.situation.next_reads(geometry, self.want).ok_or_else(|| self.complaint())?;
             let Situation { late, suspect, in_flight, .. } = self.situation;
             let given_up = (late | suspect) & in_flight;
             self.situation.raced |= !labels.is_empty() && !given_up.is_empty();
@@ -234,7 +234,7 @@ impl<'a> Fetch<'a> {
                     late: self.situation.late | Labels::single(label),
                     ..self.situation
                 };
-                let extra = raced.to_read(geometry, self.want).unwrap_or_default().len();
+                let extra = raced.next_reads(geometry, self.want).unwrap_or_default().len();
                 if extra > 0 && self.shared.pace.spend(extra * self.piece.bytes.len()) {
                     self.situation = raced;
                     break;

@@ -99,7 +99,7 @@ impl Situation {
 
     /// The chunks to ask for now, or `None` if the piece cannot be had. Preferences are dropped
     /// one by one until it can. When only suspects can help, one plan is tried, and then all of them.
-    pub fn to_read(&self, geometry: Geometry, want: Labels) -> Option<Labels> {
+    pub fn next_reads(&self, geometry: Geometry, want: Labels) -> Option<Labels> {
         let hopeless = self.failed | self.suspect;
         // Reads that are under way and will do are not added to, whatever has changed since.
         let unasked = geometry.stored() - self.in_flight;
@@ -139,13 +139,13 @@ mod tests {
         let (geometry, want) = (geometry(), Labels::single(5));
         let groups = geometry.code.groups(Form::Full, 5);
         let mut situation = Situation::default();
-        assert_eq!(situation.to_read(geometry, want), Some(want));
+        assert_eq!(situation.next_reads(geometry, want), Some(want));
         (situation.in_flight, situation.late) = (want, want);
-        let first = situation.to_read(geometry, want).unwrap();
+        let first = situation.next_reads(geometry, want).unwrap();
         situation.in_flight |= first;
-        assert_eq!(situation.to_read(geometry, want), Some(Labels::EMPTY));
+        assert_eq!(situation.next_reads(geometry, want), Some(Labels::EMPTY));
         situation.suspect = first.iter().take(1).collect();
-        let second = situation.to_read(geometry, want).unwrap();
+        let second = situation.next_reads(geometry, want).unwrap();
         assert!(groups.contains(&first) && groups.contains(&second) && first != second);
     }
 
@@ -156,7 +156,7 @@ mod tests {
         let late = Labels::single(5);
         let situation =
             Situation { in_hand: want - late, in_flight: late, late, ..Situation::default() };
-        let more = situation.to_read(geometry, want).unwrap();
+        let more = situation.next_reads(geometry, want).unwrap();
         assert!((1..=2).contains(&more.len()), "{more:?}");
         assert!(
             Situation { in_hand: (want - late) | more, ..situation }
@@ -169,7 +169,7 @@ mod tests {
     fn a_holder_that_turns_out_alive_is_not_read_beside_the_group_under_way() {
         let in_flight = geometry().code.groups(Form::Full, 5)[0];
         let situation = Situation { in_flight, ..Situation::default() };
-        assert_eq!(situation.to_read(geometry(), Labels::single(5)), Some(Labels::EMPTY));
+        assert_eq!(situation.next_reads(geometry(), Labels::single(5)), Some(Labels::EMPTY));
     }
 
     #[test]
@@ -177,10 +177,10 @@ mod tests {
         let (geometry, want) = (geometry(), Labels::single(4));
         let triangle: Labels = [0, 1, 4].into_iter().collect();
         let suspected = Situation { suspect: triangle, ..Situation::default() };
-        assert_eq!(suspected.to_read(geometry, want), Some(want));
-        let rest = Situation { in_flight: want, ..suspected }.to_read(geometry, want).unwrap();
+        assert_eq!(suspected.next_reads(geometry, want), Some(want));
+        let rest = Situation { in_flight: want, ..suspected }.next_reads(geometry, want).unwrap();
         assert!((triangle - want).is_subset(rest));
-        assert_eq!(Situation { failed: triangle, ..suspected }.to_read(geometry, want), None);
+        assert_eq!(Situation { failed: triangle, ..suspected }.next_reads(geometry, want), None);
     }
 
     #[test]
@@ -201,7 +201,7 @@ mod tests {
         for _ in 0..2000 {
             let steering = steer_stripe(geometry, &routes, Labels::EMPTY, || random.random());
             let read =
-                Situation { steering, ..Situation::default() }.to_read(geometry, want).unwrap();
+                Situation { steering, ..Situation::default() }.next_reads(geometry, want).unwrap();
             assert_eq!(read.len(), 6);
             read.iter().for_each(|label| reads[label] += 1);
         }

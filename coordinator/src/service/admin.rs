@@ -29,6 +29,9 @@ use crate::state::event;
 /// Names remembered so that an object with many unreadable stripes is listed once.
 const NAMES_REMEMBERED: usize = 100_000;
 
+/// A bucket and a key.
+type Name = (String, String);
+
 fn named<'a>(cluster: &'a Cluster, name: &str) -> Result<&'a Node, Refusal> {
     let missing = || Refusal::new(Reason::NoSuchNode, format!("no such node: {name:?}"));
     cluster.named(name).ok_or_else(missing)
@@ -43,7 +46,7 @@ fn unreadable_page(
     rows: &dyn Rows,
     cluster: &Cluster,
     (group, from): (GroupId, Position),
-) -> catalog::Result<(Vec<(String, String)>, Option<Position>)> {
+) -> catalog::Result<(Vec<Name>, Option<Position>)> {
     let page = groups::page(rows, &BY_GROUP, group, from, MAX_PAGE)?;
     let group = GROUPS.require(rows, &group)?;
     let mut names = Vec::new();

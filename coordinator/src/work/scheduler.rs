@@ -49,6 +49,8 @@ impl Premise {
     }
 }
 
+type Outcome = Result<Result<(), Status>, Aborted>;
+
 struct Job {
     premise: Premise,
     receivers: BTreeSet<NodeId>,
@@ -65,7 +67,7 @@ struct Failures {
 
 #[derive(Default)]
 struct Scheduler {
-    tasks: JoinSet<(GroupId, Result<Result<(), Status>, Aborted>)>,
+    tasks: JoinSet<(GroupId, Outcome)>,
     jobs: HashMap<GroupId, Job>,
     failures: HashMap<GroupId, Failures>,
 }
@@ -166,12 +168,7 @@ impl Scheduler {
             .insert(id, Job { premise: Premise::of(cluster, group), receivers, sources, stop });
     }
 
-    fn ended(
-        &mut self,
-        coordinator: &Coordinator,
-        group: GroupId,
-        outcome: Result<Result<(), Status>, Aborted>,
-    ) {
+    fn ended(&mut self, coordinator: &Coordinator, group: GroupId, outcome: Outcome) {
         let Some(Job { premise, .. }) = self.jobs.remove(&group) else { return };
         let earlier = self.failures.remove(&group).map_or(0, |failures| failures.count);
         if let Ok(Err(status)) = outcome {
