@@ -13,7 +13,9 @@ async fn mistakes_in_client_commands() {
     cluster.put("eight", 8).await;
     fs::create_dir(cluster.path("folder")).unwrap();
     let long = format!("bucket/{}", "k".repeat(1025));
-    let cases: [(&[&str], i32, &str); 22] = [
+    fs::write(cluster.path("blank"), "\n").unwrap();
+    let cases: [(&[&str], i32, &str); 23] = [
+        (&["ls", "--token-file", "blank"], 1, "blank is empty"),
         (&["get", "nothing/key", "out"], 1, "no such bucket"),
         (&["get", "bucket/nothing", "out"], 1, "no such key"),
         (&["get", "bucket", "out"], 2, "names no object"),

@@ -44,7 +44,10 @@ impl Connection {
     /// The token, if one was given. It is never an argument, where other users could see it.
     fn given_token(&self) -> Result<Option<String>> {
         match &self.token_file {
-            Some(path) => Ok(Some(String::from_utf8_lossy(&read(path)?).trim().to_owned())),
+            Some(path) => match String::from_utf8_lossy(&read(path)?).trim() {
+                "" => bail!("the token file {} is empty", path.display()),
+                token => Ok(Some(token.to_owned())),
+            },
             None => Ok(std::env::var("BINOM_TOKEN").ok().filter(|token| !token.is_empty())),
         }
     }
