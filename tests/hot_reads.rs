@@ -104,7 +104,8 @@ async fn a_hot_small_object_is_spread_over_its_three_chunks() {
 
 #[tokio::test]
 async fn a_hot_whole_object_is_spread_over_all_nodes_at_no_extra_bytes() {
-    let mut cluster = Cluster::with(10, "", "--read-limit 2MiB").await;
+    // Each get is six reads, and the nodes must be the bottleneck even on a starved machine.
+    let mut cluster = Cluster::with(10, "", "--read-limit 512KiB").await;
     cluster.put("key", 120_000).await;
     hot_until(&cluster, 0..120_000, |reports| {
         assert!(reports.iter().all(|report| report.fetched.len() == 6));

@@ -58,7 +58,8 @@ async fn overwrite(cluster: &Cluster, key: &str, label: usize) {
 async fn a_scrub_checks_parity_and_a_get_never_returns_what_fails_it() {
     let mut cluster = Cluster::start(5).await;
     cluster.fill("key", 3, 600_000).await;
-    for (key, label) in [("key-0", 0), ("key-1", 7), ("key-2", 4), ("key-2", 9)] {
+    // The three of key-2 are a chunk and a member of each of its groups, so no route is sound.
+    for (key, label) in [("key-0", 0), ("key-1", 7), ("key-2", 4), ("key-2", 0), ("key-2", 1)] {
         overwrite(&cluster, key, label).await;
     }
     cluster.binom(&["get", "bucket/key-2", "out"]).fails(1, "do not add up");
