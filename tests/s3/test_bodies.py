@@ -180,3 +180,19 @@ def test_a_body_that_is_not_the_signed_one_is_refused(cluster, bucket, method, p
         method, url, cluster.sign(method, url, {"x-amz-content-sha256": signed}), b"other"
     )
     assert status == 400 and b"XAmzContentSHA256Mismatch" in answer
+
+
+@pytest.mark.parametrize("signed", [False, True])
+def test_a_short_body_needs_no_length(cluster, s3, bucket, signed):
+    def put(body):
+        url = f"{cluster.url}/{bucket}/key"
+        headers = {"x-amz-content-sha256": hashlib.sha256(body).hexdigest()} if signed else {}
+        headers = cluster.sign("PUT", url, headers) | {"Transfer-Encoding": "chunked"}
+        connection = begin("PUT", url, headers)
+        connection.send(frame([body[:3], body[3:], b""], None))
+        return connection.getresponse().status
+
+    longest = b"12345678" * (1 << 17)
+    assert put(longest + b"9") == 411 and absent(s3, bucket)
+    assert put(longest) == 200
+    assert s3.get_object(Bucket=bucket, Key="key")["Body"].read() == longest

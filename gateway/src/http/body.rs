@@ -25,6 +25,9 @@ use crate::error::sha256_mismatch;
 /// The most that s3s may have taken in without handing any of it on: one signed chunk, or XML.
 const MAX_HELD_BYTES: usize = 16 << 20;
 
+/// The most that is read to learn a body's length. It is small, since the sender is not yet known.
+const MAX_MEASURED_BYTES: usize = 1 << 20;
+
 #[derive(Default)]
 struct State {
     held: AtomicUsize,
@@ -151,4 +154,22 @@ pub fn guard(
         io::Result::Ok(pieces.map(|pieces| (stream::iter(pieces).map(io::Result::Ok), guard)))
     });
     Ok(StreamingBlob::wrap(SyncStream::new(pieces.try_flatten())).into())
+}
+
+/// s3s needs the length of a body that is signed in a header and not aws-chunked. One that comes
+/// with `Transfer-Encoding: chunked` instead is read to find it.
+pub async fn measured(head: &mut Parts, mut body: Body, watch: &Watch) -> S3Result<Body> {
+    let has = |name| head.headers.contains_key(name);
+    let signing = head.headers.get("x-amz-content-sha256");
+    let plain = signing.is_some_and(|signing| !signing.as_bytes().starts_with(b"STREAMING-"));
+    if !(plain && has("authorization") && has("transfer-encoding")) || has("content-length") {
+        return Ok(body);
+    }
+    let too_long = || {
+        s3_error!(MissingContentLength, "a body over {MAX_MEASURED_BYTES} bytes needs its length")
+    };
+    let bytes = body.store_all_limited(MAX_MEASURED_BYTES).await;
+    let bytes = bytes.map_err(|_| watch.take_fault().unwrap_or_else(too_long))?;
+    head.headers.insert("content-length", bytes.len().into());
+    Ok(bytes.into())
 }

@@ -144,6 +144,7 @@ async fn answer(
         let (mut head, incoming) = request.into_parts();
         rules::admit(&mut head)?;
         let body = body::guard(&head, incoming, &watch, patience)?;
+        let body = body::measured(&mut head, body, &watch).await?;
         head.extensions.insert(watch.clone());
         let response = service.call(Request::from_parts(head, body)).await;
         // s3s reports whatever goes wrong in a body as its own failure.
