@@ -60,9 +60,8 @@ impl S3Access for Keys {
         let key = self.get(&credentials.access_key).await?;
         let allowed =
             request.s3_path().get_bucket_name().is_none_or(|bucket| match request.s3_op().name() {
-                "HeadBucket" | "GetBucketLocation" => key.may_read(bucket) || key.may_write(bucket),
-                // A writer may look after its own uploads.
-                "ListParts" | "ListMultipartUploads" => {
+                // A writer may find the bucket, and look after its own uploads.
+                "HeadBucket" | "GetBucketLocation" | "ListParts" | "ListMultipartUploads" => {
                     key.may_read(bucket) || key.may_write(bucket)
                 }
                 _ if [Method::GET, Method::HEAD].contains(request.method()) => key.may_read(bucket),

@@ -6,15 +6,18 @@ use std::ops;
 use binom_client::{Checksum, ErrorKind, Object, PutOptions, Upload};
 use futures::TryStreamExt;
 use s3s::dto::{
-    ChecksumType, CopyObjectInput, CopyObjectOutput, CopyObjectResult, CopyPartResult, CopySource,
-    Range, UploadPartCopyInput, UploadPartCopyOutput,
+    CopyObjectInput, CopyObjectOutput, CopyObjectResult, CopyPartResult, CopySource, Range,
+    UploadPartCopyInput, UploadPartCopyOutput,
 };
 use s3s::{S3Request, S3Result, s3_error};
 
 use super::conditions::{self, Conditions, Verdict};
-use super::{Api, Reply, etag, metadata, modified, multipart, read, reply, shown_version, write};
+use super::{
+    Api, Reply, checksum_type, etag, metadata, modified, multipart, read, reply, shown_version,
+    write,
+};
 use crate::access::caller;
-use crate::checksum::{self, Algorithm, with_checksum};
+use crate::checksum::{Algorithm, with_checksum};
 use crate::error::OrS3;
 
 /// Opens a copy's source, if the caller may read it and its conditions hold.
@@ -129,10 +132,7 @@ pub async fn object(api: &Api, request: S3Request<CopyObjectInput>) -> Reply<Cop
     let result = CopyObjectResult {
         e_tag: etag(&info.etag),
         last_modified: modified(info.modified),
-        checksum_type: info
-            .checksum
-            .as_ref()
-            .map(|checksum| ChecksumType::from_static(checksum::kind_of(checksum))),
+        checksum_type: checksum_type(info.checksum.as_ref()),
         ..Default::default()
     };
     reply(CopyObjectOutput {

@@ -7,8 +7,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use s3s::dto::*;
 use s3s::{S3Request, S3Result, s3_error};
 
-use super::{Api, OWNER, Reply, etag, modified, owner, parse_version, reply};
-use crate::checksum::kind_of;
+use super::{Api, OWNER, Reply, checksum_type, etag, modified, owner, parse_version, reply};
 use crate::error::OrS3;
 
 const MAX_PAGE: i32 = 1000;
@@ -113,7 +112,7 @@ impl Listing {
                 owner: owner().filter(|_| with_owner),
                 storage_class: Some(ObjectStorageClass::from_static(ObjectStorageClass::STANDARD)),
                 checksum_algorithm: algorithm(info).map(|algorithm| vec![algorithm]),
-                checksum_type: checksum_type(info),
+                checksum_type: checksum_type(info.checksum.as_ref()),
                 restore_status: None,
             })
         })
@@ -122,10 +121,6 @@ impl Listing {
 
 fn algorithm(info: &ObjectInfo) -> Option<ChecksumAlgorithm> {
     info.checksum.as_ref().map(|checksum| checksum.algorithm.clone().into())
-}
-
-fn checksum_type(info: &ObjectInfo) -> Option<ChecksumType> {
-    info.checksum.as_ref().map(|checksum| ChecksumType::from_static(kind_of(checksum)))
 }
 
 fn after(key: &Option<String>, id: &Option<String>) -> S3Result<ListOptions> {
@@ -212,7 +207,7 @@ pub async fn versions(
             ObjectVersionStorageClass::STANDARD,
         )),
         checksum_algorithm: algorithm(info).map(|algorithm| vec![algorithm]),
-        checksum_type: checksum_type(info),
+        checksum_type: checksum_type(info.checksum.as_ref()),
         restore_status: None,
     };
     let marker = |ObjectVersion { key, version_id, is_latest, last_modified, owner, .. }| {
@@ -259,7 +254,7 @@ pub async fn uploads(
             owner: owner(),
             storage_class: Some(StorageClass::from_static(StorageClass::STANDARD)),
             checksum_algorithm: algorithm(info),
-            checksum_type: checksum_type(info),
+            checksum_type: checksum_type(info.checksum.as_ref()),
         })
     };
     reply(ListMultipartUploadsOutput {

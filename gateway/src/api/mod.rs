@@ -15,6 +15,7 @@ use binom_client::{Client, ObjectInfo, VersionId};
 use s3s::dto::*;
 use s3s::{S3, S3Request, S3Response, S3Result};
 
+use crate::checksum::kind_of;
 use crate::error::OrS3;
 
 /// The one account that owns everything. Access keys are its credentials.
@@ -43,6 +44,10 @@ fn etag(value: &str) -> Option<ETag> {
 fn modified(time: std::time::SystemTime) -> Option<Timestamp> {
     let since = time.duration_since(std::time::UNIX_EPOCH).unwrap_or_default();
     Some((std::time::UNIX_EPOCH + std::time::Duration::from_secs(since.as_secs())).into())
+}
+
+fn checksum_type(checksum: Option<&binom_client::Checksum>) -> Option<ChecksumType> {
+    checksum.map(|checksum| ChecksumType::from_static(kind_of(checksum)))
 }
 
 fn parse_version(id: Option<&str>) -> S3Result<Option<VersionId>> {

@@ -12,7 +12,8 @@ use s3s::dto::{
 use s3s::{S3Request, S3Response, S3Result, s3_error};
 
 use super::{
-    Api, Reply, conditions, etag, list, metadata, modified, owner, reply, shown_version, write,
+    Api, Reply, checksum_type, conditions, etag, list, metadata, modified, owner, reply,
+    shown_version, write,
 };
 use crate::checksum::{self, Algorithm, Claim, kind_of, with_checksum};
 use crate::error::OrS3;
@@ -42,10 +43,6 @@ pub async fn algorithm(upload: &Multipart) -> S3Result<Option<Algorithm>> {
         .checksum
         .map(|checksum| Algorithm::named(&checksum.algorithm))
         .transpose()
-}
-
-fn checksum_type(checksum: Option<&Checksum>) -> Option<ChecksumType> {
-    checksum.map(|checksum| ChecksumType::from_static(kind_of(checksum)))
 }
 
 /// The kind of checksum that an upload asks for, if S3 allows it.

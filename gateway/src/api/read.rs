@@ -10,7 +10,9 @@ use s3s::{S3Error, S3Request, S3Response, S3Result, s3_error};
 use sync_wrapper::SyncStream;
 
 use super::conditions::{self, Conditions, Verdict};
-use super::{Api, Reply, etag, list, metadata, modified, parse_version, reply, shown_version};
+use super::{
+    Api, Reply, checksum_type, etag, list, metadata, modified, parse_version, reply, shown_version,
+};
 use crate::checksum::{self, with_checksum};
 use crate::error::{OrS3, with_header};
 
@@ -222,7 +224,7 @@ pub async fn attributes(
     }
     let checksum =
         info.checksum.as_ref().filter(|_| wants(ObjectAttributes::CHECKSUM)).map(|checksum| {
-            let checksum_type = Some(ChecksumType::from_static(checksum::kind_of(checksum)));
+            let checksum_type = checksum_type(Some(checksum));
             with_checksum!(Checksum { checksum_type, ..Default::default() }, Some(checksum))
         });
     reply(GetObjectAttributesOutput {
