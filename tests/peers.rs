@@ -1,7 +1,7 @@
 //! The gRPC services themselves, and peers that misbehave.
 
 use binom_proto::checksum::digest;
-use binom_proto::transport::{self, Channel};
+use binom_proto::transport::{Channel, Port};
 use binom_proto::v1::node_server::{Node, NodeServer};
 use binom_proto::v1::{
     Chunk, ChunkId, JudgeRequest, LookupRequest, Nothing, ProbeReply, ProbeRequest, ReadReply,
@@ -136,9 +136,10 @@ async fn an_intact_but_different_chunk_is_refused() {
     let holder = cluster.holder("key", "{2,3}").await;
     let real = node(&cluster.status().await, holder).address.clone();
     cluster.kill(&[holder]).await;
-    let (listener, front) = transport::listen("127.0.0.1:0".parse().unwrap()).await.unwrap();
+    let port = Port::take("127.0.0.1:0".parse().unwrap()).await.unwrap();
+    let front = port.bound;
     let routes = tonic::service::Routes::new(NodeServer::new(Confused(channel(&real, TOKEN))));
-    tokio::spawn(transport::serve(listener, TOKEN.parse().unwrap(), routes, Default::default()));
+    tokio::spawn(port.serve(TOKEN.parse().unwrap(), routes, Default::default()));
     cluster.spawn_node(holder, &format!("--listen {real} --advertise {front}"));
     cluster.all_up().await;
 

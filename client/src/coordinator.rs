@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use binom_proto::transport::{Channel, Coordinators, cause};
 use binom_proto::v1::{Reason, Refusal};
+use tokio::time::Instant;
 use tonic::{Code, Response, Status};
 
 use crate::{Error, ErrorKind, Result};

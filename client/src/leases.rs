@@ -6,11 +6,12 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use binom_proto::v1::change::Operation;
 use binom_proto::v1::{Change, Nothing, Outcome, RenewRequest};
 use parking_lot::Mutex;
+use tokio::time::Instant;
 
 use crate::coordinator::Coordinator;
 use crate::{Error, ErrorKind, Result};

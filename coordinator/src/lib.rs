@@ -24,7 +24,7 @@ use std::time::Duration;
 
 use binom_code::Code;
 use binom_proto::datadir::DirError;
-use binom_proto::transport::{self, Credentials, ListenError};
+use binom_proto::transport::{self, Credentials, ListenError, Port};
 use binom_proto::v1::Refusal;
 use tokio_util::sync::CancellationToken;
 
@@ -88,8 +88,9 @@ pub async fn run(
     stop: CancellationToken,
     listening: impl FnOnce(SocketAddr),
 ) -> Result<(), Error> {
-    let (listener, bound) = transport::listen(config.listen).await?;
-    let address = transport::advertised(config.advertise.as_deref(), bound, &config.credentials)?;
+    let port = Port::take(config.listen).await?;
+    let (address, bound) =
+        (port.advertised(config.advertise.as_deref(), &config.credentials)?, port.bound);
     for peer in &config.peers {
         transport::Channel::new(peer, &config.credentials)?;
     }
@@ -102,7 +103,7 @@ pub async fn run(
         tokio::try_join!(enlisted, leading).map(drop)
     };
     let result = tokio::select! {
-        served = transport::serve(listener, config.credentials.clone(), service.routes(), stop.clone()) => Ok(served?),
+        served = port.serve( config.credentials.clone(), service.routes(), stop.clone()) => Ok(served?),
         result = take_part => result,
         error = service.replica.failed() => Err(error),
     };

@@ -8,9 +8,16 @@ use binom_proto::{Geometry, NO_NODE, NodeId};
 
 include!(concat!(env!("OUT_DIR"), "/binom.records.rs"));
 
+const PAGE_CHUNKS: usize = 5000;
+
 impl Group {
     pub fn code(&self) -> Result<&'static Code, Refusal> {
         Code::from_id(self.code).map_err(Refusal::invalid)
+    }
+
+    /// The most stripes that are worked on at once, so that the news of them fits in one command.
+    pub fn page_stripes(&self) -> usize {
+        PAGE_CHUNKS / self.nodes.len().max(1)
     }
 
     pub fn is_moving(&self) -> bool {

@@ -1,11 +1,12 @@
 //! Who is up, and what they last reported. Soft state: it is rebuilt from heartbeats.
 
 use std::collections::{BTreeMap, HashMap};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use binom_proto::NodeId;
 use binom_proto::limits::MAX_PAGE;
 use binom_proto::v1::{ChunkRange, Load, Usage};
+use tokio::time::Instant;
 
 use crate::plan::{FULL_BELOW_BYTES, Life};
 

@@ -3,14 +3,16 @@
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use binom_proto::NodeId;
 use binom_proto::datadir::blocking;
 use binom_proto::transport::{Channel, Channels};
 use binom_proto::v1::{ChunkId, ChunkRange, ClusterStatus, Event, Refusal, Routes, StripeId};
+use binom_proto::world::now_us;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Notify, broadcast, watch};
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
@@ -19,7 +21,7 @@ use crate::catalog::Effect;
 use crate::catalog::tables::{GROUPS, HEAD, MEMBERS};
 use crate::leases::Leases;
 use crate::plan::{Cluster, health};
-use crate::raft::{Term, now_us};
+use crate::raft::Term;
 use crate::records::command::Action;
 use crate::records::{Group, Head};
 use crate::roster::Roster;

@@ -35,7 +35,7 @@ pub struct Config {
     pub tls: Option<Arc<ServerConfig>>,
     /// How long a client may send or take nothing before it is dropped.
     pub client_timeout: Duration,
-    /// Connections that are served at once. Further ones wait to be accepted.
+    /// Connections that are served at once. Further ones are told to slow down.
     pub max_connections: usize,
 }
 

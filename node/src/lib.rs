@@ -8,17 +8,17 @@ mod heat;
 mod identity;
 mod rebuild;
 mod service;
-mod store;
+pub mod store;
 mod sweep;
 
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use binom_proto::datadir::{DirError, blocking};
 use binom_proto::limits::{MAX_MESSAGE_BYTES, check_name};
-use binom_proto::transport::{self, Channels, Coordinators, Credentials, ListenError};
+use binom_proto::transport::{Channels, Coordinators, Credentials, ListenError, Port};
 use binom_proto::v1::node_server::NodeServer;
 use binom_proto::v1::{ChunkId, Hello, Refusal};
 use parking_lot::Mutex;
@@ -28,7 +28,7 @@ use tonic::service::Routes;
 
 use gate::Gate;
 use identity::Identity;
-use store::Store;
+use store::{Chunks, Store};
 pub use store::{DEFAULT_INLINE_LIMIT, StoreError};
 
 /// How to run a node.
@@ -74,12 +74,12 @@ pub enum Error {
 /// What a node's tasks share.
 struct Node {
     identity: Identity,
-    store: Store,
+    store: Box<dyn Chunks>,
     gate: Gate,
     channels: Channels,
     /// Chunks that could not be served, for the next heartbeat.
     suspects: Mutex<BTreeSet<ChunkId>>,
-    /// Rebuilds share it, and a sweep holds it from its question to its deletion. So a verdict
+    /// Rebuilds and deep probes share it, and a sweep holds it from its question to its deletion. So a verdict
     /// given before a move began cannot delete a chunk that the move has since counted on.
     collecting: RwLock<()>,
     agenda: sweep::Agenda,
@@ -90,11 +90,20 @@ struct Node {
 /// Runs a node until it fails or is told to stop. What it acknowledged is synced already, so it may
 /// as well be killed.
 pub async fn run(config: Config, stop: CancellationToken) -> Result<(), Error> {
+    run_on(config, stop, |dir, options| Ok(Box::new(Store::open(dir, options)?))).await
+}
+
+/// [`run`] on another store than the one on disk.
+pub async fn run_on(
+    config: Config,
+    stop: CancellationToken,
+    open: impl FnOnce(&Path, store::Options) -> Result<Box<dyn Chunks>, StoreError> + Send + 'static,
+) -> Result<(), Error> {
     config.zone.as_deref().map_or(Ok(()), |zone| check_name("zone", zone))?;
     let channels = Channels::new(config.credentials.clone());
     let coordinator = Coordinators::new(&config.coordinators, config.credentials.clone())?;
-    let (listener, bound) = transport::listen(config.listen).await?;
-    let address = transport::advertised(config.advertise.as_deref(), bound, &config.credentials)?;
+    let port = Port::take(config.listen).await?;
+    let address = port.advertised(config.advertise.as_deref(), &config.credentials)?;
 
     let opening = config.clone();
     let (identity, store) = blocking(move || {
@@ -104,7 +113,7 @@ pub async fn run(config: Config, stop: CancellationToken) -> Result<(), Error> {
             inline_limit: opening.inline_limit,
             capacity: opening.capacity,
         };
-        Ok::<_, Error>((identity, Store::open(&opening.dir, options)?))
+        Ok::<_, Error>((identity, open(&opening.dir, options)?))
     })
     .await?;
     let hello = Hello {
@@ -126,13 +135,13 @@ pub async fn run(config: Config, stop: CancellationToken) -> Result<(), Error> {
         rebuild_slots: Semaphore::new(rebuild::SLOTS),
         write_room: Arc::new(Semaphore::new(service::WRITE_ROOM_BYTES)),
     });
-    tracing::info!(name = hello.name, %bound, "node listening");
+    tracing::info!(name = hello.name, bound = %port.bound, "node listening");
 
     let service = NodeServer::new(service::Service(node.clone()))
         .max_decoding_message_size(MAX_MESSAGE_BYTES);
 
     tokio::select! {
-        served = transport::serve(listener, config.credentials, Routes::new(service), stop.clone()) => Ok(served?),
+        served = port.serve( config.credentials, Routes::new(service), stop.clone()) => Ok(served?),
         // The call ends first, so that no more is sent here while the last requests finish.
         Some(error) = stop.run_until_cancelled(attend::run(&node, &coordinator, hello)) => Err(error),
         never = sweep::run(&node, &coordinator) => match never {},

@@ -134,6 +134,8 @@ impl node_server::Node for Service {
         check_count(ids.len())?;
         let mut findings = Vec::with_capacity(ids.len());
         if deep {
+            // The catalog may come to count on what is found, so no older verdict may be pending.
+            let _not_collecting = self.0.collecting.read().await;
             for id in ids {
                 findings.push(self.0.examine(id).await?);
             }

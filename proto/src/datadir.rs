@@ -67,7 +67,7 @@ impl DataDir {
             Some(found) if found.format > format => {
                 return Err(DirError::Newer { path, role, found: found.format, known: format });
             }
-            Some(_) => {}
+            Some(_) => sync_dir(&path).map_err(failed)?,
         }
         Ok(dir)
     }
@@ -111,6 +111,17 @@ pub fn replace_synced(path: &Path, content: &[u8]) -> io::Result<()> {
     sync_dir(parent(path))
 }
 
+/// Makes a file read as it would after a power cut.
+///
+/// A killed process leaves bytes that were never synced. Worse, after a failed sync Linux keeps
+/// bytes in its cache that the disk does not have, and takes them for written.
+pub fn settle(file: &File) -> io::Result<()> {
+    file.sync_data()?;
+    #[cfg(target_os = "linux")]
+    rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed)?;
+    Ok(())
+}
+
 /// Makes the names in a directory durable.
 pub fn sync_dir(path: &Path) -> io::Result<()> {
     File::open(path)?.sync_all()
@@ -119,6 +130,9 @@ pub fn sync_dir(path: &Path) -> io::Result<()> {
 /// Creates a private directory and those above it, so that a power cut does not take them away.
 pub fn create_synced(path: &Path) -> io::Result<()> {
     if path.is_dir() {
+        // Whoever made it may have been killed before the sync. A parent that cannot be
+        // synced, being read-only or another's, did not get it from us.
+        let _ = sync_dir(parent(path));
         return Ok(());
     }
     create_synced(parent(path))?;
@@ -133,6 +147,12 @@ pub fn parent(path: &Path) -> &Path {
 
 /// Runs disk work off the async threads.
 pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    if let Some(world) = crate::world::SIMULATED.get() {
+        world.pause().await;
+        let value = work();
+        world.pause().await;
+        return value;
+    }
     match tokio::task::spawn_blocking(work).await {
         Ok(value) => value,
         Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),

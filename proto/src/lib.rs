@@ -12,6 +12,7 @@ pub mod limits;
 mod refusal;
 mod shape;
 pub mod transport;
+pub mod world;
 
 /// The types and services generated from `schema/`.
 #[allow(missing_docs, clippy::large_enum_variant)]

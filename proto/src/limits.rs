@@ -1,6 +1,6 @@
 //! The limits that both ends of a call know, and the checks on names.
 
-use crate::v1::{Metadata, Refusal};
+use crate::v1::{Checksum, Metadata, Refusal};
 
 /// The longest chunk. Large enough that seeks and records are a small cost, small enough that
 /// a few stripes in flight take little memory.
@@ -11,6 +11,22 @@ pub const MAX_STRIPE_BYTES: usize = 12 << 20;
 
 /// The longest gRPC message: a whole stripe bound for one node, and its framing.
 pub const MAX_MESSAGE_BYTES: usize = MAX_STRIPE_BYTES + (1 << 20);
+
+/// The most tags and values in a gRPC message. With the largest type's size, this bounds what a
+/// message decodes into.
+pub const MAX_MESSAGE_TOKENS: usize = 1 << 19;
+
+/// The most connections to one node or coordinator.
+pub const MAX_CONNECTIONS: usize = 4096;
+
+/// What the requests in progress at one server may add up to, for messages of up to 64 KiB.
+pub const SMALL_REQUESTS_BYTES: usize = 64 << 20;
+
+/// The same for longer ones.
+pub const LARGE_REQUESTS_BYTES: usize = 128 << 20;
+
+/// The longest object, as in S3.
+pub const MAX_OBJECT_BYTES: u64 = 5 << 40;
 
 /// The longest key, as in S3.
 pub const MAX_KEY_BYTES: usize = 1024;
@@ -23,6 +39,8 @@ pub const MAX_PARTS: u32 = 10_000;
 
 /// The most that an object's headers, user metadata and tags add up to.
 pub const MAX_METADATA_BYTES: usize = 32 << 10;
+
+const MAX_SUMS_BYTES: usize = 1024;
 
 /// Checks a bucket's name by S3's rules, so that every bucket can be reached through S3.
 pub fn check_bucket_name(name: &str) -> Result<(), Refusal> {
@@ -61,6 +79,26 @@ pub fn check_metadata(metadata: &Metadata) -> Result<(), Refusal> {
         return Err(Refusal::invalid(message));
     }
     Ok(())
+}
+
+/// Checks an object's length.
+pub fn check_size(bytes: u64) -> Result<(), Refusal> {
+    match bytes <= MAX_OBJECT_BYTES {
+        true => Ok(()),
+        false => {
+            Err(Refusal::invalid(format!("an object may have {MAX_OBJECT_BYTES} bytes at most")))
+        }
+    }
+}
+
+/// Checks the length of an ETag and a checksum, which every listing repeats.
+pub fn check_sums(etag: &str, checksum: Option<&Checksum>) -> Result<(), Refusal> {
+    match etag.len() + checksum.map_or(0, prost::Message::encoded_len) <= MAX_SUMS_BYTES {
+        true => Ok(()),
+        false => Err(Refusal::invalid(format!(
+            "an ETag and a checksum may have {MAX_SUMS_BYTES} bytes together"
+        ))),
+    }
 }
 
 /// Checks the name of a node or a zone, which `what` says.

@@ -131,6 +131,7 @@ def test_a_client_that_stalls_or_hangs_up_leaves_nothing_and_holds_nothing(own_c
     hung_up = begin("PUT", url, headers)
     hung_up.send(bytes(12 * MIB))
     hung_up.close()
+    until("the connection let go", lambda: send("GET", base + "/")[0] == 403)
     stalled = begin("PUT", url, headers)
     stalled.send(bytes(7 * MIB))
     assert b"RequestTimeout" in stalled.getresponse().read()
@@ -139,7 +140,8 @@ def test_a_client_that_stalls_or_hangs_up_leaves_nothing_and_holds_nothing(own_c
 
     s3.put_object(Bucket="bucket", Key="key", Body=bytes(30 * MIB))
     not_reading = begin("GET", url, own_cluster.sign("GET", url, {}))
-    own_cluster.client(base).delete_object(Bucket="bucket", Key="key")
+    until("its first bytes", lambda: not_reading.sock.recv(1, socket.MSG_PEEK))
+    until("its turn", lambda: send("DELETE", url, own_cluster.sign("DELETE", url, {}))[0] == 204)
     until("the version let go", lambda: own_cluster.chunks() == 0)
     not_reading.close()
 

@@ -37,7 +37,7 @@ pub struct Node {
     /// The most disk space to use, which is also its weight [default: the file system's size]
     #[arg(long, env = "BINOM_CAPACITY", value_parser = values::positive_size, value_name = "SIZE")]
     capacity: Option<u64>,
-    /// Keep chunks up to this size inside sled; `max` keeps all there, at a cost in space and memory
+    /// Keep chunks up to this size inside sled too; `max` keeps all there, at a cost in space and memory
     #[arg(long, env = "BINOM_INLINE_LIMIT", value_parser = values::size_or_max, value_name = "SIZE")]
     #[arg(default_value_t = binom_node::DEFAULT_INLINE_LIMIT)]
     inline_limit: u64,
@@ -155,7 +155,7 @@ pub struct Gateway {
     #[arg(long, env = "BINOM_CLIENT_TIMEOUT", default_value = "30s", value_parser = values::patience)]
     #[arg(value_name = "TIME")]
     client_timeout: Duration,
-    /// Connections that are served at once; further ones wait
+    /// Connections that are served at once; further ones are told to slow down
     #[arg(long, env = "BINOM_MAX_CONNECTIONS", default_value = "512", value_name = "COUNT")]
     max_connections: NonZeroU16,
     #[command(flatten)]

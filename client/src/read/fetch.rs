@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use binom_code::{Form, Labels, Plan};
 use binom_proto::checksum::{digest, stripe_digest};
@@ -15,7 +15,7 @@ use bytes::Bytes;
 use futures::StreamExt;
 use futures::future::try_join_all;
 use futures::stream::FuturesUnordered;
-use tokio::time::timeout_at;
+use tokio::time::{Instant, timeout_at};
 use tonic::Status;
 
 use super::map::{Holder, Stripe};
@@ -202,7 +202,7 @@ impl<'a> Fetch<'a> {
                 self.asked.insert(label, Instant::now());
                 reads.push(self.read(label));
             }
-            if let Ok(answer) = timeout_at(next_look.into(), reads.next()).await {
+            if let Ok(answer) = timeout_at(next_look, reads.next()).await {
                 let (label, result) = answer.ok_or_else(|| self.complaint())?;
                 self.take(label, result);
             }

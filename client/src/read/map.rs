@@ -2,10 +2,11 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use binom_proto::Geometry;
 use binom_proto::v1::{LocateRequest, Map, MappedStripe, Routes, StripeId};
+use tokio::time::Instant;
 
 use super::fetch::Failure;
 use crate::peers::Peer;

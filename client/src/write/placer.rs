@@ -3,12 +3,13 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use binom_code::Code;
 use binom_proto::NodeId;
 use binom_proto::v1::{PlaceRequest, Placement};
 use parking_lot::Mutex;
+use tokio::time::Instant;
 
 use super::send::SILENT_AFTER;
 use crate::peers::Directory;

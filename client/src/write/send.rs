@@ -4,14 +4,14 @@
 //! makes up for it later. Otherwise the stripe is placed anew.
 
 use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use binom_proto::transport::within;
 use binom_proto::v1::{Chunk, WriteRequest, WrittenStripe};
 use binom_proto::{NO_NODE, NodeId};
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use super::encode::Encoded;
 use super::placer::Offer;

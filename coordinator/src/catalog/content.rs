@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use binom_proto::limits::MAX_PAGE;
+use binom_proto::limits::{MAX_PAGE, check_size};
 use binom_proto::v1::{BlobId, Outcome, Reason, Refusal, StripeId, Stripes};
 
 use super::rows::Rows;
@@ -45,6 +45,7 @@ fn extend(edit: &mut Edit, session: SessionId, new: &Stripes) -> Result<Blob> {
         blob.stripes += 1;
         blob.length += u64::from(length);
     }
+    check_size(blob.length)?;
     Ok(blob)
 }
 
@@ -63,6 +64,7 @@ pub fn attach(edit: &mut Edit, owner: &Owner, version: VersionId, parts: &[Part]
         OWNERS.put(&mut edit.rows, &(part.blob_id(), version), owner)?;
         PARTS.put(&mut edit.rows, &(version, (end, place)), part)?;
     }
+    check_size(end)?;
     Ok(end)
 }
 

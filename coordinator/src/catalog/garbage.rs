@@ -81,11 +81,12 @@ pub fn judge(rows: &dyn Rows, node: NodeId, ids: Vec<ChunkId>) -> Result<Vec<Chu
                     || (!missing
                         && groups::keepers(&group, &stripe, label).all(|keeper| keeper != node))
             }
-            // A session outside this catalog's history was never fenced by it, unless by a restore.
+            None if SESSIONS.get(rows, &id.session)?.is_some() => false,
             None => {
-                SESSIONS.get(rows, &id.session)?.is_none()
-                    && (id.session < head.restored_at
-                        || members::era_of(rows, &head, id.session)?.is_some())
+                rows.confirm_absent(&STRIPES.at(&id.stripe_id()).0)?;
+                rows.confirm_absent(&SESSIONS.at(&id.session).0)?;
+                // A session outside this catalog's history was never fenced by it, unless by a restore.
+                id.session < head.restored_at || members::era_of(rows, &head, id.session)?.is_some()
             }
         };
         garbage.extend(fenced.then_some(id));

@@ -38,6 +38,10 @@ pub enum Fault {
     Refused(#[from] Refusal),
     #[error("the catalog's storage failed: {0}")]
     Storage(#[from] redb::Error),
+    #[error(
+        "the catalog's file is damaged; start this coordinator on an empty directory, or restore a backup"
+    )]
+    Damaged,
     #[error("a catalog record is damaged: {0}")]
     Decode(#[from] prost::DecodeError),
     #[error("the catalog's table '{0}' is inconsistent")]

@@ -1,6 +1,6 @@
 //! Putting, copying, tagging, deleting and finding objects. Each change is one atomic step.
 
-use binom_proto::limits::{MAX_PAGE, check_key, check_metadata};
+use binom_proto::limits::{MAX_PAGE, check_key, check_metadata, check_sums};
 use binom_proto::v1::{
     BlobId, Bucket, CopyObject, DeleteObjects, Deletion, Outcome, Precondition, PutObject, Reason,
     Refusal, SetTags, Target, Version, Versioning,
@@ -35,6 +35,7 @@ pub fn commit(
 ) -> Result<Outcome> {
     let (bucket, name) = resolve(&edit.rows, &owner.bucket, &owner.key)?;
     version.metadata.as_ref().map_or(Ok(()), check_metadata)?;
+    check_sums(&version.etag, version.checksum.as_ref())?;
     if precondition.is_some() {
         versions::check(OBJECTS.get(&edit.rows, &name)?.as_ref(), precondition)?;
     }

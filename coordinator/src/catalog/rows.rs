@@ -19,6 +19,11 @@ pub trait Rows {
 
     /// The rows from `from` up to but not including `to`.
     fn scan(&self, from: &[u8], to: &[u8]) -> Result<Scan<'_, Row>>;
+
+    /// Fails if it is damage that hides a row. Worth its cost where absence leads to a deletion.
+    fn confirm_absent(&self, _key: &[u8]) -> Result<()> {
+        Ok(())
+    }
 }
 
 pub trait RowsMut: Rows {

@@ -1,7 +1,7 @@
 //! Multipart uploads. Completing one commits the object and retires the upload in the same step,
 //! so a late part or abort finds no upload and cannot touch the object.
 
-use binom_proto::limits::{MAX_PARTS, check_metadata};
+use binom_proto::limits::{MAX_PARTS, check_metadata, check_sums};
 use binom_proto::v1::{
     CompleteUpload, Outcome, PutPart, Reason, Refusal, StartUpload, UploadName, Version,
 };
@@ -26,6 +26,7 @@ pub fn start(edit: &mut Edit, start: &StartUpload) -> Result<Outcome> {
     let StartUpload { bucket, key, metadata, checksum } = start.clone();
     let (_, name) = resolve(&edit.rows, &bucket, &key)?;
     metadata.as_ref().map_or(Ok(()), check_metadata)?;
+    check_sums("", checksum.as_ref())?;
     let (id, modified_ms) = (edit.new_id(), edit.time_ms);
     let upload =
         Version { id, modified_ms, metadata, checksum, versioned: true, ..Version::default() };
@@ -41,6 +42,7 @@ pub fn put_part(edit: &mut Edit, session: SessionId, put: &PutPart) -> Result<Ou
     if !(1..=MAX_PARTS).contains(&number) {
         return Err(Refusal::invalid(format!("part numbers run from 1 to {MAX_PARTS}")).into());
     }
+    check_sums(&etag, checksum.as_ref())?;
     let blob = Some(content::finish(edit, session, put.stripes.as_ref())?);
     let part = Part { blob, number, etag, checksum, modified_ms: edit.time_ms };
     if let Some(old) = UPLOAD_PARTS.get(&edit.rows, &(upload.id, number))? {

@@ -4,10 +4,13 @@
 //! with their lengths in front. The CRC covers the block's number too. An empty block ends it.
 
 use std::io::Read;
+use std::time::Duration;
 
 use binom_proto::checksum::digest;
+use binom_proto::datadir::blocking;
 use bytes::{Buf, BufMut, Bytes};
-use futures::{Stream, stream};
+use futures::future::ready;
+use futures::stream::{self, BoxStream, StreamExt};
 
 use crate::catalog::rows::Row;
 use crate::catalog::{Fault, Result};
@@ -20,6 +23,8 @@ const BLOCK_BYTES: usize = 512 << 10;
 
 /// No row comes near this.
 const MAX_BLOCK_BYTES: usize = 64 << 20;
+
+const STALLED_AFTER: Duration = Duration::from_secs(60);
 
 fn seal(number: u64, rows: &[u8]) -> u64 {
     digest(rows) ^ number
@@ -40,16 +45,30 @@ fn block(number: u64, rows: &mut impl Iterator<Item = Result<Row>>) -> Result<(B
 }
 
 /// The archive of some rows, which are read off the async threads as its bytes are asked for.
+///
+/// While they are being read the catalog's file cannot reuse its pages, so a reader that stalls is
+/// dropped, and finds its archive cut short.
 pub fn write(
-    rows: impl Iterator<Item = Result<Row>> + Send + 'static,
-) -> impl Stream<Item = Result<Bytes>> + Send + 'static {
-    stream::try_unfold(Some((0, rows)), |state| {
-        binom_proto::datadir::blocking(move || {
-            let Some((number, mut rows)) = state else { return Ok(None) };
-            let (bytes, last) = block(number, &mut rows)?;
-            Ok(Some((bytes, (!last).then_some((number + 1, rows)))))
-        })
-    })
+    mut rows: impl Iterator<Item = Result<Row>> + Send + 'static,
+) -> BoxStream<'static, Result<Bytes>> {
+    let (blocks, mut queue) = tokio::sync::mpsc::channel(1);
+    tokio::spawn(async move {
+        for number in 0.. {
+            let next;
+            (next, rows) = blocking(move || (block(number, &mut rows), rows)).await;
+            let last = !matches!(next, Ok((_, false)));
+            if blocks.send_timeout(next, STALLED_AFTER).await.is_err() || last {
+                return;
+            }
+        }
+    });
+    let blocks = stream::poll_fn(move |context| queue.poll_recv(context));
+    let stalled = stream::once(async { Err(Fault::Archive("its reader stalled".into())) });
+    let until_last = |ended: &mut bool, block: Result<(Bytes, bool)>| {
+        let ended = std::mem::replace(ended, !matches!(block, Ok((_, false))));
+        ready((!ended).then(|| block.map(|(bytes, _)| bytes)))
+    };
+    blocks.chain(stalled).scan(false, until_last).boxed()
 }
 
 fn read_bytes(input: &mut impl Read, length: usize) -> Result<Bytes> {

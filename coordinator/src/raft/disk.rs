@@ -1,9 +1,17 @@
 //! A redb file as one ordered map of bytes. The log is one such file, and the catalog another.
+//!
+//! redb verifies nothing as it reads, so each row ends in a checksum of its key and value. Damage
+//! is remembered, and stops the coordinator before it can spread.
 
+use std::fs::{self, File};
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::sync::Arc;
 
+use binom_proto::checksum::digest;
+use binom_proto::datadir::{parent, settle, sync_dir};
 use redb::{Database, Durability, ReadableDatabase, ReadableTable, TableDefinition};
+use tokio::sync::watch;
 
 use crate::catalog::rows::{Row, Rows, RowsMut, Scan};
 use crate::catalog::{Fault, Result};
@@ -14,6 +22,24 @@ const ROWS: TableDefinition<Bytes, Bytes> = TableDefinition::new("rows");
 
 fn storage(error: impl Into<redb::Error>) -> Fault {
     Fault::Storage(error.into())
+}
+
+fn seal(key: &[u8], value: &[u8]) -> [u8; 4] {
+    ((digest(key).rotate_left(32) ^ digest(value)) as u32).to_be_bytes()
+}
+
+fn unseal(key: &[u8], stored: &[u8]) -> Result<Vec<u8>> {
+    let intact = stored.split_last_chunk().filter(|(value, sum)| seal(key, value) == **sum);
+    intact.map(|(value, _)| value.to_vec()).ok_or(Fault::Damaged)
+}
+
+fn row(key: &[u8], stored: &[u8]) -> Result<Row> {
+    Ok((key.to_vec(), unseal(key, stored)?))
+}
+
+/// redb panics on some damaged pages.
+fn unwound<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    catch_unwind(AssertUnwindSafe(work)).unwrap_or(Err(Fault::Damaged))
 }
 
 /// What a commit costs, and what it promises.
@@ -28,49 +54,92 @@ pub enum Sync {
 }
 
 #[derive(Clone)]
-pub struct Disk(Arc<Database>);
+pub struct Disk {
+    database: Arc<Database>,
+    failure: watch::Sender<Option<String>>,
+}
 
 impl Disk {
     /// Opens or creates a file. Blocks, as all here does.
     pub fn open(path: &Path, cache_bytes: usize) -> Result<Self> {
-        let database = Database::builder().set_cache_size(cache_bytes).create(path);
-        let disk = Self(Arc::new(database.map_err(storage)?));
+        // redb refuses a file whose creation was cut short, so that happens under another name.
+        if !path.exists() {
+            let draft = path.with_added_extension("new");
+            File::create(&draft).map_err(storage)?;
+            Self::open(&draft, cache_bytes)?;
+            fs::rename(draft, path).and_then(|()| sync_dir(parent(path))).map_err(storage)?;
+        }
+        File::open(path).and_then(|file| settle(&file)).map_err(storage)?;
+        let database = unwound(|| {
+            Database::builder().set_cache_size(cache_bytes).create(path).map_err(storage)
+        })?;
+        let disk = Self { database: Arc::new(database), failure: watch::Sender::default() };
         disk.write(Sync::Checkpoint, |_| Ok(()))?;
         Ok(disk)
     }
 
-    /// The rows as they are now, unaffected by later writes.
-    pub fn view(&self) -> Result<View> {
-        Ok(Open(self.0.begin_read().map_err(storage)?.open_table(ROWS).map_err(storage)?))
+    fn guard<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        unwound(work).inspect_err(|fault| {
+            if matches!(fault, Fault::Storage(_) | Fault::Damaged) {
+                self.failure
+                    .send_modify(|failure| _ = failure.get_or_insert_with(|| fault.to_string()));
+            }
+        })
+    }
+
+    /// Completes once the file has failed or has been found damaged.
+    pub async fn failed(&self) -> String {
+        let mut failure = self.failure.subscribe();
+        failure
+            .wait_for(Option::is_some)
+            .await
+            .ok()
+            .and_then(|cause| cause.clone())
+            .unwrap_or_default()
+    }
+
+    fn view(&self) -> Result<View> {
+        Ok(Open(self.database.begin_read().map_err(storage)?.open_table(ROWS).map_err(storage)?))
+    }
+
+    /// Answers a question from the rows as they are now, unaffected by later writes.
+    pub fn read<T>(&self, question: impl FnOnce(&View) -> Result<T>) -> Result<T> {
+        self.guard(|| question(&self.view()?))
+    }
+
+    /// Every row of a view, read as it is asked for.
+    pub fn all(&self, view: &View) -> Result<impl Iterator<Item = Result<Row>> + Send + use<>> {
+        let (disk, mut rows) = (self.clone(), view.0.range_owned(..).map_err(storage)?);
+        Ok(std::iter::from_fn(move || {
+            let next = || {
+                rows.next()
+                    .transpose()
+                    .map_err(storage)?
+                    .map(|(key, value)| row(key.value(), value.value()))
+                    .transpose()
+            };
+            disk.guard(next).transpose()
+        }))
     }
 
     /// Makes changes, all or none.
     pub fn write<T>(&self, sync: Sync, work: impl FnOnce(&mut Writable) -> Result<T>) -> Result<T> {
-        let mut transaction = self.0.begin_write().map_err(storage)?;
-        if sync == Sync::Later {
-            transaction.set_durability(Durability::None).map_err(storage)?;
-        }
-        transaction.set_quick_repair(sync == Sync::Checkpoint);
-        let value = work(&mut Open(transaction.open_table(ROWS).map_err(storage)?))?;
-        transaction.commit().map_err(storage)?;
-        Ok(value)
+        self.guard(|| {
+            let mut transaction = self.database.begin_write().map_err(storage)?;
+            if sync == Sync::Later {
+                transaction.set_durability(Durability::None).map_err(storage)?;
+            }
+            transaction.set_quick_repair(sync == Sync::Checkpoint);
+            let value = work(&mut Open(transaction.open_table(ROWS).map_err(storage)?))?;
+            transaction.commit().map_err(storage)?;
+            Ok(value)
+        })
     }
 }
 
 pub struct Open<T>(T);
-
 pub type View = Open<redb::ReadOnlyTable<Bytes, Bytes>>;
 pub type Writable<'a> = Open<redb::Table<'a, Bytes, Bytes>>;
-
-impl View {
-    /// Every row, read as it is asked for.
-    pub fn into_rows(self) -> Result<impl Iterator<Item = Result<Row>> + Send> {
-        Ok(self.0.range_owned(..).map_err(storage)?.map(|row| {
-            let (key, value) = row.map_err(storage)?;
-            Ok((key.value().to_vec(), value.value().to_vec()))
-        }))
-    }
-}
 
 impl Writable<'_> {
     /// Removes the rows from `from` up to but not including `to`.
@@ -80,32 +149,41 @@ impl Writable<'_> {
 }
 
 impl<T: ReadableTable<Bytes, Bytes>> Open<T> {
-    /// The value of the last row from `from` up to but not including `to`.
-    pub fn last(&self, from: &[u8], to: &[u8]) -> Result<Option<Vec<u8>>> {
+    /// The last row from `from` up to but not including `to`.
+    pub fn last(&self, from: &[u8], to: &[u8]) -> Result<Option<Row>> {
         let last = self.0.range(from..to).map_err(storage)?.next_back().transpose();
-        Ok(last.map_err(storage)?.map(|(_, value)| value.value().to_vec()))
+        last.map_err(storage)?.map(|(key, value)| row(key.value(), value.value())).transpose()
     }
 }
 
 impl<T: ReadableTable<Bytes, Bytes>> Rows for Open<T> {
     fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        Ok(self.0.get(key).map_err(storage)?.map(|value| value.value().to_vec()))
+        self.0.get(key).map_err(storage)?.map(|value| unseal(key, value.value())).transpose()
     }
 
     fn scan(&self, from: &[u8], to: &[u8]) -> Result<Scan<'_, Row>> {
-        Ok(Box::new(self.0.range(from..to).map_err(storage)?.map(|row| {
-            let (key, value) = row.map_err(storage)?;
-            Ok((key.value().to_vec(), value.value().to_vec()))
+        Ok(Box::new(self.0.range(from..to).map_err(storage)?.map(|found| {
+            let (key, value) = found.map_err(storage)?;
+            row(key.value(), value.value())
         })))
+    }
+
+    /// A search that a damaged key has misled ends beside that key, or beside rows out of order.
+    fn confirm_absent(&self, key: &[u8]) -> Result<()> {
+        let (before, after) =
+            (self.last(&[], key)?, self.scan(key, &[u8::MAX])?.next().transpose()?);
+        let between =
+            before.is_none_or(|row| &row.0[..] < key) && after.is_none_or(|row| &row.0[..] > key);
+        if between { Ok(()) } else { Err(Fault::Damaged) }
     }
 }
 
 impl RowsMut for Writable<'_> {
     fn replace(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<Option<Vec<u8>>> {
         let old = match value {
-            Some(value) => self.0.insert(key, value),
+            Some(value) => self.0.insert(key, &[value, &seal(key, value)].concat()[..]),
             None => self.0.remove(key),
         };
-        Ok(old.map_err(storage)?.map(|old| old.value().to_vec()))
+        old.map_err(storage)?.map(|old| unseal(key, old.value())).transpose()
     }
 }

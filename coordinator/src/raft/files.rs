@@ -5,10 +5,11 @@ use std::io::BufReader;
 use std::path::Path;
 
 use binom_proto::datadir::DataDir;
+use binom_proto::world::now_us;
 use serde::{Deserialize, Serialize};
 
 use super::disk::{Disk, Sync};
-use super::{ReplicaId, archive, now_us};
+use super::{ReplicaId, archive};
 use crate::Error;
 use crate::catalog::rows::{RowsMut, Undoable};
 use crate::catalog::tables::{APPLIED, HEAD};
@@ -63,7 +64,7 @@ pub fn restore(backup: &Path, path: &Path) -> Result<u64, Error> {
     let failed = |cause| Error::Open { file: backup.to_owned(), cause };
     let input = File::open(backup).map_err(|error| failed(Fault::Archive(error.to_string())))?;
     let files = open(path)?;
-    let in_use = |disk: &Disk| disk.view().and_then(|view| Ok(view.into_rows()?.next().is_some()));
+    let in_use = |disk: &Disk| disk.read(|view| Ok(disk.all(view)?.next().is_some()));
     if in_use(&files.log).map_err(failed)? || in_use(&files.catalog).map_err(failed)? {
         return Err(Error::InUse(path.to_owned()));
     }

@@ -9,9 +9,9 @@ use openraft::{LogState, RaftLogReader, StorageIOError};
 use prost::Message;
 
 use super::disk::{Disk, Sync, Writable};
-use super::{Entry, Installing, LogId, Stored, Types, Vote};
-use crate::catalog::Result;
+use super::{Entry, Install, Installing, LogId, Stored, Types, Vote};
 use crate::catalog::rows::{Table, Undoable};
+use crate::catalog::{Fault, Result};
 use crate::records::{self, LogEntry};
 
 const ENTRIES: Table<u64, LogEntry> = Table::new(b'l');
@@ -36,7 +36,7 @@ impl Log {
         work: impl FnOnce(&super::disk::View) -> Result<T> + Send + 'static,
     ) -> Stored<T> {
         let disk = self.0.clone();
-        let read = blocking(move || work(&disk.view()?)).await;
+        let read = blocking(move || disk.read(work)).await;
         read.map_err(|fault| StorageIOError::read_logs(&fault).into())
     }
 }
@@ -68,7 +68,7 @@ impl RaftLogStorage<Types> for Log {
         self.read(|rows| {
             let purged = PURGED.get(rows, &())?;
             let last = rows.last(&ENTRIES.at(&()).0, &ENTRIES.at(&()).past().0)?;
-            let last = last.map(|entry| LogEntry::decode(&entry[..])).transpose()?;
+            let last = last.map(|(_, entry)| LogEntry::decode(&entry[..])).transpose()?;
             Ok(LogState {
                 last_purged_log_id: purged.map(Into::into),
                 last_log_id: last.and_then(|entry| entry.id).or(purged).map(Into::into),
@@ -115,7 +115,14 @@ impl RaftLogStorage<Types> for Log {
     async fn purge(&mut self, through: LogId) -> Stored<()> {
         // openraft purges up to a snapshot without waiting for its installation. A crash between
         // the two would leave a catalog that the log no longer reaches back to.
-        let _ = self.1.subscribe().wait_for(|installing| *installing != Some(through)).await;
+        let mut installing = self.1.subscribe();
+        let over = installing.wait_for(|state| *state != Install::Running(Some(through))).await;
+        if over.is_ok_and(|state| *state == Install::Failed) {
+            return Err(StorageIOError::write_logs(&Fault::Archive(
+                "the snapshot was not installed".into(),
+            ))
+            .into());
+        }
         self.write(move |rows| {
             rows.clear(&ENTRIES.at(&()).0, &ENTRIES.at(&through.index).past().0)?;
             PURGED.put(&mut Undoable::new(rows), &(), &through.into())

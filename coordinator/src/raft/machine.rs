@@ -10,8 +10,8 @@ use openraft::{
     StoredMembership,
 };
 
-use super::disk::{Disk, Sync, View};
-use super::{Entry, Installing, LogId, ReplicaId, Stored, Types};
+use super::disk::{Disk, Sync};
+use super::{Entry, Install, Installing, LogId, ReplicaId, Stored, Types};
 use crate::catalog::rows::{Row, RowsMut, Undoable};
 use crate::catalog::tables::APPLIED;
 use crate::catalog::{self, Effect, Result};
@@ -33,9 +33,11 @@ impl Machine {
     }
 }
 
-fn snapshot(view: View) -> Result<Snapshot<Types>> {
-    let meta = APPLIED.get(&view, &())?.unwrap_or_default().meta();
-    Ok(Snapshot { meta, snapshot: Box::new(SnapshotRows(Box::new(view.into_rows()?))) })
+fn snapshot(disk: &Disk) -> Result<Snapshot<Types>> {
+    disk.read(|view| {
+        let meta = APPLIED.get(view, &())?.unwrap_or_default().meta();
+        Ok(Snapshot { meta, snapshot: Box::new(SnapshotRows(Box::new(disk.all(view)?))) })
+    })
 }
 
 fn apply(rows: &mut dyn RowsMut, entries: Vec<Entry>) -> Result<Vec<Vec<Effect>>> {
@@ -64,9 +66,9 @@ impl RaftSnapshotBuilder<Types> for Machine {
     async fn build_snapshot(&mut self) -> Stored<Snapshot<Types>> {
         // The view comes first, so the sync covers all that the snapshot claims.
         self.run(|disk| {
-            let view = disk.view()?;
+            let snapshot = snapshot(disk)?;
             disk.write(Sync::Checkpoint, |_| Ok(()))?;
-            snapshot(view)
+            Ok(snapshot)
         })
         .await
     }
@@ -78,7 +80,8 @@ impl RaftStateMachine<Types> for Machine {
     async fn applied_state(
         &mut self,
     ) -> Stored<(Option<LogId>, StoredMembership<ReplicaId, BasicNode>)> {
-        let applied = self.run(|disk| APPLIED.get(&disk.view()?, &())).await?.unwrap_or_default();
+        let applied =
+            self.run(|disk| disk.read(|view| APPLIED.get(view, &()))).await?.unwrap_or_default();
         Ok((applied.last.map(Into::into), applied.membership()))
     }
 
@@ -103,23 +106,24 @@ impl RaftStateMachine<Types> for Machine {
         _: &SnapshotMeta<ReplicaId, BasicNode>,
         snapshot: Box<SnapshotRows>,
     ) -> Stored<()> {
-        self.run(|disk| {
-            disk.write(Sync::Checkpoint, |rows| {
-                rows.clear(&[], &[u8::MAX])?;
-                for row in snapshot.0 {
-                    let (key, value) = row?;
-                    rows.replace(&key, Some(&value))?;
-                }
-                Ok(())
+        let installed = self
+            .run(|disk| {
+                disk.write(Sync::Checkpoint, |rows| {
+                    rows.clear(&[], &[u8::MAX])?;
+                    for row in snapshot.0 {
+                        let (key, value) = row?;
+                        rows.replace(&key, Some(&value))?;
+                    }
+                    Ok(())
+                })
             })
-        })
-        .await?;
-        self.1.send_replace(None);
-        Ok(())
+            .await;
+        self.1.send_replace(if installed.is_ok() { Install::Idle } else { Install::Failed });
+        installed
     }
 
     async fn get_current_snapshot(&mut self) -> Stored<Option<Snapshot<Types>>> {
-        let current = self.run(|disk| snapshot(disk.view()?)).await?;
+        let current = self.run(snapshot).await?;
         Ok(current.meta.last_log_id.is_some().then_some(current))
     }
 }

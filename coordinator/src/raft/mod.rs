@@ -10,11 +10,12 @@ pub mod peer;
 mod term;
 #[cfg(test)]
 mod tests;
+mod vet;
 mod voters;
 mod wire;
 
+use std::ops::Range;
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use binom_proto::datadir::{DataDir, blocking};
 use binom_proto::transport::Channels;
@@ -37,13 +38,13 @@ const CHECKPOINT_ENTRIES: u64 = 500;
 /// without a snapshot.
 const ENTRIES_KEPT: u64 = 5000;
 
-/// Entries in one call to a follower. With the largest entries that is still within a message.
-const ENTRIES_PER_CALL: u64 = 4;
+/// The most entries in one call to a follower.
+const ENTRIES_PER_CALL: u64 = 32;
 
-// openraft also gives a follower just one heartbeat's time to answer, and waits the longest
+// openraft also gives a follower just one heartbeat's time to answer, and waits one
 // election timeout before it begins to count another. So a leader is replaced in about 1.5 s.
 const HEARTBEAT_MS: u64 = 150;
-const ELECTION_MS: [u64; 2] = [400, 700];
+const ELECTION_MS: Range<u64> = 550..700;
 
 type ReplicaId = u64;
 type LogId = openraft::LogId<ReplicaId>;
@@ -51,8 +52,17 @@ type Vote = openraft::Vote<ReplicaId>;
 type Entry = openraft::Entry<Types>;
 type Stored<T> = Result<T, openraft::StorageError<ReplicaId>>;
 
-/// The end of the snapshot that is being installed, if one is.
-type Installing = tokio::sync::watch::Sender<Option<LogId>>;
+type Installing = tokio::sync::watch::Sender<Install>;
+
+/// How the installation of a snapshot is going.
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Install {
+    #[default]
+    Idle,
+    /// With the snapshot's end.
+    Running(Option<LogId>),
+    Failed,
+}
 
 openraft::declare_raft_types!(
     pub Types: D = Batch, R = Vec<Effect>, SnapshotData = machine::SnapshotRows
@@ -71,11 +81,6 @@ pub struct Replica {
     dir: DataDir,
 }
 
-/// Microseconds since 1970.
-pub fn now_us() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_micros() as u64)
-}
-
 fn unavailable(error: impl std::fmt::Display) -> Status {
     Status::unavailable(format!("the catalog is not available: {error}"))
 }
@@ -86,12 +91,15 @@ impl Replica {
         let path = config.dir.clone();
         let files::Files { dir, id, log, catalog } = blocking(move || files::open(&path)).await?;
         let reading = catalog.clone();
-        let restored =
-            blocking(move || HEAD.has_any(&reading.view()?, &())).await.map_err(|e| failed(&e))?;
+        let restored = blocking(move || reading.read(|view| HEAD.has_any(view, &())))
+            .await
+            .map_err(|e| failed(&e))?;
+        // openraft draws its timeout once too, but from a source that a simulation cannot seed.
+        let election_ms = rand::random_range(ELECTION_MS);
         let tuning = openraft::Config {
             heartbeat_interval: HEARTBEAT_MS,
-            election_timeout_min: ELECTION_MS[0],
-            election_timeout_max: ELECTION_MS[1],
+            election_timeout_min: election_ms,
+            election_timeout_max: election_ms + 1,
             max_payload_entries: ENTRIES_PER_CALL,
             snapshot_policy: SnapshotPolicy::LogsSinceLast(CHECKPOINT_ENTRIES),
             max_in_snapshot_log_to_keep: ENTRIES_KEPT,
@@ -154,11 +162,20 @@ impl Replica {
             .into()
     }
 
-    /// Completes if Raft stops, which it does when its storage fails.
+    /// Completes if the catalog's file fails, or if Raft stops, as it does when the log's fails.
     pub async fn failed(&self) -> Error {
-        let _ = self.raft.metrics().wait_for(|metrics| metrics.running_state.is_err()).await;
-        let cause = self.metrics().running_state.err();
-        Error::Raft(cause.map_or_else(|| "it stopped".to_owned(), |cause| cause.to_string()))
+        let stopped = async {
+            let _ = self.raft.metrics().wait_for(|metrics| metrics.running_state.is_err()).await;
+            self.metrics()
+                .running_state
+                .err()
+                .map_or_else(|| "it stopped".to_owned(), |cause| cause.to_string())
+        };
+        Error::Raft(tokio::select! {
+            biased;
+            cause = self.catalog.failed() => cause,
+            cause = stopped => cause,
+        })
     }
 
     /// Stops Raft and syncs the catalog, so that the next start has nothing to replay.

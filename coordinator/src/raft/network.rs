@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use binom_proto::transport::{Authorized, Channels, cause, within};
 use bytes::Bytes;
@@ -13,13 +13,15 @@ use openraft::network::{Backoff, RPCOption};
 use openraft::raft::{
     AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, VoteRequest, VoteResponse,
 };
-use openraft::{BasicNode, RaftNetwork, RaftNetworkFactory, Snapshot};
+use openraft::{BasicNode, EntryPayload, RaftNetwork, RaftNetworkFactory, Snapshot};
 use parking_lot::Mutex;
+use prost::Message;
+use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 use tonic::Status;
 
 use super::machine::SnapshotRows;
-use super::{ReplicaId, Types, Vote, archive};
+use super::{Entry, LogId, ReplicaId, Types, Vote, archive, vet};
 use crate::records::peer_client::PeerClient;
 use crate::records::{self, AppendReply, AppendRequest, SnapshotPiece};
 
@@ -29,6 +31,8 @@ const RETRY_AFTER: Duration = Duration::from_millis(200);
 
 /// After this long without an answer, a connection is given up for a new one.
 const SILENCE: Duration = Duration::from_secs(2);
+
+const CALL_BYTES: usize = 256 << 10;
 
 /// For a whole snapshot, which is as large as the catalog.
 const SNAPSHOT_DEADLINE: Duration = Duration::from_secs(6 * 3600);
@@ -69,17 +73,56 @@ impl RaftNetworkFactory<Types> for Network {
     type Network = Link;
 
     async fn new_client(&mut self, to: ReplicaId, node: &BasicNode) -> Link {
-        Link { network: self.clone(), to, recorded: node.addr.clone() }
+        Link {
+            route: Route { network: self.clone(), to, recorded: node.addr.clone() },
+            sending: None,
+        }
     }
 }
 
 pub struct Link {
+    route: Route,
+    sending: Option<Sending>,
+}
+
+/// A call with entries. openraft gives it one heartbeat's time and then makes it again, so on a
+/// slow link it would never end, were it not carried on here.
+struct Sending {
+    after: (Vote, Option<LogId>),
+    last: Option<LogId>,
+    reply: AbortOnDropHandle<Result<AppendReply, Unreachable>>,
+}
+
+fn unreachable(why: impl ToString) -> Unreachable {
+    Unreachable::new(&std::io::Error::other(why.to_string()))
+}
+
+fn require(sound: bool) -> Result<(), Unreachable> {
+    if sound { Ok(()) } else { Err(unreachable("the answer contradicts the question")) }
+}
+
+#[derive(Clone)]
+struct Route {
     network: Network,
     to: ReplicaId,
     recorded: String,
 }
 
-impl Link {
+impl Route {
+    async fn append(
+        self,
+        request: AppendEntriesRequest<Types>,
+    ) -> Result<AppendReply, Unreachable> {
+        let request = AppendRequest {
+            to: self.to,
+            vote: Some(request.vote.into()),
+            previous: request.prev_log_id.map(Into::into),
+            entries: request.entries.into_iter().map(Into::into).collect(),
+            committed: request.leader_commit.map(Into::into),
+        };
+        self.call(SILENCE, |mut peer| async move { peer.append(request).await }).await
+    }
+
     fn with_contact<T>(&self, work: impl FnOnce(&mut Contact) -> T) -> T {
         let new = || Contact { heard: None, turn: 0, since: Instant::now() };
         work(self.network.contacts.lock().entry(self.to).or_insert_with(new))
@@ -101,7 +144,7 @@ impl Link {
         let turn = self.with_contact(|contact| {
             if contact.since.elapsed() > SILENCE {
                 self.network.channels.reset(self.address(contact.turn));
-                (contact.turn, contact.since) = (0, Instant::now());
+                (contact.turn, contact.since) = (contact.turn.wrapping_add(1), Instant::now());
             }
             contact.turn
         });
@@ -114,8 +157,20 @@ impl Link {
             Err(status) if status.code() == tonic::Code::DeadlineExceeded => {}
             Err(_) => (contact.turn, contact.since) = (turn.wrapping_add(1), Instant::now()),
         });
-        answer.map_err(|status| Unreachable::new(&std::io::Error::other(cause(&status))))
+        answer.map_err(|status| unreachable(cause(&status)))
     }
+}
+
+/// How many of these entries go in one call: the first, and more while they are small.
+fn fitting(entries: &[Entry]) -> usize {
+    let mut bytes = 0;
+    let fits = |entry: &&Entry| {
+        if let EntryPayload::Normal(batch) = &entry.payload {
+            bytes += batch.encoded_len();
+        }
+        bytes <= CALL_BYTES
+    };
+    entries.iter().take_while(fits).count().max(1)
 }
 
 /// An archive that breaks off is refused by its receiver.
@@ -124,10 +179,10 @@ fn install(
     first: SnapshotPiece,
     rows: SnapshotRows,
 ) -> BoxFuture<'static, Result<tonic::Response<records::Vote>, Status>> {
-    let (pieces, queue) = futures::channel::mpsc::channel(1);
     let piece = |bytes: crate::catalog::Result<Bytes>| {
         ready(bytes.ok().map(|bytes| SnapshotPiece { bytes, ..SnapshotPiece::default() }))
     };
+    let (pieces, queue) = futures::channel::mpsc::channel(1);
     let feed = stream::iter([first])
         .chain(archive::write(rows.0).filter_map(piece))
         .map(Ok)
@@ -139,22 +194,42 @@ fn install(
 impl RaftNetwork<Types> for Link {
     async fn append_entries(
         &mut self,
-        request: AppendEntriesRequest<Types>,
+        mut request: AppendEntriesRequest<Types>,
         _: RPCOption,
     ) -> Answer<AppendEntriesResponse<ReplicaId>> {
-        let request = AppendRequest {
-            to: self.to,
-            vote: Some(request.vote.into()),
-            previous: request.prev_log_id.map(Into::into),
-            entries: request.entries.into_iter().map(Into::into).collect(),
-            committed: request.leader_commit.map(Into::into),
+        let last_of = |request: &AppendEntriesRequest<Types>| {
+            request.entries.last().map(|entry| entry.log_id)
         };
-        Ok(match self.call(SILENCE, |mut peer| async move { peer.append(request).await }).await? {
-            AppendReply { higher: Some(vote), .. } => {
-                AppendEntriesResponse::HigherVote(vote.into())
+        let (after @ (vote, previous), wanted) =
+            ((request.vote, request.prev_log_id), last_of(&request));
+        let (last, reply) = if wanted.is_none() {
+            (None, self.route.clone().append(request).await?)
+        } else {
+            self.sending.take_if(|sending| sending.after != after || sending.last > wanted);
+            let sending = self.sending.get_or_insert_with(|| {
+                request.entries.truncate(fitting(&request.entries));
+                let last = last_of(&request);
+                Sending {
+                    after,
+                    last,
+                    reply: AbortOnDropHandle::new(tokio::spawn(self.route.clone().append(request))),
+                }
+            });
+            let (last, reply) = (sending.last, (&mut sending.reply).await);
+            self.sending = None;
+            (last, reply.map_err(unreachable)??)
+        };
+        Ok(match (reply.higher.map(Vote::from), reply.conflict) {
+            (Some(higher), _) => {
+                require(higher > vote && vet::may_answer(&vote, &higher))?;
+                AppendEntriesResponse::HigherVote(higher)
             }
-            AppendReply { conflict: true, .. } => AppendEntriesResponse::Conflict,
-            AppendReply { .. } => AppendEntriesResponse::Success,
+            (None, true) => {
+                require(previous.is_some())?;
+                AppendEntriesResponse::Conflict
+            }
+            (None, false) if last == wanted => AppendEntriesResponse::Success,
+            (None, false) => AppendEntriesResponse::PartialSuccess(last),
         })
     }
 
@@ -164,11 +239,14 @@ impl RaftNetwork<Types> for Link {
         _: RPCOption,
     ) -> Answer<VoteResponse<ReplicaId>> {
         let (vote, last) = (Some(request.vote.into()), request.last_log_id.map(Into::into));
-        let request = records::VoteRequest { to: self.to, vote, last };
-        let reply =
-            self.call(SILENCE, |mut peer| async move { peer.request_vote(request).await }).await?;
+        let asking = records::VoteRequest { to: self.route.to, vote, last };
+        let reply = self
+            .route
+            .call(SILENCE, |mut peer| async move { peer.request_vote(asking).await })
+            .await?;
         let (vote, last_log_id) =
             (reply.vote.unwrap_or_default().into(), reply.last.map(Into::into));
+        require(vet::may_answer(&request.vote, &vote) && (!reply.granted || vote == request.vote))?;
         Ok(VoteResponse { vote, vote_granted: reply.granted, last_log_id })
     }
 
@@ -181,14 +259,19 @@ impl RaftNetwork<Types> for Link {
     ) -> Result<SnapshotResponse<ReplicaId>, StreamingError<Types, Fatal<ReplicaId>>> {
         let applied = Some((&snapshot.meta).into());
         let first = SnapshotPiece {
-            to: self.to,
+            to: self.route.to,
             vote: Some(vote.into()),
             applied,
             bytes: Default::default(),
         };
-        let call = self.call(SNAPSHOT_DEADLINE, |peer| install(peer, first, *snapshot.snapshot));
+        let call =
+            self.route.call(SNAPSHOT_DEADLINE, |peer| install(peer, first, *snapshot.snapshot));
         tokio::select! {
-            vote = call => Ok(SnapshotResponse::new(vote?.into())),
+            theirs = call => {
+                let theirs = theirs?.into();
+                require(theirs >= vote && vet::may_answer(&vote, &theirs))?;
+                Ok(SnapshotResponse::new(theirs))
+            }
             closed = cancel => Err(closed.into()),
         }
     }

@@ -7,7 +7,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use binom_proto::datadir::blocking;
+use binom_proto::limits::{MAX_MESSAGE_BYTES, MAX_MESSAGE_TOKENS};
+use binom_proto::transport::decode;
 use binom_proto::v1::{Reason, Refusal};
+use binom_proto::world::now_us;
 use openraft::RaftMetrics;
 use prost::Message;
 use tokio::sync::{mpsc, oneshot};
@@ -15,7 +18,7 @@ use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 use tonic::Status;
 
-use super::{Replica, ReplicaId, now_us};
+use super::{Replica, ReplicaId};
 use crate::catalog::rows::{Row, Rows};
 use crate::catalog::{self, Effect};
 use crate::records::command::Action;
@@ -26,7 +29,11 @@ const MAX_WAITING: usize = 4096;
 
 /// An entry stops growing here.
 const BATCH_COMMANDS: usize = 256;
-const BATCH_BYTES: usize = 512 << 10;
+const BATCH_BYTES: usize = 128 << 10;
+
+/// With that, an entry always fits in a call to a follower. One that did not would stop the log.
+const COMMAND_TOKENS: usize = MAX_MESSAGE_TOKENS / 2;
+const COMMAND_BYTES: usize = MAX_MESSAGE_BYTES / 2;
 
 /// A leader that cannot commit, or hear from a majority, for this long says so.
 const COMMIT_DEADLINE: Duration = Duration::from_secs(10);
@@ -73,7 +80,13 @@ impl Term {
                 era: 0,
                 action: Some(Action::BeginEra(BeginEra { nonce: era })),
             };
-            if replica.raft.client_write(Batch { commands: vec![begin] }).await.is_err() {
+            // openraft never answers a write that a snapshot has overtaken.
+            let mut metrics = replica.raft.metrics();
+            let begun = tokio::select! {
+                written = replica.raft.client_write(Batch { commands: vec![begin] }) => written.is_ok(),
+                _ = metrics.wait_for(|now| !leads(now) || now.current_term != number) => false,
+            };
+            if !begun {
                 sleep(QUORUM_RETRY_AFTER).await;
                 continue;
             }
@@ -97,14 +110,20 @@ impl Term {
     /// Completes when the spell is over. Losing touch with the majority ends it too, so that nodes
     /// look for another leader, and so that what this one knew of them is not trusted afterwards.
     pub async fn ended(&self) {
-        let over = |metrics: &RaftMetrics<_, _>| {
+        let mut published = self.replica.raft.metrics();
+        loop {
+            let metrics = published.borrow_and_update().clone();
             let alone = metrics.membership_config.voter_ids().count() == 1;
-            let cut_off = metrics
-                .millis_since_quorum_ack
-                .is_some_and(|since| u128::from(since) > QUORUM_DEADLINE.as_millis());
-            !leads(metrics) || metrics.current_term != self.number || (cut_off && !alone)
-        };
-        let _ = self.replica.raft.metrics().wait_for(over).await;
+            // Raft publishes nothing while it waits for a disk, so the silence counts too.
+            let since = Duration::from_millis(metrics.millis_since_quorum_ack.unwrap_or(0));
+            let patience =
+                if alone { Duration::MAX } else { QUORUM_DEADLINE.saturating_sub(since) };
+            let over =
+                !leads(&metrics) || metrics.current_term != self.number || patience.is_zero();
+            if over || !matches!(timeout(patience, published.changed()).await, Ok(Ok(()))) {
+                return;
+            }
+        }
     }
 
     /// A leader that has been cut off does not know that it was replaced, but it does know this.
@@ -118,6 +137,13 @@ impl Term {
     pub async fn propose(&self, action: Action) -> Result<Effect, Status> {
         let (done, answer) = oneshot::channel();
         let command = Command { time_us: now_us(), era: self.era, action: Some(action) };
+        let length = command.encoded_len();
+        if length > COMMAND_BYTES
+            || (length > COMMAND_TOKENS
+                && decode::<Command>(command.encode_to_vec().into(), COMMAND_TOKENS).is_err())
+        {
+            return Err(Refusal::invalid("the change is too large").into());
+        }
         self.proposals.try_send((command, done)).map_err(busy)?;
         let Ok(Ok(mut effect)) = timeout(COMMIT_DEADLINE, answer).await else {
             return Err(self.replica.not_leader());
@@ -138,7 +164,7 @@ impl Term {
     ) -> Result<T, Status> {
         self.confirm().await?;
         let catalog = self.replica.catalog.clone();
-        Ok(blocking(move || question(&catalog.view()?)).await?)
+        Ok(blocking(move || catalog.read(|view| question(view))).await?)
     }
 
     /// Every row of such a state. Later commands neither show in them nor wait for them.
@@ -147,7 +173,7 @@ impl Term {
     ) -> Result<impl Iterator<Item = catalog::Result<Row>> + Send + use<>, Status> {
         self.confirm().await?;
         let catalog = self.replica.catalog.clone();
-        Ok(blocking(move || catalog.view()?.into_rows()).await?)
+        Ok(blocking(move || catalog.read(|view| catalog.all(view))).await?)
     }
 }
 

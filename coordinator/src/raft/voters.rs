@@ -16,7 +16,7 @@ use crate::records::EnlistRequest;
 use crate::records::peer_client::PeerClient;
 
 const RETRY_AFTER: Duration = Duration::from_millis(200);
-const ASK_DEADLINE: Duration = Duration::from_secs(2);
+pub const ASK_DEADLINE: Duration = Duration::from_secs(2);
 
 /// For one step of a change. A newcomer whose catalog takes longer to send asks again.
 const STEP_DEADLINE: Duration = Duration::from_secs(10);

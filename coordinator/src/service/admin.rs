@@ -2,7 +2,6 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::Instant;
 
 use binom_proto::GroupId;
 use binom_proto::datadir::blocking;
@@ -14,6 +13,7 @@ use binom_proto::v1::{
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use tokio::sync::broadcast::error::RecvError;
+use tokio::time::Instant;
 use tonic::{Request, Response, Status};
 
 use super::{Answer, Service, done};

@@ -1,7 +1,7 @@
 //! The service for nodes: admitting them, hearing their heartbeats, and judging their garbage.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use binom_proto::NodeId;
 use binom_proto::limits::{MAX_PAGE, check_name};
@@ -11,7 +11,7 @@ use binom_proto::v1::{
 };
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 use tonic::{Request, Response, Status, Streaming};
 
 use super::{Answer, Service, adoption};

@@ -4,10 +4,11 @@ use std::sync::Arc;
 
 use binom_proto::limits::MAX_PAGE;
 use binom_proto::v1::{ChunkRange, UploadName};
+use binom_proto::world::now_us;
 use tonic::Status;
 
 use crate::catalog::tables::{DOOMED, HEAD, SESSIONS, TRASH, UPLOAD_OWNERS};
-use crate::raft::now_us;
+
 use crate::records::command::Action;
 use crate::records::{Fence, Owner, Purge, Trash};
 use crate::state::Coordinator;

@@ -5,7 +5,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use binom_code::Code;
 use binom_proto::datadir::blocking;
@@ -14,6 +14,7 @@ use binom_proto::transport::{cause, within};
 use binom_proto::v1::{ChunkRange, RebuildRequest, Task, TaskResult};
 use binom_proto::{GroupId, NodeId};
 use futures::future::join_all;
+use tokio::time::Instant;
 use tonic::Status;
 
 use crate::catalog::groups;
@@ -46,9 +47,9 @@ impl Job {
         let (id, index) = (self.group.id, if self.group.is_moving() { &BY_GROUP } else { &STRAYS });
         let (mut from, mut load) = (0, Load::default());
         loop {
-            let term = &self.coordinator.term;
-            let stripes =
-                term.read(move |rows| groups::page(rows, index, id, from, PAGE_STRIPES)).await?;
+            let (term, limit) =
+                (&self.coordinator.term, self.group.page_stripes().min(PAGE_STRIPES));
+            let stripes = term.read(move |rows| groups::page(rows, index, id, from, limit)).await?;
             // Under a low limit, pages are small, so that it holds over short times too.
             let limit = self.coordinator.throttle.lock().limit;
             let budget = if limit == 0 { PAGE_BYTES } else { PAGE_BYTES.min(limit / 4) };

@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use binom_proto::datadir::blocking;
 use binom_proto::transport::{cause, trace};
@@ -13,7 +13,7 @@ use binom_proto::{GroupId, NodeId};
 use futures::future::try_join_all;
 use futures::stream::{AbortHandle, Abortable, Aborted};
 use tokio::task::JoinSet;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 use tonic::Status;
 
 use super::restore;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use binom_proto::v1::StripeId;
+use binom_proto::world::now_us;
 use binom_proto::{GroupId, NodeId};
 use futures::{StreamExt, stream};
 use rand::seq::IteratorRandom;
@@ -15,15 +16,14 @@ use super::inspect::{self, Scope};
 use crate::catalog::tables::{BY_GROUP, GROUPS, HEAD, STRIPES, VersionId};
 use crate::catalog::{content, groups};
 use crate::plan::Node;
-use crate::raft::now_us;
+
 use crate::records::command::Action;
 use crate::records::{Checked, Group, Scrubbed, Stripe};
 use crate::state::Coordinator;
 
 pub const TICK: Duration = Duration::from_millis(200);
 
-/// Stripes in one round of questions. A scrub's page also ends at `PAGE_BYTES` for each label.
-const PAGE_STRIPES: usize = 500;
+/// A scrub's round of questions ends at this many bytes for each label.
 const PAGE_BYTES: usize = 16 << 20;
 
 /// Groups that a requested scrub works on at once, and nodes that are checked at once.
@@ -46,8 +46,9 @@ async fn walk(
     let mut from = 0;
     loop {
         let read = coordinator.term.read(move |rows| {
-            let page = groups::page(rows, &BY_GROUP, id, from, PAGE_STRIPES)?;
-            Ok((GROUPS.require(rows, &id)?, page))
+            let group = GROUPS.require(rows, &id)?;
+            let page = groups::page(rows, &BY_GROUP, id, from, group.page_stripes())?;
+            Ok((group, page))
         });
         let (group, mut page) = read.await?;
         if scope == Scope::Everything {

@@ -1,9 +1,9 @@
 //! The repair limit: each receiver pays off what it has been sent before it is sent more.
 
 use std::collections::HashMap;
-use std::time::Instant;
 
 use binom_proto::NodeId;
+use tokio::time::Instant;
 
 #[derive(Default)]
 pub struct Throttle {

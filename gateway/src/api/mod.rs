@@ -2,11 +2,11 @@
 
 mod acl;
 mod buckets;
-mod conditions;
+pub mod conditions;
 mod copy;
 mod delete;
 mod list;
-mod metadata;
+pub mod metadata;
 mod multipart;
 mod read;
 mod write;

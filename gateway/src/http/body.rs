@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -27,6 +27,15 @@ const MAX_HELD_BYTES: usize = 16 << 20;
 
 /// The most that is read to learn a body's length. It is small, since the sender is not yet known.
 const MAX_MEASURED_BYTES: usize = 1 << 20;
+
+/// A piece shorter than this is copied, since it would keep all of hyper's buffer alive.
+const COPIED_BELOW_BYTES: usize = 32 << 10;
+
+/// What a piece, and an XML element once it is parsed, are counted as beyond their bytes.
+const OVERHEAD_BYTES: usize = 64;
+
+/// A body that comes more slowly than this uses up its sender's time, as silence does.
+const SLOWEST_BYTES_PER_SECOND: f64 = 256.0;
 
 #[derive(Default)]
 struct State {
@@ -68,6 +77,10 @@ struct Guard {
     body: Body,
     watch: Watch,
     patience: Duration,
+    /// How much of that is left.
+    credit: Duration,
+    /// It is aws-chunked, and so not XML.
+    framed: bool,
     rechunk: Option<Rechunk>,
     /// For an XML body, which the handlers never see as bytes.
     claims: Vec<Expected>,
@@ -77,22 +90,40 @@ impl Guard {
     fn judge(&mut self) -> S3Result<()> {
         self.watch.0.ended.store(true, Relaxed);
         let fault = |(hasher, claimed, fault): Expected| (hasher.finish() != claimed).then(fault);
-        self.claims.drain(..).find_map(fault).map_or(Ok(()), Err)
+        self.claims.drain(..).rev().find_map(fault).map_or(Ok(()), Err)
+    }
+
+    fn hold(&self, bytes: &[u8]) -> S3Result<()> {
+        let held = &self.watch.0.held;
+        // Only XML piles up like this outside a signed chunk.
+        let is_xml = !self.framed && held.load(Relaxed) > 2 * MAX_MEASURED_BYTES;
+        let items = 1 + if is_xml { memchr::memchr_iter(b'<', bytes).count() } else { 0 };
+        match held.fetch_add(bytes.len() + items * OVERHEAD_BYTES, Relaxed)
+            <= MAX_HELD_BYTES + MAX_HELD_BYTES / 16
+        {
+            true => Ok(()),
+            false if is_xml => {
+                Err(s3_error!(MaxMessageLengthExceeded, "the XML has too many elements"))
+            }
+            false => Err(s3_error!(
+                MaxMessageLengthExceeded,
+                "a signed chunk may be {MAX_HELD_BYTES} bytes at most"
+            )),
+        }
     }
 
     async fn next(&mut self) -> S3Result<Option<Vec<Bytes>>> {
-        let next = timeout(self.patience, self.body.next())
-            .await
-            .map_err(|_| s3_error!(RequestTimeout))?;
+        let asked = Instant::now();
+        let next =
+            timeout(self.credit, self.body.next()).await.map_err(|_| s3_error!(RequestTimeout))?;
         let Some(bytes) = next.transpose().map_err(|_| s3_error!(IncompleteBody))? else {
             return self.judge().map(|()| None);
         };
-        if self.watch.0.held.fetch_add(bytes.len(), Relaxed) > MAX_HELD_BYTES {
-            return Err(s3_error!(
-                MaxMessageLengthExceeded,
-                "a signed chunk may be {MAX_HELD_BYTES} bytes at most"
-            ));
-        }
+        let earned = Duration::from_secs_f64(bytes.len() as f64 / SLOWEST_BYTES_PER_SECOND);
+        self.credit = self.patience.min(self.credit.saturating_sub(asked.elapsed()) + earned);
+        self.hold(&bytes)?;
+        let bytes =
+            if bytes.len() < COPIED_BELOW_BYTES { Bytes::copy_from_slice(&bytes) } else { bytes };
         self.claims.iter_mut().for_each(|(hasher, ..)| hasher.update(&bytes));
         // s3s gives its own verdict at the last byte, without waiting for the end.
         if http_body::Body::is_end_stream(&self.body) {
@@ -108,22 +139,30 @@ impl Guard {
     }
 }
 
-/// The checksums to verify here: those of the requests whose body is not an object's.
+/// The checksums to verify here, because neither s3s nor the handlers do.
 fn claims(head: &Parts) -> S3Result<Vec<Expected>> {
     let query = head.uri.query().unwrap_or_default();
-    let has = |name| query.split('&').any(|pair| pair.split('=').next() == Some(name));
+    let has = |name| form_urlencoded::parse(query.as_bytes()).any(|(key, _)| key == name);
     let completes = head.method == Method::POST && has("uploadId");
+    let signed = head.headers.get("x-amz-content-sha256").and_then(|value| hex::decode(value).ok());
+    let signed = signed.map(|sha| {
+        (
+            Algorithm::SHA256.hasher(),
+            BASE64_STANDARD.encode(sha),
+            sha256_mismatch as fn() -> S3Error,
+        )
+    });
     if !completes && !["delete", "tagging", "versioning", "acl"].into_iter().any(has) {
-        return Ok(Vec::new());
+        let version_4 = head
+            .headers
+            .get("authorization")
+            .is_some_and(|header| header.as_bytes().starts_with(b"AWS4"));
+        return Ok(signed.into_iter().filter(|_| !version_4).collect());
     }
     let bad_digest: fn() -> S3Error = || s3_error!(BadDigest);
-    let signed = head.headers.get("x-amz-content-sha256").and_then(|value| hex::decode(value).ok());
     // When an upload is completed, the other checksum is the object's.
     let claim = Claim::of(&head.headers)?.filter(|_| !completes);
     let claims = [
-        signed.map(|sha| {
-            (Algorithm::SHA256, BASE64_STANDARD.encode(sha), sha256_mismatch as fn() -> S3Error)
-        }),
         checksum::content_md5(&head.headers)?.map(|md5| (Algorithm::MD5, md5, bad_digest)),
         claim.and_then(|claim| Some((claim.algorithm, claim.value?, bad_digest))),
     ];
@@ -131,6 +170,7 @@ fn claims(head: &Parts) -> S3Result<Vec<Expected>> {
         .into_iter()
         .flatten()
         .map(|(kind, value, fault)| (kind.hasher(), value, fault))
+        .chain(signed)
         .collect())
 }
 
@@ -147,8 +187,17 @@ pub fn guard(
         head.headers.get("x-amz-content-sha256").map_or(&[][..], |value| value.as_bytes());
     let rechunk =
         (signing == b"STREAMING-UNSIGNED-PAYLOAD-TRAILER").then(|| Rechunk::Size(Vec::new()));
-    let claims = if signing.starts_with(b"STREAMING-") { Vec::new() } else { claims(head)? };
-    let guard = Guard { body: incoming.into(), watch: watch.clone(), patience, rechunk, claims };
+    let framed = signing.starts_with(b"STREAMING-");
+    let claims = if framed { Vec::new() } else { claims(head)? };
+    let guard = Guard {
+        body: incoming.into(),
+        watch: watch.clone(),
+        patience,
+        credit: patience,
+        framed,
+        rechunk,
+        claims,
+    };
     let pieces = stream::try_unfold(guard, |mut guard| async {
         let pieces = guard.next().await.map_err(|fault| guard.watch.fail(fault))?;
         io::Result::Ok(pieces.map(|pieces| (stream::iter(pieces).map(io::Result::Ok), guard)))

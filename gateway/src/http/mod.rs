@@ -1,6 +1,8 @@
 //! HTTP: connections and their limits, and what is done to each request before and after s3s.
 
 pub mod body;
+#[cfg(test)]
+mod fuzz;
 mod mend;
 mod rechunk;
 pub mod rules;
@@ -18,7 +20,7 @@ use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use s3s::host::{S3Host, VirtualHost};
 use s3s::service::S3Service;
-use s3s::{Body, S3Error, S3Result};
+use s3s::{Body, S3Error, S3Result, s3_error};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
@@ -36,6 +38,11 @@ const LINGER_BYTES: u64 = 64 << 20;
 
 /// How long the requests in progress get to finish when the gateway stops.
 const DRAIN: Duration = Duration::from_secs(20);
+
+/// A connection beyond the limit waits this long for a place, and is then told to slow down. One
+/// beyond those that may wait is closed.
+const WAIT: Duration = Duration::from_secs(1);
+const MAX_WAITING: usize = 1024;
 
 /// After a failure to accept, such as having no file descriptors left.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
@@ -62,14 +69,24 @@ pub async fn serve(
     stop: CancellationToken,
 ) {
     let (room, config) = (Arc::new(Semaphore::new(config.max_connections)), Arc::new(config));
-    let next = || async { (room.clone().acquire_owned().await, listener.accept().await) };
-    while let Some((place, accepted)) = stop.run_until_cancelled(next()).await {
+    let waiting = Arc::new(Semaphore::new(MAX_WAITING));
+    while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
         match accepted {
             Ok((socket, _)) => {
-                let (service, config, stop) = (service.clone(), config.clone(), stop.clone());
-                tokio::spawn(
-                    async move { (connection(socket, service, &config, stop).await, place) },
-                );
+                let Ok(in_line) = waiting.clone().try_acquire_owned() else { continue };
+                let (service, config, stop, room) =
+                    (service.clone(), config.clone(), stop.clone(), room.clone());
+                tokio::spawn(async move {
+                    match timeout(WAIT, room.acquire()).await {
+                        Ok(_place) => {
+                            drop(in_line);
+                            connection(socket, Some(service), &config, stop).await;
+                        }
+                        Err(_) => {
+                            _ = timeout(LINGER, connection(socket, None, &config, stop)).await
+                        }
+                    }
+                });
             }
             Err(error) => {
                 tracing::warn!(%error, "cannot accept a connection");
@@ -81,9 +98,10 @@ pub async fn serve(
     let _ = timeout(DRAIN, room.acquire_many(config.max_connections as u32)).await;
 }
 
+/// Without a service, its request is refused.
 async fn connection(
     socket: TcpStream,
-    service: S3Service,
+    service: Option<S3Service>,
     config: &Config,
     stop: CancellationToken,
 ) {
@@ -102,7 +120,7 @@ async fn connection(
 
 async fn requests(
     socket: impl AsyncRead + AsyncWrite + Unpin,
-    service: S3Service,
+    service: Option<S3Service>,
     patience: Duration,
     stop: CancellationToken,
 ) {
@@ -131,7 +149,7 @@ async fn requests(
 }
 
 async fn answer(
-    service: S3Service,
+    service: Option<S3Service>,
     request: Request<Incoming>,
     patience: Duration,
 ) -> Result<Response<Body>, Infallible> {
@@ -140,7 +158,10 @@ async fn answer(
     let method = known.into_iter().find(|known| request.method() == known).unwrap_or("other");
     let (watch, has_body) =
         (body::Watch::default(), !http_body::Body::is_end_stream(request.body()));
+    let refused = service.is_none();
     let work = async {
+        let service =
+            service.ok_or_else(|| s3_error!(SlowDown, "the gateway has too many connections"))?;
         let (mut head, incoming) = request.into_parts();
         rules::admit(&mut head)?;
         let body = body::guard(&head, incoming, &watch, patience)?;
@@ -165,7 +186,7 @@ async fn answer(
     metrics::histogram!("binom_s3_request_seconds", "method" => method).record(took);
     mend::response(&mut response, &id);
     // The connection cannot be used again with a body still in it, and the client must know.
-    if has_body && !watch.has_ended() {
+    if refused || (has_body && !watch.has_ended()) {
         response.headers_mut().insert("connection", http::HeaderValue::from_static("close"));
     }
     Ok(response)

@@ -59,20 +59,36 @@ const ONLY: [(&str, &[&str]); 4] = [
 ];
 
 fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
-    headers.get(name).map(|value| value.to_str().unwrap_or_default())
+    headers.get(name).map(|value| str::from_utf8(value.as_bytes()).unwrap_or_default())
 }
 
 /// Runs before the signature is checked. It also turns the `x-amz-` parameters of a presigned URL
 /// into the headers that they stand for.
 pub fn admit(head: &mut Parts) -> S3Result<()> {
-    let form =
-        text(&head.headers, "content-type").unwrap_or_default().trim_start().to_ascii_lowercase();
-    if head.method == Method::POST && form.starts_with("multipart/form-data") {
-        return Err(s3_error!(
-            NotImplemented,
-            "browser form uploads are not supported; presign a PUT"
-        ));
+    check_signing(head)?;
+    for (name, value) in &head.headers {
+        // s3s neither reads nor signs such a value, so it could hide a signed one from us.
+        let value = str::from_utf8(value.as_bytes())
+            .map_err(|_| s3_error!(InvalidArgument, "{name} is not UTF-8"))?;
+        // s3s would hold a whole form in memory.
+        let is_form = || value.trim_start().to_ascii_lowercase().starts_with("multipart/form-data");
+        if head.method == Method::POST && name == "content-type" && is_form() {
+            return Err(s3_error!(
+                NotImplemented,
+                "browser form uploads are not supported; presign a PUT"
+            ));
+        }
+        // s3s panics on this, which both begins and ends like an RFC 2047 word.
+        if name.as_str().starts_with("x-amz-meta-")
+            && value.split_whitespace().any(|word| word == "=?=")
+        {
+            return Err(s3_error!(InvalidArgument, "{name} has a malformed encoded word"));
+        }
     }
+    Ok(())
+}
+
+fn check_signing(head: &mut Parts) -> S3Result<()> {
     let query: Vec<_> =
         form_urlencoded::parse(head.uri.query().unwrap_or_default().as_bytes()).collect();
     let parameter =
@@ -83,6 +99,18 @@ pub fn admit(head: &mut Parts) -> S3Result<()> {
     }
     let authorization = text(&head.headers, "authorization");
     let schemes = [parameter("Signature"), parameter("X-Amz-Signature"), authorization];
+    // Version 2 signs values unescaped, so one of them could swallow the parameter after it.
+    let version_2 =
+        schemes[0].is_some() || authorization.is_some_and(|header| header.starts_with("AWS "));
+    let swallows = |value: &str| {
+        ["&uploadId=", "&uploads", "&versionId="].iter().any(|next| value.contains(next))
+    };
+    if version_2 && query.iter().any(|(_, value)| swallows(value)) {
+        return Err(s3_error!(
+            AccessDenied,
+            "signature version 2 cannot cover that value; use version 4"
+        ));
+    }
     match schemes {
         [None, None, None] => return Ok(()),
         [None, None, Some(header)] if header.starts_with("AWS ") => {
@@ -140,11 +168,16 @@ pub fn admit(head: &mut Parts) -> S3Result<()> {
 /// Whoever holds a presigned PUT could otherwise add a header that turns it into a copy.
 fn check_coverage(headers: &HeaderMap, lists: &[&str]) -> S3Result<()> {
     let [list] = lists else { return Err(s3_error!(AuthorizationHeaderMalformed)) };
+    // s3s copies a header once for each mention, before it has checked the signature.
+    let signed: BTreeSet<_> = list.split(';').collect();
+    if signed.len() < list.split(';').count() {
+        return Err(s3_error!(AuthorizationHeaderMalformed, "a header is signed twice"));
+    }
     let needs_signing = |name: &&str| {
         (name.starts_with("x-amz-") && *name != "x-amz-content-sha256") || *name == "host"
     };
     let mut names = headers.keys().map(HeaderName::as_str).filter(needs_signing);
-    match names.find(|name| !list.split(';').any(|signed| signed == *name)) {
+    match names.find(|name| !signed.contains(name)) {
         Some(name) => Err(s3_error!(AccessDenied, "the header {name} is not signed")),
         None => Ok(()),
     }

@@ -7,7 +7,6 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::oneshot;
 
-use super::index::Record;
 use super::space::Space;
 use super::writer::{Change, Job};
 use super::{Disk, Result, StoreError};
@@ -58,7 +57,7 @@ fn compact(disk: &Disk, jobs: &mpsc::Sender<Job>, extent: u64) -> Result<()> {
     };
     let (mut step, mut step_bytes) = (Vec::new(), 0);
     while let Some((header, place)) = scan.next_header()? {
-        if disk.index.get(header.id)? == Some(Record::Extent(place)) {
+        if disk.index.get(header.id)?.is_some_and(|record| record.1 == place) {
             step.push((scan.frame(header, &place)?, place));
             step_bytes += place.bytes();
         }

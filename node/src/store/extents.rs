@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
-use binom_proto::datadir::{create_synced, sync_dir};
+use binom_proto::datadir::{create_synced, settle, sync_dir};
 use binom_proto::v1::ChunkId;
 use bytes::Bytes;
 
@@ -44,6 +44,8 @@ pub struct Extents {
 impl Extents {
     pub fn open(dir: PathBuf, salt: u64) -> io::Result<Self> {
         create_synced(&dir)?;
+        // A killed process leaves names that were never synced.
+        sync_dir(&dir)?;
         Ok(Self { dir, salt })
     }
 
@@ -82,10 +84,28 @@ impl Extents {
         }
     }
 
+    /// What precedes the payload of a frame that lies at this place.
+    pub fn head(&self, place: &Place, frame: &Frame) -> Vec<u8> {
+        frame.head(self.seed(place.extent, place.offset))
+    }
+
     pub fn write(&self, file: &File, place: &Place, frame: &Frame) -> io::Result<()> {
-        let head = frame.head(self.seed(place.extent, place.offset));
+        let head = self.head(place, frame);
         file.write_all_at(&head, place.offset)?;
         file.write_all_at(&frame.payload, place.offset + head.len() as u64)
+    }
+
+    /// Reads from a copy of the frame that lies at this place.
+    pub fn read_copy(
+        &self,
+        id: ChunkId,
+        place: &Place,
+        copy: &[u8],
+        range: Range<usize>,
+    ) -> Result<Bytes> {
+        frame::read(id, self.seed(place.extent, place.offset), copy, Some(range), |part| {
+            copy.get(part).map(Bytes::copy_from_slice).ok_or(StoreError::Damaged(id))
+        })
     }
 
     pub fn read(&self, id: ChunkId, place: &Place, range: Option<Range<usize>>) -> Result<Bytes> {
@@ -131,7 +151,7 @@ pub struct Scan<'a> {
 impl Scan<'_> {
     /// The next intact header whose frame is all there. Anything else is stepped over.
     pub fn next_header(&mut self) -> io::Result<Option<(Header, Place)>> {
-        while self.offset + HEADER_BYTES as u64 <= self.length {
+        while self.offset.saturating_add(HEADER_BYTES as u64) <= self.length {
             let (extent, offset) = (self.extent, self.offset);
             let bytes = read_at(&mut self.file, offset, HEADER_BYTES)?;
             if let Some(header) = Header::decode(&bytes, self.extents.seed(extent, offset)) {
@@ -155,7 +175,7 @@ impl Scan<'_> {
         Ok(Frame::split(header, stored))
     }
 
-    pub fn sync(&self) -> io::Result<()> {
-        self.file.sync_data()
+    pub fn settle(&self) -> io::Result<()> {
+        settle(&self.file)
     }
 }

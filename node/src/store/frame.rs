@@ -1,4 +1,4 @@
-//! The stored form of a chunk, the same in an extent and inside sled.
+//! The stored form of a chunk, the same in an extent and in the copy that sled may keep.
 //!
 //! A frame is a header, a checksum for each block, and the payload. The header's checksum covers
 //! the store's salt and the frame's place, so that an object which happens to contain frames (a
@@ -24,10 +24,14 @@ const BLOCK_BYTES: usize = 4096;
 /// What a header's checksum is bound to: the store's salt, the extent and the offset.
 pub type Seed = [u64; 3];
 
+/// What a frame says about its chunk.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Header {
+    /// Its identity.
     pub id: ChunkId,
+    /// Its code's.
     pub code: u32,
+    /// The length of its payload.
     pub length: u32,
 }
 
@@ -74,12 +78,15 @@ fn block_sums(id: ChunkId, first: usize, data: &[u8]) -> impl Iterator<Item = u8
 /// A chunk with its block checksums.
 #[derive(Clone, Debug)]
 pub struct Frame {
+    /// Which chunk it is.
     pub header: Header,
     sums: Bytes,
+    /// Its bytes.
     pub payload: Bytes,
 }
 
 impl Frame {
+    /// Computes the checksums.
     pub fn new(id: ChunkId, code: u32, payload: Bytes) -> Self {
         let header = Header { id, code, length: payload.len() as u32 };
         Self { header, sums: block_sums(id, 0, &payload).collect(), payload }
@@ -98,6 +105,7 @@ impl Frame {
         bytes
     }
 
+    /// Whether the payload matches its checksums.
     pub fn is_intact(&self) -> bool {
         block_sums(self.header.id, 0, &self.payload).eq(self.sums.iter().copied())
     }

@@ -1,195 +1,158 @@
-//! The records in sled: one for each chunk, one for each extent's live bytes, and the totals.
+//! The records in sled: one for each chunk, and a summary of them all.
 //!
-//! All three change in one atomic batch, so whatever prefix of its log sled recovers is consistent.
+//! sled takes its log for durable before it is, and its recovery steps over what it cannot read.
+//! So after a power cut it may open without complaint, and lack records. Nothing rests on it
+//! alone: it is checked against its summary whenever it is opened, and the extents can replace it.
 
 use std::collections::{BTreeMap, HashMap};
-use std::fs::{self, File};
-use std::io;
-use std::ops::{Range, RangeInclusive};
-use std::path::PathBuf;
+use std::fs;
+use std::ops::RangeInclusive;
+use std::panic::catch_unwind;
+use std::path::Path;
 
-use binom_proto::datadir::{parent, sync_dir};
+use binom_proto::checksum::digest;
 use binom_proto::limits::MAX_CHUNK_BYTES;
 use binom_proto::v1::ChunkId;
-use bytes::{Buf, BufMut, Bytes};
+use bytes::{Buf, BufMut};
 use sled::IVec;
 
 use super::extents::Place;
-use super::frame::{self, Frame, Seed};
 use super::{Result, StoreError};
 
 const CHUNK: u8 = b'c';
-const LIVE: u8 = b'e';
-const TOTALS: &[u8] = b"t";
+const SUMMARY: &[u8] = b"t";
 
-/// Opens a record that points into an extent: three letters and the format version.
-const POINTER: [u8; 4] = *b"BNP\x01";
+/// Opens a record: three letters and the format version.
+const MAGIC: [u8; 4] = *b"BNP\x01";
+const POINTER_BYTES: usize = MAGIC.len() + 20;
 
 /// sled counts only the serialised size of what it caches; the memory used is several times this.
 const CACHE_BYTES: u64 = 16 << 20;
 
-/// How often sled writes out what it has buffered, and cleans its own log.
+/// How often sled syncs what it has buffered, and cleans its own log.
 const BACKGROUND_FLUSH_MS: u64 = 2000;
 
+/// Where a chunk's frame lies, and for a small chunk a copy of that frame.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Record {
-    /// The chunk's frame itself.
-    Inline(IVec),
-    Extent(Place),
-}
+pub struct Record(IVec, pub Place);
 
 impl Record {
-    fn encode(&self) -> IVec {
-        match self {
-            Self::Inline(frame) => frame.clone(),
-            Self::Extent(place) => {
-                let mut bytes = POINTER.to_vec();
-                bytes.put_u64(place.extent);
-                bytes.put_u64(place.offset);
-                bytes.put_u32(place.length);
-                bytes.into()
-            }
-        }
+    pub fn new(place: Place, copy: &[&[u8]]) -> Self {
+        let mut bytes = MAGIC.to_vec();
+        bytes.put_u64(place.extent);
+        bytes.put_u64(place.offset);
+        bytes.put_u32(place.length);
+        copy.iter().for_each(|part| bytes.put_slice(part));
+        Self(bytes.into(), place)
     }
 
-    /// Anything but a pointer is taken for a frame, and reads as damaged if it is not one.
-    fn decode(value: IVec) -> Self {
-        let place = value.strip_prefix(&POINTER).and_then(|mut rest| {
+    pub fn decode(value: IVec) -> Result<Self> {
+        let place = value.strip_prefix(&MAGIC).and_then(|mut rest| {
             let (extent, offset) = (rest.try_get_u64().ok()?, rest.try_get_u64().ok()?);
             let length = rest.try_get_u32().ok().filter(|&l| l as usize <= MAX_CHUNK_BYTES)?;
             Some(Place { extent, offset, length })
         });
-        place.map_or(Self::Inline(value), Self::Extent)
+        place.map(|place| Self(value, place)).ok_or(StoreError::BadIndex)
+    }
+
+    pub fn copy(&self) -> Option<&[u8]> {
+        Some(&self.0[POINTER_BYTES..]).filter(|copy| !copy.is_empty())
+    }
+
+    fn digest(&self, id: ChunkId) -> u64 {
+        digest(&[&id.to_bytes()[..], &self.0[..POINTER_BYTES]].concat())
     }
 }
 
+/// What follows from the records.
 #[derive(Clone, Debug, Default)]
 pub struct Ledger {
     pub chunks: u64,
+    /// The sum of the records' digests.
+    sum: u64,
     /// The extent and offset before which every frame has been indexed.
     pub tail: (u64, u64),
     /// By extent, the bytes that records point to.
     pub live: BTreeMap<u64, u64>,
 }
 
-pub struct Index {
-    db: sled::Db,
-    dir: PathBuf,
-    /// sled's log, opened again so that it can be synced.
-    log: File,
-    salt: u64,
+impl Ledger {
+    fn add(&mut self, id: ChunkId, record: &Record) {
+        self.chunks += 1;
+        self.sum = self.sum.wrapping_add(record.digest(id));
+        *self.live.entry(record.1.extent).or_default() += record.1.bytes();
+    }
+
+    fn remove(&mut self, id: ChunkId, record: &Record) {
+        self.chunks = self.chunks.saturating_sub(1);
+        self.sum = self.sum.wrapping_sub(record.digest(id));
+        self.live
+            .entry(record.1.extent)
+            .and_modify(|live| *live = live.saturating_sub(record.1.bytes()));
+    }
 }
+
+pub struct Index(sled::Db);
 
 fn chunk_key(id: ChunkId) -> Vec<u8> {
     [&[CHUNK][..], &id.to_bytes()].concat()
 }
 
-fn live_key(extent: u64) -> Vec<u8> {
-    [&[LIVE][..], &extent.to_be_bytes()].concat()
-}
-
-fn number(bytes: &mut &[u8]) -> Result<u64> {
-    bytes.try_get_u64().map_err(|_| StoreError::BadRecord)
+fn chunk_id(key: &[u8]) -> Result<ChunkId> {
+    key.get(1..).and_then(ChunkId::from_bytes).ok_or(StoreError::BadIndex)
 }
 
 impl Index {
-    pub fn open(dir: PathBuf, salt: u64) -> Result<Self> {
+    /// Opens the index, or an empty one in place of one that cannot be trusted.
+    pub fn open(dir: &Path) -> Result<(Self, Ledger)> {
+        match catch_unwind(|| Self::open_checked(dir)).unwrap_or(Err(StoreError::BadIndex)) {
+            // sled gives this failure no kind of its own.
+            Err(error) if dir.exists() && !error.to_string().contains("acquire lock") => {
+                tracing::warn!(%error, "rebuilding the index from the extents");
+                fs::remove_dir_all(dir)?;
+                Self::open_checked(dir)
+            }
+            opened => opened,
+        }
+    }
+
+    fn open_checked(dir: &Path) -> Result<(Self, Ledger)> {
         // A kill during an earlier open can leave half a snapshot, which sled would then read.
-        for entry in fs::read_dir(&dir).into_iter().flatten() {
+        for entry in fs::read_dir(dir).into_iter().flatten() {
             let path = entry?.path();
             if path.extension().is_some_and(|extension| extension == "generating") {
                 fs::remove_file(path)?;
             }
         }
-        let db = sled::Config::new()
-            .path(&dir)
-            .cache_capacity(CACHE_BYTES)
-            .flush_every_ms(Some(BACKGROUND_FLUSH_MS))
-            .open()
-            .map_err(|cause| StoreError::Index { path: dir.clone(), cause })?;
-        // sled syncs neither its settings, nor the snapshot that it has just made, nor their names.
-        for entry in fs::read_dir(&dir)? {
-            File::open(entry?.path())?.sync_all()?;
+        let config = sled::Config::new().path(dir).cache_capacity(CACHE_BYTES);
+        let db = config.flush_every_ms(Some(BACKGROUND_FLUSH_MS)).open()?;
+        let mut ledger = Ledger::default();
+        for row in db.scan_prefix([CHUNK]) {
+            let (key, value) = row?;
+            ledger.add(chunk_id(&key)?, &Record::decode(value)?);
         }
-        sync_dir(&dir)?;
-        sync_dir(parent(&dir))?;
-        Ok(Self { db, log: File::open(dir.join("db"))?, dir, salt })
+        let summary = db.get(SUMMARY)?.unwrap_or_else(|| [0; 24].as_slice().into());
+        let ([sum, extent, offset], []) = summary.as_chunks() else {
+            return Err(StoreError::BadIndex);
+        };
+        if u64::from_be_bytes(*sum) != ledger.sum {
+            return Err(StoreError::BadIndex);
+        }
+        ledger.tail = (u64::from_be_bytes(*extent), u64::from_be_bytes(*offset));
+        Ok((Self(db), ledger))
     }
 
     pub fn get(&self, id: ChunkId) -> Result<Option<Record>> {
-        Ok(self.db.get(chunk_key(id))?.map(Record::decode))
+        self.0.get(chunk_key(id))?.map(Record::decode).transpose()
     }
 
     pub fn list(&self, range: RangeInclusive<ChunkId>, limit: usize) -> Result<Vec<ChunkId>> {
-        let keys = self.db.range(chunk_key(*range.start())..=chunk_key(*range.end())).keys();
-        keys.take(limit)
-            .map(|key| key?.get(1..).and_then(ChunkId::from_bytes).ok_or(StoreError::BadRecord))
-            .collect()
-    }
-
-    /// Extents are numbered from one, which leaves zero for frames inside sled.
-    fn seed(&self) -> Seed {
-        [self.salt, 0, 0]
-    }
-
-    pub fn inline(&self, frame: &Frame) -> Record {
-        Record::Inline([&frame.head(self.seed())[..], &frame.payload].concat().into())
-    }
-
-    pub fn read_inline(
-        &self,
-        id: ChunkId,
-        stored: &IVec,
-        range: Option<Range<usize>>,
-    ) -> Result<Bytes> {
-        frame::read(id, self.seed(), stored, range, |part| {
-            stored.get(part).map(Bytes::copy_from_slice).ok_or(StoreError::Damaged(id))
-        })
-    }
-
-    pub fn ledger(&self) -> Result<Ledger> {
-        let mut ledger = Ledger::default();
-        if let Some(totals) = self.db.get(TOTALS)? {
-            let totals = &mut &totals[..];
-            ledger.chunks = number(totals)?;
-            ledger.tail = (number(totals)?, number(totals)?);
-        }
-        for row in self.db.scan_prefix([LIVE]) {
-            let (key, live) = row?;
-            ledger.live.insert(number(&mut &key[1..])?, number(&mut &live[..])?);
-        }
-        Ok(ledger)
-    }
-
-    /// Makes all batches so far durable, which sled's own flush does not: it never syncs the
-    /// drive's cache, nor the files in `blobs/` that hold its larger pages.
-    pub fn sync(&self) -> Result<()> {
-        self.db.flush()?;
-        if fs::read_dir(self.dir.join("blobs"))?.next().is_some() {
-            self.sync_blobs()?;
-        }
-        Ok(self.log.sync_data()?)
-    }
-
-    #[cfg(target_os = "linux")]
-    fn sync_blobs(&self) -> io::Result<()> {
-        Ok(rustix::fs::syncfs(&self.log)?)
-    }
-
-    #[cfg(not(target_os = "linux"))]
-    fn sync_blobs(&self) -> io::Result<()> {
-        let blobs = self.dir.join("blobs");
-        for entry in fs::read_dir(&blobs)? {
-            match File::open(entry?.path()) {
-                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-                file => file?.sync_all()?,
-            }
-        }
-        sync_dir(&blobs)
+        let keys = self.0.range(chunk_key(*range.start())..=chunk_key(*range.end())).keys();
+        keys.take(limit).map(|key| chunk_id(&key?)).collect()
     }
 
     pub fn bytes_on_disk(&self) -> Result<u64> {
-        Ok(self.db.size_on_disk()?)
+        Ok(self.0.size_on_disk()?)
     }
 }
 
@@ -211,18 +174,9 @@ impl Batch {
 
     pub fn set(&mut self, index: &Index, id: ChunkId, record: Option<Record>) -> Result<()> {
         let old = self.get(index, id)?;
-        self.ledger.chunks =
-            (self.ledger.chunks + u64::from(record.is_some())).saturating_sub(old.is_some().into());
-        if let Some(Record::Extent(place)) = old
-            && let Some(live) = self.ledger.live.get_mut(&place.extent)
-        {
-            *live = live.saturating_sub(place.bytes());
-            self.touched.push(place.extent);
-        }
-        if let Some(Record::Extent(place)) = &record {
-            *self.ledger.live.entry(place.extent).or_default() += place.bytes();
-            self.touched.push(place.extent);
-        }
+        old.iter().for_each(|old| self.ledger.remove(id, old));
+        record.iter().for_each(|record| self.ledger.add(id, record));
+        self.touched.extend(old.iter().chain(&record).map(|record| record.1.extent));
         self.records.insert(id, record);
         Ok(())
     }
@@ -237,22 +191,14 @@ impl Batch {
         let mut batch = sled::Batch::default();
         for (id, record) in self.records.drain() {
             match record {
-                Some(record) => batch.insert(chunk_key(id), record.encode()),
+                Some(record) => batch.insert(chunk_key(id), record.0),
                 None => batch.remove(chunk_key(id)),
             }
         }
-        let mut touched = std::mem::take(&mut self.touched);
-        touched.sort_unstable();
-        touched.dedup();
-        for &extent in &touched {
-            match self.ledger.live.get(&extent) {
-                Some(live) => batch.insert(live_key(extent), &live.to_be_bytes()),
-                None => batch.remove(live_key(extent)),
-            }
-        }
-        let Ledger { chunks, tail: (extent, offset), .. } = self.ledger;
-        batch.insert(TOTALS, [chunks, extent, offset].map(u64::to_be_bytes).as_flattened());
-        index.db.apply_batch(batch)?;
-        Ok(touched)
+        let Ledger { sum, tail: (extent, offset), .. } = self.ledger;
+        batch.insert(SUMMARY, [sum, extent, offset].map(u64::to_be_bytes).as_flattened());
+        index.0.apply_batch(batch)?;
+        self.touched.dedup();
+        Ok(std::mem::take(&mut self.touched))
     }
 }

@@ -1,14 +1,16 @@
-//! The chunk store: every chunk is a record in sled, and large payloads lie in extent files.
+//! The chunk store: every chunk is a frame in an extent file, and a record in sled that points to it.
 //!
 //! One thread makes all changes, in groups that share a sync (`writer`). Extents describe
-//! themselves, so they double as the log: a chunk in an extent is safe once the extent is synced,
-//! and whatever sled had not yet written is indexed again at start-up (`recover`). A chunk inside
-//! sled is safe once sled's own files are synced. Another thread rewrites extents that are partly
-//! dead (`compact`). Reads block, and take no lock of ours.
+//! themselves, so they double as the log: a chunk is safe once its extent is synced, and whatever
+//! sled has lost is indexed again at start-up (`recover`). A small chunk is also kept in its record,
+//! and served from there. Another thread rewrites extents that are partly dead (`compact`). Reads
+//! block, and take no lock of ours.
 
 mod compact;
 mod extents;
 mod frame;
+#[cfg(test)]
+mod fuzz;
 mod index;
 mod recover;
 mod space;
@@ -18,17 +20,18 @@ mod writer;
 
 use std::io;
 use std::ops::{Range, RangeInclusive};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
+use std::time::Duration;
 
 use binom_proto::v1::{ChunkId, Reason, Refusal, Usage};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::{oneshot, watch};
 
-use extents::Extents;
-pub use frame::Frame;
+use extents::{Extents, Place};
+pub use frame::{Frame, Header};
 use index::{Index, Record};
 use space::Space;
 use writer::{Change, Job, Writer};
@@ -36,6 +39,9 @@ use writer::{Change, Job, Writer};
 /// sled writes several bytes for each that it keeps, and is slow to give space back, so it gets
 /// only payloads not much larger than the record that would point to them.
 pub const DEFAULT_INLINE_LIMIT: u64 = 512;
+
+/// sled can hang after a failed write, and so can a dying disk.
+const STUCK_AFTER: Duration = Duration::from_secs(120);
 
 const INDEX_DIR: &str = "index";
 const EXTENT_DIR: &str = "extents";
@@ -56,10 +62,10 @@ pub enum StoreError {
     Io(Arc<io::Error>),
     #[error("sled: {0}")]
     Sled(sled::Error),
-    #[error("the index holds a record that is damaged or of a newer format")]
-    BadRecord,
-    #[error("cannot open {path}: {cause}; move it aside to have it rebuilt from the extents")]
-    Index { path: PathBuf, cause: sled::Error },
+    #[error("the index is damaged; it is rebuilt at the next start")]
+    BadIndex,
+    #[error("the disk has not answered for {} s", STUCK_AFTER.as_secs())]
+    Stuck,
     #[error("it holds live bytes that cannot be matched to a chunk; a scrub will replace them")]
     Unaccounted,
     #[error("the store has stopped")]
@@ -96,11 +102,14 @@ impl From<StoreError> for tonic::Status {
 
 type Result<T, E = StoreError> = std::result::Result<T, E>;
 
+/// How to run a store.
 #[derive(Clone, Copy, Debug)]
 pub struct Options {
     /// A number of this store's own, which its frame headers are checked with.
     pub salt: u64,
+    /// Chunks of up to this many bytes are kept in sled itself.
     pub inline_limit: u64,
+    /// The most disk space to use.
     pub capacity: Option<u64>,
 }
 
@@ -109,6 +118,31 @@ struct Disk {
     index: Index,
     extents: Extents,
     space: Mutex<Space>,
+    inline_limit: u64,
+    failure: watch::Sender<Option<StoreError>>,
+}
+
+impl Disk {
+    fn record(&self, place: Place, frame: &Frame) -> Record {
+        match u64::from(place.length) <= self.inline_limit {
+            true => Record::new(place, &[&self.extents.head(&place, frame), &frame.payload]),
+            false => Record::new(place, &[]),
+        }
+    }
+
+    /// Ends the store. The first cause is the one that is reported.
+    fn fail(&self, cause: &StoreError) {
+        self.failure.send_modify(|failure| _ = failure.get_or_insert_with(|| cause.clone()));
+    }
+
+    /// Passes a result on. sled does not get over an error, and a new start does.
+    fn noting<T>(&self, result: Result<T>) -> Result<T> {
+        use StoreError::{BadIndex, Sled, Stopped, Stuck};
+        if let Err(cause @ (Sled(_) | BadIndex | Stuck | Stopped)) = &result {
+            self.fail(cause);
+        }
+        result
+    }
 }
 
 /// Whether a store was ever opened in `dir`.
@@ -116,16 +150,44 @@ pub fn exists(dir: &Path) -> bool {
     dir.join(EXTENT_DIR).exists()
 }
 
+/// What a node asks of its store.
+#[tonic::async_trait]
+pub trait Chunks: Send + Sync {
+    /// Stores chunks, and returns once they and all earlier ones are synced.
+    async fn put(&self, frames: Vec<Frame>) -> Result<()>;
+
+    /// Deletes chunks. A crash may bring them back.
+    async fn delete(&self, ids: Vec<ChunkId>) -> Result<()>;
+
+    /// Completes if a sync or the index fails. What the disk holds is then unknown until a new start.
+    async fn failed(&self) -> StoreError;
+
+    /// Reads a range of a chunk, verifying the blocks that it touches. Without a range it reads
+    /// all of the chunk as it would outlast the index. Blocks.
+    fn read(&self, id: ChunkId, range: Option<Range<usize>>) -> Result<Bytes>;
+
+    /// Whether the chunk has a record, and its extent is long enough to hold it. Blocks.
+    fn contains(&self, id: ChunkId) -> Result<bool>;
+
+    /// The first `limit` ids in a range. Blocks.
+    fn list(&self, range: RangeInclusive<ChunkId>, limit: usize) -> Result<Vec<ChunkId>>;
+
+    /// Its space and its number of chunks.
+    fn usage(&self) -> Usage;
+}
+
+/// The chunks in a directory.
 pub struct Store {
     disk: Arc<Disk>,
     /// Unbounded in type only: each caller waits for its answer, and callers are admitted.
     jobs: mpsc::Sender<Job>,
-    failure: watch::Receiver<Option<StoreError>>,
+
     /// Dropped after `jobs`, whose end is what stops the writer.
     _threads: Threads,
 }
 
 struct Threads {
+    disk: Arc<Disk>,
     stop_compacting: mpsc::Sender<()>,
     handles: Vec<JoinHandle<()>>,
 }
@@ -133,6 +195,10 @@ struct Threads {
 impl Drop for Threads {
     fn drop(&mut self) {
         let _ = self.stop_compacting.send(());
+        if self.disk.failure.borrow().is_some() {
+            // The threads may be stuck, and so may sled's last flush.
+            return std::mem::forget(self.disk.clone());
+        }
         for handle in self.handles.drain(..) {
             let _ = handle.join();
         }
@@ -143,58 +209,67 @@ impl Store {
     /// Opens or creates the store in a directory that the caller has locked. Blocks.
     pub fn open(dir: &Path, options: Options) -> Result<Self> {
         let extents = Extents::open(dir.join(EXTENT_DIR), options.salt)?;
-        let index = Index::open(dir.join(INDEX_DIR), options.salt)?;
+        let (index, ledger) = Index::open(&dir.join(INDEX_DIR))?;
         let space = Mutex::new(Space::measure(dir, options.capacity)?);
-        let disk = Arc::new(Disk { index, extents, space });
-        let writer = Writer::new(disk.clone(), recover::run(&disk)?, options.inline_limit)?;
+        let (inline_limit, failure) = (options.inline_limit, watch::Sender::new(None));
+        let disk = Arc::new(Disk { index, extents, space, inline_limit, failure });
+        let writer = Writer::new(disk.clone(), recover::run(&disk, ledger)?)?;
 
         let (jobs, queue) = mpsc::channel();
-        let (fail, failure) = watch::channel(None);
+
         let (stop_compacting, stop) = mpsc::channel();
         let spawn = |name: &str| thread::Builder::new().name(name.to_owned());
-        let (compacted, compactor_jobs) = (disk.clone(), jobs.clone());
+        let (written, compacted, compactor_jobs) = (disk.clone(), disk.clone(), jobs.clone());
         let handles = vec![
-            spawn("writer").spawn(move || drop(fail.send_replace(writer.run(&queue).err())))?,
+            spawn("writer")
+                .spawn(move || writer.run(&queue).unwrap_or_else(|cause| written.fail(&cause)))?,
             spawn("compactor").spawn(move || compact::run(&compacted, &compactor_jobs, &stop))?,
         ];
-        Ok(Self { disk, jobs, failure, _threads: Threads { stop_compacting, handles } })
-    }
-
-    /// Stores chunks, and returns once they and all earlier ones are synced.
-    pub async fn put(&self, frames: Vec<Frame>) -> Result<()> {
-        self.submit(Change::Put(frames)).await
-    }
-
-    pub async fn delete(&self, ids: Vec<ChunkId>) -> Result<()> {
-        self.submit(Change::Delete(ids)).await
+        Ok(Self { disk: disk.clone(), jobs, _threads: Threads { disk, stop_compacting, handles } })
     }
 
     async fn submit(&self, change: Change) -> Result<()> {
         let (done, answer) = oneshot::channel();
         self.jobs.send(Job { change, done }).map_err(|_| StoreError::Stopped)?;
-        answer.await.unwrap_or(Err(StoreError::Stopped))
+        let answer =
+            tokio::time::timeout(STUCK_AFTER, answer).await.unwrap_or(Ok(Err(StoreError::Stuck)));
+        self.disk.noting(answer.unwrap_or(Err(StoreError::Stopped)))
     }
 
-    /// Completes if a sync fails. What the disk holds is then unknown, so the store is finished.
-    pub async fn failed(&self) -> StoreError {
-        let mut failure = self.failure.clone();
+    fn record(&self, id: ChunkId) -> Result<Option<Record>> {
+        self.disk.noting(self.disk.index.get(id))
+    }
+}
+
+#[tonic::async_trait]
+impl Chunks for Store {
+    async fn put(&self, frames: Vec<Frame>) -> Result<()> {
+        self.submit(Change::Put(frames)).await
+    }
+
+    async fn delete(&self, ids: Vec<ChunkId>) -> Result<()> {
+        self.submit(Change::Delete(ids)).await
+    }
+
+    async fn failed(&self) -> StoreError {
+        let mut failure = self.disk.failure.subscribe();
         let seen = failure.wait_for(Option::is_some).await.ok().and_then(|cause| cause.clone());
         seen.unwrap_or(StoreError::Stopped)
     }
 
-    /// Reads a range of a chunk, or all of it, verifying the blocks that it touches. Blocks.
-    pub fn read(&self, id: ChunkId, range: Option<Range<usize>>) -> Result<Bytes> {
-        let mut record = self.disk.index.get(id)?;
+    fn read(&self, id: ChunkId, range: Option<Range<usize>>) -> Result<Bytes> {
+        let mut record = self.record(id)?;
         loop {
-            let read = match record.as_ref().ok_or(StoreError::Absent(id))? {
-                Record::Inline(stored) => self.disk.index.read_inline(id, stored, range.clone()),
-                Record::Extent(place) => self.disk.extents.read(id, place, range.clone()),
+            let found = record.as_ref().ok_or(StoreError::Absent(id))?;
+            let read = match found.copy().zip(range.clone()) {
+                Some((copy, range)) => self.disk.extents.read_copy(id, &found.1, copy, range),
+                None => self.disk.extents.read(id, &found.1, range.clone()),
             };
             if !matches!(read, Err(StoreError::Absent(_))) {
                 return read;
             }
             // The extent is gone. Compaction does that, after it has moved the chunk.
-            let now = self.disk.index.get(id)?;
+            let now = self.record(id)?;
             if now == record {
                 return read;
             }
@@ -202,23 +277,17 @@ impl Store {
         }
     }
 
-    /// Whether the chunk has a record, and its extent is long enough to hold it. Blocks.
-    pub fn contains(&self, id: ChunkId) -> Result<bool> {
-        Ok(match self.disk.index.get(id)? {
-            None => false,
-            Some(Record::Inline(_)) => true,
-            Some(Record::Extent(place)) => {
-                self.disk.space.lock().holds(&place) || self.read(id, Some(0..0)).is_ok()
-            }
-        })
+    fn contains(&self, id: ChunkId) -> Result<bool> {
+        let Some(record) = self.record(id)? else { return Ok(false) };
+        let counted = self.disk.space.lock().holds(&record.1);
+        Ok(counted || self.read(id, None).is_ok())
     }
 
-    /// The first `limit` ids in a range. Blocks.
-    pub fn list(&self, range: RangeInclusive<ChunkId>, limit: usize) -> Result<Vec<ChunkId>> {
-        self.disk.index.list(range, limit)
+    fn list(&self, range: RangeInclusive<ChunkId>, limit: usize) -> Result<Vec<ChunkId>> {
+        self.disk.noting(self.disk.index.list(range, limit))
     }
 
-    pub fn usage(&self) -> Usage {
+    fn usage(&self) -> Usage {
         self.disk.space.lock().usage()
     }
 }

@@ -1,11 +1,13 @@
-//! Every test that takes an inline limit runs twice: with extents, and with everything in sled.
+//! Every test that takes an inline limit runs twice: with the default, and with everything in sled too.
 
 use std::fs;
 use std::os::unix::fs::FileExt;
-use std::time::{Duration, Instant};
+use std::path::PathBuf;
+use std::time::Instant;
 
 use rand::rngs::StdRng;
-use rand::{RngCore, SeedableRng};
+use rand::seq::IteratorRandom;
+use rand::{Rng, RngCore, SeedableRng};
 
 use super::*;
 
@@ -81,7 +83,8 @@ on_both!(
     deleted_chunks_stay_deleted,
     concurrent_writers_are_all_stored,
     a_full_store_refuses_puts_and_still_reads_and_deletes,
-    the_other_inline_limit_opens_the_same_data
+    the_other_inline_limit_opens_the_same_data,
+    an_index_that_is_damaged_in_any_way_is_rebuilt_with_nothing_lost
 );
 
 async fn chunks_and_ranges_read_back_after_a_restart(limit: u64) {
@@ -90,7 +93,10 @@ async fn chunks_and_ranges_read_back_after_a_restart(limit: u64) {
     for length in SIZES {
         put(&store, length as u64, length).await.unwrap();
     }
-    assert_eq!(extent_files(dir.path()).is_empty(), limit == u64::MAX);
+    for length in SIZES {
+        let copied = store.record(id(length as u64)).unwrap().unwrap().copy().is_some();
+        assert_eq!(copied, length as u64 <= limit);
+    }
     drop(store);
     let store = open(dir.path(), limit);
     for length in SIZES {
@@ -152,6 +158,41 @@ async fn the_other_inline_limit_opens_the_same_data(limit: u64) {
     put(&open(dir.path(), limit), 1, 300_000).await.unwrap();
     let store = open(dir.path(), if limit == u64::MAX { 0 } else { u64::MAX });
     assert_eq!(store.read(id(1), None).unwrap(), payload(1, 300_000));
+}
+
+async fn an_index_that_is_damaged_in_any_way_is_rebuilt_with_nothing_lost(limit: u64) {
+    let dir = tempfile::tempdir().unwrap();
+    let (index, mut random) = (dir.path().join(INDEX_DIR), StdRng::seed_from_u64(1));
+    let length = |blob| SIZES[blob as usize % 7];
+    for blob in 0..24 {
+        let store = open(dir.path(), limit);
+        for earlier in 0..blob {
+            let read = store.read(id(earlier), Some(0..length(earlier)));
+            assert_eq!(read.unwrap(), payload(earlier, length(earlier)));
+        }
+        put(&store, blob, length(blob)).await.unwrap();
+        drop(store);
+        let files = fs::read_dir(&index).unwrap().map(|entry| entry.unwrap().path());
+        let file = files.filter(|path| path.is_file()).choose(&mut random).unwrap();
+        let mut bytes = fs::read(&file).unwrap();
+        let at = random.random_range(0..=bytes.iter().rposition(|&byte| byte > 1).unwrap_or(0));
+        match blob % 4 {
+            0 => bytes.truncate(at),
+            1 => bytes.iter_mut().skip(at).take(512).for_each(|byte| *byte = 0),
+            2 => bytes.iter_mut().skip(at).take(1).for_each(|byte| *byte ^= 1),
+            _ => random.fill_bytes(&mut bytes),
+        }
+        fs::write(file, bytes).unwrap();
+    }
+}
+
+#[tokio::test]
+async fn a_record_that_sled_has_dropped_in_silence_is_noticed() {
+    let dir = tempfile::tempdir().unwrap();
+    put(&open(dir.path(), 0), 1, 1000).await.unwrap();
+    let remove = |db: sled::Db| db.pop_min().unwrap().filter(|_| db.flush().is_ok());
+    wait_until(|| sled::open(dir.path().join(INDEX_DIR)).is_ok_and(|db| remove(db).is_some()));
+    assert_eq!(open(dir.path(), 0).read(id(1), None).unwrap(), payload(1, 1000));
 }
 
 #[tokio::test]

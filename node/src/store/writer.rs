@@ -10,7 +10,7 @@ use tokio::sync::oneshot;
 
 use super::extents::Place;
 use super::frame::{Frame, frame_bytes};
-use super::index::{Batch, Record};
+use super::index::Batch;
 use super::space::Space;
 use super::{Disk, Result, StoreError};
 
@@ -43,7 +43,8 @@ struct Group {
     appended: bool,
     /// Extents that filled up, to be synced with the rest.
     closed: Vec<File>,
-    inlined: bool,
+    /// Of the copies that sled is to keep.
+    copied_bytes: u64,
     retired: Vec<u64>,
 }
 
@@ -52,15 +53,14 @@ pub struct Writer {
     batch: Batch,
     /// The extent at the ledger's tail, once it has been created.
     open: Option<File>,
-    inline_limit: u64,
     group: Group,
 }
 
 impl Writer {
-    pub fn new(disk: Arc<Disk>, batch: Batch, inline_limit: u64) -> Result<Self> {
+    pub fn new(disk: Arc<Disk>, batch: Batch) -> Result<Self> {
         let index_bytes = disk.index.bytes_on_disk()?;
         disk.space.lock().index_bytes = index_bytes;
-        Ok(Self { disk, batch, open: None, inline_limit, group: Group::default() })
+        Ok(Self { disk, batch, open: None, group: Group::default() })
     }
 
     /// Works until every sender is gone, or until a group cannot be made durable.
@@ -75,12 +75,15 @@ impl Writer {
                 }
             }
             let committed = self.commit();
+            if let Err(cause) = &committed {
+                self.disk.fail(cause);
+            }
             for (done, staged) in answers {
                 let _ = done.send(committed.clone().and(staged));
             }
             committed?;
         }
-        self.disk.index.sync()
+        Ok(())
     }
 
     fn stage(&mut self, change: Change) -> Result<()> {
@@ -89,14 +92,7 @@ impl Writer {
             Change::Put(frames) => {
                 self.reserve(frames.iter(), Space::room)?;
                 disk.space.lock().last_change = Instant::now();
-                for frame in frames {
-                    let record = match u64::from(frame.header.length) <= self.inline_limit {
-                        true => disk.index.inline(&frame),
-                        false => Record::Extent(self.append(&frame)?),
-                    };
-                    self.group.inlined |= matches!(record, Record::Inline(_));
-                    self.batch.set(&disk.index, frame.header.id, Some(record))?;
-                }
+                frames.iter().try_for_each(|frame| self.store(frame))?;
             }
             Change::Delete(ids) => {
                 disk.space.lock().last_change = Instant::now();
@@ -107,10 +103,12 @@ impl Writer {
             Change::Relocate(frames) => {
                 self.reserve(frames.iter().map(|(frame, _)| frame), Space::room_to_compact)?;
                 for (frame, from) in frames {
-                    let id = frame.header.id;
-                    if self.batch.get(&disk.index, id)? == Some(Record::Extent(from)) {
-                        let to = self.append(&frame)?;
-                        self.batch.set(&disk.index, id, Some(Record::Extent(to)))?;
+                    if self
+                        .batch
+                        .get(&disk.index, frame.header.id)?
+                        .is_some_and(|record| record.1 == from)
+                    {
+                        self.store(&frame)?;
                     }
                 }
             }
@@ -136,6 +134,13 @@ impl Writer {
         }
         self.group.bytes += bytes;
         Ok(())
+    }
+
+    fn store(&mut self, frame: &Frame) -> Result<()> {
+        let place = self.append(frame)?;
+        let record = self.disk.record(place, frame);
+        self.group.copied_bytes += record.copy().map_or(0, |copy| copy.len() as u64);
+        self.batch.set(&self.disk.index, frame.header.id, Some(record))
     }
 
     fn append(&mut self, frame: &Frame) -> Result<Place> {
@@ -172,26 +177,22 @@ impl Writer {
         }
     }
 
-    /// Frames are synced before any record points to them, and records before an extent that
-    /// they used to point to is removed.
+    /// Frames are synced before any record points to them, and before the extent that they were
+    /// moved from is removed. sled need not be: start-up indexes again whatever it has lost.
     fn commit(&mut self) -> Result<()> {
         let group = std::mem::take(&mut self.group);
         let open = self.open.iter().filter(|_| group.appended);
         group.closed.iter().chain(open).try_for_each(File::sync_data)?;
         self.publish_tail();
         let touched = self.batch.apply(&self.disk.index)?;
-        if group.inlined || !group.retired.is_empty() {
-            self.disk.index.sync()?;
-        }
+
         for &extent in &group.retired {
             self.disk.extents.remove(extent)?;
         }
 
         let mut space = self.disk.space.lock();
         space.chunks = self.batch.ledger.chunks;
-        if group.inlined {
-            space.index_bytes += group.bytes;
-        }
+        space.index_bytes += group.copied_bytes;
         for extent in touched {
             match self.batch.ledger.live.get(&extent) {
                 Some(&live) => space.set_live(extent, live),

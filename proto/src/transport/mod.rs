@@ -1,9 +1,13 @@
 //! Channels and servers: the one place where they get their tuning, token and TLS.
 
+mod admission;
+mod codec;
+mod connections;
 mod coordinators;
 mod credentials;
 mod server;
 pub mod trace;
+mod wire;
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -19,9 +23,10 @@ use crate::v1::admin_client::AdminClient;
 use crate::v1::catalog_client::CatalogClient;
 use crate::v1::membership_client::MembershipClient;
 use crate::v1::node_client::NodeClient;
+pub use codec::{Codec, decode};
 pub use coordinators::Coordinators;
 pub use credentials::{CLUSTER_NAME, Credentials};
-pub use server::{ListenError, advertised, listen, serve};
+pub use server::{ListenError, Port, listen};
 
 // With HTTP/2's default 64 KiB windows and 16 KiB frames, chunks move at a third of the speed.
 const STREAM_WINDOW: u32 = 4 << 20;
@@ -35,7 +40,7 @@ const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(10);
 const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// What the generated clients call through.
-pub type Authorized = InterceptedService<tonic::transport::Channel, credentials::Token>;
+pub type Authorized = InterceptedService<wire::Wire, credentials::Token>;
 
 /// A connection that is made when first used, and again whenever it breaks. A host name is looked
 /// up each time.
@@ -65,7 +70,10 @@ impl Channel {
         if let Some(tls) = tls {
             endpoint = endpoint.tls_config(tls).map_err(Refusal::invalid)?;
         }
-        Ok(Self(InterceptedService::new(endpoint.connect_lazy(), credentials.token.clone())))
+        Ok(Self(InterceptedService::new(
+            wire::Wire::new(&endpoint, bare),
+            credentials.token.clone(),
+        )))
     }
 
     /// The service of a node.

@@ -7,15 +7,17 @@ use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tonic::service::{InterceptorLayer, Routes};
 use tonic::transport::Server;
-use tonic::transport::server::TcpIncoming;
+
 use tonic::{Request, Status};
 
+use super::admission::{Admitting, Room};
 use super::trace::Traced;
 use super::{
     CONNECTION_WINDOW, Channel, Credentials, FRAME_BYTES, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT,
-    STREAM_WINDOW, cause,
+    STREAM_WINDOW, cause, connections,
 };
 use crate::v1::Refusal;
+use crate::world::SIMULATED;
 
 /// Calls in progress on one connection. Further ones wait at the caller.
 const MAX_STREAMS: u32 = 1024;
@@ -41,23 +43,57 @@ pub async fn listen(address: SocketAddr) -> Result<(TcpListener, SocketAddr), Li
     Ok((listener, bound))
 }
 
-/// The address that others are to use: the one that was given, or else the one listened on.
-pub fn advertised(
-    given: Option<&str>,
-    bound: SocketAddr,
-    credentials: &Credentials,
-) -> Result<String, Refusal> {
-    match given {
-        Some(address) => Channel::new(address, credentials).map(|_| address.to_owned()),
-        None if bound.ip().is_unspecified() => Err(Refusal::invalid(format!(
-            "others cannot reach {bound}: give --advertise HOST:PORT"
-        ))),
-        None => Ok(bound.to_string()),
+/// Where a node or a coordinator takes calls.
+pub struct Port {
+    /// A simulation has none.
+    listener: Option<TcpListener>,
+    /// The address that was taken.
+    pub bound: SocketAddr,
+}
+
+impl Port {
+    /// Takes a port.
+    pub async fn take(address: SocketAddr) -> Result<Self, ListenError> {
+        if SIMULATED.get().is_some() {
+            return Ok(Self { listener: None, bound: address });
+        }
+        let (listener, bound) = listen(address).await?;
+        Ok(Self { listener: Some(listener), bound })
+    }
+
+    /// The address that others are to use: the one that was given, or else the one listened on.
+    pub fn advertised(
+        &self,
+        given: Option<&str>,
+        credentials: &Credentials,
+    ) -> Result<String, Refusal> {
+        let bound = self.bound;
+        match given {
+            Some(address) => Channel::new(address, credentials).map(|_| address.to_owned()),
+            None if bound.ip().is_unspecified() => Err(Refusal::invalid(format!(
+                "others cannot reach {bound}: give --advertise HOST:PORT"
+            ))),
+            None => Ok(bound.to_string()),
+        }
+    }
+
+    /// Serves `routes`, health and reflection, until told to stop.
+    pub async fn serve(
+        self,
+        credentials: Credentials,
+        routes: Routes,
+        stop: CancellationToken,
+    ) -> Result<(), Refusal> {
+        if let Some(listener) = self.listener {
+            return serve(listener, credentials, routes, stop).await;
+        }
+        SIMULATED.get().inspect(|world| world.serve(self.bound, routes));
+        stop.cancelled().await;
+        Ok(())
     }
 }
 
-/// Serves `routes`, health and reflection, until told to stop.
-pub async fn serve(
+async fn serve(
     listener: TcpListener,
     credentials: Credentials,
     routes: Routes,
@@ -79,6 +115,7 @@ pub async fn serve(
         .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET);
     let reflection = reflection.build_v1().map_err(|error| failed(error.into()))?;
     let (_reporter, health) = tonic_health::server::health_reporter();
+    let room = Room::default();
     let serving = server
         .initial_stream_window_size(STREAM_WINDOW)
         .initial_connection_window_size(CONNECTION_WINDOW)
@@ -90,11 +127,9 @@ pub async fn serve(
         .http2_keepalive_timeout(Some(KEEPALIVE_TIMEOUT))
         .layer(tower::layer::layer_fn(Traced))
         .layer(InterceptorLayer::new(check))
+        .layer(tower::layer::layer_fn(move |inner| Admitting(inner, room.clone())))
         .add_routes(routes.add_service(health).add_service(reflection))
-        .serve_with_incoming_shutdown(
-            TcpIncoming::from(listener).with_nodelay(Some(true)),
-            stop.cancelled(),
-        );
+        .serve_with_incoming_shutdown(connections::accept(listener), stop.cancelled());
     let overdue = async {
         stop.cancelled().await;
         tokio::time::sleep(DRAIN).await;

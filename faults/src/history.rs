@@ -1,0 +1,132 @@
+//! What clients did to each key and what they saw, judged by the Porcupine checker.
+//!
+//! A key is a register. Every value that is written has a size of its own, which stands for it.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use porcupine_rs::{CheckResult, Model, Operation, check_operations_timeout};
+
+/// A search that takes this long has no answer, which counts as a failure.
+const PATIENCE: Duration = Duration::from_secs(120);
+
+/// A key's size, if it exists.
+pub type Value = Option<u64>;
+
+#[derive(Clone, Copy, Debug)]
+pub enum When {
+    Always,
+    Exists,
+    Is(Value),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Step {
+    Saw(Value),
+    Wrote(Value, When),
+    /// The condition did not hold.
+    Refused(When),
+    /// There was no answer. It takes effect at some later time, or never.
+    Sent(Value, When),
+}
+
+#[derive(Clone)]
+struct Register;
+
+impl Model for Register {
+    type State = Value;
+    type Op = Step;
+    type Metadata = ();
+
+    fn init() -> Value {
+        None
+    }
+
+    fn step(&state: &Value, &step: &Step) -> (bool, Value) {
+        let holds = |when| match when {
+            When::Always => true,
+            When::Exists => state.is_some(),
+            When::Is(value) => state == value,
+        };
+        match step {
+            Step::Saw(value) => (state == value, state),
+            Step::Wrote(value, when) => (holds(when), value),
+            Step::Refused(when) => (!holds(when), state),
+            Step::Sent(value, when) => (true, if holds(when) { value } else { state }),
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct History {
+    clock: AtomicI64,
+    /// By key, and by when each step began.
+    steps: Mutex<BTreeMap<String, BTreeMap<i64, (i64, Step)>>>,
+}
+
+impl History {
+    /// A moment that is later than all before.
+    pub fn now(&self) -> i64 {
+        self.clock.fetch_add(1, SeqCst)
+    }
+
+    /// Records a step that ends now, in place of what was recorded when it began.
+    pub fn record(&self, key: &str, began: i64, step: Step) {
+        let ended = if matches!(step, Step::Sent(..)) { i64::MAX } else { self.now() };
+        self.steps.lock().entry(key.to_owned()).or_default().insert(began, (ended, step));
+    }
+
+    /// The number of steps that were answered, or the steps of a key that no order explains.
+    pub fn judge(&self) -> Result<usize, String> {
+        let mut answered = 0;
+        for (key, steps) in &*self.steps.lock() {
+            let operation = |(&call_time, &(return_time, op))| Operation::<Register> {
+                client_id: None,
+                call_time,
+                return_time,
+                op,
+                metadata: None,
+            };
+            let operations: Vec<_> = steps.iter().map(operation).collect();
+            let verdict = check_operations_timeout(&operations, PATIENCE);
+            if verdict != CheckResult::Ok {
+                return Err(format!("{key} is not linearizable ({verdict:?}): {steps:?}"));
+            }
+            answered += steps.values().filter(|(ended, _)| *ended < i64::MAX).count();
+        }
+        Ok(answered)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Step::*;
+    use super::When::*;
+    use super::*;
+
+    fn in_turn(steps: &[Step]) -> bool {
+        let history = History::default();
+        steps.iter().for_each(|&step| history.record("key", history.now(), step));
+        history.judge().is_ok()
+    }
+
+    #[test]
+    fn lost_stale_resurrected_and_doubly_won_writes_are_caught() {
+        let (one, two) = (Wrote(Some(1), Always), Wrote(Some(2), Always));
+        assert!(!in_turn(&[one, Saw(None)]));
+        assert!(!in_turn(&[one, two, Saw(Some(1))]));
+        assert!(!in_turn(&[one, Wrote(None, Exists), Saw(Some(1))]));
+        assert!(!in_turn(&[Wrote(Some(1), Is(None)), Wrote(Some(2), Is(None))]));
+        assert!(!in_turn(&[one, Refused(Is(Some(1)))]));
+    }
+
+    #[test]
+    fn a_write_without_an_answer_takes_effect_at_most_once() {
+        let (sent, two) = (Sent(Some(1), Always), Wrote(Some(2), Always));
+        assert!(in_turn(&[sent, Saw(None)]));
+        assert!(in_turn(&[sent, two, Saw(Some(1))]));
+        assert!(!in_turn(&[sent, Saw(Some(1)), two, Saw(Some(1))]));
+    }
+}

@@ -1,0 +1,104 @@
+//! Whole clusters in one thread: the real client, nodes, coordinators, Raft and redb, over a
+//! simulated network, clock and chunk store. A seed decides everything.
+//!
+//! Each seed runs in a process of its own, since libraries keep state that outlives a runtime.
+//! `SEEDS=A..B` chooses them. `SEEDS=N BINOM_LOG=binom=debug,simulation=debug` tells one's story.
+#![cfg(target_os = "linux")]
+#![allow(clippy::unwrap_used)]
+
+mod audit;
+mod entropy;
+mod hosts;
+mod network;
+mod store;
+mod story;
+
+use std::ops::Range;
+use std::process::Command;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+use rustix::process::{Resource, Rlimit, setrlimit};
+
+const DEFAULT_SEEDS: Range<u64> = 0..8;
+
+/// Past these a run has made a huge allocation, or spins.
+const MEMORY_BYTES: u64 = 1 << 30;
+const CPU_SECONDS: u64 = 300;
+
+const VERDICT: &str = "verdict: ";
+
+/// Runs a seed, and returns its summary or all that it said.
+fn run(seed: u64) -> Result<String, String> {
+    // In memory where there is such a place, since syncs take no simulated time.
+    let dir = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
+    let mut command = Command::new(std::env::current_exe().unwrap());
+    command.args(["--exact", "one_seed", "--ignored", "--nocapture"]).current_dir(&dir);
+    let output = command.env("SEED", seed.to_string()).output().unwrap();
+    let said = String::from_utf8_lossy(&output.stderr);
+    if std::env::var_os("BINOM_LOG").is_some() {
+        eprintln!("{said}");
+    }
+    let verdict = said.lines().find_map(|line| line.strip_prefix(VERDICT));
+    verdict
+        .map(str::to_owned)
+        .ok_or_else(|| format!("seed {seed} failed ({}): {said}", output.status))
+}
+
+#[test]
+#[ignore = "the other tests run it, once for each seed"]
+fn one_seed() {
+    let Ok(seed) = std::env::var("SEED") else { return };
+    for (resource, limit) in [(Resource::Data, MEMORY_BYTES), (Resource::Cpu, CPU_SECONDS)] {
+        setrlimit(resource, Rlimit { current: Some(limit), maximum: Some(limit) }).unwrap();
+    }
+    // Tokio would keep a task's panic to itself.
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::exit(1);
+    }));
+    let seed = seed.parse().unwrap();
+    entropy::seed(seed);
+    // A new thread has drawn nothing yet.
+    let simulation = std::thread::Builder::new().stack_size(16 << 20).spawn(move || {
+        let mut builder = tokio::runtime::Builder::new_current_thread();
+        let runtime = builder.enable_time().start_paused(true).build().unwrap();
+        eprintln!("{VERDICT}{}", tokio::task::LocalSet::new().block_on(&runtime, story::run(seed)));
+        std::process::exit(0);
+    });
+    simulation.unwrap().join().unwrap();
+}
+
+#[test]
+fn nothing_is_lost_resurrected_or_leaked() {
+    let seeds = std::env::var("SEEDS").map_or(DEFAULT_SEEDS, |text| match text.split_once("..") {
+        Some((first, end)) => first.parse().unwrap()..end.parse().unwrap(),
+        None => text.parse().map(|only| only..only + 1).unwrap(),
+    });
+    let (next, failed) = (AtomicU64::new(seeds.start), Mutex::new(Vec::new()));
+    std::thread::scope(|scope| {
+        for _ in 0..std::thread::available_parallelism().unwrap().get() {
+            scope.spawn(|| {
+                while let Some(seed) =
+                    Some(next.fetch_add(1, Relaxed)).filter(|seed| seeds.contains(seed))
+                {
+                    match run(seed) {
+                        Ok(summary) => println!("seed {seed}: {summary}"),
+                        Err(failure) => {
+                            println!("{failure}");
+                            failed.lock().push(seed);
+                        }
+                    }
+                }
+            });
+        }
+    });
+    assert_eq!(*failed.lock(), [0; 0], "these seeds failed");
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    // The summary has a digest of every message and of when it was sent.
+    assert_eq!(run(1001).unwrap(), run(1001).unwrap());
+}

@@ -1,0 +1,99 @@
+//! A node's chunks in memory, with no more promised than the real store promises.
+
+use std::collections::BTreeMap;
+use std::ops::{Range, RangeInclusive};
+use std::sync::Arc;
+
+use binom_node::StoreError;
+use binom_node::store::{Chunks, Frame};
+use binom_proto::datadir::blocking;
+use binom_proto::v1::{ChunkId, Usage};
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+const CAPACITY_BYTES: u64 = 1 << 40;
+
+#[derive(Clone, Default)]
+pub struct Content {
+    /// `None` is a chunk that has rotted.
+    pub chunks: BTreeMap<ChunkId, Option<Bytes>>,
+    /// The latest deletions, which a crash undoes.
+    deleted: Vec<(ChunkId, Option<Bytes>)>,
+    pub full: bool,
+}
+
+#[derive(Clone, Default)]
+pub struct Disk(pub Arc<Mutex<Content>>);
+
+impl Disk {
+    /// What the next start finds. The crashed process keeps this one to itself.
+    pub fn after_crash(&self) -> Self {
+        let mut content = self.0.lock().clone();
+        for (id, bytes) in std::mem::take(&mut content.deleted) {
+            content.chunks.entry(id).or_insert(bytes);
+        }
+        Self(Arc::new(Mutex::new(content)))
+    }
+}
+
+#[tonic::async_trait]
+impl Chunks for Disk {
+    async fn put(&self, frames: Vec<Frame>) -> Result<(), StoreError> {
+        let content = self.0.clone();
+        blocking(move || {
+            let mut content = content.lock();
+            if content.full && !frames.is_empty() {
+                return Err(StoreError::Full);
+            }
+            content
+                .chunks
+                .extend(frames.into_iter().map(|frame| (frame.header.id, Some(frame.payload))));
+            Ok(())
+        })
+        .await
+    }
+
+    async fn delete(&self, ids: Vec<ChunkId>) -> Result<(), StoreError> {
+        let content = self.0.clone();
+        blocking(move || {
+            let mut content = content.lock();
+            content.deleted = ids.iter().filter_map(|id| content.chunks.remove_entry(id)).collect();
+        })
+        .await;
+        Ok(())
+    }
+
+    async fn failed(&self) -> StoreError {
+        std::future::pending().await
+    }
+
+    fn read(&self, id: ChunkId, range: Option<Range<usize>>) -> Result<Bytes, StoreError> {
+        let stored = self.0.lock().chunks.get(&id).cloned();
+        let bytes = stored.ok_or(StoreError::Absent(id))?.ok_or(StoreError::Damaged(id))?;
+        let range = range.unwrap_or(0..bytes.len());
+        bytes.get(range).map(|part| bytes.slice_ref(part)).ok_or(StoreError::Range(id))
+    }
+
+    fn contains(&self, id: ChunkId) -> Result<bool, StoreError> {
+        Ok(self.0.lock().chunks.contains_key(&id))
+    }
+
+    fn list(
+        &self,
+        range: RangeInclusive<ChunkId>,
+        limit: usize,
+    ) -> Result<Vec<ChunkId>, StoreError> {
+        Ok(self.0.lock().chunks.range(range).take(limit).map(|(&id, _)| id).collect())
+    }
+
+    fn usage(&self) -> Usage {
+        let content = self.0.lock();
+        let free_bytes = if content.full { 0 } else { CAPACITY_BYTES };
+        Usage {
+            capacity_bytes: CAPACITY_BYTES,
+            free_bytes,
+            chunks: content.chunks.len() as u64,
+            ..Usage::default()
+        }
+    }
+}

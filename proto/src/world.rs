@@ -1,0 +1,41 @@
+//! The seam at which a simulation stands in for the network, the wall clock and the disk's delays.
+//!
+//! No real process sets a world. Everything else that a run depends on is Tokio's clock and the
+//! operating system's randomness, which a simulation replaces without our help.
+
+use std::net::SocketAddr;
+use std::sync::OnceLock;
+use std::time::SystemTime;
+
+use futures::future::BoxFuture;
+use tonic::Status;
+use tonic::body::Body;
+use tonic::service::Routes;
+
+/// What lies outside the processes of a cluster.
+pub trait World: Sync {
+    /// Carries a call to whoever serves at an address.
+    fn call(
+        &'static self,
+        address: &str,
+        request: http::Request<Body>,
+    ) -> BoxFuture<'static, Result<http::Response<Body>, Status>>;
+
+    /// Has the calls to an address answered by these routes.
+    fn serve(&self, address: SocketAddr, routes: Routes);
+
+    /// Passes the time that some work on another thread would take.
+    fn pause(&self) -> BoxFuture<'static, ()>;
+
+    /// The wall clock.
+    fn now(&self) -> SystemTime;
+}
+
+/// Set once, before anything else runs.
+pub static SIMULATED: OnceLock<&'static dyn World> = OnceLock::new();
+
+/// Microseconds since 1970.
+pub fn now_us() -> u64 {
+    let now = SIMULATED.get().map_or_else(SystemTime::now, |world| world.now());
+    now.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |time| time.as_micros() as u64)
+}
