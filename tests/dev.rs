@@ -9,7 +9,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use crate::harness::{MIB, Process, binom, data, disk, until};
 
 /// Starts the default local cluster of a home, and returns once it is ready.
-fn dev(home: &Path, flags: &[&str]) -> (Process, PathBuf) {
+pub fn dev(home: &Path, flags: &[&str]) -> (Process, PathBuf) {
     let mut process =
         Process::spawn(binom(home, &[&["dev", "--port", "0"], flags].concat()), &home.join("log"));
     assert!(process.first_line().contains("ready"));
@@ -22,7 +22,7 @@ fn pid(dir: &Path, name: &str) -> Pid {
 }
 
 /// A process holds the lock of its directory until it dies.
-fn is_running(dir: &Path, name: &str) -> bool {
+pub fn is_running(dir: &Path, name: &str) -> bool {
     fs::File::open(dir.join(name).join("lock")).unwrap().try_lock().is_err()
 }
 

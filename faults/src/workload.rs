@@ -188,7 +188,8 @@ impl Workload {
         Ok(())
     }
 
-    async fn list(&self, client: &Client) -> Result<()> {
+    /// Lists every key.
+    pub async fn list(&self, client: &Client) -> Result<()> {
         let began = self.history.now();
         let page =
             client.list_page(&self.bucket, ListOptions::default().prefix(&self.prefix)).await?;

@@ -15,10 +15,14 @@ pub struct Run {
 pub fn binom(home: &Path, arguments: &[&str]) -> Run {
     let mut command = Command::new(env!("CARGO_BIN_EXE_binom"));
     command.args(arguments).env_clear().env("HOME", home).env("TMPDIR", home).current_dir(home);
-    Run { command, input: Vec::new() }
+    Run::of(command)
 }
 
 impl Run {
+    pub fn of(command: Command) -> Self {
+        Self { command, input: Vec::new() }
+    }
+
     pub fn input(self, input: &[u8]) -> Self {
         Self { input: input.to_vec(), ..self }
     }

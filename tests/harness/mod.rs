@@ -2,6 +2,8 @@
 
 mod command;
 pub mod disk;
+pub mod nemesis;
+mod network;
 mod process;
 
 use std::collections::BTreeMap;
@@ -11,12 +13,12 @@ use std::time::{Duration, Instant};
 use binom_client::{Client, ClusterStatus, NodeStatus, RepairStatus, StripeInfo};
 use bytes::Bytes;
 use futures::TryStreamExt;
-use rand::rngs::SmallRng;
-use rand::{RngCore, SeedableRng};
+
 use rustix::process::Signal;
 use tempfile::TempDir;
 
 pub use command::{Run, binom};
+use network::Network;
 pub use process::{Process, own_address};
 
 pub const BUCKET: &str = "bucket";
@@ -28,9 +30,7 @@ const PATIENCE: Duration = Duration::from_secs(120);
 
 /// The same bytes for the same seed.
 pub fn data(seed: u64, length: usize) -> Bytes {
-    let mut bytes = vec![0; length];
-    SmallRng::seed_from_u64(seed).fill_bytes(&mut bytes);
-    bytes.into()
+    binom_faults::content(seed, length).into()
 }
 
 /// Polls until `check` gives a value. What it gave last is shown if it never does.
@@ -76,6 +76,8 @@ pub struct Cluster {
     nodes: BTreeMap<usize, Process>,
     coordinator_flags: String,
     node_flags: String,
+    /// What every connection passes through, in a cluster that can be partitioned.
+    network: Option<Network>,
     dir: TempDir,
 }
 
@@ -96,8 +98,19 @@ impl Cluster {
         coordinator_flags: &str,
         node_flags: &str,
     ) -> Self {
+        Self::unstarted(coordinators, coordinator_flags, node_flags).launch(nodes).await
+    }
+
+    /// Three coordinators, and a network that can be cut.
+    pub async fn partitionable(nodes: usize, coordinator_flags: &str) -> Self {
+        let mut cluster = Self::unstarted(3, coordinator_flags, "");
+        cluster.network = Some(Network::default());
+        cluster.launch(nodes).await
+    }
+
+    pub fn unstarted(coordinators: usize, coordinator_flags: &str, node_flags: &str) -> Self {
         let peers: Vec<String> = (0..coordinators).map(|_| own_address()).collect();
-        let mut cluster = Self {
+        Self {
             client: Client::new(&peers.join(","), TOKEN).unwrap(),
             endpoint: peers.join(","),
             stored: BTreeMap::new(),
@@ -106,15 +119,32 @@ impl Cluster {
             nodes: BTreeMap::new(),
             coordinator_flags: coordinator_flags.to_owned(),
             node_flags: node_flags.to_owned(),
+            network: None,
             dir: tempfile::tempdir().unwrap(),
-        };
-        (0..coordinators).for_each(|index| cluster.start_coordinator(index));
-        cluster.all_vote().await;
-        cluster.start_nodes(0..nodes).await;
-        if nodes > 0 {
-            cluster.client.create_bucket(BUCKET, None).await.unwrap();
         }
-        cluster
+    }
+
+    async fn launch(mut self, nodes: usize) -> Self {
+        (0..self.peers.len()).for_each(|index| self.start_coordinator(index));
+        self.all_vote().await;
+        self.start_nodes(0..nodes).await;
+        if nodes > 0 {
+            self.client.create_bucket(BUCKET, None).await.unwrap();
+        }
+        self
+    }
+
+    fn spawn(&self, name: &str, arguments: &str) -> Process {
+        let arguments = Vec::from_iter(arguments.split_whitespace());
+        let process = Process::spawn(self.binom(&arguments), &self.path(format!("{name}.log")));
+        self.network.iter().for_each(|network| network.runs_as(name, process.0.id()));
+        process
+    }
+
+    /// The flags of a server that others reach at `address`.
+    fn listen(&self, name: &str, address: &str) -> String {
+        let behind = self.network.as_ref().map(|network| network.front(name, address));
+        format!("--listen {} --advertise {address}", behind.as_deref().unwrap_or(address))
     }
 
     /// A path inside the test's own directory.
@@ -136,12 +166,11 @@ impl Cluster {
 
     pub fn spawn_node(&mut self, index: usize, flags: &str) {
         let name = name(index);
-        let flags = self.node_flags.split_whitespace().chain(flags.split_whitespace());
-        let arguments: Vec<_> = ["node", "--dir", &name].into_iter().chain(flags).collect();
-        self.nodes.insert(
-            index,
-            Process::spawn(self.binom(&arguments), &self.path(format!("{name}.log"))),
-        );
+        let listen =
+            self.network.as_ref().map(|_| self.listen(&name, &own_address())).unwrap_or_default();
+        let process =
+            self.spawn(&name, &format!("node --dir {name} {listen} {} {flags}", self.node_flags));
+        self.nodes.insert(index, process);
     }
 
     /// Starts nodes, new or old, and waits until they are up.
@@ -183,12 +212,10 @@ impl Cluster {
     /// Returns once it listens.
     pub fn start_coordinator(&mut self, index: usize) {
         let (name, peers) = (format!("coordinator-{index}"), self.peers.join(","));
-        let fixed =
-            ["coordinator", "--dir", &name, "--listen", &self.peers[index], "--peers", &peers];
-        let arguments: Vec<_> =
-            fixed.into_iter().chain(self.coordinator_flags.split_whitespace()).collect();
-        let mut process = Process::spawn(self.binom(&arguments), &self.path(format!("{name}.log")));
-        assert_eq!(process.first_line(), self.peers[index]);
+        let (listen, flags) = (self.listen(&name, &self.peers[index]), &self.coordinator_flags);
+        let mut process = self
+            .spawn(&name, &format!("coordinator --dir {name} {listen} --peers {peers} {flags}"));
+        assert!(listen.contains(&process.first_line()));
         self.coordinators.insert(index, process);
     }
 

@@ -229,3 +229,31 @@ impl<K: Key + 'static, V: Message + Default + 'static> Table<K, V> {
         self.under(rows, &())?.map(|row| Ok(row?.1)).collect()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    type Mixed = ((u64, String), u32);
+
+    fn encoded(key: &Mixed) -> Vec<u8> {
+        Table::<Mixed, ()>::new(0).at(key).0.split_off(1)
+    }
+
+    proptest! {
+        #[test]
+        fn keys_read_back_and_sort_as_their_values(a in ((0..2u64, "[\0ab\u{10ffff}]{0,3}"), any::<u32>()), b in any::<Mixed>()) {
+            for b in [((a.0.0, "a".into()), b.1), b] {
+                prop_assert_eq!(encoded(&a).cmp(&encoded(&b)), a.cmp(&b));
+                prop_assert_eq!(Mixed::read(&mut &encoded(&b)[..]), Some(b));
+            }
+        }
+
+        #[test]
+        fn any_bytes_are_the_key_that_they_spell_or_none(bytes in prop::collection::vec(prop_oneof![0..3u8, any::<u8>()], 0..24)) {
+            prop_assert!(Mixed::read(&mut &bytes[..]).is_none_or(|key| bytes.starts_with(&encoded(&key))));
+        }
+    }
+}

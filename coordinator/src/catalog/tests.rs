@@ -238,3 +238,22 @@ fn an_older_copy_never_passes_for_the_original_and_collects_nothing_newer() {
     assert!(members::check_mark(&simulation.rows, "node", early).is_ok());
     assert_eq!(chunks_after_sweep(&mut simulation), 10);
 }
+
+#[test]
+fn an_object_may_be_five_tebibytes_and_no_more() {
+    let mut rows = new().rows;
+    let part = |length| crate::records::Part {
+        blob: Some(crate::records::Blob { length, ..Default::default() }),
+        ..Default::default()
+    };
+    let mut edit = Edit {
+        rows: Undoable::new(&mut rows),
+        head: Head::default(),
+        time_ms: 0,
+        vacated: Vec::new(),
+    };
+    let mut attach =
+        |last| content::attach(&mut edit, &Default::default(), 1, &[part(4 << 40), part(last)]);
+    assert_eq!(attach(1 << 40).unwrap(), 5 << 40);
+    assert!(matches!(attach((1 << 40) + 1), Err(Fault::Refused(_))));
+}

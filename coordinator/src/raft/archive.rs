@@ -137,6 +137,26 @@ mod tests {
         write(Vec::from(rows).into_iter().map(Ok)).try_collect::<Vec<_>>().await.unwrap().concat()
     }
 
+    proptest::proptest! {
+        /// The checksum is right, so that the rows' own parser is reached.
+        #[test]
+        fn any_block_gives_rows_that_fit_in_it_or_an_error(
+            body in proptest::collection::vec(proptest::sample::select(&[0u8, 0, 0, 0, 1, 2, 255][..]), 1..40),
+        ) {
+            let input = [&MAGIC[..], &(body.len() as u32).to_be_bytes(), &seal(0, &body).to_be_bytes(), &body].concat();
+            let length = |rows: Vec<Row>| rows.iter().map(|(key, value)| 8 + key.len() + value.len()).sum::<usize>();
+            proptest::prop_assert!(read_block(&mut &input[..], 0).ok().is_none_or(|rows| length(rows) == body.len()));
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_reader_that_stalls_gets_an_error_and_no_end() {
+        let rows = (0..40).map(|number| Ok((vec![number], vec![number; 50_000])));
+        let stalled = write(rows);
+        tokio::time::sleep(2 * STALLED_AFTER).await;
+        assert!(stalled.try_collect::<Vec<_>>().await.is_err());
+    }
+
     #[tokio::test]
     async fn rows_come_back_across_blocks() {
         let rows: Vec<Row> = (0..40).map(|number| (vec![number], vec![number; 50_000])).collect();

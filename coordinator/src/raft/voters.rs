@@ -52,9 +52,9 @@ impl Replica {
             {
                 return Ok(());
             }
-            let mut all: BTreeSet<&str> =
-                peers.iter().chain(recorded.values()).map(|peer| &peer[..]).collect();
-            all.insert(address);
+            // Its own former address may be anyone's by now.
+let others = recorded.iter().filter(|(id, _)| **id != self.id).map(|(_, address)| address);
+let mut all: BTreeSet<&str> = peers.iter().chain(others).map(|peer| &peer[..]).collect(); all.insert(address);
             let answers = join_all(all.iter().map(|peer| async move {
                 within(ASK_DEADLINE, self.network.channels.to(peer)?.admin().identify(Nothing {}))
                     .await
@@ -88,7 +88,7 @@ impl Replica {
                 }))
             };
             match step {
-                Err(status) if status.code() == Code::Unauthenticated => {
+                Err(status) if status.code() == Code::Unauthenticated && !self.is_founded() => {
                     return Err(Error::Raft(cause(&status)));
                 }
                 Err(status) if cause(&status) != last_complaint => {

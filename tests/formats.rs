@@ -1,0 +1,184 @@
+//! What each released format version wrote must open, whole, for good.
+//!
+//! A fixture is a local cluster that was killed, and a backup of its catalog. None is ever changed
+//! once released. A new format gets one more, from `write_a_fixture`.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use binom_client::{Checksum, Client, ListOptions, Metadata, OpenOptions, PutOptions};
+use futures::TryStreamExt;
+
+use crate::dev::dev;
+use crate::harness::{Cluster, MIB, binom, disk};
+
+const VERSION: &str = "1";
+const NODES: usize = 5;
+
+/// Empty, inside sled, shortened, a full stripe, and more than one.
+const SIZES: [usize; 5] = [0, 100, 5000, 100_000, 6 * MIB + 7];
+const BUCKETS: [(&str, &str); 2] = [("plain", "3,2"), ("other-code", "2,3")];
+
+fn fixtures() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/fixtures")
+}
+
+/// It compresses well, and depends on no generator that could change.
+fn pattern(length: usize) -> Vec<u8> {
+    let period: Vec<u8> = (0..96).map(|at| (at * at + length) as u8).collect();
+    period.repeat(length / 96 + 1)[..length].to_vec()
+}
+
+fn described() -> (Metadata, Checksum) {
+    let mut metadata = Metadata::default();
+    metadata.headers.insert("content-type".into(), "text/plain".into());
+    metadata.user.insert("author".into(), "Zoë".into());
+    metadata.tags.insert("kept".into(), "yes".into());
+    (metadata, Checksum::new("CRC32", "AAAAAA==", false))
+}
+
+fn tar(arguments: &[&str], archive: &Path, dir: &Path) {
+    assert!(
+        Command::new("tar")
+            .arg("-f")
+            .arg(archive)
+            .args(arguments)
+            .current_dir(dir)
+            .status()
+            .unwrap()
+            .success()
+    );
+}
+
+async fn fill(client: &Client) -> binom_client::Result<()> {
+    for (bucket, code) in BUCKETS {
+        client.create_bucket(bucket, Some(code.parse().unwrap())).await?;
+        for size in SIZES.into_iter().filter(|&size| size < MIB || bucket == "plain") {
+            client.put(bucket, &size.to_string(), &pattern(size)[..]).await?;
+        }
+    }
+    let (metadata, checksum) = described();
+    let options = PutOptions::default().metadata(metadata).checksum(checksum);
+    client.upload("plain", &pattern(10)[..]).await?.commit("described/é\0", options).await?;
+    client.open("plain", "100000").await?.copy_to("plain", "copy", PutOptions::default()).await?;
+    for key in ["parts", "unfinished"] {
+        let upload = client.start_multipart("plain", key, PutOptions::default()).await?;
+        for (part, number) in pattern(80_000).chunks(70_000).zip(1..) {
+            client.upload("plain", part).await?.commit_part(&upload, number, None).await?;
+        }
+        if key == "parts" {
+            complete(&upload).await?;
+        }
+    }
+    client.create_bucket("versions", None).await?;
+    client.set_versioning("versions", true).await?;
+    for size in [1, 2] {
+        client.put("versions", "key", &pattern(size)[..]).await?;
+    }
+    client.delete("versions", "key").await.map(drop)
+}
+
+async fn complete(upload: &binom_client::Multipart) -> binom_client::Result<()> {
+    let parts = upload.parts(0, 10).await?.parts;
+    let parts = Vec::from_iter(parts.iter().map(|part| (part.number, &part.etag[..])));
+    upload.complete(&parts, PutOptions::default()).await.map(drop)
+}
+
+async fn check(client: &Client) -> binom_client::Result<()> {
+    let has = async |bucket, key: &str, options, size| {
+        let bytes = client
+            .open_with(bucket, key, options)
+            .await
+            .unwrap()
+            .read(..)
+            .unwrap()
+            .into_vec()
+            .await;
+        assert!(bytes.unwrap() == pattern(size), "{bucket}/{key}");
+    };
+    for (bucket, code) in BUCKETS {
+        assert_eq!(client.bucket(bucket).await?.code.to_string(), code);
+        for size in SIZES.into_iter().filter(|&size| size < MIB || bucket == "plain") {
+            has(bucket, &size.to_string(), OpenOptions::default(), size).await;
+        }
+    }
+    let info = client.stat("plain", "described/é\0").await?;
+    assert_eq!((info.metadata, info.checksum.unwrap()), described());
+    for entry in client.list_page("plain", ListOptions::default().uploads()).await?.entries {
+        complete(&client.multipart("plain", &entry.key, entry.object.unwrap().version)).await?;
+    }
+    for (key, size) in [("copy", 100_000), ("parts", 80_000), ("unfinished", 80_000)] {
+        has("plain", key, OpenOptions::default(), size).await;
+    }
+    let versions: Vec<_> = client
+        .list("versions", ListOptions::default().versions())
+        .map_ok(|entry| entry.object.unwrap())
+        .try_collect()
+        .await?;
+    assert!(versions.len() == 3 && versions[0].delete_marker);
+    for (version, size) in versions[1..].iter().zip([2, 1]) {
+        has("versions", "key", OpenOptions::default().version(version.version), size).await;
+    }
+    assert_eq!(client.access_keys().await?.len(), 1);
+    Ok(())
+}
+
+#[tokio::test]
+async fn every_fixture_opens_whole_and_so_does_its_backup() {
+    let names = disk::names(&fixtures());
+    assert!(names.contains(&format!("format-{VERSION}.tar.gz")));
+    for (name, restore) in names.iter().flat_map(|name| [(name, false), (name, true)]) {
+        let mut cluster = Cluster::unstarted(1, "--upload-expiry 1000y", "");
+        tar(&["-xz"], &fixtures().join(name), &cluster.path(""));
+        if restore {
+            fs::remove_dir_all(cluster.path("coordinator-0")).unwrap();
+            cluster.binom(&["catalog", "restore", "backup", "--dir", "coordinator-0"]).bytes();
+        }
+        cluster.start_coordinator(0);
+        cluster.start_nodes(0..NODES).await;
+        check(&cluster.client).await.unwrap();
+        let status = cluster.binom(&["scrub", "--wait"]).json();
+        assert_eq!((&status["scrub"]["chunks_bad"], &status["tolerates"]), (&0.into(), &2.into()));
+        assert!(!fs::read_to_string(cluster.path("node-0.log")).unwrap().contains("rebuilding"));
+    }
+}
+
+#[tokio::test]
+async fn a_local_cluster_of_each_format_starts() {
+    for name in disk::names(&fixtures()) {
+        let home = tempfile::tempdir().unwrap();
+        let dir = home.path().join(".local/share/binom/dev");
+        fs::create_dir_all(&dir).unwrap();
+        tar(&["-xz"], &fixtures().join(name), &dir);
+        let _running = dev(home.path(), &[]);
+        assert!(binom(home.path(), &["get", "plain/5000", "-"]).bytes() == pattern(5000));
+    }
+}
+
+#[tokio::test]
+#[ignore = "it writes into the source tree"]
+async fn write_a_fixture() {
+    let home = tempfile::tempdir().unwrap();
+    let (process, dir) = dev(home.path(), &["--nodes", &NODES.to_string()]);
+    let variables = fs::read_to_string(dir.join("env")).unwrap();
+    let value = |name| variables.lines().find_map(|line| line.split_once(name)).unwrap().1;
+    fill(&Client::new(value("ENDPOINT="), value("TOKEN=")).unwrap()).await.unwrap();
+    binom(home.path(), &["catalog", "backup", dir.join("backup").to_str().unwrap()]).bytes();
+    drop(process);
+    crate::harness::until("every process gone", || {
+        (0..NODES).all(|node| !crate::dev::is_running(&dir, &format!("node-{node}")))
+    })
+    .await;
+    let options = [
+        "-cz",
+        "--exclude=*.log",
+        "--exclude=*.pid",
+        "--exclude=env",
+        "--owner=0",
+        "--group=0",
+        "--numeric-owner",
+        ".",
+    ];
+    tar(&options, &fixtures().join(format!("format-{VERSION}.tar.gz")), &dir);
+}
