@@ -28,7 +28,7 @@ use binom_proto::transport::{self, Credentials, ListenError, Port};
 use binom_proto::v1::Refusal;
 use tokio_util::sync::CancellationToken;
 
-pub use plan::placement::needs;
+pub use plan::placement::{SLOTS_PER_NODE, needs};
 pub use raft::files::restore;
 use raft::{Replica, Term};
 use service::Service;
@@ -51,6 +51,8 @@ pub struct Config {
     pub code: &'static Code,
     /// How many node losses a write must survive to be acknowledged.
     pub min_tolerance: usize,
+    /// How finely the nodes are divided among placement groups.
+    pub slots_per_node: usize,
     /// How long a node that is down is waited for.
     pub repair_after: Duration,
     /// How often everything is scrubbed.

@@ -38,6 +38,8 @@ pub struct Workload {
     pub dawdle: Duration,
     /// The share of values that are longer than a stripe.
     pub long: f64,
+    /// The coordinator may lie about which bytes are an object's, so they are not checked.
+    pub lied_to: bool,
     values: AtomicU64,
     history: History,
 }
@@ -51,6 +53,7 @@ impl Workload {
             salt: rand::random(),
             dawdle: Duration::ZERO,
             long: 0.0,
+            lied_to: false,
             values: AtomicU64::new(1),
             history: History::default(),
         }
@@ -225,6 +228,10 @@ impl Workload {
         let size = object.info().size;
         for start in [0, random_range(0..size.max(1))] {
             let mut body = object.read(start..)?;
+            if self.lied_to {
+                body.into_vec().await?;
+                continue;
+            }
             let written = self.bytes(size);
             let mut rest = &written[start as usize..];
             while let Some(piece) = body.try_next().await? {

@@ -94,6 +94,7 @@ async fn reopened<T>(root: &Path, ask: impl AsyncFnOnce(&str) -> T) -> Result<T,
         credentials: TOKEN.parse().unwrap(),
         code: binom_code::Code::shared(Default::default()).unwrap(),
         min_tolerance: 1,
+        slots_per_node: binom_coordinator::SLOTS_PER_NODE,
         repair_after: long,
         scrub_every: long,
         lease: long,
@@ -130,9 +131,9 @@ async fn power_cuts_lose_no_commit() {
         for _ in 0..commits {
             leader.commit().await.unwrap();
         }
-leader.process = None;
-trace::finish_writes(leader.home.path());
-}
+        leader.process = None;
+        trace::finish_writes(leader.home.path());
+    }
 
     let (root, calls) = (leader.home.path().join("disk"), trace::calls(leader.home.path()));
     let answers: Vec<u64> = leader

@@ -52,7 +52,7 @@ impl History {
         for call in calls {
             complete &= call.result.is_some() || call.name.contains("sync");
             let happened = call.result.map_or(call.name == "pwrite64", |result| result >= 0);
-if happened && !call.arguments[0].contains("(deleted") {
+            if happened && !call.arguments[0].contains("(deleted") {
                 history.follow(call);
             }
         }
@@ -103,7 +103,7 @@ if happened && !call.arguments[0].contains("(deleted") {
             "mkdir" => drop(self.create(path, true, call)),
             "write" | "pwrite64" => {
                 let (mut bytes, position) = (call.bytes(1), self.positions.get_mut(&inode?)?);
-bytes.truncate(call.result.map_or(usize::MAX, |written| written as usize));
+                bytes.truncate(call.result.map_or(usize::MAX, |written| written as usize));
                 let offset = match call.arguments.len() {
                     4 => call.number(3),
                     _ => std::mem::replace(position, *position + bytes.len()),

@@ -200,9 +200,10 @@ async fn power_cuts(inline_limit: u64) {
         _ = node.put(32..33) => {}
         () = async { while node.now() < before + 600_000 { tokio::task::yield_now().await } } => {}
     }
-node.process = None;
-trace::finish_writes(node.home.path());
-node.start(&slow).await; node.rebuild(32, 0).await;
+    node.process = None;
+    trace::finish_writes(node.home.path());
+    node.start(&slow).await;
+    node.rebuild(32, 0).await;
     node.put(700..1000).await.unwrap();
     node.put(33..39).await.unwrap();
     node.process = None;

@@ -135,7 +135,12 @@ pub fn calls(home: &Path) -> Vec<Call> {
                 (None, None) => (start, text.to_owned()),
             };
         let Some((call, result)) = text.rsplit_once(" = ") else { continue };
-        let (name, arguments) = call.trim().trim_end_matches(')').trim_end_matches(" <unfinished ...>").split_once('(').unwrap();
+        let (name, arguments) = call
+            .trim()
+            .trim_end_matches(')')
+            .trim_end_matches(" <unfinished ...>")
+            .split_once('(')
+            .unwrap();
         let arguments = arguments.split(',').map(|argument| argument.trim().to_owned()).collect();
         let result = result.split([' ', '<']).next().unwrap().parse().ok();
         calls.push(Call { name: name.to_owned(), arguments, result, began, ended });

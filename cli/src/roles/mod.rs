@@ -131,6 +131,7 @@ impl Coordinator {
             peers: self.peers,
             code: self.code,
             min_tolerance: self.min_tolerance.into(),
+            slots_per_node: binom_coordinator::SLOTS_PER_NODE,
             repair_after: self.repair_after,
             scrub_every: self.scrub_every,
             lease: self.lease,

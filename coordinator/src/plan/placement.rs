@@ -13,7 +13,7 @@ use crate::records::{Group, Standing};
 
 /// Slots of one code on each node. A slot is the unit of rebalancing, so this many let nodes come
 /// within a few percent of each other, and let as many nodes share in one node's repair.
-const SLOTS_PER_NODE: usize = 64;
+pub const SLOTS_PER_NODE: usize = 64;
 
 /// In a large cluster, a node has this many of its slots with the same other nodes. More would
 /// leave few nodes to share its repair; fewer would make more sets of nodes fatal.
@@ -32,14 +32,14 @@ fn expected(node: &Node) -> bool {
 }
 
 /// How many more groups a code should have in a cluster of this size.
-pub fn groups_lacking(cluster: &Cluster, code: &Code) -> usize {
+pub fn groups_lacking(cluster: &Cluster, code: &Code, slots_per_node: usize) -> usize {
     let nodes = cluster.nodes.values().filter(|node| expected(node)).count();
-    let wanted = (SLOTS_PER_NODE * nodes).div_ceil(code.n()).max(SLOTS_PER_NODE);
+    let wanted = (slots_per_node * nodes).div_ceil(code.n()).max(slots_per_node);
     wanted.saturating_sub(pool(cluster, code).len())
 }
 
 /// The groups that a code lacks.
-pub fn new_groups(cluster: &Cluster, code: &Code) -> Vec<Group> {
+pub fn new_groups(cluster: &Cluster, code: &Code, slots_per_node: usize) -> Vec<Group> {
     let pool = pool(cluster, code);
     let mut fill = Fill::of(pool.iter().copied(), Fill::by_count);
     let group = |turn: usize| {
@@ -59,7 +59,7 @@ pub fn new_groups(cluster: &Cluster, code: &Code) -> Vec<Group> {
         fill.shift(&Fill::by_count(&group), &[], &group.nodes);
         Some(group)
     };
-    (pool.len()..).take(groups_lacking(cluster, code)).map_while(group).collect()
+    (pool.len()..).take(groups_lacking(cluster, code, slots_per_node)).map_while(group).collect()
 }
 
 /// The safest places for new stripes, emptier groups first.

@@ -52,7 +52,10 @@ pub fn shifts(
     // While some of the group's nodes are away, stand-ins may be safer than the rest of them.
     let mut after = holders.clone();
     shifts.iter().for_each(|shift| after[shift.label] = shift.to);
-    if cluster.safety(code, form, &after) < now {
+    let then = cluster.safety(code, form, &after);
+    // Once they are back, a stripe goes home even if it happened to lie in more zones than the others.
+    let home = group.destination().iter().all(|&id| cluster.is(id, Node::takes_chunks));
+    if then < now && !(home && then.map(|safety| safety.nodes) >= now.map(|safety| safety.nodes)) {
         shifts.retain(|shift| shift.from == shift.to || !cluster.is(shift.from, Node::is_up));
     }
     shifts

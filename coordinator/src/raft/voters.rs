@@ -53,8 +53,11 @@ impl Replica {
                 return Ok(());
             }
             // Its own former address may be anyone's by now.
-let others = recorded.iter().filter(|(id, _)| **id != self.id).map(|(_, address)| address);
-let mut all: BTreeSet<&str> = peers.iter().chain(others).map(|peer| &peer[..]).collect(); all.insert(address);
+            let others =
+                recorded.iter().filter(|(id, _)| **id != self.id).map(|(_, address)| address);
+            let mut all: BTreeSet<&str> =
+                peers.iter().chain(others).map(|peer| &peer[..]).collect();
+            all.insert(address);
             let answers = join_all(all.iter().map(|peer| async move {
                 within(ASK_DEADLINE, self.network.channels.to(peer)?.admin().identify(Nothing {}))
                     .await

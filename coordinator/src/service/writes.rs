@@ -24,10 +24,11 @@ pub async fn place(coordinator: &Coordinator, request: PlaceRequest) -> Result<P
     let min_tolerance = coordinator.config.min_tolerance;
     let mut cluster = coordinator.recent_cluster().await?;
     require_nodes(&cluster, code, min_tolerance, Node::takes_chunks).await?;
-    if placement::groups_lacking(&cluster, code) > 0 {
+    let slots = coordinator.config.slots_per_node;
+    if placement::groups_lacking(&cluster, code, slots) > 0 {
         let _deciding = coordinator.deciding.lock().await;
         let now = coordinator.cluster().await?;
-        let groups = blocking(move || placement::new_groups(&now, code)).await;
+        let groups = blocking(move || placement::new_groups(&now, code, slots)).await;
         if !groups.is_empty() {
             coordinator.propose(Action::AddGroups(Groups { groups })).await?;
         }

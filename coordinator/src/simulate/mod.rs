@@ -139,9 +139,9 @@ impl Simulation {
 
     pub(crate) fn place(&mut self) -> Result<Vec<Placement>, Refusal> {
         let mut cluster = self.cluster();
-        if placement::groups_lacking(&cluster, self.code) > 0 {
+        if placement::groups_lacking(&cluster, self.code, placement::SLOTS_PER_NODE) > 0 {
             self.apply(Action::AddGroups(Groups {
-                groups: placement::new_groups(&cluster, self.code),
+                groups: placement::new_groups(&cluster, self.code, placement::SLOTS_PER_NODE),
             }));
             cluster = self.cluster();
         }

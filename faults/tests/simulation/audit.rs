@@ -76,6 +76,10 @@ pub async fn run(hosts: &Hosts, operator: &Client, damaged: bool) -> usize {
     }
     let status = eventually("a whole cluster with no chunk lost or leaked", async || {
         let status = whole(hosts, operator).await?;
+        // A drain that would cost safety waits for a new node, and holds on to spare chunks meanwhile.
+        if let Some(stalled) = status.nodes.iter().find(|node| node.state == "draining") {
+            operator.cancel_drain(&stalled.name).await?;
+        }
         // Garbage that no order pointed a node to waits for its next sweep of everything. That
         // comes every few hours, and whenever it calls in anew.
         let sweep = |_: &_| std::mem::take(&mut hosts.network.state.lock().connections).cancel();

@@ -41,6 +41,8 @@ pub struct Settings {
     pub nodes: usize,
     pub zones: usize,
     pub code: &'static str,
+    /// Few, so that puts and moves meet in the same placement group.
+    pub slots: usize,
     pub lease: Duration,
     pub repair_after: Duration,
     pub scrub_every: Duration,
@@ -134,6 +136,7 @@ impl Hosts {
                     credentials,
                     code,
                     min_tolerance: 1,
+                    slots_per_node: settings.slots,
                     repair_after: settings.repair_after,
                     scrub_every: settings.scrub_every,
                     lease: settings.lease,
@@ -192,7 +195,7 @@ async fn work(client: Client, workload: Arc<Workload>) -> String {
             if let Err(error) = workload.step(&client).await {
                 tracing::debug!(%error, "a step failed");
             }
-            sleep(up_to(Duration::from_millis(400))).await;
+            sleep(up_to(Duration::from_millis(900))).await;
         }
     };
     tokio::select! {

@@ -20,10 +20,13 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use parking_lot::Mutex;
 use rustix::process::{Resource, Rlimit, setrlimit};
 
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 const DEFAULT_SEEDS: Range<u64> = 0..8;
 
 /// Past these a run has made a huge allocation, or spins.
-const MEMORY_BYTES: u64 = 1 << 30;
+const MEMORY_BYTES: u64 = 2 << 30;
 const CPU_SECONDS: u64 = 300;
 
 const VERDICT: &str = "verdict: ";

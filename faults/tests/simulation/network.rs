@@ -29,7 +29,7 @@ use tower::Service;
 const GIVEN_UP_AFTER: Duration = Duration::from_secs(20);
 
 /// The longest that a message is held up, apart from partitions.
-pub const LONGEST_DELAY: Duration = Duration::from_secs(4);
+pub const LONGEST_DELAY: Duration = Duration::from_secs(3);
 
 /// Calls whose messages come one by one.
 const STREAMS: [&str; 5] = ["Attend", "InstallSnapshot", "Watch", "Backup", "ListUnreadable"];

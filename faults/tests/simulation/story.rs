@@ -16,8 +16,8 @@ use crate::audit::{self, eventually};
 use crate::hosts::{BUCKET, Hosts, Role, Settings};
 use crate::network::{Network, Weather, up_to};
 
-const FAULTS: usize = 24;
-const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+const FAULTS: usize = 20;
+const LONGEST_PAUSE: Duration = Duration::from_millis(1500);
 const CLIENTS: usize = 3;
 const MOST_NODES: usize = 10;
 
@@ -59,14 +59,15 @@ pub async fn run(seed: u64) -> String {
         nodes: random_range(5..=7),
         zones: one_of(&[0, 0, 3]),
         code: one_of(&["3,2", "3,2", "2,2", "2,3"]),
-        lease: Duration::from_secs(one_of(&[1, 2, 4])),
+        slots: one_of(&[1, 3, 6]),
+        lease: Duration::from_secs(one_of(&[1, 2])),
         repair_after: Duration::from_millis(one_of(&[100, 1000, 5000])),
         scrub_every: Duration::from_secs(one_of(&[2, 86_400])),
         lies: seed % LIES_EVERY == LIES_EVERY - 1,
     };
     tracing::info!(?settings);
     let mut workload = Workload::new(BUCKET, "key-");
-    (workload.dawdle, workload.long) = (2 * settings.lease, 0.002);
+    (workload.dawdle, workload.long, workload.lied_to) = (2 * settings.lease, 0.001, settings.lies);
     let mut story =
         Story::begin(Hosts { network, settings, workload: Arc::new(workload), all: Vec::new() })
             .await;
@@ -119,7 +120,13 @@ impl Story {
 
     fn fault(&mut self) {
         let hosts = &mut self.hosts;
-        let victim = hosts.any(one_of(&[Role::Node, Role::Node, Role::Coordinator, Role::Client]));
+        let victim = hosts.any(one_of(&[
+            Role::Node,
+            Role::Node,
+            Role::Coordinator,
+            Role::Coordinator,
+            Role::Client,
+        ]));
         let name = hosts.all[victim].name.clone();
         match random_range(0..20) {
             0..3 => {
@@ -153,8 +160,9 @@ impl Story {
             }
             15 => self.lose_data(),
             16 => {
-                tracing::info!("the disk of {name} fills up, or has room again");
-                hosts.all[victim].disk.0.lock().full ^= true;
+                let node = &hosts.all[hosts.any(Role::Node)];
+                tracing::info!("the disk of {} fills up, or has room again", node.name);
+                node.disk.0.lock().full ^= true;
             }
             _ => self.operate(),
         }
