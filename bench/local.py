@@ -33,10 +33,15 @@ def pipe(stream: IO[bytes] | None) -> IO[bytes]:
     return stream
 
 
-def peak_mib(pid: int) -> float:
-    """A running process's peak resident memory."""
+def exports(file: Path) -> dict[str, str]:
+    """The variables that a file of shell `export` lines sets."""
+    return dict(word.split("=", 1) for word in file.read_text().split() if "=" in word)
+
+
+def memory_mib(pid: int, field: str = "VmHWM") -> float:
+    """A figure of a running process's memory, by default its peak resident size."""
     lines = Path(f"/proc/{pid}/status").read_text().splitlines()
-    return next((int(line.split()[1]) / 1024 for line in lines if line.startswith("VmHWM")), 0)
+    return next((int(line.split()[1]) / 1024 for line in lines if line.startswith(field)), 0)
 
 
 class Cluster:
@@ -52,9 +57,7 @@ class Cluster:
         self.dev = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
         if b"ready" not in pipe(self.dev.stdout).readline():
             raise RuntimeError("the cluster did not start")
-        lines = (self.dir / "env").read_text().splitlines()
-        pairs = (line.removeprefix("export ").partition("=") for line in lines)
-        self.env = os.environ | {name: value for name, _, value in pairs}
+        self.env = os.environ | exports(self.dir / "env")
 
     def stop(self) -> None:
         for process in [*self.extra, self.dev]:
@@ -75,8 +78,8 @@ class Cluster:
         command = [BINOM, *arguments, "--json"]
         return json.loads(subprocess.run(command, env=self.env, check=True, stdout=-1).stdout)
 
-    def disk_bytes(self) -> int:
-        used = subprocess.run(["du", "-sB1", self.dir], capture_output=True, check=False)
+    def disk_bytes(self, path: Path | None = None) -> int:
+        used = subprocess.run(["du", "-sB1", path or self.dir], capture_output=True, check=False)
         return int(used.stdout.split()[0])
 
     def put(self, key: str, size: int) -> str:
@@ -88,7 +91,7 @@ class Cluster:
             piece = (offset.to_bytes(8) + block[8:])[: size - offset]
             digest.update(piece)
             pipe(put.stdin).write(piece)
-        self.client_peak_mib = max(self.client_peak_mib, peak_mib(put.pid))
+        self.client_peak_mib = max(self.client_peak_mib, memory_mib(put.pid))
         pipe(put.stdin).close()
         if put.wait() != 0:
             raise RuntimeError(f"the put of {key} failed")
@@ -100,7 +103,7 @@ class Cluster:
         digest = hashlib.sha1()
         while piece := pipe(get.stdout).read(16 * MIB):
             digest.update(piece)
-            self.client_peak_mib = max(self.client_peak_mib, peak_mib(get.pid))
+            self.client_peak_mib = max(self.client_peak_mib, memory_mib(get.pid))
         if get.wait() != 0:
             raise RuntimeError(f"the get of {key} failed")
         return digest.hexdigest()

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import time
 
-from local import BINOM, GIB, MIB, cluster, main, peak_mib, wait
+from local import BINOM, GIB, MIB, cluster, main, memory_mib, wait
 
 
 def footprint(*flags: str, sizes: tuple[int, ...] = (1, 10)) -> None:
@@ -17,7 +17,7 @@ def footprint(*flags: str, sizes: tuple[int, ...] = (1, 10)) -> None:
             digest = running.put("bench/large", gib * GIB)
             if running.get("bench/large") != digest:
                 raise RuntimeError("wrong bytes")
-            server = max(peak_mib(pid) for pid in running.pids().values())
+            server = max(memory_mib(pid) for pid in running.pids().values())
             print(
                 f"{gib} GiB: {running.disk_bytes() / (gib * GIB):.3f} bytes of disk per byte;"
                 f" peak memory {server:.0f} MiB in a server, {running.client_peak_mib:.0f} in a client"

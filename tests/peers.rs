@@ -5,7 +5,8 @@ use binom_proto::transport::{Channel, Port};
 use binom_proto::v1::node_server::{Node, NodeServer};
 use binom_proto::v1::{
     Chunk, ChunkId, JudgeRequest, LookupRequest, Nothing, ProbeReply, ProbeRequest, ReadReply,
-    ReadRequest, Reason, RebuildReply, RebuildRequest, Span, WriteRequest,
+    ReadRequest, ReadResult, ReadResults, Reads, Reason, RebuildReply, RebuildRequest, Span,
+    WriteRequest,
 };
 use tonic::{Code, Request, Response, Status};
 
@@ -110,6 +111,17 @@ impl Node for Confused {
             }
         }
         Err(Status::not_found("no other chunk"))
+    }
+
+    async fn read_many(&self, request: Request<Reads>) -> Answer<ReadResults> {
+        let mut results = Vec::new();
+        for read in request.into_inner().reads {
+            results.push(ReadResult {
+                refusal: None,
+                reply: Some(self.read(Request::new(read)).await?.into_inner()),
+            });
+        }
+        Ok(Response::new(ReadResults { results }))
     }
 
     async fn write(&self, request: Request<WriteRequest>) -> Answer<Nothing> {

@@ -64,8 +64,11 @@ impl Coordinator {
             let known = self.0.has_answered.load(Relaxed);
             let (deadline, patience) =
                 if known { (DEADLINE, PATIENCE) } else { (FIRST_DEADLINE, FIRST_PATIENCE) };
-            let answer =
-                self.0.coordinators.attempt(deadline, |to| call(to, request.clone())).await;
+            let answer = self
+                .0
+                .coordinators
+                .attempt(deadline, |to| Box::pin(call(to, request.clone())))
+                .await;
             let reason = answer.as_ref().err().map(Reason::of);
             if reason != Some(Reason::Unspecified) {
                 self.0.has_answered.store(true, Relaxed);

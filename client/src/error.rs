@@ -81,6 +81,11 @@ impl Error {
         Self { source: Some(Box::new(source)), ..Self::new(kind, message) }
     }
 
+    /// The same failure, for another who was waiting on the same call.
+    pub(crate) fn again(&self) -> Self {
+        Self::new(self.kind, &self.message)
+    }
+
     /// The coordinator's answer makes no sense.
     pub(crate) fn malformed(what: impl fmt::Display) -> Self {
         Self::new(ErrorKind::Other, format!("the coordinator's answer is malformed: {what}"))

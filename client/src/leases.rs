@@ -9,15 +9,21 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use binom_proto::v1::change::Operation;
-use binom_proto::v1::{Change, Nothing, Outcome, RenewRequest};
+use binom_proto::v1::{Change, Changes, Nothing, Outcome, RenewRequest};
+use futures::FutureExt;
 use parking_lot::Mutex;
+use prost::Message;
 use tokio::time::Instant;
 
+use crate::batch::{self, Batcher};
 use crate::coordinator::Coordinator;
 use crate::{Error, ErrorKind, Result};
 
 /// Renewals in each lease, so that one or two may fail.
 const RENEWALS: u32 = 4;
+
+/// Calls with changes at once: one can be on its way while another is synced.
+const CALLS: usize = 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Subject {
@@ -54,7 +60,8 @@ pub struct Leases {
     coordinator: Coordinator,
     current: tokio::sync::Mutex<Option<Arc<Opened>>>,
     held: Arc<Mutex<Held>>,
-    failure: Mutex<Option<(Instant, ErrorKind, String)>>,
+    failure: Mutex<Option<(Instant, Error)>>,
+    changes: Arc<Batcher<Change, Result<Outcome>>>,
 }
 
 /// A session that stays open while this exists.
@@ -76,8 +83,11 @@ impl Session {
 
 impl Leases {
     pub fn new(coordinator: Coordinator) -> Self {
+        let to = coordinator.clone();
+        let changes = Batcher::new(CALLS, move |changes| submit_all(to.clone(), changes).boxed());
         Self {
             coordinator,
+            changes,
             current: tokio::sync::Mutex::default(),
             held: Arc::default(),
             failure: Mutex::default(),
@@ -97,10 +107,8 @@ impl Leases {
     pub async fn session(&self) -> Result<Session> {
         let (asked, mut current) = (Instant::now(), self.current.lock().await);
         // Those who waited behind a failed attempt share its error, instead of each trying in turn.
-        if let Some((_, kind, message)) =
-            self.failure.lock().as_ref().filter(|(at, ..)| *at > asked)
-        {
-            return Err(Error::new(*kind, message));
+        if let Some((_, error)) = self.failure.lock().as_ref().filter(|(at, ..)| *at > asked) {
+            return Err(error.again());
         }
         let opened = match current.take().filter(|open| open.at.elapsed() < open.lease / RENEWALS) {
             Some(opened) => opened,
@@ -109,11 +117,11 @@ impl Leases {
                 let open = |to: binom_proto::transport::Channel, r| async move {
                     to.catalog().open_session(r).await
                 };
-                let session =
-                    self.coordinator.call(Nothing {}, open).await.inspect_err(|error| {
-                        *self.failure.lock() =
-                            Some((Instant::now(), error.kind(), error.to_string()));
-                    })?;
+                let session = Box::pin(self.coordinator.call(Nothing {}, open)).await.inspect_err(
+                    |error| {
+                        *self.failure.lock() = Some((Instant::now(), error.again()));
+                    },
+                )?;
                 let lease = Duration::from_millis(session.lease_ms);
                 Arc::new(Opened { id: session.id, lease, at, numbers: AtomicU64::new(0) })
             }
@@ -126,9 +134,13 @@ impl Leases {
     pub async fn submit(&self, session: &Session, operation: Operation) -> Result<Outcome> {
         let change =
             Change { session: session.id(), number: session.number(), operation: Some(operation) };
-        let call =
-            self.coordinator.call(change, |to, r| async move { to.catalog().submit(r).await });
-        let outcome = call.await;
+        // An outcome may be several times as long as its change, and the answer must fit too.
+        let bytes = 4 * change.encoded_len();
+        let outcome = self
+            .changes
+            .ask(change, bytes)
+            .await
+            .ok_or_else(|| Error::malformed("a change has no outcome"))?;
         if outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::Unavailable) {
             self.current.lock().await.take_if(|open| open.id == session.id());
         }
@@ -139,6 +151,16 @@ impl Leases {
     pub async fn change(&self, operation: Operation) -> Result<Outcome> {
         self.submit(&self.session().await?, operation).await
     }
+}
+
+async fn submit_all(coordinator: Coordinator, changes: Vec<Change>) -> Vec<Result<Outcome>> {
+    let count = changes.len();
+    let call = coordinator
+        .call(Changes { changes }, |to, r| async move { to.catalog().submit_many(r).await });
+    let result = |mut outcome: Outcome| {
+        outcome.refusal.take().map_or(Ok(outcome), |refusal| Err(refusal.into()))
+    };
+    batch::each(call.await.map(|reply| reply.outcomes.into_iter().map(result)), count, Error::again)
 }
 
 /// Renews whatever is held, until nothing is.

@@ -29,6 +29,7 @@
 
 mod access;
 mod admin;
+mod batch;
 mod buckets;
 mod coordinator;
 mod delete;
@@ -39,6 +40,7 @@ mod multipart;
 mod objects;
 mod peers;
 mod read;
+mod transfer;
 mod write;
 
 use std::sync::Arc;
@@ -68,6 +70,7 @@ pub struct Client(Arc<Shared>);
 
 struct Shared {
     coordinator: coordinator::Coordinator,
+    lookups: Arc<read::Lookups>,
     leases: leases::Leases,
     peers: peers::Peers,
     placer: write::Placer,
@@ -90,6 +93,7 @@ impl Client {
         let coordinators = Coordinators::new(endpoint, credentials.clone())?;
         let coordinator = coordinator::Coordinator::new(endpoint, coordinators);
         Ok(Self(Arc::new(Shared {
+            lookups: read::lookups(coordinator.clone()),
             leases: leases::Leases::new(coordinator.clone()),
             coordinator,
             peers: peers::Peers::new(credentials),
@@ -107,12 +111,14 @@ impl std::fmt::Debug for Client {
 
 /// Runs work under a request id, which the cluster's logs then show beside every call that it makes.
 pub fn with_request_id<F: Future>(id: u64, work: F) -> impl Future<Output = F::Output> {
-    trace::scope(Some(id), work)
+    trace::scope(Some(id), Box::pin(work))
 }
+
+const INLINE_WORK_BYTES: usize = 256 << 10;
 
 /// Runs work on `bytes` bytes: here if that is quicker than a hand-over, else on another thread.
 async fn compute<T: Send + 'static>(bytes: usize, work: impl FnOnce() -> T + Send + 'static) -> T {
-    if bytes <= 256 << 10 { work() } else { binom_proto::datadir::blocking(work).await }
+    if bytes <= INLINE_WORK_BYTES { work() } else { binom_proto::datadir::blocking(work).await }
 }
 
 /// Starts work that goes on while its owner is busy elsewhere, and stops if it is dropped.
@@ -121,7 +127,7 @@ fn start<T: Send + 'static>(
 ) -> impl Future<Output = Result<T>> + Send + 'static {
     let task = tokio_util::task::AbortOnDropHandle::new(tokio::spawn(trace::scope(
         trace::current(),
-        work,
+        Box::pin(work),
     )));
     async { task.await.map_err(|error| Error::caused(ErrorKind::Other, "a task stopped", error))? }
 }

@@ -15,6 +15,7 @@ use tokio::time::Instant;
 use tonic::Status;
 
 use crate::coordinator::pauses;
+use crate::transfer::Transfer;
 use crate::{Error, Result};
 
 const PING_DEADLINE: Duration = Duration::from_secs(10);
@@ -42,7 +43,7 @@ pub struct Peer {
     pub id: NodeId,
     pub name: String,
     address: String,
-    pub channel: Channel,
+    pub transfer: Transfer,
     experience: Mutex<Experience>,
 }
 
@@ -77,7 +78,7 @@ impl Peer {
             experience.asked = Some(Instant::now());
             let peer = self.clone();
             tokio::spawn(async move {
-                let channel = &peer.channel;
+                let channel = &peer.transfer.channel;
                 let ping = |deadline| async move {
                     within(deadline, channel.node().ping(Nothing {})).await
                 };
@@ -136,8 +137,13 @@ impl Peers {
                 None => {
                     let channel =
                         Channel::new(&address, &self.credentials).map_err(Error::malformed)?;
-                    let peer =
-                        Arc::new(Peer { id, name, address, channel, experience: Mutex::default() });
+                    let peer = Arc::new(Peer {
+                        id,
+                        name,
+                        address,
+                        transfer: Transfer::new(id, channel),
+                        experience: Mutex::default(),
+                    });
                     known.insert(id, peer.clone());
                     peer
                 }

@@ -117,27 +117,40 @@ impl Gate {
         bytes: u64,
         work: impl FnOnce() -> Result<T, E> + Send + 'static,
     ) -> Result<Result<T, E>, Refusal> {
-        let (ticket, _background) = match purpose {
-            Purpose::Client(_) => (Some(self.enqueue(bytes)?), None),
-            Purpose::Repair | Purpose::Scrub => {
-                let slot = self.background_slots.acquire().await;
-                let mut waiting = self.waiting.subscribe();
-                let _ = timeout(BACKGROUND_PATIENCE, waiting.wait_for(|w| w.reads == 0)).await;
-                (None, Some(slot))
-            }
+        let mut results = self.read_all(&[(purpose, bytes)], || vec![work()]).await?;
+        Ok(results.swap_remove(0))
+    }
+
+    /// The same for reads that take one turn together, with a result for each.
+    pub async fn read_all<T: Send + 'static, E: Send + 'static>(
+        &self,
+        reads: &[(Purpose, u64)],
+        work: impl FnOnce() -> Vec<Result<T, E>> + Send + 'static,
+    ) -> Result<Vec<Result<T, E>>, Refusal> {
+        let bytes = reads.iter().map(|read| read.1).sum();
+        let (ticket, _background) = if reads.iter().any(|read| matches!(read.0, Purpose::Client(_)))
+        {
+            (Some(self.enqueue(bytes)?), None)
+        } else {
+            let slot = self.background_slots.acquire().await;
+            let mut waiting = self.waiting.subscribe();
+            let _ = timeout(BACKGROUND_PATIENCE, waiting.wait_for(|w| w.reads == 0)).await;
+            (None, Some(slot))
         };
         self.pace(bytes).await;
         let _slot = self.slots.acquire().await;
         drop(ticket);
-        let (result, busy) = blocking(|| {
-            let began = std::time::Instant::now();
+        let (results, busy) = blocking(|| {
+            let began = Instant::now();
             (work(), began.elapsed())
         })
         .await;
-        if result.is_ok() {
-            self.count(purpose, bytes, busy);
+        for (&(purpose, bytes), _) in
+            reads.iter().zip(&results).filter(|(_, result)| result.is_ok())
+        {
+            self.count(purpose, bytes, busy / reads.len() as u32);
         }
-        Ok(result)
+        Ok(results)
     }
 
     fn enqueue(&self, bytes: u64) -> Result<Ticket<'_>, Refusal> {

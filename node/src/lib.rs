@@ -17,9 +17,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use binom_proto::datadir::{DirError, blocking};
-use binom_proto::limits::{MAX_MESSAGE_BYTES, check_name};
-use binom_proto::transport::{Channels, Coordinators, Credentials, ListenError, Port};
-use binom_proto::v1::node_server::NodeServer;
+use binom_proto::limits::check_name;
+use binom_proto::transport::{Channels, Coordinators, Credentials, ListenError, Port, uncopied};
+
 use binom_proto::v1::{ChunkId, Hello, Refusal};
 use parking_lot::Mutex;
 use tokio::sync::{RwLock, Semaphore};
@@ -137,8 +137,7 @@ pub async fn run_on(
     });
     tracing::info!(name = hello.name, bound = %port.bound, "node listening");
 
-    let service = NodeServer::new(service::Service(node.clone()))
-        .max_decoding_message_size(MAX_MESSAGE_BYTES);
+    let service = uncopied::Server::new(service::Service(node.clone()));
 
     tokio::select! {
         served = port.serve( config.credentials, Routes::new(service), stop.clone()) => Ok(served?),

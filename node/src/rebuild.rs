@@ -17,7 +17,7 @@ use futures::{StreamExt, stream};
 use tonic::Status;
 
 use crate::Node;
-use crate::gate::Purpose;
+
 use crate::store::Frame;
 
 /// Stripes in memory at once, over all calls.
@@ -114,11 +114,7 @@ async fn fetch(
     source: &Source,
 ) -> Result<Bytes, Status> {
     let id = task.stripe.unwrap_or_default().chunk(source.label as usize);
-    if source.node == node.identity.id() {
-        return Ok(node.serve(Purpose::Repair, id, 0..task.chunk_length as usize).await?.0);
-    }
-    let contact = contacts.iter().find(|contact| contact.id == source.node);
-    let contact = contact.ok_or_else(|| Refusal::invalid("a source has no address"))?;
+
     let request = ReadRequest {
         node: source.node,
         id: Some(id),
@@ -126,6 +122,11 @@ async fn fetch(
         repair: true,
         ..ReadRequest::default()
     };
+    if source.node == node.identity.id() {
+        return Ok(node.serve(request).await?.data);
+    }
+    let contact = contacts.iter().find(|contact| contact.id == source.node);
+    let contact = contact.ok_or_else(|| Refusal::invalid("a source has no address"))?;
     Ok(chunks::read(&node.channels.to(&contact.address)?, request, READ_DEADLINE).await?.0)
 }
 

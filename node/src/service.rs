@@ -1,17 +1,19 @@
 //! The node's gRPC service: checks on what arrives, and the way from there to the store.
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use binom_proto::NodeId;
 use binom_proto::checksum::{digest, seal};
 use binom_proto::datadir::blocking;
-use binom_proto::limits::{MAX_CHUNK_BYTES, MAX_PAGE};
+use binom_proto::limits::{
+    MAX_BATCH, MAX_BATCHED_READ_BYTES, MAX_CHUNK_BYTES, MAX_PAGE, check_count,
+};
 use binom_proto::v1::{
     Chunk, ChunkId, Condition, Finding, Nothing, ProbeReply, ProbeRequest, ReadReply, ReadRequest,
-    Reason, RebuildReply, RebuildRequest, Refusal, WriteRequest, node_server,
+    ReadResult, ReadResults, Reads, Reason, RebuildReply, RebuildRequest, Refusal, WriteRequest,
+    node_server,
 };
-use bytes::Bytes;
+
 use tonic::{Request, Response, Status};
 
 use crate::gate::Purpose;
@@ -37,28 +39,47 @@ impl Node {
         }
     }
 
-    /// Reads a range and its digest. A chunk that cannot be served is reported for repair.
-    pub async fn serve(
+    /// Reads sealed ranges in one turn. A chunk that cannot be served is reported for repair.
+    async fn serve_all(
         self: &Arc<Self>,
-        purpose: Purpose,
-        id: ChunkId,
-        range: Range<usize>,
-    ) -> Result<(Bytes, u64), Status> {
+        requests: Vec<ReadRequest>,
+    ) -> Result<Vec<Result<ReadReply, StoreError>>, Refusal> {
+        let mut reads = Vec::new();
+        for request in &requests {
+            self.check_addressee(request.node)?;
+            let id = request.id.ok_or_else(|| Refusal::invalid("no chunk is named"))?;
+            if request.offset as usize + request.length as usize > MAX_CHUNK_BYTES {
+                return Err(StoreError::Range(id).into());
+            }
+            let purpose = if request.repair {
+                Purpose::Repair
+            } else {
+                Purpose::Client((id.stripe_id(), request.wanted))
+            };
+            reads.push((purpose, request.length.into()));
+        }
         let node = self.clone();
-        let read = self.gate.read(purpose, range.len() as u64, move || {
-            let data = node.store.read(id, Some(range))?;
-            let data_digest = digest(&data);
-            Ok((data, data_digest))
-        });
-        let result = read.await?;
-        if let Err(error @ (StoreError::Absent(_) | StoreError::Damaged(_))) = &result {
-            tracing::debug!(%error, "cannot serve a read");
-            let mut suspects = self.suspects.lock();
-            if suspects.len() < MAX_PAGE {
-                suspects.insert(id);
+        let read = move |ReadRequest { id, offset, length, .. }| {
+            let id = id.unwrap_or_default();
+            let data = node.store.read(id, Some(offset as usize..(offset + length) as usize))?;
+            Ok(ReadReply { seal: seal(id, offset, digest(&data)), data })
+        };
+        let results =
+            self.gate.read_all(&reads, || requests.into_iter().map(read).collect()).await?;
+        for result in &results {
+            if let Err(error @ (StoreError::Absent(id) | StoreError::Damaged(id))) = result {
+                tracing::debug!(%error, "cannot serve a read");
+                let mut suspects = self.suspects.lock();
+                if suspects.len() < MAX_PAGE {
+                    suspects.insert(*id);
+                }
             }
         }
-        Ok(result?)
+        Ok(results)
+    }
+
+    pub async fn serve(self: &Arc<Self>, request: ReadRequest) -> Result<ReadReply, Status> {
+        Ok(self.serve_all(vec![request]).await?.swap_remove(0)?)
     }
 
     /// Reads a whole chunk to see what state it is in.
@@ -86,19 +107,12 @@ fn frame(chunk: Chunk) -> Result<Frame, Refusal> {
     Ok(Frame::new(id, chunk.code, chunk.data))
 }
 
-fn check_count(count: usize) -> Result<(), Refusal> {
-    match count <= MAX_PAGE {
-        true => Ok(()),
-        false => Err(Refusal::invalid(format!("{count} items in a call; the limit is {MAX_PAGE}"))),
-    }
-}
-
 #[tonic::async_trait]
 impl node_server::Node for Service {
     async fn write(&self, request: Request<WriteRequest>) -> Result<Response<Nothing>, Status> {
         let WriteRequest { node: addressee, chunks } = request.into_inner();
         self.0.check_addressee(addressee)?;
-        check_count(chunks.len())?;
+        check_count(chunks.len(), MAX_PAGE)?;
         let bytes: usize = chunks.iter().map(|chunk| chunk.data.len()).sum();
         let room = self.0.write_room.clone();
         let room = room.try_acquire_many_owned(bytes.max(MIN_WRITE_BYTES) as u32);
@@ -113,25 +127,28 @@ impl node_server::Node for Service {
     }
 
     async fn read(&self, request: Request<ReadRequest>) -> Result<Response<ReadReply>, Status> {
-        let request = request.into_inner();
-        self.0.check_addressee(request.node)?;
-        let id = request.id.ok_or_else(|| Refusal::invalid("no chunk is named"))?;
-        let range = request.offset as usize..request.offset as usize + request.length as usize;
-        if range.end > MAX_CHUNK_BYTES {
-            return Err(StoreError::Range(id).into());
+        Ok(Response::new(self.0.serve(request.into_inner()).await?))
+    }
+
+    async fn read_many(&self, request: Request<Reads>) -> Result<Response<ReadResults>, Status> {
+        let Reads { reads } = request.into_inner();
+        check_count(reads.len(), MAX_BATCH)?;
+        if reads.iter().any(|read| read.length as usize > MAX_BATCHED_READ_BYTES) {
+            return Err(Refusal::invalid("a long read needs a call of its own").into());
         }
-        let purpose = match request.repair {
-            true => Purpose::Repair,
-            false => Purpose::Client((id.stripe_id(), request.wanted)),
+        let result = |read: Result<_, StoreError>| match read {
+            Ok(reply) => ReadResult { refusal: None, reply: Some(reply) },
+            Err(error) => ReadResult { refusal: Some(error.into()), reply: None },
         };
-        let (data, data_digest) = self.0.serve(purpose, id, range).await?;
-        Ok(Response::new(ReadReply { data, seal: seal(id, request.offset, data_digest) }))
+        Ok(Response::new(ReadResults {
+            results: self.0.serve_all(reads).await?.into_iter().map(result).collect(),
+        }))
     }
 
     async fn probe(&self, request: Request<ProbeRequest>) -> Result<Response<ProbeReply>, Status> {
         let ProbeRequest { node, ids, deep } = request.into_inner();
         self.0.check_addressee(node)?;
-        check_count(ids.len())?;
+        check_count(ids.len(), MAX_PAGE)?;
         let mut findings = Vec::with_capacity(ids.len());
         if deep {
             // The catalog may come to count on what is found, so no older verdict may be pending.
@@ -162,7 +179,7 @@ impl node_server::Node for Service {
     ) -> Result<Response<RebuildReply>, Status> {
         let request = request.into_inner();
         self.0.check_addressee(request.node)?;
-        check_count(request.tasks.len())?;
+        check_count(request.tasks.len(), MAX_PAGE)?;
         Ok(Response::new(RebuildReply { results: rebuild::run(&self.0, request).await? }))
     }
 

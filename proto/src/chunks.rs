@@ -7,8 +7,8 @@ use bytes::Bytes;
 use tonic::Status;
 
 use crate::checksum::{digest, seal};
-use crate::transport::{Channel, within};
-use crate::v1::{Chunk, ChunkId, ReadRequest, Reason, Refusal};
+use crate::transport::{Channel, uncopied, within};
+use crate::v1::{Chunk, ChunkId, ReadReply, ReadRequest, Reason, Refusal};
 
 impl Chunk {
     /// A chunk ready to be written, given the digest of its data.
@@ -23,7 +23,11 @@ pub async fn read(
     request: ReadRequest,
     deadline: Duration,
 ) -> Result<(Bytes, u64), Status> {
-    let reply = within(deadline, channel.node().read(request)).await?;
+    verify(&request, within(deadline, uncopied::read(channel, request)).await?)
+}
+
+/// The bytes of an answer and their digest, if they are exactly those that were asked for.
+pub fn verify(request: &ReadRequest, reply: ReadReply) -> Result<(Bytes, u64), Status> {
     let id = request.id.unwrap_or_default();
     let data_digest = digest(&reply.data);
     if reply.data.len() != request.length as usize

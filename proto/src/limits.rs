@@ -34,6 +34,12 @@ pub const MAX_KEY_BYTES: usize = 1024;
 /// The most entries in one page of a listing or in one batch of ids, as in S3.
 pub const MAX_PAGE: usize = 1000;
 
+/// The most changes, lookups or reads that share a call.
+pub const MAX_BATCH: usize = 64;
+
+/// The longest read that may share a call.
+pub const MAX_BATCHED_READ_BYTES: usize = 64 << 10;
+
 /// The most parts of one object, as in S3.
 pub const MAX_PARTS: u32 = 10_000;
 
@@ -79,6 +85,14 @@ pub fn check_metadata(metadata: &Metadata) -> Result<(), Refusal> {
         return Err(Refusal::invalid(message));
     }
     Ok(())
+}
+
+/// Checks the number of items in a call.
+pub fn check_count(count: usize, limit: usize) -> Result<(), Refusal> {
+    match count <= limit {
+        true => Ok(()),
+        false => Err(Refusal::invalid(format!("{count} items in a call; the limit is {limit}"))),
+    }
 }
 
 /// Checks an object's length.

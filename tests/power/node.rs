@@ -53,7 +53,14 @@ fn id(blob: u64, label: u32) -> ChunkId {
 }
 
 fn payload(blob: u64) -> Bytes {
-    data(blob, if blob < 100 { [300, 5000, 150_000][blob as usize % 3] } else { 500 })
+    data(
+        blob,
+        match blob {
+            ..100 => [300, 5000, 150_000][blob as usize % 3],
+            100..1000 => 500,
+            _ => 20_000,
+        },
+    )
 }
 
 struct Node {
@@ -241,7 +248,7 @@ async fn with_fault(file: &str, fault: &str) -> (Node, u64) {
     let path = node.dir().join(file);
     node.start(&["-P", path.to_str().unwrap(), "-e", &format!("inject={fault}")]).await;
     let mut taken = 0;
-    eventually("a refusal", async || match node.put(100 + taken..101 + taken).await {
+    eventually("a refusal", async || match node.put(1000 + taken..1001 + taken).await {
         Ok(()) => {
             taken += 1;
             Err(format!("{taken} puts"))

@@ -2,6 +2,7 @@
 
 pub mod hot;
 mod load;
+mod scale;
 
 use std::time::Duration;
 
@@ -10,7 +11,7 @@ use binom_client::{Client, ListOptions};
 use binom_code::Code;
 use bytes::Bytes;
 use clap::{Args, Subcommand};
-use futures::TryStreamExt;
+
 use rand::rngs::SmallRng;
 use rand::{RngCore, SeedableRng};
 
@@ -31,12 +32,17 @@ pub struct Bench {
     /// The code to measure [default: the cluster's]
     #[arg(long, global = true, value_parser = values::storage_code)]
     code: Option<&'static Code>,
+    /// Leave the bucket and its objects in place
+    #[arg(long, global = true)]
+    keep: bool,
 }
 
 #[derive(Subcommand)]
 enum Kind {
     /// Read hot data from its holders only, and then over all its routes
     Hot(hot::Hot),
+    /// Fill a bucket with small objects, and measure puts, gets and listings as it grows
+    Scale(scale::Scale),
 }
 
 pub fn random_bytes(length: usize) -> Bytes {
@@ -49,14 +55,16 @@ impl Bench {
     pub async fn run(self, client: &Client, json: bool) -> Result<()> {
         let bucket = format!("binom-bench-{:08x}", rand::random::<u32>());
         client.create_bucket(&bucket, self.code.map(Code::spec)).await?;
-        output::remark(&format!("working in the bucket {bucket}, which is removed at the end"));
+        let fate = if self.keep { "kept" } else { "removed at the end" };
+        output::remark(&format!("working in the bucket {bucket}, which is {fate}"));
         let pacing =
             Pacing { readers: self.concurrency.into(), warm_up: Duration::ZERO, time: self.time };
         let runs = match self.kind {
             Some(Kind::Hot(hot)) => hot.run(client, &bucket, pacing).await,
+            Some(Kind::Scale(scale)) => scale.run(client, &bucket, pacing).await,
             None => puts_and_gets(client, &bucket, pacing).await,
         };
-        let removed = remove(client, &bucket).await;
+        let removed = if self.keep { Ok(()) } else { remove(client, &bucket).await };
         let runs = runs?;
         if json {
             output::json(&runs)?
@@ -68,12 +76,15 @@ impl Bench {
 }
 
 async fn remove(client: &Client, bucket: &str) -> Result<()> {
-    let keys: Vec<_> = client
-        .list(bucket, ListOptions::default())
-        .map_ok(|entry| entry.key.into())
-        .try_collect()
-        .await?;
-    client.delete_many(bucket, keys).await?;
+    loop {
+        let page = client.list_page(bucket, ListOptions::default()).await?;
+        client
+            .delete_many(bucket, page.entries.into_iter().map(|entry| entry.key.into()).collect())
+            .await?;
+        if !page.truncated {
+            break;
+        }
+    }
     Ok(client.delete_bucket(bucket).await?)
 }
 

@@ -164,11 +164,7 @@ impl<'a> Fetch<'a> {
             let Some(Holder { peer, .. }) = holder else {
                 return (label, Err(Status::not_found("missing")));
             };
-            (
-                label,
-                peer.call(DEADLINE, |deadline| chunks::read(&peer.channel, request, deadline))
-                    .await,
-            )
+            (label, peer.call(DEADLINE, |deadline| peer.transfer.read(request, deadline)).await)
         }
     }
 

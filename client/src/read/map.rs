@@ -5,15 +5,43 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use binom_proto::Geometry;
-use binom_proto::v1::{LocateRequest, Map, MappedStripe, Routes, StripeId};
+use binom_proto::v1::{
+    self, LocateRequest, LookupReply, LookupRequest, LookupResult, Map, MappedStripe, Routes,
+    StripeId,
+};
+use futures::FutureExt;
 use tokio::time::Instant;
 
 use super::fetch::Failure;
+use crate::batch::{self, Batcher};
+use crate::coordinator::Coordinator;
 use crate::peers::Peer;
 use crate::{Error, Result, Shared};
 
 /// Routes for hot data change about this often.
 const FRESH_FOR: Duration = Duration::from_millis(300);
+
+/// Calls with lookups at once. Those that wait behind one make the next one cheaper.
+const CALLS: usize = 1;
+
+pub type Lookups = Batcher<LookupRequest, Result<LookupReply>>;
+
+pub fn lookups(coordinator: Coordinator) -> Arc<Lookups> {
+    Batcher::new(CALLS, move |lookups| look_up_all(coordinator.clone(), lookups).boxed())
+}
+
+async fn look_up_all(
+    coordinator: Coordinator,
+    lookups: Vec<LookupRequest>,
+) -> Vec<Result<LookupReply>> {
+    let count = lookups.len();
+    let call = coordinator
+        .call(v1::Lookups { lookups }, |to, r| async move { to.catalog().lookup_many(r).await });
+    let result = |LookupResult { refusal, reply }| {
+        refusal.map_or(Ok(reply.unwrap_or_default()), |refusal| Err(refusal.into()))
+    };
+    batch::each(call.await.map(|reply| reply.results.into_iter().map(result)), count, Error::again)
+}
 
 pub struct Holder {
     pub peer: Arc<Peer>,
@@ -103,7 +131,7 @@ impl Atlas {
         };
         let call =
             shared.coordinator.call(request, |to, r| async move { to.catalog().locate(r).await });
-        *latest = (check(shared, call.await?)?, Instant::now());
+        *latest = (check(shared, Box::pin(call).await?)?, Instant::now());
         find(&latest.0).ok_or_else(|| Error::malformed("the map leaves out the range"))
     }
 }

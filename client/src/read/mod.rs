@@ -16,22 +16,23 @@ use std::time::Duration;
 use binom_proto::transport::trace;
 use binom_proto::v1::change::Operation;
 use binom_proto::v1::list_parts_request::Of;
-use binom_proto::v1::{CopyObject, LookupRequest, Version};
+use binom_proto::v1::{CopyObject, LookupReply, LookupRequest, Version};
 use bytes::Bytes;
 use futures::stream::BoxStream;
-use futures::{Stream, StreamExt, TryStreamExt, stream};
+use futures::{FutureExt, Stream, StreamExt, TryStreamExt, stream};
 
 use crate::leases::{Hold, Subject};
 use crate::{
     Checksum, Client, Error, ErrorKind, ObjectInfo, Parts, PutOptions, Result, VersionId, start,
 };
 use map::{Atlas, Stripe};
+pub use map::{Lookups, lookups};
 pub use pace::Pace;
 pub use range::ByteRange;
 pub use report::{Cause, ChunkInfo, Fetched, ReadReport, Rebuilt, StripeInfo};
 
 /// Stripes that are fetched ahead of the reader.
-const WINDOW: usize = 3;
+const WINDOW: usize = 2;
 
 /// Times that a stripe is tried, each with a new map: its chunks may have moved.
 const ATTEMPTS: usize = 2;
@@ -101,9 +102,9 @@ impl Client {
             span,
             version: options.version.map(|id| id.0),
         };
-        let call =
-            self.0.coordinator.call(request, |to, r| async move { to.catalog().lookup(r).await });
-        let reply = call.await?;
+        let bytes = bucket.len() + key.len();
+        let reply =
+            self.0.lookups.ask(request, bytes).await.unwrap_or(Ok(LookupReply::default()))?;
         let version = reply.version.ok_or_else(|| Error::malformed("it has no version"))?;
         let lease = Duration::from_millis(reply.lease_ms);
         Ok(Object(Arc::new(Opened {
@@ -134,10 +135,14 @@ impl Object {
     pub fn read(&self, range: impl Into<ByteRange>) -> Result<Body> {
         let range = range.into().within(self.0.info.size)?;
         // The body may be polled far from the request that it belongs to.
-        let (opened, request) = (self.0.clone(), trace::current());
+        let (opened, request, all) = (self.0.clone(), trace::current(), range.clone());
         let pieces = (self.walk(range.clone()))
             .map_ok(move |(stripe, wanted)| {
-                start(trace::scope(request, read_stripe(opened.clone(), stripe, wanted)))
+                // A task of its own lets a stripe be read ahead. One alone has nothing to be ahead of.
+                let alone = wanted == all;
+                let read =
+                    trace::scope(request, read_stripe(opened.clone(), stripe, wanted).boxed());
+                if alone { read.left_future() } else { start(read).right_future() }
             })
             .try_buffered(WINDOW)
             .map_ok(|pieces| stream::iter(pieces).map(Ok))

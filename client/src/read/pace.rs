@@ -29,8 +29,29 @@ const EARNED: f64 = 0.02;
 /// What may be saved up, and what a new client begins with: one race for a whole chunk.
 const SAVINGS_BYTES: f64 = (3 << 20) as f64;
 
+#[derive(Default)]
+struct Samples {
+    by_age: VecDeque<Duration>,
+    sorted: Vec<Duration>,
+    median: Option<Duration>,
+}
+
+impl Samples {
+    fn add(&mut self, took: Duration) {
+        if self.by_age.len() == SAMPLES
+            && let Some(oldest) = self.by_age.pop_front()
+        {
+            self.sorted.remove(self.sorted.partition_point(|&other| other < oldest));
+        }
+        self.by_age.push_back(took);
+        self.sorted.insert(self.sorted.partition_point(|&other| other < took), took);
+        self.median =
+            (self.sorted.len() >= FEWEST_SAMPLES).then(|| self.sorted[self.sorted.len() / 2]);
+    }
+}
+
 pub struct Pace {
-    samples: Mutex<[VecDeque<Duration>; SIZES]>,
+    samples: Mutex<[Samples; SIZES]>,
     budget: Mutex<f64>,
     turn: AtomicU32,
 }
@@ -52,21 +73,17 @@ fn size_of(bytes: usize) -> usize {
 impl Pace {
     pub fn record(&self, bytes: usize, took: Duration) {
         let samples = &mut self.samples.lock()[size_of(bytes)];
-        samples.truncate(SAMPLES - 1);
-        samples.push_front(took);
+        samples.add(took);
         let mut budget = self.budget.lock();
         *budget = SAVINGS_BYTES.min(*budget + EARNED * bytes as f64);
     }
 
     /// How long a read of this length may take before it is late.
     pub fn patience(&self, bytes: usize) -> Duration {
-        let mut samples = Vec::from(self.samples.lock()[size_of(bytes)].clone());
-        if samples.len() < FEWEST_SAMPLES {
-            return UNKNOWN_LATENCY
-                + Duration::from_secs_f64(bytes as f64 / UNKNOWN_BYTES_PER_SECOND);
-        }
-        let middle = samples.len() / 2;
-        EARLIEST.max(*samples.select_nth_unstable(middle).1 * LATE_AT)
+        let unknown =
+            || UNKNOWN_LATENCY + Duration::from_secs_f64(bytes as f64 / UNKNOWN_BYTES_PER_SECOND);
+        let median = self.samples.lock()[size_of(bytes)].median;
+        median.map_or_else(unknown, |median| EARLIEST.max(median * LATE_AT))
     }
 
     /// Takes `bytes` from the budget for hedging, if it has them.

@@ -141,11 +141,13 @@ impl Upload {
             let data = padded.slice(..length);
             self.size += length as u64;
             let mut md5 = hashing.await?;
-            hashing = start(compute(length, move || {
+            let hash = compute(length, move || {
                 md5.update(&data);
                 Ok(md5)
-            }))
-            .boxed();
+            });
+            // A short object is not worth a task.
+            let short = index == 0 && length < stripe_bytes && length <= crate::INLINE_WORK_BYTES;
+            hashing = if short { hash.boxed() } else { start(hash).boxed() };
             if writing.len() == WINDOW
                 && let Some(oldest) = writing.pop_front()
             {
@@ -154,11 +156,12 @@ impl Upload {
             if length > 0 {
                 let (client, bucket, id) =
                     (self.client.clone(), self.bucket.clone(), blob.stripe(index));
-                writing.push_back(start(async move {
+                let write = async move {
                     let encoded =
                         compute(length, move || encode::stripe(code, id, padded, length)).await?;
                     send::stripe(&client.0, &bucket, &encoded).await
-                }));
+                };
+                writing.push_back(if short { write.boxed() } else { start(write).boxed() });
             }
             if length < stripe_bytes {
                 break;

@@ -53,7 +53,7 @@ impl Placer {
         let request = PlaceRequest { bucket: bucket.to_owned(), avoid: avoided.clone() };
         let call =
             shared.coordinator.call(request, |to, r| async move { to.catalog().place(r).await });
-        let reply = call.await?;
+        let reply = Box::pin(call).await?;
         let code = Code::from_id(reply.code).map_err(Error::malformed)?;
         if reply.placements.is_empty() || reply.placements.iter().any(|p| p.nodes.len() != code.n())
         {

@@ -6,8 +6,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use binom_proto::transport::within;
-use binom_proto::v1::{Chunk, WriteRequest, WrittenStripe};
+use binom_proto::v1::{Chunk, WrittenStripe};
 use binom_proto::{NO_NODE, NodeId};
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
@@ -74,10 +73,7 @@ async fn attempt(
     let peer = |node: &NodeId| &offer.peers[node].0;
     let mut calls: FuturesUnordered<_> = (pending.clone().into_iter())
         .map(|(node, chunks)| async move {
-            let (channel, request) = (&peer(&node).channel, &WriteRequest { node, chunks });
-            let write = |deadline| async move {
-                within(deadline, channel.node().write(request.clone())).await
-            };
+            let write = |deadline| peer(&node).transfer.write(chunks.clone(), deadline);
             (node, peer(&node).call(DEADLINE, write).await)
         })
         .collect();

@@ -1,17 +1,29 @@
 //! The service for clients.
 
+use std::sync::Arc;
+
+use binom_proto::limits::{MAX_BATCH, check_count};
 use binom_proto::v1::{
-    Change, ListAccessKeysReply, ListBucketsReply, ListPartsReply, ListPartsRequest, ListReply,
-    ListRequest, LocateRequest, LookupReply, LookupRequest, Map, NamesRequest, Nothing, Outcome,
-    PlaceReply, PlaceRequest, RenewRequest, Session, catalog_server,
+    Change, Changes, ListAccessKeysReply, ListBucketsReply, ListPartsReply, ListPartsRequest,
+    ListReply, ListRequest, LocateRequest, LookupReply, LookupRequest, LookupResult, LookupResults,
+    Lookups, Map, NamesRequest, Nothing, Outcome, Outcomes, PlaceReply, PlaceRequest, Reason,
+    Refusal, RenewRequest, Session, catalog_server,
 };
-use tonic::{Request, Response};
+use futures::future::join_all;
+use tonic::{Request, Response, Status};
 
 use super::{Answer, Service, done, mapping, writes};
 use crate::catalog::tables::{ACCESS_KEYS, BUCKETS};
-use crate::catalog::{listing, objects};
+use crate::catalog::{Fault, listing};
 use crate::records::command::Action;
+use crate::state::Coordinator;
 use crate::work::scrub;
+
+async fn submit(leader: &Arc<Coordinator>, mut change: Change) -> Result<Outcome, Status> {
+    leader.leases.lock().renew(&[change.session], &[]);
+    writes::vet(leader, &mut change).await?;
+    Ok(leader.propose(Action::Change(change)).await?.outcome)
+}
 
 #[tonic::async_trait]
 impl catalog_server::Catalog for Service {
@@ -29,11 +41,24 @@ impl catalog_server::Catalog for Service {
     }
 
     async fn submit(&self, request: Request<Change>) -> Answer<Outcome> {
-        let leader = self.leader().await?;
-        let mut change = request.into_inner();
-        leader.leases.lock().renew(&[change.session], &[]);
-        writes::vet(&leader, &mut change).await?;
-        Ok(Response::new(leader.propose(Action::Change(change)).await?.outcome))
+        Ok(Response::new(submit(&self.leader().await?, request.into_inner()).await?))
+    }
+
+    async fn submit_many(&self, request: Request<Changes>) -> Answer<Outcomes> {
+        let (leader, Changes { changes }) = (self.leader().await?, request.into_inner());
+        check_count(changes.len(), MAX_BATCH)?;
+        // What invites a retry is the whole call's answer. The rest then take effect only once.
+        let outcome = |answer: Result<Outcome, Status>| {
+            answer.or_else(|status| {
+                let own = Refusal::of(&status)
+                    .filter(|r| !matches!(r.reason(), Reason::Busy | Reason::NotLeader));
+                Ok::<_, Status>(Outcome { refusal: Some(own.ok_or(status)?), ..Outcome::default() })
+            })
+        };
+        let answers = join_all(changes.into_iter().map(|change| submit(&leader, change))).await;
+        Ok(Response::new(Outcomes {
+            outcomes: answers.into_iter().map(outcome).collect::<Result<_, _>>()?,
+        }))
     }
 
     async fn place(&self, request: Request<PlaceRequest>) -> Answer<PlaceReply> {
@@ -42,17 +67,29 @@ impl catalog_server::Catalog for Service {
     }
 
     async fn lookup(&self, request: Request<LookupRequest>) -> Answer<LookupReply> {
-        let leader = self.leader().await?;
-        let LookupRequest { bucket, key, span, version } = request.into_inner();
-        let (coordinator, lease_ms) = (leader.clone(), leader.config.lease.as_millis() as u64);
+        let (leader, request) = (self.leader().await?, request.into_inner());
+        let coordinator = leader.clone();
+        coordinator.settled().await;
+        Ok(Response::new(
+            leader.term.read(move |rows| mapping::lookup(&coordinator, rows, request)).await?,
+        ))
+    }
+
+    async fn lookup_many(&self, request: Request<Lookups>) -> Answer<LookupResults> {
+        let (leader, Lookups { lookups }) = (self.leader().await?, request.into_inner());
+        check_count(lookups.len(), MAX_BATCH)?;
+        let coordinator = leader.clone();
         coordinator.settled().await;
         let read = leader.term.read(move |rows| {
-            let version = objects::lookup(rows, &bucket, &key, version)?;
-            let range = span.map_or(0..0, |span| span.within(version.size));
-            let map = mapping::map(&coordinator, rows, version.id, range)?;
-            Ok(LookupReply { version: Some(version), map: Some(map), lease_ms })
+            let result = |request| match mapping::lookup(&coordinator, rows, request) {
+                Err(Fault::Refused(refusal)) => {
+                    Ok(LookupResult { refusal: Some(refusal), reply: None })
+                }
+                reply => Ok(LookupResult { refusal: None, reply: Some(reply?) }),
+            };
+            lookups.into_iter().map(result).collect()
         });
-        Ok(Response::new(read.await?))
+        Ok(Response::new(LookupResults { results: read.await? }))
     }
 
     async fn locate(&self, request: Request<LocateRequest>) -> Answer<Map> {

@@ -3,17 +3,29 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use binom_proto::v1::{Map, MappedStripe};
+use binom_proto::v1::{LookupReply, LookupRequest, Map, MappedStripe};
 use binom_proto::{NO_NODE, NodeId};
 
-use crate::catalog::Result;
 use crate::catalog::content::{self, Located};
 use crate::catalog::rows::Rows;
 use crate::catalog::tables::{GROUPS, MEMBERS, VersionId};
+use crate::catalog::{Result, objects};
 use crate::state::Coordinator;
 
 /// Stripes in one answer. A long read comes back for more, and so gets fresh routes.
 const STRIPES: usize = 16;
+
+pub fn lookup(
+    coordinator: &Coordinator,
+    rows: &dyn Rows,
+    request: LookupRequest,
+) -> Result<LookupReply> {
+    let version = objects::lookup(rows, &request.bucket, &request.key, request.version)?;
+    let range = request.span.map_or(0..0, |span| span.within(version.size));
+    let (map, lease_ms) =
+        (map(coordinator, rows, version.id, range)?, coordinator.config.lease.as_millis() as u64);
+    Ok(LookupReply { version: Some(version), map: Some(map), lease_ms })
+}
 
 pub fn map(
     coordinator: &Coordinator,

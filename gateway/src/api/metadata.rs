@@ -66,9 +66,11 @@ pub fn of_request(
 pub fn content_headers(metadata: &Metadata, query: &str, get: bool) -> S3Result<HeaderMap> {
     let mut headers = HeaderMap::new();
 
+    let overrides = Vec::from_iter(
+        form_urlencoded::parse(query.as_bytes()).filter(|(key, _)| key.starts_with("response-")),
+    );
     for name in CONTENT_HEADERS {
-        let asked = form_urlencoded::parse(query.as_bytes())
-            .find(|(key, _)| key.strip_prefix("response-") == Some(name));
+        let asked = overrides.iter().find(|(key, _)| key.strip_prefix("response-") == Some(name));
         let value =
             match asked.map(|(_, value)| HeaderValue::from_bytes(value.as_bytes())) {
                 Some(_) if get => None,

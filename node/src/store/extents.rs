@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
-use std::io::{self, Read, Seek, SeekFrom};
+use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
@@ -10,12 +10,17 @@ use std::path::PathBuf;
 use binom_proto::datadir::{create_synced, settle, sync_dir};
 use binom_proto::v1::ChunkId;
 use bytes::Bytes;
+use rustix::buffer::spare_capacity;
+use rustix::io::{pread, retry_on_intr};
 
 use super::frame::{self, Frame, HEADER_BYTES, Header, MAGIC, Seed, frame_bytes, head_bytes};
 use super::{Result, StoreError};
 
 /// How much is searched at a time for the next header, after a damaged one.
 const SEARCH_BYTES: usize = 256 << 10;
+
+/// A frame up to this long is read and written in one system call.
+const SHORT_FRAME_BYTES: usize = 16 << 10;
 
 /// Where a frame lies.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -90,7 +95,11 @@ impl Extents {
     }
 
     pub fn write(&self, file: &File, place: &Place, frame: &Frame) -> io::Result<()> {
-        let head = self.head(place, frame);
+        let mut head = self.head(place, frame);
+        if frame_bytes(place.length) <= SHORT_FRAME_BYTES {
+            head.extend_from_slice(&frame.payload);
+            return file.write_all_at(&head, place.offset);
+        }
         file.write_all_at(&head, place.offset)?;
         file.write_all_at(&frame.payload, place.offset + head.len() as u64)
     }
@@ -109,19 +118,26 @@ impl Extents {
     }
 
     pub fn read(&self, id: ChunkId, place: &Place, range: Option<Range<usize>>) -> Result<Bytes> {
-        let mut file = File::open(self.path(place.extent)).map_err(|error| match error.kind() {
+        let file = File::open(self.path(place.extent)).map_err(|error| match error.kind() {
             io::ErrorKind::NotFound => StoreError::Absent(id),
             _ => error.into(),
         })?;
         // A sector that cannot be read, like a file cut short, is damage to this chunk alone.
-        let mut fetch = |part: Range<usize>| {
-            read_at(&mut file, place.offset.saturating_add(part.start as u64), part.len())
+        let fetch = |part: Range<usize>| {
+            read_at(&file, place.offset.saturating_add(part.start as u64), part.len())
                 .ok()
                 .filter(|bytes| bytes.len() == part.len())
                 .ok_or(StoreError::Damaged(id))
         };
+        let (seed, whole) = (self.seed(place.extent, place.offset), frame_bytes(place.length));
+        if whole <= SHORT_FRAME_BYTES {
+            let frame = fetch(0..whole)?;
+            return frame::read(id, seed, &frame, range, |part| {
+                frame.get(part).map(|part| frame.slice_ref(part)).ok_or(StoreError::Damaged(id))
+            });
+        }
         let head = fetch(0..head_bytes(place.length))?;
-        frame::read(id, self.seed(place.extent, place.offset), &head, range, fetch)
+        frame::read(id, seed, &head, range, fetch)
     }
 
     /// Walks an extent's frames from `offset` on.
@@ -133,10 +149,15 @@ impl Extents {
 }
 
 /// Reads up to `length` bytes, into memory that is not first filled with zeros.
-fn read_at(file: &mut File, offset: u64, length: usize) -> io::Result<Bytes> {
+fn read_at(file: &File, offset: u64, length: usize) -> io::Result<Bytes> {
     let mut bytes = Vec::with_capacity(length);
-    file.seek(SeekFrom::Start(offset))?;
-    file.take(length as u64).read_to_end(&mut bytes)?;
+    while bytes.len() < length {
+        let at = offset.saturating_add(bytes.len() as u64);
+        if retry_on_intr(|| pread(file, spare_capacity(&mut bytes), at))? == 0 {
+            break;
+        }
+    }
+    bytes.truncate(length);
     Ok(bytes.into())
 }
 
@@ -153,13 +174,13 @@ impl Scan<'_> {
     pub fn next_header(&mut self) -> io::Result<Option<(Header, Place)>> {
         while self.offset.saturating_add(HEADER_BYTES as u64) <= self.length {
             let (extent, offset) = (self.extent, self.offset);
-            let bytes = read_at(&mut self.file, offset, HEADER_BYTES)?;
+            let bytes = read_at(&self.file, offset, HEADER_BYTES)?;
             if let Some(header) = Header::decode(&bytes, self.extents.seed(extent, offset)) {
                 let place = Place { extent, offset, length: header.length };
                 self.offset = place.end();
                 return Ok((place.end() <= self.length).then_some((header, place)));
             }
-            let ahead = read_at(&mut self.file, offset + 1, SEARCH_BYTES)?;
+            let ahead = read_at(&self.file, offset + 1, SEARCH_BYTES)?;
             let found = memchr::memmem::find(&ahead, &MAGIC);
             self.offset += 1 + found.unwrap_or(SEARCH_BYTES - MAGIC.len()) as u64;
         }
@@ -167,8 +188,8 @@ impl Scan<'_> {
     }
 
     /// The frame behind a header, as it is stored.
-    pub fn frame(&mut self, header: Header, place: &Place) -> io::Result<Frame> {
-        let stored = read_at(&mut self.file, place.offset, frame_bytes(place.length))?;
+    pub fn frame(&self, header: Header, place: &Place) -> io::Result<Frame> {
+        let stored = read_at(&self.file, place.offset, frame_bytes(place.length))?;
         if stored.len() < frame_bytes(place.length) {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }

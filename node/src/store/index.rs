@@ -126,20 +126,26 @@ impl Index {
         }
         let config = sled::Config::new().path(dir).cache_capacity(CACHE_BYTES);
         let db = config.flush_every_ms(Some(BACKGROUND_FLUSH_MS)).open()?;
-        let mut ledger = Ledger::default();
-        for row in db.scan_prefix([CHUNK]) {
-            let (key, value) = row?;
-            ledger.add(chunk_id(&key)?, &Record::decode(value)?);
-        }
         let summary = db.get(SUMMARY)?.unwrap_or_else(|| [0; 24].as_slice().into());
-        let ([sum, extent, offset], []) = summary.as_chunks() else {
+        let (&[sum, extent, offset], []) = summary.as_chunks() else {
             return Err(StoreError::BadIndex);
         };
-        if u64::from_be_bytes(*sum) != ledger.sum {
-            return Err(StoreError::BadIndex);
+        let mut ledger =
+            Ledger { tail: [extent, offset].map(u64::from_be_bytes).into(), ..Ledger::default() };
+        for row in db.scan_prefix([CHUNK]) {
+            let (key, value) = row?;
+            match Record::decode(value)? {
+                record if (record.1.extent, record.1.offset) < ledger.tail => {
+                    ledger.add(chunk_id(&key)?, &record)
+                }
+                // Its summary was lost. It is indexed again, with all else beyond the tail.
+                _ => drop(db.remove(key)?),
+            }
         }
-        ledger.tail = (u64::from_be_bytes(*extent), u64::from_be_bytes(*offset));
-        Ok((Self(db), ledger))
+        match u64::from_be_bytes(sum) == ledger.sum {
+            true => Ok((Self(db), ledger)),
+            false => Err(StoreError::BadIndex),
+        }
     }
 
     pub fn get(&self, id: ChunkId) -> Result<Option<Record>> {
@@ -160,12 +166,14 @@ impl Index {
 pub struct Batch {
     pub ledger: Ledger,
     records: HashMap<ChunkId, Option<Record>>,
+    /// Some of them replace or remove a record.
+    replaces: bool,
     touched: Vec<u64>,
 }
 
 impl Batch {
     pub fn new(ledger: Ledger) -> Self {
-        Self { ledger, records: HashMap::new(), touched: Vec::new() }
+        Self { ledger, records: HashMap::new(), replaces: false, touched: Vec::new() }
     }
 
     pub fn get(&self, index: &Index, id: ChunkId) -> Result<Option<Record>> {
@@ -174,6 +182,7 @@ impl Batch {
 
     pub fn set(&mut self, index: &Index, id: ChunkId, record: Option<Record>) -> Result<()> {
         let old = self.get(index, id)?;
+        self.replaces |= old.is_some();
         old.iter().for_each(|old| self.ledger.remove(id, old));
         record.iter().for_each(|record| self.ledger.add(id, record));
         self.touched.extend(old.iter().chain(&record).map(|record| record.1.extent));
@@ -188,16 +197,23 @@ impl Batch {
 
     /// Applies what has been gathered, and returns the extents whose live bytes changed.
     pub fn apply(&mut self, index: &Index) -> Result<Vec<u64>> {
-        let mut batch = sled::Batch::default();
-        for (id, record) in self.records.drain() {
-            match record {
-                Some(record) => batch.insert(chunk_key(id), record.0),
-                None => batch.remove(chunk_key(id)),
-            }
-        }
         let Ledger { sum, tail: (extent, offset), .. } = self.ledger;
-        batch.insert(SUMMARY, [sum, extent, offset].map(u64::to_be_bytes).as_flattened());
-        index.0.apply_batch(batch)?;
+        let summary = [sum, extent, offset].map(u64::to_be_bytes).as_flattened().into();
+        let rows =
+            self.records.drain().map(|(id, record)| (chunk_key(id), record.map(|record| record.0)));
+        let rows = rows.chain([(SUMMARY.to_vec(), Some(summary))]);
+        // An atomic batch costs sled a write of its own. New records need none, if the summary comes last.
+        if std::mem::take(&mut self.replaces) {
+            let mut batch = sled::Batch::default();
+            rows.for_each(|(key, value)| match value {
+                Some(value) => batch.insert(key, value),
+                None => batch.remove(key),
+            });
+            index.0.apply_batch(batch)?;
+        } else {
+            rows.filter_map(|(key, value)| Some((key, value?)))
+                .try_for_each(|(key, value)| index.0.insert(key, value).map(drop))?;
+        }
         self.touched.dedup();
         Ok(std::mem::take(&mut self.touched))
     }

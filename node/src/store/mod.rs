@@ -89,6 +89,12 @@ impl From<sled::Error> for StoreError {
 
 impl From<StoreError> for tonic::Status {
     fn from(error: StoreError) -> Self {
+        Refusal::from(error).into()
+    }
+}
+
+impl From<StoreError> for Refusal {
+    fn from(error: StoreError) -> Self {
         let reason = match error {
             StoreError::Absent(_) => Reason::ChunkAbsent,
             StoreError::Damaged(_) => Reason::ChunkDamaged,
@@ -96,7 +102,7 @@ impl From<StoreError> for tonic::Status {
             StoreError::Full => Reason::DiskFull,
             _ => Reason::StorageFailed,
         };
-        Refusal::new(reason, error).into()
+        Self::new(reason, error)
     }
 }
 

@@ -24,6 +24,7 @@ pub fn run(disk: &Disk, ledger: Ledger) -> Result<Batch> {
                 batch.set(&disk.index, header.id, Some(disk.record(place, &frame)))?;
             }
             if place.end() > applied + STEP_BYTES {
+                batch.ledger.tail = (extent, place.end());
                 batch.apply(&disk.index)?;
                 applied = place.end();
             }

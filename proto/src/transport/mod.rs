@@ -7,6 +7,7 @@ mod coordinators;
 mod credentials;
 mod server;
 pub mod trace;
+pub mod uncopied;
 mod wire;
 
 use std::collections::HashMap;

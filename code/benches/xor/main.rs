@@ -3,6 +3,9 @@
 //! Throughput counts the bytes read. `cached` goes over one small stripe again and again; `memory`
 //! cycles through more stripes than any cache holds, as a large put does.
 
+#[cfg(feature = "isal")]
+mod isal;
+
 use std::hint::black_box;
 use std::time::Duration;
 
@@ -40,6 +43,13 @@ fn main() {
             outputs.iter_mut().zip(inputs).for_each(|(out, input)| out.copy_from_slice(input));
         });
         bench("xor of 3", 3, 1, &|inputs, outputs| xor(outputs[0], inputs));
+        #[cfg(feature = "isal")]
+        for (data, parity) in [(6, 4), (3, 2)] {
+            let encoder = isal::Encoder::new(data, parity);
+            bench(&format!("ISA-L {data}+{parity}"), data, parity, &|data, parity| {
+                encoder.encode(data, parity)
+            });
+        }
         for spec in ["3,2", "5,2", "2,3"] {
             let code = spec.parse().and_then(Code::new).expect("a storage code");
             let (name, parity) = (format!("encode {spec}"), code.parity().len());

@@ -1,0 +1,92 @@
+//! The calls that move chunks to and from one node. Short ones that are made together share a call.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use binom_proto::limits::{MAX_BATCH, MAX_BATCHED_READ_BYTES, MAX_PAGE};
+use binom_proto::transport::{Channel, within};
+use binom_proto::v1::{Chunk, ReadReply, ReadRequest, ReadResult, Reads, WriteRequest};
+use binom_proto::{NodeId, chunks};
+use bytes::Bytes;
+use futures::FutureExt;
+use tonic::{Response, Status};
+
+use crate::batch::{self, Batcher};
+
+/// Shared calls at once. Reads must keep a disk's queue busy, while writes would share a sync anyway.
+const READ_CALLS: usize = 4;
+const WRITE_CALLS: usize = 1;
+
+/// A write up to this long may share a call.
+const SHORT_WRITE_BYTES: usize = 128 << 10;
+
+pub struct Transfer {
+    node: NodeId,
+    pub channel: Channel,
+    reads: Arc<Batcher<ReadRequest, Result<ReadReply, Status>>>,
+    writes: Arc<Batcher<Vec<Chunk>, Result<(), Status>>>,
+}
+
+async fn read_all(channel: Channel, reads: Vec<ReadRequest>) -> Vec<Result<ReadReply, Status>> {
+    let count = reads.len();
+    let call = channel.node().read_many(Reads { reads }).await;
+    let result = |ReadResult { refusal, reply }| {
+        refusal.map_or(Ok(reply.unwrap_or_default()), |refusal| Err(refusal.into()))
+    };
+    batch::each(
+        call.map(|reply| reply.into_inner().results.into_iter().map(result)),
+        count,
+        Status::clone,
+    )
+}
+
+async fn write_all(
+    channel: Channel,
+    node: NodeId,
+    writes: Vec<Vec<Chunk>>,
+) -> Vec<Result<(), Status>> {
+    let (count, chunks) = (writes.len(), writes.into_iter().flatten().collect());
+    vec![channel.node().write(WriteRequest { node, chunks }).await.map(drop); count]
+}
+
+async fn shared<T>(
+    deadline: Duration,
+    asked: impl Future<Output = Option<Result<T, Status>>>,
+) -> Result<T, Status> {
+    let too_short = || Err(Status::internal("the answer is too short"));
+    within(deadline, asked.map(|answer| answer.unwrap_or_else(too_short).map(Response::new))).await
+}
+
+impl Transfer {
+    pub fn new(node: NodeId, channel: Channel) -> Self {
+        let (reading, writing) = (channel.clone(), channel.clone());
+        let reads = Batcher::new(READ_CALLS, move |reads| read_all(reading.clone(), reads).boxed());
+        let writes = Batcher::new(WRITE_CALLS, move |writes| {
+            write_all(writing.clone(), node, writes).boxed()
+        });
+        Self { node, channel, reads, writes }
+    }
+
+    /// A verified range and its digest.
+    pub async fn read(
+        &self,
+        request: ReadRequest,
+        deadline: Duration,
+    ) -> Result<(Bytes, u64), Status> {
+        match request.length as usize {
+            bytes @ ..=MAX_BATCHED_READ_BYTES => {
+                chunks::verify(&request, shared(deadline, self.reads.ask(request, bytes)).await?)
+            }
+            _ => Box::pin(chunks::read(&self.channel, request, deadline)).await,
+        }
+    }
+
+    pub async fn write(&self, chunks: Vec<Chunk>, deadline: Duration) -> Result<(), Status> {
+        let bytes = chunks.iter().map(|chunk| chunk.data.len()).sum();
+        if bytes <= SHORT_WRITE_BYTES && chunks.len() <= MAX_PAGE / MAX_BATCH {
+            return shared(deadline, self.writes.ask(chunks, bytes)).await;
+        }
+        let alone = write_all(self.channel.clone(), self.node, vec![chunks]).boxed();
+        shared(deadline, alone.map(|mut answers| answers.pop())).await
+    }
+}
