@@ -113,11 +113,11 @@ class Load:
     def small_puts(self) -> Rate:
         return self.wrk("PUT", [self.path("PUT", f"small/{n}") for n in range(20_000)], 0)
 
-    def small_gets(self, puts: Rate) -> Rate:
+    def small_gets(self, puts: Rate, seconds: int = SECONDS) -> Rate:
         # The first target is used up by wrk's own check, and the last may not have been answered.
         numbers = range(1, min(2048, puts.requests - 2 * CONNECTIONS))
         paths = [self.path("GET", f"small/{number}") for number in numbers]
-        return self.wrk("GET", random.sample(paths, len(paths)), SMALL)
+        return self.wrk("GET", random.sample(paths, len(paths)), SMALL, seconds)
 
     def ranges(self, objects: int = 1, seconds: int = SECONDS) -> Rate:
         paths = [self.path("GET", f"large/{number}") for number in range(objects)]

@@ -3,6 +3,7 @@
 import signal
 import sys
 import time
+from collections.abc import Callable
 from statistics import median
 
 from local import MIB, Cluster, cluster, main, memory_mib, wait
@@ -24,22 +25,21 @@ def kill(local: Cluster, name: str) -> None:
 
 
 def degraded() -> None:
-    with cluster("--nodes", "5", "--repair-after", "1h") as local:
-        load = loaded(local, 16)
-        puts = load.small_puts()
-
-        def rates() -> list[float]:
-            runs = [
-                [load.large("GET"), load.small_gets(puts).per_second, load.ranges(16, 3).per_second]
-                for _ in range(RUNS)
-            ]
-            return [median(column) for column in zip(*runs, strict=True)]
-
-        healthy = rates()
-        kill(local, "node-0")
-        names = ["64 MiB get", "4 KiB get", "64 KiB range"]
-        for name, before, after in zip(names, healthy, rates(), strict=True):
-            print(f"{name}: {after:.0f} against {before:.0f}, {after / before:.0%}")
+    """Two clusters take turns, so that a machine whose speed drifts favours neither."""
+    flags = ["--nodes", "5", "--repair-after", "1h"]
+    with cluster(*flags) as whole, cluster(*flags) as harmed:
+        loads = [loaded(local, 16) for local in [whole, harmed]]
+        puts = {load: load.small_puts() for load in loads}
+        kill(harmed, "node-0")
+        kinds: dict[str, Callable[[Load], float]] = {
+            "64 MiB get": lambda load: load.large("GET"),
+            "4 KiB get": lambda load: load.small_gets(puts[load], 3).per_second,
+            "64 KiB range": lambda load: load.ranges(16, 3).per_second,
+        }
+        for name, rate in kinds.items():
+            runs = [[rate(load) for load in loads] for _ in range(RUNS)]
+            healthy, without = (median(column) for column in zip(*runs, strict=True))
+            print(f"{name}: {without:.0f} against {healthy:.0f}, {without / healthy:.0%}")
 
 
 def rebuild() -> None:
@@ -47,8 +47,10 @@ def rebuild() -> None:
         loaded(local, 16)
         kill(local, "node-0")
         began = time.monotonic()
-        rebuilt = local.run("repair", "--wait")["repair"]["bytes_rebuilt"] / MIB
+        local.run("repair")
+        wait("the repair", lambda: local.run("status")["chunks_missing"] == 0)
         took = time.monotonic() - began
+        rebuilt = local.run("status")["repair"]["bytes_rebuilt"] / MIB
         print(f"{rebuilt:.0f} MiB in {took:.2f} s, {rebuilt / took:.0f} MiB/s")
 
 

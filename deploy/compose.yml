@@ -1,4 +1,4 @@
-# Three coordinators, ten nodes and a gateway, with TLS on every link. `deploy/up` starts it.
+# Three coordinators, ten nodes, a gateway and the console, with TLS on every link. `deploy/up` starts it.
 
 x-environment: &environment
   BINOM_ENDPOINT: &coordinators coordinator-0:7400,coordinator-1:7400,coordinator-2:7400
@@ -43,6 +43,16 @@ services:
     ports: ["127.0.0.1:${BINOM_S3_PORT:-9000}:9000"]
     healthcheck:
       test: [CMD, binom, health, --gateway, "127.0.0.1:9000"]
+      interval: 10s
+      timeout: 20s
+
+  console:
+    <<: *server
+    command: console --listen 0.0.0.0:9001
+    volumes: ["secrets:/secrets:ro"]
+    ports: ["127.0.0.1:${BINOM_CONSOLE_PORT:-9001}:9001"]
+    healthcheck:
+      test: [CMD, binom, health, --gateway, "127.0.0.1:9001"]
       interval: 10s
       timeout: 20s
 

@@ -4,6 +4,7 @@
 
 mod bad_input;
 mod chaos;
+mod codes;
 mod coordinators;
 mod dev;
 mod formats;

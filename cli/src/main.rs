@@ -1,4 +1,4 @@
-//! `binom`: the client, the three server roles, and a cluster on one machine.
+//! `binom`: the client, the server roles, and a cluster on one machine.
 
 #[macro_use]
 mod output;
@@ -18,7 +18,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result, bail};
 use clap::error::ErrorKind;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
@@ -103,8 +103,8 @@ enum Command {
     Certs(certs::Certs),
     /// Ask one process whether it is serving
     Health(cluster::health::Health),
-    /// Describe a code
-    Code(code::Describe),
+    /// Describe a code, compare it with others, or find one for a cluster
+    Code(code::Question),
     /// Measure a cluster
     Bench(bench::Bench),
     /// Start a cluster, store a file, kill two nodes, read it back and watch the repair
@@ -117,11 +117,15 @@ enum Command {
     Coordinator(roles::Coordinator),
     /// Run an S3 gateway
     Gateway(roles::Gateway),
+    /// Run the web console
+    Console(roles::Console),
+    /// Print a shell's completions for binom
+    Completions { shell: clap_complete::Shell },
 }
 
 impl Command {
     fn is_server(&self) -> bool {
-        matches!(self, Self::Node(_) | Self::Coordinator(_) | Self::Gateway(_))
+        matches!(self, Self::Node(_) | Self::Coordinator(_) | Self::Gateway(_) | Self::Console(_))
     }
 
     async fn run(self, connection: &Connection, json: bool, stop: CancellationToken) -> Result<()> {
@@ -141,6 +145,8 @@ impl Command {
             Self::Forget(command) => command.run(&connection.client()?, json).await,
             Self::Key(command) => command.run(&connection.client()?, json).await,
             Self::Gateway(command) => command.run(connection, stop).await,
+            Self::Console(command) => command.run(connection, stop).await,
+            Self::Completions { shell } => completions(shell),
             Self::Catalog(command) => command.run(connection, json).await,
             Self::Certs(command) => command.run(json),
             Self::Health(command) => command.run(connection, json).await,
@@ -152,6 +158,12 @@ impl Command {
             Self::Coordinator(command) => command.run(connection, stop).await,
         }
     }
+}
+
+fn completions(shell: clap_complete::Shell) -> Result<()> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Arguments::command(), "binom", &mut script);
+    say!("{}", String::from_utf8_lossy(&script).trim_end())
 }
 
 /// Runs a command. A signal asks a server to finish what it is doing, and a second one insists.

@@ -75,6 +75,10 @@ impl JsonArray {
     }
 }
 
+pub fn row<const N: usize>(cells: [&str; N]) -> Vec<String> {
+    cells.map(str::to_owned).to_vec()
+}
+
 /// Rows in aligned columns.
 pub fn table(rows: &[Vec<String>]) -> Result<()> {
     let width =

@@ -1,9 +1,11 @@
 """The Compose cluster under load, while its containers are killed, cut off and restarted."""
 
+import http.client
 import json
 import os
 import random
 import socket
+import ssl
 import subprocess
 import threading
 import time
@@ -27,13 +29,17 @@ def until(what, holds):
 
 class Stack:
     def __init__(self):
-        with socket.create_server(("127.0.0.1", 0)) as probe:
-            self.port = probe.getsockname()[1]
+        with (
+            socket.create_server(("127.0.0.1", 0)) as s3,
+            socket.create_server(("127.0.0.1", 0)) as web,
+        ):
+            self.port, self.console_port = s3.getsockname()[1], web.getsockname()[1]
         self.name = f"binomtest{uuid.uuid4().hex[:8]}"
         self.env = os.environ | {
             "COMPOSE_PROJECT_NAME": self.name,
             "BINOM_IMAGE": self.name,
             "BINOM_S3_PORT": str(self.port),
+            "BINOM_CONSOLE_PORT": str(self.console_port),
             "BINOM_REPAIR_AFTER": "8s",
         }
 
@@ -63,7 +69,7 @@ class Stack:
 def stack():
     stack = Stack()
     try:
-        stack.run(DEPLOY / "up", "--prebuilt")
+        assert f"https://127.0.0.1:{stack.console_port}" in stack.run(DEPLOY / "up", "--prebuilt")
         yield stack
     finally:
         print(stack.run(DEPLOY / "compose", "logs", "--tail=8"))
@@ -109,6 +115,12 @@ def test_the_cluster_keeps_everything_through_every_failure(stack, tmp_path):
         "s3", endpoint_url=f"https://127.0.0.1:{stack.port}", verify=str(ca), config=config
     )
     s3.create_bucket(Bucket="data")
+    stack.run("docker", "cp", f"{stack.container('gateway')}:/secrets/token", tmp_path)
+    trust = ssl.create_default_context(cafile=ca)
+    console = http.client.HTTPSConnection("127.0.0.1", stack.console_port, context=trust)
+    token = (tmp_path / "token").read_text().strip()
+    console.request("POST", "/api/sign-in", headers={"Authorization": f"Bearer {token}"})
+    assert console.getresponse().status == 200
     load = Load(s3)
     load.start()
     load.goes_on(30)
@@ -139,5 +151,5 @@ def test_the_cluster_keeps_everything_through_every_failure(stack, tmp_path):
         load.check(number)
     assert stack.binom("repair", "--wait")["tolerates"] == 2
     health = ["docker", "inspect", "--format={{.State.Health.Status}}"]
-    containers = [stack.container(service) for service in SERVICES]
+    containers = [stack.container(service) for service in [*SERVICES, "console"]]
     until("health", lambda: set(stack.run(*health, *containers).split()) == {"healthy"})

@@ -1,4 +1,4 @@
-"""A local cluster with its gateway, for tests that use the real S3 tools."""
+"""A local cluster with its gateway and console, for tests that use the real S3 tools and a browser."""
 
 import http.client
 import json
@@ -38,12 +38,20 @@ def refused(code):
 
 
 class Cluster:
-    def __init__(self, root):
+    def __init__(self, root, flags):
         self.root, self.dir, self.processes = root, root / "cluster", []
         # The tools see nothing of the user's settings, and never look for credentials elsewhere.
         self.env = {"PATH": os.environ["PATH"], "HOME": str(root), "LC_ALL": "C.UTF-8"}
         self.env["AWS_EC2_METADATA_DISABLED"] = "true"
-        flags = ["--nodes", "5", "--port", "0", "--lease", "3s", "--repair-after", "1h"]
+        flags = [
+            *(flags or ["--nodes", "5"]),
+            "--port",
+            "0",
+            "--lease",
+            "3s",
+            "--repair-after",
+            "1h",
+        ]
         assert "ready" in self.start("dev", "--dir", self.dir, *flags)
         for line in (self.dir / "env").read_text().splitlines():
             name, _, value = line.removeprefix("export ").partition("=")
@@ -114,8 +122,8 @@ def send(method, url, headers=None, body=b"", address=None):
 
 
 @contextmanager
-def running(root):
-    cluster = Cluster(root)
+def running(root, *flags):
+    cluster = Cluster(root, flags)
     try:
         yield cluster
     finally:

@@ -22,7 +22,7 @@ pub struct Health {
     /// A node or coordinator
     #[arg(value_name = "HOST:PORT")]
     address: String,
-    /// It is a gateway: check that it takes connections, and that the cluster answers
+    /// It is a gateway or a console: check that it takes connections, and that the cluster answers
     #[arg(long)]
     gateway: bool,
 }

@@ -42,6 +42,10 @@ impl Dev {
                 cluster.s3_url,
                 env_file::path(&dir).display()
             ),
+            format!(
+                "  console      {}; sign in with BINOM_TOKEN from that file",
+                cluster.console_url
+            ),
             format!("  coordinator  {}", cluster.endpoint),
             format!(
                 "  tolerance    {} can be lost",

@@ -57,7 +57,7 @@ pub struct Settings {
     /// How long deleted data outlasts its last reader [default: 30s]
     #[arg(long, value_parser = values::patience, value_name = "TIME")]
     pub lease: Option<Duration>,
-    /// The S3 port; 0 picks a free one
+    /// The S3 port, with the console on the next; 0 picks free ones
     #[arg(long, default_value_t = 9000)]
     pub port: u16,
 }
@@ -77,6 +77,7 @@ pub struct Cluster {
     pub client: Client,
     pub endpoint: String,
     pub s3_url: String,
+    pub console_url: String,
     pub code: &'static Code,
     pub nodes: u16,
     /// Unlocked last, when the children are gone.
@@ -197,16 +198,28 @@ impl Cluster {
         let listen = format!("--listen=127.0.0.1:{}", settings.port);
         children.start("gateway", &["gateway".to_owned(), listen], &variables)?;
         let s3_url = format!("http://{}", children.address().await?);
+        // It takes the port after S3's if that is free.
+        let next = settings
+            .port
+            .checked_add(1)
+            .filter(|&port| port > 1 && TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_ok());
+        children.start(
+            "console",
+            &["console".to_owned(), format!("--listen=127.0.0.1:{}", next.unwrap_or(0))],
+            &variables,
+        )?;
+        let console_url = format!("http://{}", children.address().await?);
         let key = access_key(&client).await?;
         let s3 = [
             ("AWS_ENDPOINT_URL", &s3_url[..]),
             ("AWS_ACCESS_KEY_ID", &key.id[..]),
             ("AWS_SECRET_ACCESS_KEY", &key.secret[..]),
             ("AWS_DEFAULT_REGION", "us-east-1"),
+            ("BINOM_CONSOLE_URL", &console_url[..]),
         ];
         env_file::write(path, &[&variables[..], &s3].concat())
             .context("cannot write the env file")?;
-        Ok(Self { children, client, endpoint, s3_url, code, nodes: state.nodes, dir })
+        Ok(Self { children, client, endpoint, s3_url, console_url, code, nodes: state.nodes, dir })
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod monitor;
 mod process;
+mod web;
 
 use std::net::SocketAddr;
 use std::num::NonZeroU16;
@@ -178,6 +179,30 @@ impl Gateway {
         tracing::info!(%bound, "gateway listening");
         announce(bound);
         binom_gateway::serve(listener, client, config, stop).await;
+        Ok(())
+    }
+}
+
+#[derive(Args)]
+pub struct Console {
+    /// Where to listen. The address is printed once calls are taken
+    #[arg(long, env = "BINOM_LISTEN", default_value = "127.0.0.1:9001", value_name = "IP:PORT")]
+    listen: SocketAddr,
+    #[command(flatten)]
+    process: Process,
+}
+
+impl Console {
+    pub async fn run(self, connection: &Connection, stop: CancellationToken) -> Result<()> {
+        self.process.prepare(self.listen).await?;
+        let (router, tls) = (
+            binom_console::router(connection.client()?, connection.resolve()?.1),
+            self.process.https()?,
+        );
+        let (listener, bound) = binom_proto::transport::listen(self.listen).await?;
+        tracing::info!(%bound, "console listening");
+        announce(bound);
+        stop.run_until_cancelled(web::serve(listener, tls, router)).await;
         Ok(())
     }
 }

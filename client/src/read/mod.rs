@@ -189,6 +189,13 @@ impl Object {
         self.walk(0..self.0.info.size).map_ok(|(stripe, _)| StripeInfo::of(&stripe))
     }
 
+    /// The stripe that holds a byte, unless the object ends before it.
+    pub async fn stripe_at(&self, offset: u64) -> Result<Option<StripeInfo>> {
+        let found =
+            self.walk(offset..offset.saturating_add(1).min(self.0.info.size)).try_next().await?;
+        Ok(found.map(|(stripe, _)| StripeInfo::of(&stripe)))
+    }
+
     /// The stripes of a range in order, each with its part of the range.
     fn walk(&self, range: Range<u64>) -> BoxStream<'static, Result<(Arc<Stripe>, Range<u64>)>> {
         let next = |(opened, left): (Arc<Opened>, Range<u64>)| async move {

@@ -137,6 +137,18 @@ pub struct ChunkInfo {
     pub up: bool,
     /// The disjoint groups of labels that each XOR to it.
     pub groups: Vec<Vec<String>>,
+    /// While it is hot: the share of its reads that goes to its holder, and then to each group.
+    /// While its whole stripe is: only the share of the stripe's reads that ask its holder.
+    pub routes: Vec<f32>,
+}
+
+fn routes(stripe: &Stripe, label: usize) -> Vec<f32> {
+    let weights = |wanted| {
+        stripe.routes.iter().find(|routes| routes.wanted == wanted).map(|routes| &routes.weights)
+    };
+    weights(Some(label as u32))
+        .cloned()
+        .unwrap_or_else(|| Vec::from_iter(weights(None).and_then(|all| all.get(label).copied())))
 }
 
 impl StripeInfo {
@@ -145,6 +157,7 @@ impl StripeInfo {
         let chunk = |label| ChunkInfo {
             label: geometry.code.name(label),
             data: geometry.data().contains(&label),
+            routes: routes(stripe, label),
             node: node(stripe, label),
             up: stripe.holders[label].as_ref().is_some_and(|holder| holder.up),
             groups: (geometry.code.groups(geometry.form, label).into_iter())

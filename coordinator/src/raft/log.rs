@@ -9,7 +9,7 @@ use openraft::{LogState, RaftLogReader, StorageIOError};
 use prost::Message;
 
 use super::disk::{Disk, Sync, Writable};
-use super::{Entry, Install, Installing, LogId, Stored, Types, Vote};
+use super::{Entry, Install, Installing, LatestVote, LogId, Stored, Types, Vote};
 use crate::catalog::rows::{Table, Undoable};
 use crate::catalog::{Fault, Result};
 use crate::records::{self, LogEntry};
@@ -19,7 +19,7 @@ const VOTE: Table<(), records::Vote> = Table::new(b'v');
 const PURGED: Table<(), records::LogId> = Table::new(b'p');
 
 #[derive(Clone)]
-pub struct Log(pub Disk, pub Installing);
+pub struct Log(pub Disk, pub Installing, pub LatestVote);
 
 impl Log {
     async fn write(
@@ -82,12 +82,15 @@ impl RaftLogStorage<Types> for Log {
     }
 
     async fn save_vote(&mut self, vote: &Vote) -> Stored<()> {
+        *self.2.lock() = *vote;
         let vote = records::Vote::from(*vote);
         self.write(move |rows| VOTE.put(&mut Undoable::new(rows), &(), &vote)).await
     }
 
     async fn read_vote(&mut self) -> Stored<Option<Vote>> {
-        self.read(|rows| Ok(VOTE.get(rows, &())?.map(Into::into))).await
+        let vote = self.read(|rows| Ok(VOTE.get(rows, &())?.map(Into::into))).await?;
+        *self.2.lock() = vote.unwrap_or_default();
+        Ok(vote)
     }
 
     async fn append<I>(&mut self, entries: I, flushed: LogFlushed<Types>) -> Stored<()>

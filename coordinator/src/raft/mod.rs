@@ -1,6 +1,7 @@
 //! The catalog under openraft. One voter and three run the same code.
 
 pub mod archive;
+mod confirm;
 mod disk;
 pub mod files;
 mod log;
@@ -54,6 +55,9 @@ type Stored<T> = Result<T, openraft::StorageError<ReplicaId>>;
 
 type Installing = tokio::sync::watch::Sender<Install>;
 
+/// Set before a vote is stored, and so before anyone has been told of it.
+type LatestVote = Arc<parking_lot::Mutex<Vote>>;
+
 /// How the installation of a snapshot is going.
 #[derive(Clone, Copy, Default, PartialEq)]
 enum Install {
@@ -77,6 +81,7 @@ pub struct Replica {
     /// It started with a catalog. Without a log as well, that has come from a backup.
     restored: bool,
     installing: Installing,
+    vote: LatestVote,
     changing_voters: tokio::sync::Mutex<()>,
     dir: DataDir,
 }
@@ -106,13 +111,13 @@ impl Replica {
             ..openraft::Config::default()
         };
         let tuning = Arc::new(tuning.validate().map_err(|e| failed(&e))?);
-        let installing = Installing::default();
+        let (installing, vote) = (Installing::default(), LatestVote::default());
         let network = Network::new(Channels::new(config.credentials.clone()), &config.peers);
         let raft = Raft::new(
             id,
             tuning,
             network.clone(),
-            log::Log(log, installing.clone()),
+            log::Log(log, installing.clone(), vote.clone()),
             machine::Machine(catalog.clone(), installing.clone()),
         );
         let raft = raft.await.map_err(|e| failed(&e))?;
@@ -132,6 +137,7 @@ impl Replica {
             catalog,
             restored,
             installing,
+            vote,
             changing_voters: Default::default(),
             dir,
         })

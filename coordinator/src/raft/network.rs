@@ -60,6 +60,15 @@ impl Network {
         Self { channels: Arc::new(channels), peers: peers.into(), contacts: Arc::default() }
     }
 
+    /// The latest vote of another coordinator, if it answers.
+    pub async fn vote_of(&self, to: ReplicaId, address: &str) -> Option<Vote> {
+        let route = Route { network: self.clone(), to, recorded: address.to_owned() };
+        let asked = route.call(SILENCE, |mut peer| async move {
+            peer.show_vote(records::ShowVoteRequest { to }).await
+        });
+        asked.await.ok().map(Into::into)
+    }
+
     pub fn has_heard_from(&self, id: ReplicaId) -> bool {
         self.contacts
             .lock()

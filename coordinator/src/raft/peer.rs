@@ -19,8 +19,8 @@ use super::voters::ASK_DEADLINE;
 use super::{Install, Replica, ReplicaId, archive, unavailable};
 use crate::catalog::tables::APPLIED;
 use crate::records::{
-    AppendReply, AppendRequest, EnlistRequest, SnapshotPiece, Vote, VoteReply, VoteRequest,
-    peer_server,
+    AppendReply, AppendRequest, EnlistRequest, ShowVoteRequest, SnapshotPiece, Vote, VoteReply,
+    VoteRequest, peer_server,
 };
 
 /// For each piece of a snapshot.
@@ -31,12 +31,15 @@ type Answer<T> = Result<Response<T>, Status>;
 pub struct Service(pub Arc<Replica>);
 
 impl Service {
-    async fn listener(&self, to: ReplicaId) -> Result<Listener, Status> {
-        if to != self.0.id {
-            return Err(
-                Refusal::new(Reason::WrongNode, "another coordinator has this address").into()
-            );
+    fn check_addressee(&self, to: ReplicaId) -> Result<(), Refusal> {
+        match to == self.0.id {
+            true => Ok(()),
+            false => Err(Refusal::new(Reason::WrongNode, "another coordinator has this address")),
         }
+    }
+
+    async fn listener(&self, to: ReplicaId) -> Result<Listener, Status> {
+        self.check_addressee(to)?;
         let known = self.0.raft.with_raft_state(move |state| Listener {
             id: to,
             vote: *state.vote_ref(),
@@ -133,6 +136,11 @@ impl peer_server::Peer for Service {
             installed
         });
         Ok(Response::new(installed.await.map_err(unavailable)?.map_err(unavailable)?.vote.into()))
+    }
+
+    async fn show_vote(&self, request: Request<ShowVoteRequest>) -> Answer<Vote> {
+        self.check_addressee(request.into_inner().to)?;
+        Ok(Response::new((*self.0.vote.lock()).into()))
     }
 
     async fn enlist(&self, request: Request<EnlistRequest>) -> Answer<Nothing> {

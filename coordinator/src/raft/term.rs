@@ -40,6 +40,8 @@ const COMMIT_DEADLINE: Duration = Duration::from_secs(10);
 const QUORUM_DEADLINE: Duration = Duration::from_secs(2);
 const QUORUM_RETRY_AFTER: Duration = Duration::from_millis(20);
 
+const REASSURE_EVERY: Duration = Duration::from_millis(400);
+
 /// A leader that has not heard from a majority for this long no longer says that it leads.
 const IN_TOUCH_MS: u64 = 1000;
 
@@ -51,7 +53,7 @@ pub struct Term {
     era: u64,
     proposals: mpsc::Sender<Proposal>,
     readers: mpsc::Sender<oneshot::Sender<()>>,
-    _tasks: [AbortOnDropHandle<()>; 2],
+    _tasks: [AbortOnDropHandle<()>; 3],
 }
 
 fn leads(metrics: &RaftMetrics<ReplicaId, openraft::BasicNode>) -> bool {
@@ -94,7 +96,8 @@ impl Term {
                 (mpsc::channel(MAX_WAITING), mpsc::channel(MAX_WAITING));
             let tasks = [
                 tokio::spawn(append_in_batches(replica.clone(), to_append)),
-                tokio::spawn(confirm_in_batches(replica.clone(), to_confirm)),
+                tokio::spawn(confirm_in_batches(replica.clone(), number, to_confirm)),
+                tokio::spawn(keep_in_touch(replica.clone())),
             ];
             return Self {
                 replica: replica.clone(),
@@ -200,13 +203,26 @@ async fn append_in_batches(replica: Arc<Replica>, mut queue: mpsc::Receiver<Prop
     }
 }
 
-/// One round of heartbeats confirms the leadership for all who were waiting when it began.
-async fn confirm_in_batches(replica: Arc<Replica>, mut queue: mpsc::Receiver<oneshot::Sender<()>>) {
+/// openraft sends no heartbeats to a follower that is taking in a snapshot or a long entry, which
+/// would then call an election. Its own check for reads does.
+async fn keep_in_touch(replica: Arc<Replica>) {
+    loop {
+        sleep(REASSURE_EVERY).await;
+        let _ = replica.raft.get_read_log_id().await;
+    }
+}
+
+/// One round of questions confirms the leadership for all who were waiting when it began.
+async fn confirm_in_batches(
+    replica: Arc<Replica>,
+    term: u64,
+    mut queue: mpsc::Receiver<oneshot::Sender<()>>,
+) {
     let mut waiters = Vec::new();
     while queue.recv_many(&mut waiters, MAX_WAITING).await > 0 {
         let confirmed = timeout(QUORUM_DEADLINE, async {
-            while let Err(error) = replica.raft.ensure_linearizable().await {
-                if error.forward_to_leader().is_some() {
+            while !replica.still_leads(term).await {
+                if replica.vote.lock().leader_id.term != term {
                     return false;
                 }
                 sleep(QUORUM_RETRY_AFTER).await;

@@ -15,7 +15,11 @@ impl StoreBuilder<Types, Log, Machine, TempDir> for OnDisk {
     async fn build(&self) -> Stored<(TempDir, Log, Machine)> {
         let temp = tempfile::tempdir().unwrap();
         let Files { log, catalog, .. } = files::open(temp.path()).unwrap();
-        Ok((temp, Log(log, Installing::default()), Machine(catalog, Installing::default())))
+        Ok((
+            temp,
+            Log(log, Installing::default(), LatestVote::default()),
+            Machine(catalog, Installing::default()),
+        ))
     }
 }
 

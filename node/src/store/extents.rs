@@ -5,7 +5,7 @@ use std::fs::{self, File};
 use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use binom_proto::datadir::{create_synced, settle, sync_dir};
 use binom_proto::v1::ChunkId;
@@ -118,7 +118,7 @@ impl Extents {
     }
 
     pub fn read(&self, id: ChunkId, place: &Place, range: Option<Range<usize>>) -> Result<Bytes> {
-        let file = File::open(self.path(place.extent)).map_err(|error| match error.kind() {
+        let file = open_to_read(&self.path(place.extent)).map_err(|error| match error.kind() {
             io::ErrorKind::NotFound => StoreError::Absent(id),
             _ => error.into(),
         })?;
@@ -146,6 +146,21 @@ impl Extents {
         let length = file.metadata()?.len();
         Ok(Scan { extents: self, file, extent, offset, length })
     }
+}
+
+/// Noting the time of a read would make it wait for the file system's journal. Only a file's owner
+/// may do without.
+fn open_to_read(path: &Path) -> io::Result<File> {
+    #[cfg(target_os = "linux")]
+    {
+        use rustix::fs::{Mode, OFlags, open};
+        if let Ok(file) =
+            open(path, OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NOATIME, Mode::empty())
+        {
+            return Ok(file.into());
+        }
+    }
+    File::open(path)
 }
 
 /// Reads up to `length` bytes, into memory that is not first filled with zeros.

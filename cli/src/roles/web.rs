@@ -1,0 +1,68 @@
+//! Serving pages: the console's, and the metrics.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+use tokio_io_timeout::TimeoutWriter;
+use tokio_rustls::TlsAcceptor;
+use tokio_rustls::rustls::ServerConfig;
+use tokio_util::either::Either;
+
+/// Any further connection is closed.
+const MAX_CONNECTIONS: usize = 256;
+
+/// How long a browser may take to ask, or take nothing of an answer.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+/// After a failure to accept, such as having no file descriptors left.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+pub async fn serve(
+    listener: TcpListener,
+    tls: Option<Arc<ServerConfig>>,
+    router: Router,
+) -> Infallible {
+    let mut connections = JoinSet::new();
+    loop {
+        let accepted = listener.accept().await;
+        while connections.try_join_next().is_some() {}
+        match accepted {
+            Ok((socket, _)) if connections.len() < MAX_CONNECTIONS => {
+                connections.spawn(connection(socket, tls.clone(), router.clone()));
+            }
+            Ok(_) => {}
+            Err(_) => sleep(ACCEPT_PAUSE).await,
+        }
+    }
+}
+
+async fn secured<S: AsyncRead + AsyncWrite + Unpin>(
+    socket: S,
+    tls: Option<Arc<ServerConfig>>,
+) -> Option<impl AsyncRead + AsyncWrite + Unpin> {
+    Some(match tls {
+        None => Either::Left(socket),
+        Some(tls) => Either::Right(
+            timeout(PATIENCE, TlsAcceptor::from(tls).accept(socket)).await.ok()?.ok()?,
+        ),
+    })
+}
+
+async fn connection(socket: TcpStream, tls: Option<Arc<ServerConfig>>, router: Router) {
+    let _ = socket.set_nodelay(true);
+    let mut socket = TimeoutWriter::new(socket);
+    socket.set_timeout(Some(PATIENCE));
+    let Some(socket) = secured(Box::pin(socket), tls).await else { return };
+    let mut builder = http1::Builder::new();
+    builder.timer(TokioTimer::new()).header_read_timeout(PATIENCE);
+    let _ = builder.serve_connection(TokioIo::new(socket), TowerToHyperService::new(router)).await;
+}

@@ -1,0 +1,46 @@
+// Access keys for S3.
+
+import { call } from "./api.js";
+import { acting, button, el, field, form, section, table, time, update } from "./dom.js";
+
+export function keys() {
+  const [view, secret] = [el("div"), el("div", { role: "status" })];
+  const row = ([id, name, created, read, write]) => {
+    const revoke = () => confirm(`Revoke the key ${name}?`) && call("DELETE", "keys", { name: id }).then(refresh);
+    return [
+      name,
+      el("code", {}, id),
+      time(created),
+      read.join(", "),
+      write.join(", "),
+      button("Revoke", revoke, `Revoke ${name}`),
+    ];
+  };
+  const refresh = async () =>
+    update(
+      view,
+      table(
+        ["Name", "Id", "Made", "Reads", "Writes", "Action"],
+        (await call("GET", "keys")).map(row),
+        "There are no keys yet.",
+      ),
+    );
+  async function create(fields) {
+    const key = await call("POST", "keys", fields);
+    const lines = `export AWS_ACCESS_KEY_ID=${key.id}\nexport AWS_SECRET_ACCESS_KEY=${key.secret}`;
+    update(secret, el("p", {}, "Copy the secret now. It is not shown again."), el("pre", {}, lines));
+    await refresh();
+  }
+  acting(refresh)();
+  const rights = (label, name) => field(label, { name, placeholder: "photos, logs or *" });
+  const fields = [
+    field("Name", { name: "name", required: "" }),
+    rights("Buckets to read", "read"),
+    rights("Buckets to write", "write"),
+  ];
+  return [
+    el("h1", {}, "Access keys"),
+    section("All keys", view),
+    section("A new key", form("Make key", create, ...fields), secret),
+  ];
+}

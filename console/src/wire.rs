@@ -1,0 +1,62 @@
+//! Arguments come in the query, and answers and failures go out as JSON.
+
+use axum::extract::FromRequestParts;
+use axum::http::StatusCode;
+use axum::http::header::CONTENT_TYPE;
+use axum::http::request::Parts;
+use axum::response::{IntoResponse, Response};
+use binom_client::ErrorKind;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+
+pub struct Query<T>(pub T);
+
+impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Query<T> {
+    type Rejection = Failure;
+
+    async fn from_request_parts(head: &mut Parts, _: &S) -> Result<Self, Failure> {
+        let parsed = serde_urlencoded::from_str(head.uri.query().unwrap_or_default());
+        parsed.map(Self).map_err(|error| Failure(StatusCode::BAD_REQUEST, error.to_string()))
+    }
+}
+
+pub struct Json(pub Value);
+
+impl IntoResponse for Json {
+    fn into_response(self) -> Response {
+        ([(CONTENT_TYPE, "application/json")], self.0.to_string()).into_response()
+    }
+}
+
+pub type Answer = Result<Json, Failure>;
+
+pub fn done<T>(result: binom_client::Result<T>) -> Answer {
+    Ok(result.map(|_| Json(Value::Null))?)
+}
+
+pub fn milliseconds(time: std::time::SystemTime) -> u64 {
+    time.duration_since(std::time::UNIX_EPOCH).unwrap_or_default().as_millis() as u64
+}
+
+pub struct Failure(pub StatusCode, pub String);
+
+impl From<binom_client::Error> for Failure {
+    fn from(error: binom_client::Error) -> Self {
+        use ErrorKind::*;
+        let status = match error.kind() {
+            Invalid | InvalidRange | Input => StatusCode::BAD_REQUEST,
+            NoSuchBucket | NoSuchKey | DeleteMarker | NoSuchAccessKey | NoSuchNode => {
+                StatusCode::NOT_FOUND
+            }
+            BucketExists | BucketNotEmpty | Unsafe => StatusCode::CONFLICT,
+            _ => StatusCode::SERVICE_UNAVAILABLE,
+        };
+        Self(status, error.to_string())
+    }
+}
+
+impl IntoResponse for Failure {
+    fn into_response(self) -> Response {
+        (self.0, Json(json!({ "error": self.1 }))).into_response()
+    }
+}

@@ -1,0 +1,86 @@
+"""Shows that the checks can fail: takes out one safeguard at a time, and sees a test catch that.
+
+python3 tests/mutants.py [NAME...]   edit the source, run the test, put the source back
+python3 tests/mutants.py --check     only see that every edit still applies
+"""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+
+# By name: the file, what is taken out of it, and each test with what it must then say.
+MUTANTS = {
+    "extent-sync": (
+        "node/src/store/writer.rs",
+        [".try_for_each(File::sync_data)?"],
+        [("cluster", "power_cuts_with_the_default_inline_limit", "cut at")],
+    ),
+    "log-sync": (
+        "coordinator/src/raft/disk.rs",
+        [" == Sync::Later {"],
+        [("cluster", "power_cuts_lose_no_commit", "changes are there")],
+    ),
+    "fence": (
+        "coordinator/src/catalog/garbage.rs",
+        [
+            "None if SESSIONS.get(rows, &id.session)?.is_some() => false,",
+            "rows.confirm_absent(&SESSIONS.at(&id.session).0)?;",
+        ],
+        [("simulation", "nothing_is_lost", "lost")],
+    ),
+    "leader-check": (
+        "coordinator/src/raft/term.rs",
+        ["let confirmed = confirmed.await == Ok(true);"],
+        [
+            ("simulation", "nothing_is_lost", "not linearizable"),
+            ("cluster", "while_the_leader_is", "not linearizable"),
+        ],
+    ),
+}
+
+# What must stand in for a piece, where the code would not build without it.
+STAND_INS = {
+    " == Sync::Later {": " != Sync::Checkpoint {",
+    "let confirmed = confirmed.await == Ok(true);": "let confirmed = (confirmed, true).1;",
+}
+
+
+def mutated(source, pieces):
+    for piece in pieces:
+        assert source.count(piece) == 1, f"{piece!r} is not there exactly once"
+        source = source.replace(piece, STAND_INS.get(piece, ""))
+    return source
+
+
+def caught(target, test, complaint):
+    command = ["cargo", "test", "--workspace", "--test", target, test]
+    variables = {"SEEDS": "0..40", **os.environ}
+    run = subprocess.run(command, cwd=ROOT, env=variables, stdout=-1, text=True, check=False)
+    lines = run.stdout.splitlines()
+    said = [line for line in lines if complaint in line and "nothing_is_lost" not in line]
+    print(f"  {test}: {said[0][:160] if said else 'NOT CAUGHT'}", flush=True)
+    return run.returncode != 0 and bool(said)
+
+
+def main(names):
+    survivors = []
+    for name in MUTANTS if names in ([], ["--check"]) else names:
+        file, pieces, tests = MUTANTS[name]
+        source = (ROOT / file).read_text()
+        broken = mutated(source, pieces)
+        if names == ["--check"]:
+            continue
+        print(name, flush=True)
+        try:
+            (ROOT / file).write_text(broken)
+            survivors += [name for test in tests if not caught(*test)]
+        finally:
+            (ROOT / file).write_text(source)
+    return f"not caught: {', '.join(survivors)}" if survivors else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
