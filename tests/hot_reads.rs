@@ -175,7 +175,8 @@ async fn a_slow_node_that_still_answers_is_raced_and_its_read_is_cancelled() {
 async fn an_overloaded_node_sheds_reads_and_they_still_succeed() {
     let mut cluster = Cluster::with(5, "", "--read-limit 1MiB").await;
     cluster.put("key", 6 * MIB).await;
-    gets(&cluster, "key", vec![0..32_768; 120], 120).await;
+    // These are too long to share calls, which would hold them back in the client.
+    gets(&cluster, "key", vec![0..100_000; 40], 40).await;
     cluster
         .wait("the count", |status| status.nodes.iter().any(|node| node.shed_requests > 0))
         .await;

@@ -74,7 +74,7 @@ async fn a_cluster_runs_on_its_own_certificates_and_logs_no_secret() {
     let id = &lines.iter().find(|line| line["method"] == "Write").unwrap()["span"]["id"];
     assert!(
         id.is_string()
-            && lines.iter().any(|line| line["method"] == "Submit" && line["span"]["id"] == *id)
+            && lines.iter().any(|line| line["method"] == "SubmitMany" && line["span"]["id"] == *id)
     );
 
     for process in &mut processes {
@@ -87,7 +87,7 @@ async fn a_cluster_runs_on_its_own_certificates_and_logs_no_secret() {
 
 fn scrape(address: &str) -> String {
     let (mut socket, mut text) = (TcpStream::connect(address).unwrap(), String::new());
-    socket.write_all(b"GET /metrics HTTP/1.1\r\nHost: test\r\n\r\n").unwrap();
+    socket.write_all(b"GET /metrics HTTP/1.1\r\nConnection: close\r\nHost: test\r\n\r\n").unwrap();
     socket.read_to_string(&mut text).unwrap();
     text
 }

@@ -52,7 +52,8 @@ async fn a_slow_get_finishes_with_the_version_that_it_began() {
         cluster.swept().await;
     }
     assert!([&first[..], &body.into_vec().await.unwrap()].concat() == old);
-    until("the old version gone", || extent_bytes(&cluster) == 0).await;
+    // What is left is the three frames of the new one.
+    until("the old version gone", || extent_bytes(&cluster) == 3 * 144).await;
 }
 
 #[tokio::test]

@@ -9,7 +9,8 @@ use binom_proto::datadir::blocking;
 use binom_proto::limits::{MAX_CHUNK_BYTES, MAX_STRIPE_BYTES};
 use binom_proto::transport::cause;
 use binom_proto::v1::{
-    Condition, Contact, ReadRequest, Reason, RebuildRequest, Refusal, Source, Task, TaskResult,
+    ChunkRange, Condition, Contact, ReadRequest, Reason, RebuildRequest, Refusal, Source, Task,
+    TaskResult,
 };
 use bytes::Bytes;
 use futures::future::join_all;
@@ -18,7 +19,7 @@ use tonic::Status;
 
 use crate::Node;
 
-use crate::store::Frame;
+use crate::store::{Frame, StoreError};
 
 /// Stripes in memory at once, over all calls.
 pub const SLOTS: usize = 4;
@@ -91,10 +92,16 @@ async fn rebuild(
     if let Some(status) = failure {
         return Err(status);
     }
+    let stripe = task.stripe.unwrap_or_default();
     let frames = blocking(move || compute(&task, in_hand)).await;
     let frames = frames.ok_or_else(|| Refusal::invalid("the task's steps do not fit together"))?;
     drop(slot);
-    Ok(node.store.put(frames).await?)
+    // The move may be called off before these land, and the order to sweep would then miss them.
+    let node = node.clone();
+    let stored = tokio::spawn(async move {
+        node.store.put(frames).await.inspect(|()| node.agenda.add(vec![ChunkRange::stripe(stripe)]))
+    });
+    Ok(stored.await.unwrap_or(Err(StoreError::Stopped))?)
 }
 
 async fn all_here(node: &Arc<Node>, task: &Task) -> Result<bool, Status> {

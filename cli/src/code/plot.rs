@@ -51,7 +51,7 @@ fn figure(r: u32, most: u32) -> Result<String> {
         let mut chart = chart.build_cartesian_2d(1..most, 0.0..1.0)?;
         let mut mesh = chart.configure_mesh();
         mesh.x_labels(most as usize)
-            .max_light_lines(0)
+            .light_line_style(TRANSPARENT)
             .label_style(("sans-serif", 15))
             .x_desc("availability t")
             .y_desc("rate k/n")
