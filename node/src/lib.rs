@@ -3,6 +3,7 @@
 //! This crate is part of the `binom` binary and has no stable Rust interface.
 
 mod attend;
+mod background;
 mod gate;
 mod heat;
 mod identity;

@@ -18,7 +18,7 @@ use tonic::{Request, Response, Status};
 
 use crate::gate::Purpose;
 use crate::store::{Frame, StoreError};
-use crate::{Node, rebuild};
+use crate::{Node, background, rebuild};
 
 /// Chunk bytes that may wait for a sync. Further writers are told to try again.
 pub const WRITE_ROOM_BYTES: usize = 64 << 20;
@@ -180,7 +180,11 @@ impl node_server::Node for Service {
         let request = request.into_inner();
         self.0.check_addressee(request.node)?;
         check_count(request.tasks.len(), MAX_PAGE)?;
-        Ok(Response::new(RebuildReply { results: rebuild::run(&self.0, request).await? }))
+        let node = self.0.clone();
+        let results = background::run(async move { rebuild::run(&node, request).await }).await;
+        Ok(Response::new(RebuildReply {
+            results: results.map_err(|error| Status::aborted(error.to_string()))??,
+        }))
     }
 
     async fn ping(&self, _: Request<Nothing>) -> Result<Response<Nothing>, Status> {
