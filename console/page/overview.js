@@ -26,7 +26,7 @@ function capacity({ nodes, objects, object_bytes }) {
     "Capacity",
     figure(size(used)),
     el("meter", { value: used, max: all || 1, "aria-label": "Disk space used" }),
-    el("p", {}, `of ${size(all)} on the nodes that are up, for ${count(objects, "object")} of ${size(object_bytes)}.`),
+    el("p", {}, `of ${size(all)} on the nodes that are up. ${count(objects, "object")}, ${size(object_bytes)} in all.`),
   );
 }
 
