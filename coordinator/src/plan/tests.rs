@@ -7,8 +7,9 @@ use binom_proto::v1::change::Operation;
 use binom_proto::v1::{Reason, RepairStatus};
 
 use super::*;
+use crate::catalog::tables::STRIPES;
 use crate::records::command::Action;
-use crate::records::{Motive, SetStanding};
+use crate::records::{Motive, Progress, Relocation, SetStanding};
 use crate::simulate::Simulation;
 
 const STRIPE: u32 = 3 << 20;
@@ -248,6 +249,28 @@ fn a_drain_empties_a_node_unless_that_would_cost_safety() {
         (&simulation.status().nodes[0].state[..], repair(&simulation).chunks_rebuilt),
         ("drained", 0)
     );
+}
+
+#[test]
+fn a_node_whose_drain_must_wait_still_has_its_lost_chunks_rebuilt() {
+    let mut simulation = filled("3,2", 5, 10);
+    simulation
+        .apply(Action::SetStanding(SetStanding { node: 1, standing: Standing::Draining.into() }));
+    let (chunk, _) = simulation.machines.get_mut(&1).unwrap().chunks.pop_first().unwrap();
+    let cluster = simulation.cluster();
+    let struck =
+        Relocation { chunk: Some(chunk), from: 1, to: binom_proto::NO_NODE, distrusted: false };
+    let group = STRIPES.require(&simulation.rows, &chunk.stripe_id()).unwrap().group;
+    let epoch = cluster.group(group).unwrap().epoch;
+    simulation.apply(Action::Progress(Progress {
+        group,
+        epoch,
+        relocations: vec![struck],
+        ..Progress::default()
+    }));
+    assert_eq!(simulation.status().chunks_missing, 1);
+    settle_safely(&mut simulation);
+    assert_eq!((simulation.status().chunks_missing, simulation.status().tolerates), (0, 2));
 }
 
 #[test]

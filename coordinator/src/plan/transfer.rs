@@ -41,12 +41,18 @@ pub fn shifts(
     let holders = group.holders(code, form, exceptions);
     let now = cluster.safety(code, form, &holders);
     let named = |label| exceptions.iter().any(|exception| exception.label as usize == label);
+    // A drain may wait long for a new node, and a missing chunk does not wait with it.
+    let accepts =
+        |node: &Node, from: NodeId| match group.is_moving() || cluster.is(from, Node::is_up) {
+            true => node.takes_chunks(),
+            false => node.is_up() && !node.is_full() && !node.is_gone(),
+        };
     let mut shifts: Vec<Shift> = (code.stored(form).iter())
         .map(|label| Shift { label, from: holders[label], to: group.destination()[label] })
         .filter(|&Shift { label, from, to }| match from == to {
             // Only the record needs tidying.
             true => named(label) && !group.is_moving(),
-            false => now.is_some() && cluster.is(to, Node::takes_chunks),
+            false => now.is_some() && cluster.is(to, |node| accepts(node, from)),
         })
         .collect();
     // While some of the group's nodes are away, stand-ins may be safer than the rest of them.
