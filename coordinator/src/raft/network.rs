@@ -39,11 +39,23 @@ const SNAPSHOT_DEADLINE: Duration = Duration::from_secs(6 * 3600);
 
 type Answer<T> = Result<T, RPCError<ReplicaId, BasicNode, RaftError<ReplicaId>>>;
 
+#[derive(Default)]
 struct Contact {
     heard: Option<Instant>,
-    /// Which of the candidate addresses is being tried, and since when without an answer.
+    /// Which of the candidate addresses is being tried.
     turn: usize,
-    since: Instant,
+    /// When the first call began that has had no answer there. Idle time is not silence.
+    since: Option<Instant>,
+}
+
+impl Contact {
+    /// Notes a call that begins, and returns the turn that is given up for its silence, if any.
+    fn begin(&mut self) -> Option<usize> {
+        let silent = self.since.take_if(|since| since.elapsed() > SILENCE).map(|_| self.turn);
+        self.turn = self.turn.wrapping_add(silent.iter().len());
+        self.since.get_or_insert_with(Instant::now);
+        silent
+    }
 }
 
 #[derive(Clone)]
@@ -133,8 +145,7 @@ impl Route {
     }
 
     fn with_contact<T>(&self, work: impl FnOnce(&mut Contact) -> T) -> T {
-        let new = || Contact { heard: None, turn: 0, since: Instant::now() };
-        work(self.network.contacts.lock().entry(self.to).or_insert_with(new))
+        work(self.network.contacts.lock().entry(self.to).or_default())
     }
 
     /// Every other turn is the recorded address's.
@@ -151,9 +162,8 @@ impl Route {
     ) -> Result<T, Unreachable> {
         // openraft drops a call that takes too long, so silence shows only here, at the next.
         let turn = self.with_contact(|contact| {
-            if contact.since.elapsed() > SILENCE {
-                self.network.channels.reset(self.address(contact.turn));
-                (contact.turn, contact.since) = (contact.turn.wrapping_add(1), Instant::now());
+            if let Some(silent) = contact.begin() {
+                self.network.channels.reset(self.address(silent));
             }
             contact.turn
         });
@@ -162,9 +172,9 @@ impl Route {
             Err(refusal) => Err(refusal.into()),
         };
         self.with_contact(|contact| match &answer {
-            Ok(_) => (contact.heard, contact.since) = (Some(Instant::now()), Instant::now()),
+            Ok(_) => (contact.heard, contact.since) = (Some(Instant::now()), None),
             Err(status) if status.code() == tonic::Code::DeadlineExceeded => {}
-            Err(_) => (contact.turn, contact.since) = (turn.wrapping_add(1), Instant::now()),
+            Err(_) => (contact.turn, contact.since) = (turn.wrapping_add(1), None),
         });
         answer.map_err(|status| unreachable(cause(&status)))
     }
@@ -287,5 +297,20 @@ impl RaftNetwork<Types> for Link {
 
     fn backoff(&self) -> Backoff {
         Backoff::new(std::iter::repeat(RETRY_AFTER))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn an_address_is_given_up_for_silence_and_not_for_idleness() {
+        let mut contact = Contact::default();
+        tokio::time::sleep(2 * SILENCE).await;
+        assert_eq!((contact.begin(), contact.turn), (None, 0));
+        tokio::time::sleep(2 * SILENCE).await;
+        assert_eq!((contact.begin(), contact.turn), (Some(0), 1));
+        assert_eq!((contact.begin(), contact.turn), (None, 1));
     }
 }
