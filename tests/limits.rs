@@ -60,8 +60,13 @@ async fn keys_metadata_sums_and_parts() {
         (part(MAX_PARTS + 1), Some("1 to 10000")),
     ];
     for ((operation, refusal), number) in cases.into_iter().zip(0..) {
-        let answer = catalog.submit(Change { session, number, operation: Some(operation) }).await;
-        let message = answer.err().map(|status| status.message().to_owned());
+        let changes = vec![Change { session, number, operation: Some(operation) }];
+        let message = match catalog.submit_many(Changes { changes }).await {
+            Ok(reply) => {
+                reply.into_inner().outcomes.remove(0).refusal.map(|refusal| refusal.message)
+            }
+            Err(status) => Some(status.message().to_owned()),
+        };
         assert!(
             message
                 .as_ref()

@@ -4,9 +4,9 @@ use binom_proto::checksum::digest;
 use binom_proto::transport::{Channel, Port};
 use binom_proto::v1::node_server::{Node, NodeServer};
 use binom_proto::v1::{
-    Chunk, ChunkId, JudgeRequest, LookupRequest, Nothing, ProbeReply, ProbeRequest, ReadReply,
-    ReadRequest, ReadResult, ReadResults, Reads, Reason, RebuildReply, RebuildRequest, Span,
-    WriteRequest,
+    Chunk, ChunkId, JudgeRequest, LookupRequest, Lookups, Nothing, ProbeReply, ProbeRequest,
+    ReadReply, ReadRequest, ReadResult, ReadResults, Reads, Reason, RebuildReply, RebuildRequest,
+    Span, WriteRequest,
 };
 use tonic::{Code, Request, Response, Status};
 
@@ -40,10 +40,14 @@ async fn overwrite(cluster: &Cluster, key: &str, label: usize) {
         LookupRequest { bucket: BUCKET.into(), key: key.into(), span, ..LookupRequest::default() };
     let map = channel(&cluster.endpoint, TOKEN)
         .catalog()
-        .lookup(lookup)
+        .lookup_many(Lookups { lookups: vec![lookup] })
         .await
         .unwrap()
         .into_inner()
+        .results
+        .remove(0)
+        .reply
+        .unwrap()
         .map
         .unwrap();
     let (stripe, shape) = (&map.stripes[0], map.stripes[0].shape.unwrap());

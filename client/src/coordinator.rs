@@ -89,6 +89,14 @@ impl Coordinator {
         }
     }
 
+    /// Waits for a share in a call, but not behind any number of others that each fail in turn.
+    pub async fn shared<T>(&self, asked: impl Future<Output = Option<Result<T>>>) -> Result<T> {
+        match tokio::time::timeout(DEADLINE + PATIENCE, asked).await {
+            Ok(answer) => answer.unwrap_or_else(|| Err(Error::malformed("it is too short"))),
+            Err(_) => Err(self.error(&Status::deadline_exceeded("no answer in time"))),
+        }
+    }
+
     pub fn error(&self, status: &Status) -> Error {
         let (address, cause) = (self.address(), cause(status));
         match Refusal::of(status) {
@@ -118,5 +126,17 @@ fn is_passing(status: &Status) -> bool {
             matches!(status.code(), Unavailable | Unknown | Cancelled | Internal | DeadlineExceeded)
         }
         reason => matches!(reason, Reason::Busy | Reason::NotLeader),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_request_does_not_queue_for_good() {
+        let client = crate::Client::new("127.0.0.1:1", "token").unwrap();
+        let answer = client.0.coordinator.shared::<()>(std::future::pending()).await;
+        assert_eq!(answer.unwrap_err().kind(), ErrorKind::Unavailable);
     }
 }

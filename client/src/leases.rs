@@ -136,11 +136,7 @@ impl Leases {
             Change { session: session.id(), number: session.number(), operation: Some(operation) };
         // An outcome may be several times as long as its change, and the answer must fit too.
         let bytes = 4 * change.encoded_len();
-        let outcome = self
-            .changes
-            .ask(change, bytes)
-            .await
-            .ok_or_else(|| Error::malformed("a change has no outcome"))?;
+        let outcome = self.coordinator.shared(self.changes.ask(change, bytes)).await;
         if outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::Unavailable) {
             self.current.lock().await.take_if(|open| open.id == session.id());
         }

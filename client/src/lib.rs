@@ -109,7 +109,8 @@ impl std::fmt::Debug for Client {
     }
 }
 
-/// Runs work under a request id, which the cluster's logs then show beside every call that it makes.
+/// Runs work under a request id, which the cluster's logs then show beside its calls. Small requests
+/// that are made at once share a call, and it has the id of the first.
 pub fn with_request_id<F: Future>(id: u64, work: F) -> impl Future<Output = F::Output> {
     trace::scope(Some(id), Box::pin(work))
 }
@@ -118,7 +119,7 @@ const INLINE_WORK_BYTES: usize = 256 << 10;
 
 /// Runs work on `bytes` bytes: here if that is quicker than a hand-over, else on another thread.
 async fn compute<T: Send + 'static>(bytes: usize, work: impl FnOnce() -> T + Send + 'static) -> T {
-    if bytes <= INLINE_WORK_BYTES { work() } else { binom_proto::datadir::blocking(work).await }
+    if bytes <= INLINE_WORK_BYTES { work() } else { binom_proto::world::blocking(work).await }
 }
 
 /// Starts work that goes on while its owner is busy elsewhere, and stops if it is dropped.

@@ -6,9 +6,9 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use binom_proto::NodeId;
-use binom_proto::datadir::blocking;
 use binom_proto::transport::{Channel, Channels};
 use binom_proto::v1::{ChunkId, ChunkRange, ClusterStatus, Event, Refusal, Routes, StripeId};
+use binom_proto::world::blocking;
 use binom_proto::world::now_us;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Notify, broadcast, watch};

@@ -59,11 +59,13 @@ impl Model for Register {
     }
 }
 
+/// One key's steps and when each ended, by when it began.
+type Steps = BTreeMap<i64, (i64, Step)>;
+
 #[derive(Default)]
 pub struct History {
     clock: AtomicI64,
-    /// By key, and by when each step began.
-    steps: Mutex<BTreeMap<String, BTreeMap<i64, (i64, Step)>>>,
+    steps: Mutex<BTreeMap<String, Steps>>,
 }
 
 impl History {

@@ -5,9 +5,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use binom_proto::datadir::blocking;
 use binom_proto::transport::{Coordinators, cause};
 use binom_proto::v1::{Heartbeat, Hello, Mark, Orders, Reason, Refusal, Usage};
+use binom_proto::world::blocking;
 use futures::{StreamExt, stream};
 use metrics::{counter, gauge};
 use tokio::sync::watch;

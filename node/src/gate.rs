@@ -4,11 +4,12 @@
 //! newcomers away with an answer that invites a retry. The gate also measures what passes, which
 //! is the load that the coordinator plans hot reads from.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use binom_proto::datadir::blocking;
 use binom_proto::v1::{Load, Reason, Refusal, Usage};
+use binom_proto::world::blocking;
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, watch};
 use tokio::time::{Instant, sleep_until, timeout};
@@ -24,7 +25,7 @@ const BACKGROUND_SLOTS: usize = 3;
 /// The longest that background work yields, so that a busy node is still repaired from.
 const BACKGROUND_PATIENCE: Duration = Duration::from_millis(200);
 
-/// Client reads that may wait.
+/// Calls with client reads that may wait.
 const MAX_WAITING: u64 = 512;
 
 /// Under a read limit, the longest queue, as the time that it takes to serve.
@@ -68,8 +69,8 @@ pub struct Gate {
     limit: Option<u64>,
     /// The time up to which the limit has been spent. Its lock is the queue.
     spent_until: tokio::sync::Mutex<Instant>,
-    slots: Semaphore,
-    background_slots: Semaphore,
+    slots: Arc<Semaphore>,
+    background_slots: Arc<Semaphore>,
     waiting: watch::Sender<Waiting>,
     interval: Mutex<Interval>,
     served: AtomicU64,
@@ -94,8 +95,8 @@ impl Gate {
         Self {
             limit: limit.filter(|&limit| limit > 0),
             spent_until: tokio::sync::Mutex::new(Instant::now()),
-            slots: Semaphore::new(SLOTS),
-            background_slots: Semaphore::new(BACKGROUND_SLOTS),
+            slots: Semaphore::new(SLOTS).into(),
+            background_slots: Semaphore::new(BACKGROUND_SLOTS).into(),
             waiting: watch::Sender::default(),
             interval: Mutex::new(Interval::new()),
             served: AtomicU64::new(0),
@@ -128,19 +129,21 @@ impl Gate {
         work: impl FnOnce() -> Vec<Result<T, E>> + Send + 'static,
     ) -> Result<Vec<Result<T, E>>, Refusal> {
         let bytes = reads.iter().map(|read| read.1).sum();
-        let (ticket, _background) = if reads.iter().any(|read| matches!(read.0, Purpose::Client(_)))
+        let (ticket, background) = if reads.iter().any(|read| matches!(read.0, Purpose::Client(_)))
         {
             (Some(self.enqueue(bytes)?), None)
         } else {
-            let slot = self.background_slots.acquire().await;
+            let slot = self.background_slots.clone().acquire_owned().await;
             let mut waiting = self.waiting.subscribe();
             let _ = timeout(BACKGROUND_PATIENCE, waiting.wait_for(|w| w.reads == 0)).await;
             (None, Some(slot))
         };
         self.pace(bytes).await;
-        let _slot = self.slots.acquire().await;
+        let slot = self.slots.clone().acquire_owned().await;
         drop(ticket);
         let (results, busy) = blocking(|| {
+            // A read that is cancelled now still goes on, and so keeps its slots.
+            let _slots = (slot, background);
             let began = Instant::now();
             (work(), began.elapsed())
         })
@@ -220,8 +223,6 @@ impl Gate {
 
 #[cfg(test)]
 mod tests {
-    use std::sync::Arc;
-
     use futures::FutureExt;
     use futures::future::{join, join_all};
 
@@ -270,5 +271,14 @@ mod tests {
         }
         assert_eq!(gate.waiting.borrow().reads, 0);
         assert_eq!(gate.totals(Usage::default()).shed_requests, 0);
+    }
+
+    #[tokio::test]
+    async fn a_cancelled_read_keeps_its_slot_until_the_disk_is_done() {
+        let (gate, (finish, finished)) = (Gate::new(None), std::sync::mpsc::channel::<()>());
+        assert!(gate.read(CLIENT, 1, move || finished.recv()).now_or_never().is_none());
+        assert_eq!(gate.slots.available_permits(), SLOTS - 1);
+        drop(finish);
+        drop(gate.slots.acquire_many(SLOTS as u32).await.unwrap());
     }
 }

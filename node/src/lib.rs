@@ -17,9 +17,10 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use binom_proto::datadir::{DirError, blocking};
+use binom_proto::datadir::DirError;
 use binom_proto::limits::check_name;
 use binom_proto::transport::{Channels, Coordinators, Credentials, ListenError, Port, uncopied};
+use binom_proto::world::blocking;
 
 use binom_proto::v1::{ChunkId, Hello, Refusal};
 use parking_lot::Mutex;
@@ -50,7 +51,7 @@ pub struct Config {
     pub coordinators: String,
     /// The cluster token, and certificates.
     pub credentials: Credentials,
-    /// Chunks of up to this many bytes are kept in sled itself.
+    /// Chunks of up to this many bytes are kept in sled too.
     pub inline_limit: u64,
     /// The most disk space to use. By default, the file system's size.
     pub capacity: Option<u64>,

@@ -5,13 +5,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use binom_proto::chunks;
-use binom_proto::datadir::blocking;
 use binom_proto::limits::{MAX_CHUNK_BYTES, MAX_STRIPE_BYTES};
 use binom_proto::transport::cause;
 use binom_proto::v1::{
     ChunkRange, Condition, Contact, ReadRequest, Reason, RebuildRequest, Refusal, Source, Task,
     TaskResult,
 };
+use binom_proto::world::blocking;
 use bytes::Bytes;
 use futures::future::join_all;
 use futures::{StreamExt, stream};

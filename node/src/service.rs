@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use binom_proto::NodeId;
 use binom_proto::checksum::{digest, seal};
-use binom_proto::datadir::blocking;
 use binom_proto::limits::{
     MAX_BATCH, MAX_BATCHED_READ_BYTES, MAX_CHUNK_BYTES, MAX_PAGE, check_count,
 };
@@ -13,6 +12,7 @@ use binom_proto::v1::{
     ReadResult, ReadResults, Reads, Reason, RebuildReply, RebuildRequest, Refusal, WriteRequest,
     node_server,
 };
+use binom_proto::world::blocking;
 
 use tonic::{Request, Response, Status};
 

@@ -7,10 +7,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use binom_proto::datadir::blocking;
 use binom_proto::limits::MAX_PAGE;
 use binom_proto::transport::{Coordinators, cause};
 use binom_proto::v1::{ChunkId, ChunkRange, JudgeRequest};
+use binom_proto::world::blocking;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout_at};

@@ -145,22 +145,6 @@ pub fn parent(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
-/// Runs disk work off the async threads.
-pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    if let Some(world) = crate::world::SIMULATED.get() {
-        world.pause().await;
-        let value = work();
-        world.pause().await;
-        return value;
-    }
-    match tokio::task::spawn_blocking(work).await {
-        Ok(value) => value,
-        Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
-        // The runtime is shutting down, and is about to drop the caller too.
-        Err(_) => std::future::pending().await,
-    }
-}
-
 /// Whether there is more here than a new file system or an interrupted first start leaves.
 fn holds_other_files(path: &Path) -> io::Result<bool> {
     for entry in fs::read_dir(path)? {

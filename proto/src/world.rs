@@ -39,3 +39,19 @@ pub fn now_us() -> u64 {
     let now = SIMULATED.get().map_or_else(SystemTime::now, |world| world.now());
     now.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |time| time.as_micros() as u64)
 }
+
+/// Runs disk work, or a long computation, off the async threads.
+pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    if let Some(world) = SIMULATED.get() {
+        world.pause().await;
+        let value = work();
+        world.pause().await;
+        return value;
+    }
+    match tokio::task::spawn_blocking(work).await {
+        Ok(value) => value,
+        Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
+        // The runtime is shutting down, and is about to drop the caller too.
+        Err(_) => std::future::pending().await,
+    }
+}

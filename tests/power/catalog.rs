@@ -7,7 +7,7 @@ use std::time::Duration;
 use binom_client::Client;
 use binom_proto::transport::Channel;
 use binom_proto::v1::change::Operation;
-use binom_proto::v1::{AccessKey, Change, Nothing};
+use binom_proto::v1::{AccessKey, Change, Changes, Nothing};
 use tempfile::TempDir;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
@@ -77,7 +77,8 @@ impl Coordinator {
             number,
             operation: Some(Operation::CreateAccessKey(key)),
         };
-        self.channel.catalog().submit(change).await?;
+        let reply = self.channel.catalog().submit_many(Changes { changes: vec![change] }).await?;
+        reply.into_inner().outcomes.remove(0).refusal.map_or(Ok(()), Err)?;
         self.acknowledged.push(self.process.as_ref().unwrap().now());
         Ok(())
     }

@@ -8,8 +8,9 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use binom_client::{AccessKey, Client};
 use binom_code::Code;
-use binom_proto::datadir::{DataDir, blocking};
+use binom_proto::datadir::DataDir;
 use binom_proto::transport;
+use binom_proto::world::blocking;
 use clap::Args;
 use serde::{Deserialize, Serialize};
 
@@ -45,7 +46,7 @@ pub struct Settings {
     /// The most disk space that each node uses
     #[arg(long, value_parser = values::positive_size, value_name = "SIZE")]
     pub node_capacity: Option<u64>,
-    /// Keep chunks up to this size inside sled; `max` keeps all there
+    /// Keep chunks up to this size in sled too; `max` keeps all there
     #[arg(long, value_parser = values::size_or_max, value_name = "SIZE")]
     pub inline_limit: Option<u64>,
     /// Deal the nodes out to this many zones

@@ -63,8 +63,8 @@ impl Node {
             process,
         } = self;
         process.prepare(listen).await?;
-        let coordinators = connection.resolve()?.0;
-        let credentials = process.presenting(connection, connection.resolve()?.1)?;
+        let (coordinators, credentials) = connection.resolve()?;
+        let credentials = process.presenting(connection, credentials)?;
         let config = binom_node::Config {
             dir,
             name,

@@ -11,7 +11,7 @@ use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 use tokio_io_timeout::TimeoutWriter;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::ServerConfig;
@@ -23,9 +23,6 @@ const MAX_CONNECTIONS: usize = 256;
 /// How long a browser may take to ask, or take nothing of an answer.
 const PATIENCE: Duration = Duration::from_secs(30);
 
-/// After a failure to accept, such as having no file descriptors left.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
-
 pub async fn serve(
     listener: TcpListener,
     tls: Option<Arc<ServerConfig>>,
@@ -33,14 +30,10 @@ pub async fn serve(
 ) -> Infallible {
     let mut connections = JoinSet::new();
     loop {
-        let accepted = listener.accept().await;
+        let socket = binom_proto::transport::next_socket(&listener).await;
         while connections.try_join_next().is_some() {}
-        match accepted {
-            Ok((socket, _)) if connections.len() < MAX_CONNECTIONS => {
-                connections.spawn(connection(socket, tls.clone(), router.clone()));
-            }
-            Ok(_) => {}
-            Err(_) => sleep(ACCEPT_PAUSE).await,
+        if connections.len() < MAX_CONNECTIONS {
+            connections.spawn(connection(socket, tls.clone(), router.clone()));
         }
     }
 }

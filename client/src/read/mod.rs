@@ -16,7 +16,7 @@ use std::time::Duration;
 use binom_proto::transport::trace;
 use binom_proto::v1::change::Operation;
 use binom_proto::v1::list_parts_request::Of;
-use binom_proto::v1::{CopyObject, LookupReply, LookupRequest, Version};
+use binom_proto::v1::{CopyObject, LookupRequest, Version};
 use bytes::Bytes;
 use futures::stream::BoxStream;
 use futures::{FutureExt, Stream, StreamExt, TryStreamExt, stream};
@@ -103,8 +103,7 @@ impl Client {
             version: options.version.map(|id| id.0),
         };
         let bytes = bucket.len() + key.len();
-        let reply =
-            self.0.lookups.ask(request, bytes).await.unwrap_or(Ok(LookupReply::default()))?;
+        let reply = self.0.coordinator.shared(self.0.lookups.ask(request, bytes)).await?;
         let version = reply.version.ok_or_else(|| Error::malformed("it has no version"))?;
         let lease = Duration::from_millis(reply.lease_ms);
         Ok(Object(Arc::new(Opened {

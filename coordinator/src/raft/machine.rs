@@ -3,7 +3,7 @@
 //! Entries are applied without a sync, since the log has them. The catalog on disk is its own
 //! snapshot: building one only syncs it, and sending one reads its rows as they are asked for.
 
-use binom_proto::datadir::blocking;
+use binom_proto::world::blocking;
 use openraft::storage::RaftStateMachine;
 use openraft::{
     BasicNode, EntryPayload, RaftSnapshotBuilder, Snapshot, SnapshotMeta, StorageIOError,

@@ -18,9 +18,10 @@ mod wire;
 use std::ops::Range;
 use std::sync::Arc;
 
-use binom_proto::datadir::{DataDir, blocking};
+use binom_proto::datadir::DataDir;
 use binom_proto::transport::Channels;
 use binom_proto::v1::{Identity, Reason, Refusal};
+use binom_proto::world::blocking;
 use openraft::{BasicNode, Raft, RaftMetrics, SnapshotPolicy};
 use tonic::Status;
 

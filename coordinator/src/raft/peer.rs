@@ -4,9 +4,9 @@ use std::io::{BufReader, Seek, Write};
 use std::sync::Arc;
 use std::time::Duration;
 
-use binom_proto::datadir::blocking;
 use binom_proto::transport::within;
 use binom_proto::v1::{Nothing, Reason, Refusal};
+use binom_proto::world::blocking;
 use openraft::Snapshot;
 use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse};
 use prost::Message;

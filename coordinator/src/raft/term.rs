@@ -6,10 +6,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use binom_proto::datadir::blocking;
 use binom_proto::limits::{MAX_MESSAGE_BYTES, MAX_MESSAGE_TOKENS};
 use binom_proto::transport::decode;
 use binom_proto::v1::{Reason, Refusal};
+use binom_proto::world::blocking;
 use binom_proto::world::now_us;
 use openraft::RaftMetrics;
 use prost::Message;

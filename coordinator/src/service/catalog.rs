@@ -5,9 +5,9 @@ use std::sync::Arc;
 use binom_proto::limits::{MAX_BATCH, check_count};
 use binom_proto::v1::{
     Change, Changes, ListAccessKeysReply, ListBucketsReply, ListPartsReply, ListPartsRequest,
-    ListReply, ListRequest, LocateRequest, LookupReply, LookupRequest, LookupResult, LookupResults,
-    Lookups, Map, NamesRequest, Nothing, Outcome, Outcomes, PlaceReply, PlaceRequest, Reason,
-    Refusal, RenewRequest, Session, catalog_server,
+    ListReply, ListRequest, LocateRequest, LookupResult, LookupResults, Lookups, Map, NamesRequest,
+    Nothing, Outcome, Outcomes, PlaceReply, PlaceRequest, Reason, Refusal, RenewRequest, Session,
+    catalog_server,
 };
 use futures::future::join_all;
 use tonic::{Request, Response, Status};
@@ -40,10 +40,6 @@ impl catalog_server::Catalog for Service {
         done()
     }
 
-    async fn submit(&self, request: Request<Change>) -> Answer<Outcome> {
-        Ok(Response::new(submit(&self.leader().await?, request.into_inner()).await?))
-    }
-
     async fn submit_many(&self, request: Request<Changes>) -> Answer<Outcomes> {
         let (leader, Changes { changes }) = (self.leader().await?, request.into_inner());
         check_count(changes.len(), MAX_BATCH)?;
@@ -64,15 +60,6 @@ impl catalog_server::Catalog for Service {
     async fn place(&self, request: Request<PlaceRequest>) -> Answer<PlaceReply> {
         let leader = self.leader().await?;
         Ok(Response::new(writes::place(&leader, request.into_inner()).await?))
-    }
-
-    async fn lookup(&self, request: Request<LookupRequest>) -> Answer<LookupReply> {
-        let (leader, request) = (self.leader().await?, request.into_inner());
-        let coordinator = leader.clone();
-        coordinator.settled().await;
-        Ok(Response::new(
-            leader.term.read(move |rows| mapping::lookup(&coordinator, rows, request)).await?,
-        ))
     }
 
     async fn lookup_many(&self, request: Request<Lookups>) -> Answer<LookupResults> {

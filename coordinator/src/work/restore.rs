@@ -8,10 +8,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use binom_code::Code;
-use binom_proto::datadir::blocking;
 use binom_proto::limits::MAX_PAGE;
 use binom_proto::transport::{cause, within};
 use binom_proto::v1::{ChunkRange, RebuildRequest, Task, TaskResult};
+use binom_proto::world::blocking;
 use binom_proto::{GroupId, NodeId};
 use futures::future::join_all;
 use tokio::time::Instant;

@@ -7,8 +7,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use binom_proto::datadir::blocking;
 use binom_proto::transport::{cause, trace};
+use binom_proto::world::blocking;
 use binom_proto::{GroupId, NodeId};
 use futures::future::try_join_all;
 use futures::stream::{AbortHandle, Abortable, Aborted};

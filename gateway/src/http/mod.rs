@@ -1,6 +1,7 @@
 //! HTTP: connections and their limits, and what is done to each request before and after s3s.
 
 pub mod body;
+mod domains;
 #[cfg(test)]
 mod fuzz;
 mod mend;
@@ -18,9 +19,8 @@ use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
-use s3s::host::{S3Host, VirtualHost};
 use s3s::service::S3Service;
-use s3s::{Body, S3Error, S3Result, s3_error};
+use s3s::{Body, S3Error, s3_error};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
@@ -30,6 +30,7 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
 use crate::Config;
+pub use domains::Domains;
 
 /// A client that is refused while it still sends would see a reset instead of the answer, so this
 /// much more is read before its connection is closed.
@@ -46,21 +47,6 @@ const MAX_WAITING: usize = 1024;
 
 /// After a failure to accept, such as having no file descriptors left.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
-
-/// The domains under which buckets are host names. Any other host means path style.
-pub struct Domains(pub Vec<String>);
-
-impl S3Host for Domains {
-    fn parse_host_header<'a>(&'a self, host: &'a str) -> S3Result<VirtualHost<'a>> {
-        let name = host.rsplit_once(':').map_or(host, |(name, _)| name).to_ascii_lowercase();
-        let buckets =
-            self.0.iter().filter_map(|domain| name.strip_suffix(domain)?.strip_suffix('.'));
-        Ok(match buckets.min_by_key(|bucket| bucket.len()).filter(|_| !self.0.contains(&name)) {
-            Some(bucket) => VirtualHost::new(host).with_bucket(bucket.to_owned()),
-            None => VirtualHost::new(host),
-        })
-    }
-}
 
 pub async fn serve(
     listener: TcpListener,

@@ -113,7 +113,7 @@ type Result<T, E = StoreError> = std::result::Result<T, E>;
 pub struct Options {
     /// A number of this store's own, which its frame headers are checked with.
     pub salt: u64,
-    /// Chunks of up to this many bytes are kept in sled itself.
+    /// Chunks of up to this many bytes are kept in sled too.
     pub inline_limit: u64,
     /// The most disk space to use.
     pub capacity: Option<u64>,
@@ -267,10 +267,12 @@ impl Chunks for Store {
         let mut record = self.record(id)?;
         loop {
             let found = record.as_ref().ok_or(StoreError::Absent(id))?;
-            let read = match found.copy().zip(range.clone()) {
-                Some((copy, range)) => self.disk.extents.read_copy(id, &found.1, copy, range),
-                None => self.disk.extents.read(id, &found.1, range.clone()),
-            };
+            let copied = found.copy().zip(range.clone()).and_then(|(copy, range)| {
+                self.disk.extents.read_copy(id, &found.1, copy, range).ok()
+            });
+            // The extent has the last word: it is what scrubs check, and what repair replaces.
+            let read =
+                copied.map_or_else(|| self.disk.extents.read(id, &found.1, range.clone()), Ok);
             if !matches!(read, Err(StoreError::Absent(_))) {
                 return read;
             }

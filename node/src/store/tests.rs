@@ -308,3 +308,20 @@ async fn the_bytes_of_a_frame_are_pinned() {
     ];
     assert_eq!(hex, fields.concat());
 }
+
+#[tokio::test]
+async fn a_damaged_copy_in_sled_gives_way_to_the_extent() {
+    let dir = tempfile::tempdir().unwrap();
+    let store = open(dir.path(), u64::MAX);
+    put(&store, 1, 600).await.unwrap();
+    let record = store.record(id(1)).unwrap().unwrap();
+    let damaged: Vec<u8> = record.copy().unwrap().iter().map(|byte| byte ^ 1).collect();
+    let mut ledger = index::Ledger::default();
+    ledger.live.insert(record.1.extent, 1 << 20);
+    ledger.chunks = 1;
+    let mut batch = index::Batch::new(ledger);
+    batch.set(&store.disk.index, id(1), Some(Record::new(record.1, &[&damaged]))).unwrap();
+    batch.apply(&store.disk.index).unwrap();
+    assert_ne!(store.record(id(1)).unwrap().unwrap(), record);
+    assert_eq!(store.read(id(1), Some(5..50)).unwrap(), payload(1, 600)[5..50]);
+}

@@ -24,13 +24,24 @@ pub struct Connection {
     _place: OwnedSemaphorePermit,
 }
 
+/// The next connection, however many tries that takes.
+pub async fn next_socket(listener: &TcpListener) -> TcpStream {
+    loop {
+        match listener.accept().await {
+            Ok((socket, _)) => return socket,
+            Err(error) => tracing::warn!(%error, "cannot accept a connection"),
+        }
+        tokio::time::sleep(ACCEPT_PAUSE).await;
+    }
+}
+
 /// The connections that there is room for. Any other is closed at once.
 pub fn accept(listener: TcpListener) -> impl Stream<Item = io::Result<Connection>> {
     let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     stream::unfold((listener, room), |(listener, room)| async {
         loop {
-            match (listener.accept().await, room.clone().try_acquire_owned()) {
-                (Ok((socket, _)), Ok(_place)) => {
+            match (next_socket(&listener).await, room.clone().try_acquire_owned()) {
+                (socket, Ok(_place)) => {
                     let _ = socket.set_nodelay(true);
                     // Keepalives begin only after the handshake, which a caller may never finish.
                     let mut socket = TimeoutReader::new(socket);
@@ -40,13 +51,7 @@ pub fn accept(listener: TcpListener) -> impl Stream<Item = io::Result<Connection
                         (listener, room),
                     ));
                 }
-                (Ok(_), Err(_)) => {
-                    metrics::counter!("binom_connections_refused_total").increment(1)
-                }
-                (Err(error), _) => {
-                    tracing::warn!(%error, "cannot accept a connection");
-                    tokio::time::sleep(ACCEPT_PAUSE).await;
-                }
+                (_, Err(_)) => metrics::counter!("binom_connections_refused_total").increment(1),
             }
         }
     })

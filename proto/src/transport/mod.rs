@@ -25,6 +25,7 @@ use crate::v1::catalog_client::CatalogClient;
 use crate::v1::membership_client::MembershipClient;
 use crate::v1::node_client::NodeClient;
 pub use codec::{Codec, decode};
+pub use connections::next_socket;
 pub use coordinators::Coordinators;
 pub use credentials::{CLUSTER_NAME, Credentials};
 pub use server::{ListenError, Port, listen};
