@@ -122,7 +122,9 @@ async fn every_acknowledged_object_is_intact_and_memory_is_flat() {
     for workload in &workloads {
         steps += cluster.judge(workload).await;
     }
-    let status = cluster.binom(&["scrub", "--wait"]).json();
+    // This thread carries the cluster's traffic, and so must not block.
+    let scrub = cluster.binom(&["scrub", "--wait"]);
+    let status = tokio::task::spawn_blocking(|| scrub.json()).await.unwrap();
     println!("{} faults, {steps} steps, {puts} S3 puts; {status}", workloads.len());
     assert!(puts > 0 && status["scrub"]["chunks_bad"] == 0);
     let names = SPARED.iter().map(|victim| victim.name()).chain(["gateway".to_owned()]);
