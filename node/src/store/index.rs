@@ -126,7 +126,14 @@ impl Index {
         }
         let config = sled::Config::new().path(dir).cache_capacity(CACHE_BYTES);
         let db = config.flush_every_ms(Some(BACKGROUND_FLUSH_MS)).open()?;
-        let summary = db.get(SUMMARY)?.unwrap_or_else(|| [0; 24].as_slice().into());
+        let summary = match db.get(SUMMARY)? {
+            Some(summary) => summary,
+            // A sled that has lost all of its log keeps its old blobs, and fails to write new ones over them.
+            None if fs::read_dir(dir.join("blobs"))?.next().is_some() => {
+                return Err(StoreError::BadIndex);
+            }
+            None => [0; 24].as_slice().into(),
+        };
         let (&[sum, extent, offset], []) = summary.as_chunks() else {
             return Err(StoreError::BadIndex);
         };

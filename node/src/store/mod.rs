@@ -219,7 +219,10 @@ impl Store {
         let space = Mutex::new(Space::measure(dir, options.capacity)?);
         let (inline_limit, failure) = (options.inline_limit, watch::Sender::new(None));
         let disk = Arc::new(Disk { index, extents, space, inline_limit, failure });
-        let writer = Writer::new(disk.clone(), recover::run(&disk, ledger)?)?;
+        let recovered =
+            recover::run(&disk, ledger).and_then(|batch| Writer::new(disk.clone(), batch));
+        // After a write that failed, sled's last flush may never end.
+        let writer = recovered.inspect_err(|_| std::mem::forget(disk.clone()))?;
 
         let (jobs, queue) = mpsc::channel();
 

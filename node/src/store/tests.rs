@@ -325,3 +325,14 @@ async fn a_damaged_copy_in_sled_gives_way_to_the_extent() {
     assert_ne!(store.record(id(1)).unwrap().unwrap(), record);
     assert_eq!(store.read(id(1), Some(5..50)).unwrap(), payload(1, 600)[5..50]);
 }
+
+#[tokio::test]
+async fn a_lost_log_leaves_no_files_in_the_way_of_the_next() {
+    let dir = tempfile::tempdir().unwrap();
+    put(&open(dir.path(), u64::MAX), 1, 200_000).await.unwrap();
+    for _ in 0..3 {
+        fs::write(dir.path().join(INDEX_DIR).join("db"), []).unwrap();
+        let read = open(dir.path(), u64::MAX).read(id(1), Some(0..200_000));
+        assert_eq!(read.unwrap(), payload(1, 200_000));
+    }
+}
