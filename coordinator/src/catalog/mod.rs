@@ -106,7 +106,8 @@ impl Edit<'_> {
 pub fn apply(rows: &mut dyn RowsMut, command: &Command) -> Result<Effect> {
     let mut head = HEAD.get(rows, &())?.unwrap_or_default();
     let previous = head.revision;
-    head.revision = command.time_us.max(previous + 1);
+    // No time leaves revisions without room to count on.
+    head.revision = command.time_us.min(u64::MAX / 2).max(previous + 1);
     let time_ms = command.time_us / 1000;
     let mut edit = Edit { rows: Undoable::new(rows), head, time_ms, vacated: Vec::new() };
     let outcome = edit.attempt(|edit| {

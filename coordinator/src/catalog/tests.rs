@@ -257,3 +257,14 @@ fn an_object_may_be_five_tebibytes_and_no_more() {
     assert_eq!(attach(1 << 40).unwrap(), 5 << 40);
     assert!(matches!(attach((1 << 40) + 1), Err(Fault::Refused(_))));
 }
+
+#[test]
+fn revisions_go_on_rising_after_an_absurd_time() {
+    let mut simulation = new();
+    let action = Some(Action::OpenSession(Nothing {}));
+    let revisions = [u64::MAX, u64::MAX, 0].map(|time_us| {
+        apply(&mut simulation.rows, &Command { time_us, era: 0, action: action.clone() }).unwrap();
+        HEAD.require(&simulation.rows, &()).unwrap().revision
+    });
+    assert!(revisions.is_sorted_by(|earlier, later| earlier < later), "{revisions:?}");
+}
