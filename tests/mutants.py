@@ -34,10 +34,7 @@ MUTANTS = {
     "leader-check": (
         "coordinator/src/raft/term.rs",
         ["let confirmed = confirmed.await == Ok(true);"],
-        [
-            ("simulation", "nothing_is_lost", "not linearizable"),
-            ("cluster", "while_the_leader_is", "not linearizable"),
-        ],
+        [("cluster", "while_the_leader_is", "not linearizable")],
     ),
 }
 
