@@ -40,11 +40,12 @@ async fn the_default_cluster_is_found_stops_cleanly_and_serves_the_same_data_aga
 
     kill_process(pid(&dir, "node-3"), Signal::KILL).unwrap();
     until("node-3 down", || binom(home, &["status"]).json()["nodes"][3]["state"] == "down").await;
+    let log = || fs::read_to_string(home.join("log")).unwrap();
+    until("a word of it", || log().contains("node-3 stopped")).await;
     kill_process(pid(&dir, "node-1"), Signal::STOP).unwrap();
     first.signal(Signal::TERM);
     assert_eq!(first.exit_code().await, Some(0));
     assert!(!CHILDREN.iter().any(|name| is_running(&dir, name)) && !dir.join("env").exists());
-    assert!(fs::read_to_string(home.join("log")).unwrap().contains("node-3 stopped"));
 
     binom(home, &["dev", "--port", "0", "--nodes", "4"]).fails(2, "has 5 nodes");
     let (_second, _) = dev(home, &[]);
