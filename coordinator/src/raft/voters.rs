@@ -210,7 +210,11 @@ impl Replica {
 
     /// The coordinators, as the leader sees them.
     pub fn coordinators(&self) -> Vec<CoordinatorStatus> {
-        let voters = self.voters();
+        let RaftMetrics { membership_config: members, last_applied, .. } = self.metrics();
+        // In the middle of a change, the old voters are needed as well as the new.
+        let settled =
+            members.membership().get_joint_config().len() == 1 && *members.log_id() <= last_applied;
+        let voters: BTreeSet<_> = members.voter_ids().filter(|_| settled).collect();
         let describe = |(id, address): (ReplicaId, String)| {
             let mut status = CoordinatorStatus::default();
             status.address = address;
