@@ -34,6 +34,9 @@ pub fn plan(cluster: &Cluster) -> Vec<Retarget> {
         if let Some((target, motive)) = better_layout(cluster, code, group, &fill, best) {
             fill.shift(&Fill::by_size(group), &group.nodes, &target);
             planned.push(retarget(group, target, motive));
+        } else if should_forget(cluster, group) {
+            // A move to where it is ends as any other does: `former` goes, and its chunks are collected.
+            planned.push(retarget(group, group.nodes.clone(), Motive::Safety));
         }
     }
     let pressing = |group: &Group| group.is_moving() && group.motive() != Motive::Balance;
@@ -103,6 +106,13 @@ fn can_return(cluster: &Cluster, group: &Group) -> bool {
     !group.former.is_empty() && group.former.iter().all(|&id| cluster.is(id, Node::takes_chunks))
 }
 
+/// Whether the layout that a group remembers has ceased to be safer than its own.
+fn should_forget(cluster: &Cluster, group: &Group) -> bool {
+    !group.former.is_empty()
+        && group.nodes.iter().all(|&id| cluster.is(id, Node::is_up))
+        && former_after(cluster, group).is_empty()
+}
+
 /// Whether a move that is under way is still possible, wanted and safe.
 pub fn is_still_good(cluster: &Cluster, group: &Group) -> bool {
     let Ok(code) = group.code() else { return false };
@@ -127,7 +137,7 @@ pub fn former_after(cluster: &Cluster, group: &Group) -> Vec<NodeId> {
         let code = group.code().ok()?;
         cluster.safety_among(code, Form::Full, nodes, |node| !is_leaving(node))
     };
-    if ideal(past) > ideal(&group.target) { past.clone() } else { Vec::new() }
+    if ideal(past) > ideal(group.destination()) { past.clone() } else { Vec::new() }
 }
 
 /// Whether every group could do without a node and be as safe as it is.

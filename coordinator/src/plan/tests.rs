@@ -20,6 +20,10 @@ fn filled(code: &str, nodes: usize, objects: usize) -> Simulation {
     simulation
 }
 
+fn stand(simulation: &mut Simulation, node: NodeId, standing: Standing) {
+    simulation.apply(Action::SetStanding(SetStanding { node, standing: standing.into() }));
+}
+
 fn repair(simulation: &Simulation) -> RepairStatus {
     simulation.status().repair.unwrap()
 }
@@ -180,6 +184,20 @@ fn nodes_that_return_after_an_emergency_move_still_have_their_chunks() {
 }
 
 #[test]
+fn chunks_kept_for_a_return_go_once_there_is_nothing_to_return_to() {
+    let mut simulation = filled("3,2", 5, 100);
+    [1, 2].into_iter().for_each(|node| simulation.kill(node));
+    settle_safely(&mut simulation);
+    stand(&mut simulation, 1, Standing::Draining);
+    stand(&mut simulation, 2, Standing::Forgotten);
+    simulation.set_life(1, Life::Up);
+    assert_eq!(simulation.machines[&1].chunks.len(), 200);
+    settle_safely(&mut simulation);
+    assert_eq!(simulation.machines[&1].chunks.len(), 0);
+    assert!(simulation.cluster().groups.iter().all(|group| group.former.is_empty()));
+}
+
+#[test]
 fn a_write_goes_around_dead_nodes_or_says_how_many_it_needs() {
     let mut simulation = filled("3,2", 10, 1);
     (1..=5).for_each(|node| simulation.set_life(node, Life::Awaited));
@@ -241,8 +259,7 @@ fn a_drain_empties_a_node_unless_that_would_cost_safety() {
     assert!(!moves::can_spare(&filled("3,2", 5, 10).cluster(), 1));
     let mut simulation = filled("3,2", 6, 200);
     assert!(moves::can_spare(&simulation.cluster(), 1));
-    simulation
-        .apply(Action::SetStanding(SetStanding { node: 1, standing: Standing::Draining.into() }));
+    stand(&mut simulation, 1, Standing::Draining);
     settle_safely(&mut simulation);
     assert!(simulation.machines[&1].chunks.is_empty());
     assert_eq!(
@@ -254,8 +271,7 @@ fn a_drain_empties_a_node_unless_that_would_cost_safety() {
 #[test]
 fn a_node_whose_drain_must_wait_still_has_its_lost_chunks_rebuilt() {
     let mut simulation = filled("3,2", 5, 10);
-    simulation
-        .apply(Action::SetStanding(SetStanding { node: 1, standing: Standing::Draining.into() }));
+    stand(&mut simulation, 1, Standing::Draining);
     let (chunk, _) = simulation.machines.get_mut(&1).unwrap().chunks.pop_first().unwrap();
     let cluster = simulation.cluster();
     let struck =
@@ -293,10 +309,7 @@ fn a_put_that_commits_after_its_group_has_moved_is_brought_along() {
     let placement = simulation.place().unwrap().remove(0);
     let put = simulation.upload("late", &placement, STRIPE);
     let leaving = placement.nodes[0];
-    simulation.apply(Action::SetStanding(SetStanding {
-        node: leaving,
-        standing: Standing::Draining.into(),
-    }));
+    stand(&mut simulation, leaving, Standing::Draining);
     settle_safely(&mut simulation);
     simulation.change(Operation::PutObject(put)).unwrap();
     assert_eq!((simulation.verify(), simulation.status().tolerates), (1010, 2));
@@ -340,8 +353,7 @@ fn a_stripe_beyond_repair_is_left_behind_and_the_rest_of_its_group_goes_on() {
 fn a_node_that_fails_every_read_is_drained_from_its_groups() {
     let mut simulation = filled("3,2", 11, 100);
     simulation.machines.get_mut(&1).unwrap().sick = true;
-    simulation
-        .apply(Action::SetStanding(SetStanding { node: 1, standing: Standing::Draining.into() }));
+    stand(&mut simulation, 1, Standing::Draining);
     settle_safely(&mut simulation);
     assert!(simulation.machines[&1].chunks.is_empty() && repair(&simulation).local > 0);
 }
