@@ -10,6 +10,7 @@ mod code;
 mod connect;
 mod local;
 mod logging;
+mod memory;
 mod objects;
 mod roles;
 mod values;
@@ -24,10 +25,6 @@ use tokio_util::sync::CancellationToken;
 
 use connect::Connection;
 use values::Usage;
-
-/// Unlike the C library's allocator, it keeps chunk-sized buffers for reuse.
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// More than a node's read slots and a few writers can keep busy.
 const MAX_BLOCKING_THREADS: usize = 64;
