@@ -198,17 +198,6 @@ impl Code {
         let (lost, mut span) = (lost & self.all, Span::new(self.n()));
         lost.len() < self.d || lost.iter().all(|label| span.insert(self.syndromes[label]))
     }
-
-    /// The label whose corruption would break exactly the `failed` checks (indices into
-    /// [`checks`](Code::checks), in any order), if there is one and only one.
-    pub fn culprit(&self, failed: &[usize]) -> Option<usize> {
-        let mut failed = failed.to_vec();
-        failed.sort_unstable();
-        failed.dedup();
-        let suspects = self.checks.get(*failed.first()?)?;
-        let mut guilty = suspects.iter().filter(|&label| self.checks_of[label] == failed);
-        guilty.next().filter(|_| guilty.next().is_none())
-    }
 }
 
 /// Each label's recipe, found by using checks with one unknown label until none is left.

@@ -180,23 +180,3 @@ fn a_short_stripe_is_d_copies_with_all_its_groups() {
         }
     }
 }
-
-#[test]
-fn the_failed_checks_name_one_corrupt_chunk() {
-    let failed = |code: &Code, corrupt: Labels| -> Vec<_> {
-        (0..code.checks().len())
-            .rev()
-            .filter(|&i| (code.checks()[i] & corrupt).len() == 1)
-            .collect()
-    };
-    for code in SMALL.map(code) {
-        for label in 0..code.n() {
-            let expected = (code.t() > 1).then_some(label);
-            assert_eq!(code.culprit(&failed(code, Labels::single(label))), expected, "{code:?}");
-        }
-        assert_eq!((code.culprit(&[]), code.culprit(&[usize::MAX])), (None, None));
-    }
-    // With d = 4, two corrupt chunks never look like one.
-    let code = code("2,3");
-    assert!(subsets(10, 2).into_iter().all(|two| code.culprit(&failed(code, two)).is_none()));
-}
