@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use binom_proto::limits::MAX_BATCH;
 use binom_proto::transport::trace;
+use binom_proto::v1::Refusal;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
@@ -107,14 +108,17 @@ impl<Q: Send + 'static, A: Send + 'static> Batcher<Q, A> {
     }
 }
 
-/// The results of a call that had `count` requests, or its failure for each of them.
-pub fn each<T, E>(
-    call: Result<impl IntoIterator<Item = Result<T, E>>, E>,
+/// The answers of a call that had `count` requests, each unless it was refused, or the call's
+/// failure for all of them.
+pub fn each<T, E: From<Refusal>>(
+    call: Result<impl IntoIterator<Item = (Option<Refusal>, T)>, E>,
     count: usize,
     again: fn(&E) -> E,
 ) -> Vec<Result<T, E>> {
+    let result =
+        |(refusal, answer): (Option<Refusal>, T)| refusal.map_or(Ok(answer), |r| Err(r.into()));
     match call {
-        Ok(results) => results.into_iter().collect(),
+        Ok(answers) => answers.into_iter().map(result).collect(),
         Err(error) => (0..count).map(|_| Err(again(&error))).collect(),
     }
 }

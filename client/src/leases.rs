@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use binom_proto::transport::Channel;
 use binom_proto::v1::change::Operation;
 use binom_proto::v1::{Change, Changes, Nothing, Outcome, RenewRequest};
 use futures::FutureExt;
@@ -114,9 +115,7 @@ impl Leases {
             Some(opened) => opened,
             None => {
                 let at = Instant::now();
-                let open = |to: binom_proto::transport::Channel, r| async move {
-                    to.catalog().open_session(r).await
-                };
+                let open = |to: Channel, r| async move { to.catalog().open_session(r).await };
                 let session = Box::pin(self.coordinator.call(Nothing {}, open)).await.inspect_err(
                     |error| {
                         *self.failure.lock() = Some((Instant::now(), error.again()));
@@ -153,9 +152,7 @@ async fn submit_all(coordinator: Coordinator, changes: Vec<Change>) -> Vec<Resul
     let count = changes.len();
     let call = coordinator
         .call(Changes { changes }, |to, r| async move { to.catalog().submit_many(r).await });
-    let result = |mut outcome: Outcome| {
-        outcome.refusal.take().map_or(Ok(outcome), |refusal| Err(refusal.into()))
-    };
+    let result = |mut outcome: Outcome| (outcome.refusal.take(), outcome);
     batch::each(call.await.map(|reply| reply.outcomes.into_iter().map(result)), count, Error::again)
 }
 

@@ -30,9 +30,7 @@ pub struct Transfer {
 async fn read_all(channel: Channel, reads: Vec<ReadRequest>) -> Vec<Result<ReadReply, Status>> {
     let count = reads.len();
     let call = channel.node().read_many(Reads { reads }).await;
-    let result = |ReadResult { refusal, reply }| {
-        refusal.map_or(Ok(reply.unwrap_or_default()), |refusal| Err(refusal.into()))
-    };
+    let result = |ReadResult { refusal, reply }| (refusal, reply.unwrap_or_default());
     batch::each(
         call.map(|reply| reply.into_inner().results.into_iter().map(result)),
         count,

@@ -127,9 +127,6 @@ pub fn show(runs: &[Run]) -> Result<()> {
             .concat()
     };
     output::table(
-        &[heading.map(String::from).to_vec()]
-            .into_iter()
-            .chain(runs.iter().map(row))
-            .collect::<Vec<_>>(),
+        &[output::row(heading)].into_iter().chain(runs.iter().map(row)).collect::<Vec<_>>(),
     )
 }

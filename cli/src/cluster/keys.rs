@@ -58,8 +58,7 @@ impl Key {
                 output::json(&client.access_keys().await?.iter().map(describe).collect::<Value>())
             }
             Self::List => {
-                let mut rows =
-                    vec![["ID", "NAME", "CREATED", "READ", "WRITE"].map(String::from).to_vec()];
+                let mut rows = vec![output::row(["ID", "NAME", "CREATED", "READ", "WRITE"])];
                 for AccessKey { id, name, created, read, write, .. } in client.access_keys().await?
                 {
                     rows.push(vec![

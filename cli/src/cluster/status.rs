@@ -108,8 +108,7 @@ fn show(status: &ClusterStatus) -> Result<()> {
     )?;
     say!("")?;
     let zone = if status.tolerates_zones.is_some() { "ZONE" } else { "" };
-    let heading =
-        ["NODE", "STATE", "CHUNKS", "DATA", "DISK", "ADDRESS", zone].map(String::from).to_vec();
+    let heading = output::row(["NODE", "STATE", "CHUNKS", "DATA", "DISK", "ADDRESS", zone]);
     output::table(
         &[heading].into_iter().chain(status.nodes.iter().map(node_row)).collect::<Vec<_>>(),
     )

@@ -39,7 +39,7 @@ impl Stat {
             }
             return output::json(&value);
         }
-        let row = |name: &str, value: &str| vec![name.to_owned(), value.to_owned()];
+        let row = |name: &str, value: &str| output::row([name, value]);
         let mut rows = vec![
             row("object", &self.location.to_string()),
             row("size", &format!("{} ({})", info.size, output::size(info.size))),

@@ -63,8 +63,8 @@ impl Node {
             process,
         } = self;
         process.prepare(listen).await?;
-        let (coordinators, credentials) = connection.resolve()?;
-        let credentials = process.presenting(connection, credentials)?;
+        let (coordinators, token) = connection.resolve()?;
+        let credentials = process.presenting(connection, token)?;
         let config = binom_node::Config {
             dir,
             name,

@@ -37,9 +37,7 @@ async fn look_up_all(
     let count = lookups.len();
     let call = coordinator
         .call(v1::Lookups { lookups }, |to, r| async move { to.catalog().lookup_many(r).await });
-    let result = |LookupResult { refusal, reply }| {
-        refusal.map_or(Ok(reply.unwrap_or_default()), |refusal| Err(refusal.into()))
-    };
+    let result = |LookupResult { refusal, reply }| (refusal, reply.unwrap_or_default());
     batch::each(call.await.map(|reply| reply.results.into_iter().map(result)), count, Error::again)
 }
 

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use binom_proto::checksum::digest;
 use binom_proto::datadir::{parent, settle, sync_dir};
 use redb::{Database, Durability, ReadableDatabase, ReadableTable, TableDefinition};
-use tokio::sync::watch;
+use tokio::sync::SetOnce;
 
 use crate::catalog::rows::{Row, Rows, RowsMut, Scan};
 use crate::catalog::{Fault, Result};
@@ -56,7 +56,7 @@ pub enum Sync {
 #[derive(Clone)]
 pub struct Disk {
     database: Arc<Database>,
-    failure: watch::Sender<Option<String>>,
+    failure: Arc<SetOnce<String>>,
 }
 
 impl Disk {
@@ -73,7 +73,7 @@ impl Disk {
         let database = unwound(|| {
             Database::builder().set_cache_size(cache_bytes).create(path).map_err(storage)
         })?;
-        let disk = Self { database: Arc::new(database), failure: watch::Sender::default() };
+        let disk = Self { database: Arc::new(database), failure: Arc::default() };
         disk.write(Sync::Checkpoint, |_| Ok(()))?;
         Ok(disk)
     }
@@ -81,21 +81,14 @@ impl Disk {
     fn guard<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         unwound(work).inspect_err(|fault| {
             if matches!(fault, Fault::Storage(_) | Fault::Damaged) {
-                self.failure
-                    .send_modify(|failure| _ = failure.get_or_insert_with(|| fault.to_string()));
+                let _ = self.failure.set(fault.to_string());
             }
         })
     }
 
     /// Completes once the file has failed or has been found damaged.
     pub async fn failed(&self) -> String {
-        let mut failure = self.failure.subscribe();
-        failure
-            .wait_for(Option::is_some)
-            .await
-            .ok()
-            .and_then(|cause| cause.clone())
-            .unwrap_or_default()
+        self.failure.wait().await.clone()
     }
 
     fn view(&self) -> Result<View> {

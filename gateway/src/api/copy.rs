@@ -137,8 +137,8 @@ pub async fn object(api: &Api, request: S3Request<CopyObjectInput>) -> Reply<Cop
     };
     reply(CopyObjectOutput {
         copy_object_result: Some(with_checksum!(result, info.checksum.as_ref())),
-        copy_source_version_id: shown_version(from),
-        version_id: shown_version(&info),
+        copy_source_version_id: shown_version(from.version),
+        version_id: shown_version(info.version),
         ..Default::default()
     })
 }
@@ -172,7 +172,7 @@ pub async fn part(
             CopyPartResult { e_tag, last_modified, ..Default::default() },
             checksum.as_ref()
         )),
-        copy_source_version_id: shown_version(source.info()),
+        copy_source_version_id: shown_version(source.info().version),
         ..Default::default()
     })
 }

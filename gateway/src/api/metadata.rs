@@ -125,7 +125,7 @@ pub async fn tags(
         value: Some(value.clone()),
     };
     let tag_set = object.info().metadata.tags.iter().map(tag).collect();
-    reply(GetObjectTaggingOutput { tag_set, version_id: shown_version(object.info()) })
+    reply(GetObjectTaggingOutput { tag_set, version_id: shown_version(object.info().version) })
 }
 
 async fn replace_tags(
@@ -140,7 +140,7 @@ async fn replace_tags(
     )?;
     let version =
         api.client.set_tags(bucket, key, parse_version(version.as_deref())?, tags).await.or_s3()?;
-    Ok((version != binom_client::VersionId::NULL).then(|| version.to_string()))
+    Ok(shown_version(version))
 }
 
 pub async fn set_tags(

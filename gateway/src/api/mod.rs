@@ -11,7 +11,7 @@ mod multipart;
 mod read;
 mod write;
 
-use binom_client::{Client, ObjectInfo, VersionId};
+use binom_client::{Client, VersionId};
 use s3s::dto::*;
 use s3s::{S3, S3Request, S3Response, S3Result};
 
@@ -55,8 +55,8 @@ fn parse_version(id: Option<&str>) -> S3Result<Option<VersionId>> {
 }
 
 /// A version's id, unless it is the null version.
-fn shown_version(info: &ObjectInfo) -> Option<String> {
-    (info.version != VersionId::NULL).then(|| info.version.to_string())
+fn shown_version(id: VersionId) -> Option<String> {
+    (id != VersionId::NULL).then(|| id.to_string())
 }
 
 macro_rules! operations {

@@ -260,7 +260,7 @@ pub async fn complete(
         bucket: Some(bucket),
         key: Some(key),
         e_tag: etag(&info.etag),
-        version_id: shown_version(&info),
+        version_id: shown_version(info.version),
         checksum_type: checksum_type(info.checksum.as_ref()),
         ..Default::default()
     };

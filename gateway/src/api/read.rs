@@ -141,7 +141,7 @@ async fn find(api: &Api, mut question: Question<'_>, with_body: bool) -> S3Resul
             "content-range",
             partial.then(|| format!("bytes {}-{}/{}", range.start, range.end - 1, info.size)),
         ),
-        ("x-amz-version-id", shown_version(info).or(question.version.map(str::to_owned))),
+        ("x-amz-version-id", shown_version(info.version).or(question.version.map(str::to_owned))),
         ("x-amz-mp-parts-count", question.part.and(info.parts).map(|parts| parts.to_string())),
         ("x-amz-tagging-count", (tags > 0).then(|| tags.to_string())),
     ];
@@ -235,7 +235,7 @@ pub async fn attributes(
         object_size: wants(ObjectAttributes::OBJECT_SIZE).then_some(info.size as i64),
         storage_class: wants(ObjectAttributes::STORAGE_CLASS)
             .then(|| StorageClass::from_static(StorageClass::STANDARD)),
-        version_id: shown_version(info),
+        version_id: shown_version(info.version),
         ..Default::default()
     })
 }

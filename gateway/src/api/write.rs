@@ -136,7 +136,7 @@ pub async fn put(api: &Api, mut request: S3Request<PutObjectInput>) -> Reply<Put
     let info = upload.commit(&input.key, with(options, checksum)).await.or_s3()?;
     let output = PutObjectOutput {
         e_tag: etag(&info.etag),
-        version_id: shown_version(&info),
+        version_id: shown_version(info.version),
         ..Default::default()
     };
     let checksum = info.checksum.as_ref();

@@ -1,12 +1,11 @@
 //! The parsers in front of s3s, on made-up requests.
 
-use bytes::Bytes;
 use http::Request;
 use proptest::prelude::*;
 use proptest::sample::select;
 use s3s::host::S3Host;
 
-use super::rechunk::Rechunk;
+use super::rechunk::feed;
 use super::{Domains, rules};
 use crate::api::{conditions, metadata};
 use crate::checksum::{self, Claim};
@@ -80,12 +79,6 @@ fn unframe(mut body: &[u8]) -> Vec<u8> {
         body = &body[end + size + 4..];
     }
     payload
-}
-
-fn feed(body: &[u8], step: usize) -> Option<Vec<u8>> {
-    let mut state = Rechunk::Size(Vec::new());
-    let pieces = body.chunks(step).map(|piece| state.feed(Bytes::copy_from_slice(piece)));
-    Some(pieces.collect::<Option<Vec<_>>>()?.concat().concat())
 }
 
 proptest! {

@@ -56,23 +56,25 @@ impl Rechunk {
     }
 }
 
+/// What is passed on for a body that arrives in pieces of `step` bytes.
+#[cfg(test)]
+pub fn feed(body: &[u8], step: usize) -> Option<Vec<u8>> {
+    let mut state = Rechunk::Size(Vec::new());
+    let pieces = body.chunks(step).map(|piece| state.feed(Bytes::copy_from_slice(piece)));
+    Some(pieces.collect::<Option<Vec<_>>>()?.concat().concat())
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    fn rechunk(body: &[u8], step: usize) -> Option<String> {
-        let mut state = Rechunk::Size(Vec::new());
-        let pieces = body.chunks(step).map(|piece| state.feed(Bytes::copy_from_slice(piece)));
-        String::from_utf8(pieces.collect::<Option<Vec<_>>>()?.concat().concat()).ok()
-    }
-
     #[test]
     fn chunks_are_cut_where_the_input_is_and_trailers_pass() {
         let body = b"a\r\n0123456789\r\n1\r\nx\r\n0\r\nname:value\r\n\r\n";
-        assert_eq!(rechunk(body, 100).unwrap().as_bytes(), body);
+        assert_eq!(feed(body, 100).unwrap(), body);
         assert_eq!(
-            rechunk(body, 8).unwrap(),
-            "5\r\n01234\r\n5\r\n56789\r\n1\r\nx\r\n0\r\nname:value\r\n\r\n"
+            feed(body, 8).unwrap(),
+            b"5\r\n01234\r\n5\r\n56789\r\n1\r\nx\r\n0\r\nname:value\r\n\r\n"
         );
     }
 
@@ -80,7 +82,7 @@ mod tests {
     fn malformed_framing_is_refused() {
         for body in [&b"g\r\n"[..], b"\r\n", b"1\r\nxy\r\n", b"fffffffffffffffff\r\n", &[b'1'; 100]]
         {
-            assert_eq!(rechunk(body, 3), None);
+            assert_eq!(feed(body, 3), None);
         }
     }
 }

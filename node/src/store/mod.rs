@@ -28,7 +28,7 @@ use std::time::Duration;
 use binom_proto::v1::{ChunkId, Reason, Refusal, Usage};
 use bytes::Bytes;
 use parking_lot::Mutex;
-use tokio::sync::{oneshot, watch};
+use tokio::sync::{SetOnce, oneshot};
 
 use extents::{Extents, Place};
 pub use frame::{Frame, Header};
@@ -125,7 +125,7 @@ struct Disk {
     extents: Extents,
     space: Mutex<Space>,
     inline_limit: u64,
-    failure: watch::Sender<Option<StoreError>>,
+    failure: SetOnce<StoreError>,
 }
 
 impl Disk {
@@ -138,7 +138,7 @@ impl Disk {
 
     /// Ends the store. The first cause is the one that is reported.
     fn fail(&self, cause: &StoreError) {
-        self.failure.send_modify(|failure| _ = failure.get_or_insert_with(|| cause.clone()));
+        let _ = self.failure.set(cause.clone());
     }
 
     /// Passes a result on. sled does not get over an error, and a new start does.
@@ -187,7 +187,6 @@ pub struct Store {
     disk: Arc<Disk>,
     /// Unbounded in type only: each caller waits for its answer, and callers are admitted.
     jobs: mpsc::Sender<Job>,
-
     /// Dropped after `jobs`, whose end is what stops the writer.
     _threads: Threads,
 }
@@ -201,7 +200,7 @@ struct Threads {
 impl Drop for Threads {
     fn drop(&mut self) {
         let _ = self.stop_compacting.send(());
-        if self.disk.failure.borrow().is_some() {
+        if self.disk.failure.initialized() {
             // The threads may be stuck, and so may sled's last flush.
             return std::mem::forget(self.disk.clone());
         }
@@ -217,7 +216,7 @@ impl Store {
         let extents = Extents::open(dir.join(EXTENT_DIR), options.salt)?;
         let (index, ledger) = Index::open(&dir.join(INDEX_DIR))?;
         let space = Mutex::new(Space::measure(dir, options.capacity)?);
-        let (inline_limit, failure) = (options.inline_limit, watch::Sender::new(None));
+        let (inline_limit, failure) = (options.inline_limit, SetOnce::new());
         let disk = Arc::new(Disk { index, extents, space, inline_limit, failure });
         let recovered =
             recover::run(&disk, ledger).and_then(|batch| Writer::new(disk.clone(), batch));
@@ -261,9 +260,7 @@ impl Chunks for Store {
     }
 
     async fn failed(&self) -> StoreError {
-        let mut failure = self.disk.failure.subscribe();
-        let seen = failure.wait_for(Option::is_some).await.ok().and_then(|cause| cause.clone());
-        seen.unwrap_or(StoreError::Stopped)
+        self.disk.failure.wait().await.clone()
     }
 
     fn read(&self, id: ChunkId, range: Option<Range<usize>>) -> Result<Bytes> {
