@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use binom_proto::NodeId;
 use binom_proto::limits::MAX_PAGE;
-use binom_proto::v1::{ChunkRange, Load, Usage};
+use binom_proto::v1::{ChunkRange, Hello, Load, Usage};
 use tokio::time::Instant;
 
 use crate::plan::{FULL_BELOW_BYTES, Life};
@@ -27,6 +27,7 @@ pub type Call = u64;
 
 struct Presence {
     name: String,
+    boot: u64,
     call: Option<Call>,
     last_beat: Instant,
     down_since: Option<Instant>,
@@ -57,19 +58,26 @@ impl Roster {
         self.nodes.get(&id).is_some_and(|node| node.down_since.is_none())
     }
 
-    /// When a node that is up under this id or this name was last heard from.
-    pub fn rival(&self, id: NodeId, name: &str) -> Option<Instant> {
-        let rivals = self.nodes.iter().filter(|(other, node)| **other == id || node.name == name);
-        rivals.filter(|(_, node)| node.down_since.is_none()).map(|(_, node)| node.last_beat).max()
+    /// When another process that is up under this id or this name was last heard from. A call that
+    /// the same process has given up may still be open, and is no rival.
+    pub fn rival(&self, hello: &Hello) -> Option<Instant> {
+        let is_rival = |id: NodeId, node: &Presence| match id == hello.node {
+            true => node.boot != hello.boot,
+            false => node.name == hello.name,
+        };
+        let up = self.nodes.iter().filter(|(_, node)| node.down_since.is_none());
+        up.filter(|(id, node)| is_rival(**id, node)).map(|(_, node)| node.last_beat).max()
     }
 
     /// Begins a node's call, and ends any other under its name.
-    pub fn admit(&mut self, id: NodeId, name: &str, usage: Usage, now: Instant) -> Call {
-        self.nodes.values_mut().filter(|node| node.name == name).for_each(|node| node.call = None);
+    pub fn admit(&mut self, hello: &Hello, usage: Usage, now: Instant) -> Call {
+        let Hello { node: id, ref name, boot, .. } = *hello;
+        self.nodes.values_mut().filter(|node| node.name == *name).for_each(|node| node.call = None);
         self.calls += 1;
         self.generation += 1;
         let presence = Presence {
-            name: name.to_owned(),
+            name: name.clone(),
+            boot,
             call: Some(self.calls),
             last_beat: now,
             down_since: None,
@@ -155,5 +163,21 @@ impl Roster {
     pub fn refusals(&self, now: Instant) -> Vec<String> {
         let recent = self.refusals.iter().filter(|(_, at)| now - **at < REFUSAL_SHOWN);
         recent.map(|(why, _)| why.clone()).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_process_takes_over_its_own_call_and_any_other_is_a_rival() {
+        let hello = |node, boot| Hello { node, boot, name: "node".into(), ..Hello::default() };
+        let (now, mut roster) = (Instant::now(), Roster::new(Instant::now()));
+        let first = roster.admit(&hello(1, 1), Usage::default(), now);
+        let rivals = [hello(1, 1), hello(1, 2), hello(2, 1)].map(|hello| roster.rival(&hello));
+        assert_eq!(rivals, [None, Some(now), Some(now)]);
+        roster.admit(&hello(1, 1), Usage::default(), now);
+        assert!(roster.leave((1, first), now).is_none() && roster.is_up(1));
     }
 }

@@ -79,7 +79,7 @@ async fn next_beat(beats: &mut Streaming<Heartbeat>) -> Result<Heartbeat, Status
 async fn outlast_rivals(coordinator: &Coordinator, hello: &Hello) -> Result<(), Refusal> {
     let asked = Instant::now();
     loop {
-        let rival = coordinator.roster.lock().rival(hello.node, &hello.name);
+        let rival = coordinator.roster.lock().rival(hello);
         match rival {
             None => return Ok(()),
             Some(heard) if heard < asked + SILENCE / 10 => sleep(RIVAL_POLL).await,
@@ -112,7 +112,7 @@ async fn admit(coordinator: &Coordinator, hello: &Hello, usage: Usage) -> Result
     let _deciding = loop {
         outlast_rivals(coordinator, hello).await?;
         let deciding = coordinator.deciding.lock().await;
-        if coordinator.roster.lock().rival(id, &hello.name).is_none() {
+        if coordinator.roster.lock().rival(hello).is_none() {
             break deciding;
         }
     };
@@ -123,7 +123,7 @@ async fn admit(coordinator: &Coordinator, hello: &Hello, usage: Usage) -> Result
     if !unchanged {
         coordinator.propose(Action::Join(new)).await?;
     }
-    Ok(coordinator.roster.lock().admit(id, &hello.name, usage, Instant::now()))
+    Ok(coordinator.roster.lock().admit(hello, usage, Instant::now()))
 }
 
 #[tonic::async_trait]
