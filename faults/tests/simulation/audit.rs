@@ -14,7 +14,18 @@ use crate::network::LONGEST_DELAY;
 /// Simulated time. No deadline or pause in the product is longer than five minutes.
 const PATIENCE: Duration = Duration::from_secs(400);
 
+/// Whatever is going to be collected in a cluster that is left alone has been by then.
+const SETTLED_AFTER: Duration = Duration::from_secs(200);
+
 type Finding<T> = Result<T, Box<dyn Error>>;
+
+#[derive(Debug, thiserror::Error)]
+#[error("{text}")]
+struct Mismatch {
+    /// There is nothing wrong but further copies of shortened stripes.
+    spares: bool,
+    text: String,
+}
 
 pub async fn eventually<T>(what: &str, mut check: impl AsyncFnMut() -> Finding<T>) -> T {
     let (began, mut pause) = (Instant::now(), Duration::from_millis(100));
@@ -46,10 +57,11 @@ async fn exact(hosts: &Hosts, operator: &Client) -> Finding<()> {
     while let Some(upload) = uploads.try_next().await? {
         operator.multipart(BUCKET, &upload.key, upload.object.unwrap().version).abort().await?;
     }
-    let mut needed = BTreeSet::new();
+    let (mut needed, mut short) = (BTreeSet::new(), BTreeSet::new());
     for key in hosts.workload.keys() {
         let Some(object) = hosts.workload.get(operator, &key).await? else { continue };
         for stripe in object.stripes().try_collect::<Vec<_>>().await? {
+            short.extend(stripe.shortened.then(|| stripe.id.clone()));
             needed.extend(
                 stripe.chunks.into_iter().map(|chunk| (stripe.id.clone(), chunk.label, chunk.node)),
             );
@@ -62,9 +74,11 @@ async fn exact(hosts: &Hosts, operator: &Client) -> Finding<()> {
             held.insert((id.stripe_id().to_string(), hosts.code().name(id.label as usize), holder));
         }
     }
+    let (lost, leaked) = (&needed - &held, &held - &needed);
+    let spares = lost.is_empty() && leaked.iter().all(|(stripe, ..)| short.contains(stripe));
     match held == needed {
         true => Ok(()),
-        false => Err(format!("lost {:?}, leaked {:?}", &needed - &held, &held - &needed).into()),
+        false => Err(Mismatch { spares, text: format!("lost {lost:?}, leaked {leaked:?}") }.into()),
     }
 }
 
@@ -74,6 +88,7 @@ pub async fn run(hosts: &Hosts, operator: &Client, damaged: bool) -> usize {
     if damaged {
         eventually("a scrub begin", async || Ok(operator.scrub().await?)).await;
     }
+    let began = Instant::now();
     let status = eventually("a whole cluster with no chunk lost or leaked", async || {
         let status = whole(hosts, operator).await?;
         // A drain that would cost safety waits for a new node, and holds on to spare chunks meanwhile.
@@ -83,7 +98,18 @@ pub async fn run(hosts: &Hosts, operator: &Client, damaged: bool) -> usize {
         // Garbage that no order pointed a node to waits for its next sweep of everything. That
         // comes every few hours, and whenever it calls in anew.
         let sweep = |_: &_| std::mem::take(&mut hosts.network.state.lock().connections).cancel();
-        exact(hosts, operator).await.inspect_err(sweep).map(|()| status)
+        let found = exact(hosts, operator).await.inspect_err(sweep);
+        // With fewer nodes than its code needs, a shortened stripe can be safer on a stand-in than at
+        // home. It then stays there, and what was built for it at home is kept, until a node is added.
+        let mismatch = found.as_ref().err().and_then(|error| error.downcast_ref::<Mismatch>());
+        if mismatch.is_some_and(|mismatch| mismatch.spares)
+            && began.elapsed() > SETTLED_AFTER
+            && status.advice.iter().any(|advice| advice.starts_with("Add"))
+            && let Some(drained) = status.nodes.iter().find(|node| node.state == "drained")
+        {
+            operator.cancel_drain(&drained.name).await?;
+        }
+        found.map(|()| status)
     });
     let status = status.await;
     // Otherwise repair has covered up a deletion that should not have happened.
