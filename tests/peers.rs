@@ -1,16 +1,19 @@
 //! The gRPC services themselves, and peers that misbehave.
 
+use std::time::Duration;
+
 use binom_proto::checksum::digest;
 use binom_proto::transport::{Channel, Port};
 use binom_proto::v1::node_server::{Node, NodeServer};
 use binom_proto::v1::{
-    Chunk, ChunkId, JudgeRequest, LookupRequest, Lookups, Nothing, ProbeReply, ProbeRequest,
-    ReadReply, ReadRequest, ReadResult, ReadResults, Reads, Reason, RebuildReply, RebuildRequest,
-    Span, WriteRequest,
+    Chunk, ChunkId, Heartbeat, Hello, JudgeRequest, LookupRequest, Lookups, Nothing, ProbeReply,
+    ProbeRequest, ReadReply, ReadRequest, ReadResult, ReadResults, Reads, Reason, RebuildReply,
+    RebuildRequest, Span, WriteRequest,
 };
+use futures::{StreamExt, stream};
 use tonic::{Code, Request, Response, Status};
 
-use crate::harness::{BUCKET, Cluster, TOKEN, data, disk, name, node, repair};
+use crate::harness::{BUCKET, Cluster, TOKEN, data, disk, name, node, own_address, repair};
 
 fn channel(address: &str, token: &str) -> Channel {
     Channel::new(address, &token.parse().unwrap()).unwrap()
@@ -94,6 +97,22 @@ async fn a_node_refuses_what_is_damaged_or_meant_for_another() {
         let status = to.node().write(WriteRequest { node, chunks: vec![chunk] }).await.unwrap_err();
         assert_eq!(Reason::of(&status), reason);
     }
+}
+
+#[tokio::test]
+async fn a_late_heartbeat_of_a_dead_process_does_not_shut_out_its_successor() {
+    let cluster = Cluster::start(0).await;
+    let attend = async |boot, then: stream::BoxStream<'static, Heartbeat>| {
+        let (name, address) = (name(0), own_address());
+        let hello = Some(Hello { node: 1, name, address, boot, ..Hello::default() });
+        let beats = stream::iter([Heartbeat { hello, ..Heartbeat::default() }]).chain(then);
+        channel(&cluster.endpoint, TOKEN).membership().attend(beats).await
+    };
+    // It is heard once more, a second after its successor has asked, and then falls silent.
+    let late =
+        stream::once(tokio::time::sleep(Duration::from_secs(1))).map(|()| Heartbeat::default());
+    let _dead = attend(1, late.chain(stream::pending()).boxed()).await.unwrap();
+    attend(2, stream::pending().boxed()).await.unwrap();
 }
 
 /// Stands in front of a node, and answers each read with another chunk of the stripe.

@@ -25,6 +25,10 @@ use crate::state::Coordinator;
 /// How often a newcomer looks whether the node that holds its name is really alive.
 const RIVAL_POLL: Duration = Duration::from_millis(50);
 
+/// A rival is alive once it has been heard this often, with pauses between. The last heartbeats of
+/// a process that has died can arrive late, but then they come together.
+const SIGNS_OF_LIFE: usize = 3;
+
 /// Reports that may wait to be looked into. A scrub finds any that are dropped.
 const MAX_SUSPECTS: usize = 10 * MAX_PAGE;
 
@@ -77,21 +81,20 @@ async fn next_beat(beats: &mut Streaming<Heartbeat>) -> Result<Heartbeat, Status
 
 /// Waits until no other process is up under this identity or name, or shows that it is alive.
 async fn outlast_rivals(coordinator: &Coordinator, hello: &Hello) -> Result<(), Refusal> {
-    let asked = Instant::now();
-    loop {
+    let (mut since, mut signs) = (Instant::now(), 0);
+    while signs < SIGNS_OF_LIFE {
         let rival = coordinator.roster.lock().rival(hello);
         match rival {
             None => return Ok(()),
-            Some(heard) if heard < asked + SILENCE / 10 => sleep(RIVAL_POLL).await,
-            Some(_) => {
-                let message = format!(
-                    "{} is running already: the one at {} is a copy of it or has taken its name",
-                    hello.name, hello.address
-                );
-                return Err(Refusal::new(Reason::WrongNode, message));
-            }
+            Some(heard) if heard < since + SILENCE / 10 => sleep(RIVAL_POLL).await,
+            Some(heard) => (since, signs) = (heard, signs + 1),
         }
     }
+    let message = format!(
+        "{} is running already: the one at {} is a copy of it or has taken its name",
+        hello.name, hello.address
+    );
+    Err(Refusal::new(Reason::WrongNode, message))
 }
 
 async fn admit(coordinator: &Coordinator, hello: &Hello, usage: Usage) -> Result<Call, Status> {
