@@ -73,11 +73,11 @@ impl FromStr for Credentials {
     }
 }
 
-fn certificate(pem: &[u8], what: &str) -> Result<(), Refusal> {
+fn certificate(pem: &[u8], whose: &str) -> Result<(), Refusal> {
     let first = CertificateDer::from_pem_slice(pem);
-    first
-        .map(drop)
-        .map_err(|error| Refusal::invalid(format!("{what} is not a certificate in PEM: {error}")))
+    first.map(drop).map_err(|error| {
+        Refusal::invalid(format!("{whose} certificate is not one in PEM: {error}"))
+    })
 }
 
 impl Credentials {
