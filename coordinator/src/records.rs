@@ -71,16 +71,21 @@ impl Stripe {
 }
 
 impl Tally {
+    /// Counts stop at their maximum: they come from peers, and applying them must not fail.
     pub fn add(&mut self, other: &Self) {
-        self.local += other.local;
-        self.global += other.global;
-        self.bytes_rebuilt += other.bytes_rebuilt;
-        self.bytes_read += other.bytes_read;
-        self.chunks_moved += other.chunks_moved;
-        self.bytes_moved += other.bytes_moved;
-        self.chunks_checked += other.chunks_checked;
-        self.bytes_checked += other.bytes_checked;
-        self.chunks_bad += other.chunks_bad;
+        for (count, more) in [
+            (&mut self.local, other.local),
+            (&mut self.global, other.global),
+            (&mut self.bytes_rebuilt, other.bytes_rebuilt),
+            (&mut self.bytes_read, other.bytes_read),
+            (&mut self.chunks_moved, other.chunks_moved),
+            (&mut self.bytes_moved, other.bytes_moved),
+            (&mut self.chunks_checked, other.chunks_checked),
+            (&mut self.bytes_checked, other.bytes_checked),
+            (&mut self.chunks_bad, other.chunks_bad),
+        ] {
+            *count = count.saturating_add(more);
+        }
     }
 }
 

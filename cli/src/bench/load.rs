@@ -56,7 +56,13 @@ pub async fn drain(body: Body) -> binom_client::Result<u64> {
 
 async fn served_bytes(client: &Client) -> Result<u64> {
     tokio::time::sleep(REPORT_LAG).await;
-    Ok(client.status().await?.nodes.iter().map(|node| node.served_bytes).sum())
+    Ok(client
+        .status()
+        .await?
+        .nodes
+        .iter()
+        .map(|node| node.served_bytes)
+        .fold(0, u64::saturating_add))
 }
 
 /// Runs numbered requests, each of which says how many bytes it moved.

@@ -172,7 +172,7 @@ pub fn progress(edit: &mut Edit, progress: &Progress) -> Result<()> {
             Ok(())
         })?;
         if applied && relocation.to == NO_NODE {
-            tally.chunks_bad += 1;
+            tally.chunks_bad = tally.chunks_bad.saturating_add(1);
         } else if applied && ![NO_NODE, relocation.to].contains(&relocation.from) {
             edit.vacated.push((relocation.from, id));
         }

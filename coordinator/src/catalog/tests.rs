@@ -6,7 +6,7 @@ use binom_proto::v1::{
 
 use super::tables::{OBJECTS, STRIPES, TRASH};
 use super::*;
-use crate::records::{BeginEra, Fence, Purge, Trash};
+use crate::records::{BeginEra, Fence, Progress, Purge, Tally, Trash};
 use crate::simulate::{BUCKET, Simulation};
 
 fn new() -> Simulation {
@@ -267,4 +267,18 @@ fn revisions_go_on_rising_after_an_absurd_time() {
         HEAD.require(&simulation.rows, &()).unwrap().revision
     });
     assert!(revisions.is_sorted_by(|earlier, later| earlier < later), "{revisions:?}");
+}
+
+#[test]
+fn absurd_counts_of_repair_stop_at_their_maximum() {
+    let mut simulation = new();
+    let group = simulation.place().unwrap()[0].group;
+    let tally = Some(Tally { local: u64::MAX, global: 1, ..Tally::default() });
+    let action = Some(Action::Progress(Progress { group, tally, ..Progress::default() }));
+    for _ in 0..2 {
+        apply(&mut simulation.rows, &Command { time_us: 0, era: 0, action: action.clone() })
+            .unwrap();
+    }
+    let repair = simulation.status().repair.unwrap();
+    assert_eq!((repair.local, repair.global, repair.chunks_rebuilt), (u64::MAX, 2, u64::MAX));
 }

@@ -91,7 +91,7 @@ fn work(cluster: &Cluster, context: &Context) -> (RepairStatus, ScrubStatus) {
     let pending: BTreeSet<_> = planned.chain(transfer::due(cluster)).collect();
     let mut repair = RepairStatus::default();
     (repair.local, repair.global) = (tally.local, tally.global);
-    repair.chunks_rebuilt = tally.local + tally.global;
+    repair.chunks_rebuilt = tally.local.saturating_add(tally.global);
     (repair.bytes_rebuilt, repair.bytes_read) = (tally.bytes_rebuilt, tally.bytes_read);
     (repair.chunks_moved, repair.bytes_moved) = (tally.chunks_moved, tally.bytes_moved);
     repair.groups_pending = pending.len() as u64;

@@ -190,7 +190,8 @@ fn count(task: &Task, result: &TaskResult, tally: &mut Tally) {
             }
         }
     }
-    tally.bytes_read += result.bytes_read.saturating_sub(only_copied * length);
+    let read = result.bytes_read.min(task.sources.len() as u64 * length);
+    tally.bytes_read += read.saturating_sub(only_copied * length);
 }
 
 /// The switch of a group to its target, if that is still the right thing to do.
@@ -206,4 +207,20 @@ pub fn vacated(group: &Group) -> BTreeSet<NodeId> {
     let before =
         group.nodes.iter().zip(&group.target).chain(group.former.iter().zip(&group.target));
     before.filter(|(node, target)| node != target).map(|(&node, _)| node).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_task_is_not_believed_to_have_read_more_than_its_sources() {
+        let task =
+            Task { chunk_length: 100, sources: vec![Default::default(); 3], ..Task::default() };
+        let mut tally = Tally::default();
+        for bytes_read in [200, u64::MAX] {
+            count(&task, &TaskResult { bytes_read, ..TaskResult::default() }, &mut tally);
+        }
+        assert_eq!(tally.bytes_read, 500);
+    }
 }

@@ -66,7 +66,7 @@ pub async fn tick(coordinator: &Arc<Coordinator>) -> Result<(), Status> {
     }
     let mut reports = Vec::from_iter(reports);
     reports.sort_by_key(|(_, served)| {
-        std::cmp::Reverse(served.iter().map(|s| s.1 as u64).sum::<u64>())
+        std::cmp::Reverse(served.iter().map(|s| s.1).sum::<f64>() as u64)
     });
     reports.truncate(MAX_SUBJECTS);
 

@@ -103,8 +103,8 @@ pub async fn scrub(coordinator: &Arc<Coordinator>) -> Result<(), Status> {
             stream::iter(asked).map(|id| one(id, None)).buffer_unordered(AT_ONCE).collect().await;
         results.into_iter().collect::<Result<(), _>>()?;
     } else if let Some(group) = any_due {
-        let stored: u64 = cluster.nodes.values().map(|node| node.usage.used_bytes).sum();
-        let rate = (2.0 * stored as f64 / period.as_secs_f64()).max(SLOWEST_BYTES_PER_SECOND);
+        let stored: f64 = cluster.nodes.values().map(|node| node.usage.used_bytes as f64).sum();
+        let rate = (2.0 * stored / period.as_secs_f64()).max(SLOWEST_BYTES_PER_SECOND);
         one(group.id, Some((rate, requested))).await?;
     } else {
         return Ok(());

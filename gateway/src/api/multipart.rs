@@ -187,7 +187,7 @@ fn check(
 ) -> S3Result<Option<Checksum>> {
     let parts: Vec<&Part> =
         named.iter().map(|part| matching(part, &uploaded)).collect::<S3Result<_>>()?;
-    let size: u64 = parts.iter().map(|part| part.size).sum();
+    let size = parts.iter().map(|part| part.size).fold(0, u64::saturating_add);
     if parts.iter().rev().skip(1).any(|part| part.size < MIN_PART_BYTES) {
         return Err(s3_error!(
             EntityTooSmall,
