@@ -1,9 +1,10 @@
 //! Space comes back, and not a moment too soon. A full disk is no disaster.
 
+use std::cell::Cell;
 use std::io::Write;
 
-use binom_client::ErrorKind;
-use futures::TryStreamExt;
+use binom_client::{ClusterStatus, ErrorKind};
+use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::harness::{BUCKET, Cluster, MIB, Process, data, disk, eventually, name, node, until};
 
@@ -115,4 +116,37 @@ async fn a_stale_multipart_upload_expires_and_its_parts_are_collected() {
     part.commit_part(&upload, 1, None).await.unwrap();
     until("the space back", || extent_bytes(&cluster) == 0).await;
     assert_eq!(upload.parts(0, 1).await.unwrap_err().kind(), ErrorKind::NoSuchUpload);
+}
+
+#[tokio::test]
+async fn what_is_purged_just_as_its_group_moves_leaves_nothing_behind() {
+    let cluster = Cluster::with(7, "--lease 1s", "").await;
+    let client = &cluster.client;
+    let keys = || stream::iter(0..2000).map(|key| key.to_string());
+    let writer = cluster.new_client();
+    let put = async |key: String| _ = writer.put(BUCKET, &key, &[1; 100][..]).await.unwrap();
+    keys().for_each_concurrent(64, put).await;
+    // The end of the writer's session has its chunks swept, so that must be over before the moves.
+    let abandoned = writer.upload(BUCKET, &[1; 100][..]).await.unwrap();
+    let stored =
+        |status: &ClusterStatus| status.nodes.iter().map(|node| node.chunks_stored).sum::<u64>();
+    cluster.wait("the abandoned chunks", |status| stored(status) > 3 * 2000).await;
+    drop((abandoned, writer));
+    cluster.swept().await;
+
+    let over = &Cell::new(false);
+    let deletes = async {
+        let delete = async |key: String| _ = client.delete(BUCKET, &key).await.unwrap();
+        keys().for_each_concurrent(4, delete).await;
+        over.set(true);
+    };
+    let moves = async {
+        for index in (0..7).cycle().take_while(|_| !over.get()) {
+            client.drain(&name(index)).await.unwrap();
+            cluster.wait("a drain", |status| node(status, index).state == "drained").await;
+            client.cancel_drain(&name(index)).await.unwrap();
+        }
+    };
+    tokio::join!(deletes, moves);
+    cluster.wait("empty nodes", |status| stored(status) == 0).await;
 }

@@ -57,6 +57,9 @@ pub struct Coordinator {
     /// Held while a node is admitted, or while groups are added or a node's standing is changed:
     /// each of these decides on what it has just read.
     pub deciding: tokio::sync::Mutex<()>,
+    /// Written by a purge. Read from a change of a group's layout until its stripes have been listed for
+    /// the nodes that it leaves: of a stripe that was purged in between, nobody would tell them.
+    pub purging: tokio::sync::RwLock<()>,
     pub events: broadcast::Sender<Event>,
     /// The latest snapshot, when it was taken, and the roster's generation then.
     snapshot: Mutex<Option<(Arc<Cluster>, Instant, u64)>>,
@@ -84,6 +87,7 @@ impl Coordinator {
             changed: Notify::new(),
             settled: watch::Sender::new(false),
             deciding: tokio::sync::Mutex::default(),
+            purging: tokio::sync::RwLock::default(),
             events: broadcast::Sender::new(EVENTS_KEPT),
             snapshot: Mutex::default(),
         }

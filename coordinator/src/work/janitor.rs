@@ -33,10 +33,9 @@ pub async fn tick(coordinator: &Arc<Coordinator>) -> Result<(), Status> {
     }
     expire_uploads(coordinator).await?;
     for _ in 0..PURGES {
-        match purgeable(coordinator).await? {
-            Some(purge) => coordinator.propose(Action::Purge(purge)).await?,
-            None => break,
-        };
+        let Some(purge) = purgeable(coordinator).await? else { break };
+        let _purging = coordinator.purging.write().await;
+        coordinator.propose(Action::Purge(purge)).await?;
     }
     Ok(())
 }

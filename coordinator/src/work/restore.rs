@@ -147,6 +147,7 @@ impl Job {
         let finish = finish.ok_or_else(|| Status::aborted("the move is no longer safe"))?;
         // The switch ends this job's premise, and must not take the suggestions with it.
         let switch = tokio::spawn(async move {
+            let _not_purging = coordinator.purging.read().await;
             coordinator.propose(Action::FinishMove(finish)).await?;
             suggest_sweeps(&coordinator, group.id, restore::vacated(&group)).await
         });

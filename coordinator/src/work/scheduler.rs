@@ -100,12 +100,14 @@ impl Scheduler {
         coordinator.throttle.lock().limit = cluster.head.repair_limit_or_default();
         let planning = cluster.clone();
         let retargets = blocking(move || moves::plan(&planning)).await;
-        for some in retargets.chunks(MAX_JOBS) {
-            let record =
-                some.iter().map(|retarget| coordinator.propose(Action::Retarget(retarget.clone())));
-            try_join_all(record).await?;
-        }
         if !retargets.is_empty() {
+            let _not_purging = coordinator.purging.read().await;
+            for some in retargets.chunks(MAX_JOBS) {
+                let record = some
+                    .iter()
+                    .map(|retarget| coordinator.propose(Action::Retarget(retarget.clone())));
+                try_join_all(record).await?;
+            }
             // What was built for a move that is called off is garbage now.
             let off =
                 retargets.iter().filter_map(|r| cluster.group(r.group)).filter(|g| g.is_moving());
