@@ -27,6 +27,16 @@ groups:
         for: 15m
         labels: {severity: ticket}
         annotations: {summary: "Repair keeps failing. `binom watch` shows why."}
+      - alert: BinomWorkFailing
+        expr: binom_work_failing > 0 and binom_leader == 1
+        for: 15m
+        labels: {severity: ticket}
+        annotations: {summary: "Background work keeps failing. `binom status` says which, and why."}
+      - alert: BinomCoordinatorBehind
+        expr: binom_coordinators_behind > 0 and binom_leader == 1
+        for: 15m
+        labels: {severity: ticket}
+        annotations: {summary: "A coordinator does not keep up with the leader."}
       - alert: BinomMemberDown
         expr: binom_nodes_down + binom_coordinators_down > 0 and binom_leader == 1
         for: 15m

@@ -96,6 +96,9 @@ enum Command {
     /// Back up or restore the catalog
     #[command(subcommand)]
     Catalog(cluster::catalog::Catalog),
+    /// End an upgrade of the cluster
+    #[command(subcommand)]
+    Upgrade(cluster::upgrade::Upgrade),
     /// Make a cluster's certificates and token
     Certs(certs::Certs),
     /// Ask one process whether it is serving
@@ -145,6 +148,7 @@ impl Command {
             Self::Console(command) => command.run(connection, stop).await,
             Self::Completions { shell } => completions(shell),
             Self::Catalog(command) => command.run(connection, json).await,
+            Self::Upgrade(command) => command.run(&connection.client()?, json).await,
             Self::Certs(command) => command.run(json),
             Self::Health(command) => command.run(connection, json).await,
             Self::Code(command) => command.run(json),

@@ -102,8 +102,13 @@ pub fn size_or_max(text: &str) -> Result<u64, String> {
     if text == "max" { Ok(u64::MAX) } else { size(text).map_err(|forms| forms + ", or max") }
 }
 
+/// A time, with its units in any case. A lone `M` is months to some and minutes to others.
 pub fn duration(text: &str) -> Result<Duration, String> {
-    humantime::parse_duration(text).map_err(|_| "give a time such as 500ms, 10s, 5m or 7d".into())
+    if text.split(|c: char| !c.is_alphabetic()).any(|unit| unit == "M") {
+        return Err("M is ambiguous: write m or min for minutes, or months".into());
+    }
+    let parsed = humantime::parse_duration(&text.to_lowercase());
+    parsed.map_err(|_| "give a time such as 500ms, 10s, 5m or 7d".into())
 }
 
 /// How long to wait for someone who has fallen silent. Below a second, a busy machine's own pauses
@@ -130,6 +135,24 @@ mod tests {
             assert_eq!(format!("s3://b/{key}").parse(), Ok(expected));
         }
         assert!("/key".parse::<Location>().is_err() && "s3://".parse::<Location>().is_err());
+    }
+
+    #[test]
+    fn times_are_taken_in_any_case_unless_that_is_ambiguous() {
+        for (text, seconds) in [
+            ("1H", 3600),
+            ("10m", 600),
+            ("10MIN", 600),
+            ("2 Days", 172_800),
+            ("1h30m", 5400),
+            ("3000MS", 3),
+        ] {
+            assert_eq!(duration(text), Ok(Duration::from_secs(seconds)), "{text}");
+        }
+        assert_eq!(duration("1month"), Ok(Duration::from_secs(2_630_016)));
+        for ambiguous in ["10M", "1H30M", "10 M 5s"] {
+            assert!(duration(ambiguous).unwrap_err().contains("ambiguous"), "{ambiguous}");
+        }
     }
 
     #[test]

@@ -97,6 +97,16 @@ impl Client {
         call.await.map(drop)
     }
 
+    /// Raises the cluster's level, so that it may use the newest formats. It can then no longer go
+    /// back to an older binom. Refused while a node or coordinator is down or older.
+    pub async fn finish_upgrade(&self) -> Result<()> {
+        let call = self
+            .0
+            .coordinator
+            .call(Nothing {}, |to, r| async move { to.admin().finish_upgrade(r).await });
+        call.await.map(drop)
+    }
+
     /// Retires a dead or drained node, or by its address a dead coordinator, for good. Without `force`, this is refused while objects
     /// that cannot be read may need it.
     pub async fn forget(&self, node: &str, force: bool) -> Result<()> {

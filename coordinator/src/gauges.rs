@@ -12,7 +12,8 @@ pub fn publish(status: &ClusterStatus) {
     let nodes = |test: fn(&binom_proto::v1::NodeStatus) -> bool| {
         status.nodes.iter().filter(|n| test(n)).count() as u64
     };
-    let down = status.coordinators.iter().filter(|coordinator| coordinator.state == "down").count();
+    let coordinators =
+        |state| status.coordinators.iter().filter(|c| c.state == state).count() as u64;
     for (name, value) in [
         ("binom_tolerance_nodes", status.tolerates.into()),
         ("binom_chunks_missing", status.chunks_missing),
@@ -21,7 +22,11 @@ pub fn publish(status: &ClusterStatus) {
         ("binom_object_bytes", status.object_bytes),
         ("binom_nodes", nodes(|_| true)),
         ("binom_nodes_down", nodes(|node| node.state == "down")),
-        ("binom_coordinators_down", down as u64),
+        ("binom_coordinators_down", coordinators("down")),
+        ("binom_coordinators_behind", coordinators("behind")),
+        ("binom_tolerance_hosts", status.tolerates_hosts.unwrap_or(status.tolerates).into()),
+        ("binom_work_failing", status.failing.len() as u64),
+        ("binom_level", status.level.into()),
         ("binom_repair_groups_pending", repair.groups_pending),
         ("binom_repair_groups_failing", repair.groups_failing),
         ("binom_scrub_groups_pending", scrub.groups_pending),

@@ -6,6 +6,7 @@
 mod catalog;
 mod gauges;
 mod leases;
+mod orders;
 mod plan;
 mod raft;
 mod records;
@@ -24,10 +25,13 @@ use std::time::Duration;
 
 use binom_code::Code;
 use binom_proto::datadir::DirError;
+use binom_proto::level::Level;
 use binom_proto::transport::{self, Credentials, ListenError, Port};
 use binom_proto::v1::Refusal;
+use binom_proto::world::blocking;
 use tokio_util::sync::CancellationToken;
 
+use catalog::tables::NOTES;
 pub use plan::placement::{SLOTS_PER_NODE, needs};
 pub use raft::files::restore;
 use raft::{Replica, Term};
@@ -45,8 +49,12 @@ pub struct Config {
     pub advertise: Option<String>,
     /// All the coordinators, this one included. Empty for one alone.
     pub peers: Vec<String>,
+    /// The directory replaces a lost one, even if that looks as if it is only not mounted.
+    pub replace: bool,
     /// The cluster token, and certificates.
     pub credentials: Credentials,
+    /// The level of the cluster, if this coordinator founds it.
+    pub founding_level: Level,
     /// The code of buckets that are made without one.
     pub code: &'static Code,
     /// How many node losses a write must survive to be acknowledged.
@@ -77,6 +85,8 @@ pub enum Error {
     Open { file: PathBuf, cause: catalog::Fault },
     #[error("the catalog failed: {0}")]
     Raft(String),
+    #[error("{0}")]
+    Misplaced(String),
     #[error(transparent)]
     Listen(#[from] ListenError),
     #[error(transparent)]
@@ -90,35 +100,63 @@ pub async fn run(
     stop: CancellationToken,
     listening: impl FnOnce(SocketAddr),
 ) -> Result<(), Error> {
-    let port = Port::take(config.listen).await?;
+    let mut port = Port::take(config.listen).await?;
     let (address, bound) =
         (port.advertised(config.advertise.as_deref(), &config.credentials)?, port.bound);
     for peer in &config.peers {
         transport::Channel::new(peer, &config.credentials)?;
     }
-    let service = Service::new(Arc::new(Replica::open(&config).await?));
+    let path = config.dir.clone();
+    let dir = Arc::new(blocking(move || raft::files::lock(&path)).await?);
+    let mut replica = Replica::open(&config, dir.clone(), &address).await?;
     tracing::info!(%bound, "coordinator listening");
     listening(bound);
-    let take_part = async {
-        let enlisted = service.replica.enlist(&address);
-        let leading = async { Ok::<_, Error>(lead(&service, &config, &stop).await) };
-        tokio::try_join!(enlisted, leading).map(drop)
+    loop {
+        let service = Service::new(Arc::new(replica));
+        let ended = take_part(&service, &config, port, &stop).await;
+        service.replica.close().await;
+        let Some(why) = ended? else { return Ok(()) };
+        let kept_in = service.replica.retire().await?;
+        tracing::warn!(kept_in = %kept_in.display(), "{why}; it sets its files aside and rejoins as a newcomer");
+        drop(service);
+        port = Port::take(bound).await?;
+        replica = Replica::open(&config, dir.clone(), &address).await?;
+        // A coordinator that has just left one cluster must not found another.
+        replica.remember_predecessor();
+    }
+}
+
+/// Serves as one coordinator. Gives a reason, if it is to begin again as another.
+async fn take_part(
+    service: &Service,
+    config: &Config,
+    port: Port,
+    stop: &CancellationToken,
+) -> Result<Option<&'static str>, Error> {
+    let (replica, over) = (&service.replica, stop.child_token());
+    let mut serving =
+        Box::pin(port.serve(config.credentials.clone(), service.routes(), over.clone()));
+    let why = tokio::select! {
+        served = &mut serving => return Ok(served.map(|()| None)?),
+        why = replica.keep_place() => why?,
+        error = replica.failed() => return Err(error),
+        never = lead(service, config, &over) => match never {},
+        never = replica.campaign() => match never {},
+        never = replica.purge_log() => match never {},
     };
-    let result = tokio::select! {
-        served = port.serve( config.credentials.clone(), service.routes(), stop.clone()) => Ok(served?),
-        result = take_part => result,
-        error = service.replica.failed() => Err(error),
-    };
-    service.replica.close().await;
-    result
+    service.leader.send_replace(None);
+    over.cancel();
+    serving.await?;
+    Ok(Some(why))
 }
 
 /// Serves and works whenever this coordinator is the leader, with soft state that is new each time.
 async fn lead(service: &Service, config: &Config, stop: &CancellationToken) -> Infallible {
     loop {
         gauges::leading(false);
-        let coordinator =
-            Arc::new(Coordinator::new(config.clone(), Term::begin(&service.replica).await, stop));
+        let term = Term::begin(&service.replica, config.founding_level).await;
+        let Ok(notes) = term.read(|rows| NOTES.values(rows)).await else { continue };
+        let coordinator = Arc::new(Coordinator::new(config.clone(), term, notes, stop));
         tracing::info!("leading");
         gauges::leading(true);
         service.leader.send_replace(Some(coordinator.clone()));

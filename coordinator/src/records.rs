@@ -3,12 +3,19 @@
 #![allow(clippy::large_enum_variant, clippy::enum_variant_names)]
 
 use binom_code::{Code, Form};
+use binom_proto::level::{self, Level};
 use binom_proto::v1::{BlobId, Contact, Refusal};
 use binom_proto::{Geometry, NO_NODE, NodeId};
 
 include!(concat!(env!("OUT_DIR"), "/binom.records.rs"));
 
 const PAGE_CHUNKS: usize = 5000;
+
+impl Head {
+    pub fn level(&self) -> Level {
+        self.level.max(level::FIRST)
+    }
+}
 
 impl Group {
     pub fn code(&self) -> Result<&'static Code, Refusal> {
@@ -22,6 +29,17 @@ impl Group {
 
     pub fn is_moving(&self) -> bool {
         !self.target.is_empty()
+    }
+
+    /// Whether its target is the stand-in that adoption at level 1 names, for the length of one entry.
+    pub fn is_adopting(&self) -> bool {
+        self.is_moving() && self.target.iter().all(|&node| node == self.target[0])
+    }
+
+    /// The nodes that its layouts give a label to: the present, the next and the former one.
+    pub fn keepers(&self, label: usize) -> impl Iterator<Item = NodeId> {
+        let layouts = [&self.nodes, &self.target, &self.former];
+        layouts.into_iter().filter_map(move |layout| layout.get(label).copied())
     }
 
     /// Where its chunks belong once any move is over.
@@ -90,6 +108,11 @@ impl Tally {
 }
 
 impl Member {
+    /// It has been forgotten or replaced.
+    pub fn is_gone(&self) -> bool {
+        matches!(self.standing(), Standing::Replaced | Standing::Forgotten)
+    }
+
     pub fn contact(&self, up: bool) -> Contact {
         let (name, address) = (self.name.clone(), self.address.clone());
         Contact { id: self.id, name, address, up }

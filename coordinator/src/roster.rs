@@ -1,45 +1,57 @@
-//! Who is up, and what they last reported. Soft state: it is rebuilt from heartbeats.
+//! Who is up, and what they last reported. Soft state: it is rebuilt from heartbeats, apart from
+//! the notes, which each leader leaves in the catalog for the next.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::Duration;
 
 use binom_proto::NodeId;
 use binom_proto::limits::MAX_PAGE;
-use binom_proto::v1::{ChunkRange, Hello, Load, Usage};
+use binom_proto::v1::{Build, Hello, Load, Usage};
 use tokio::time::Instant;
 
 use crate::plan::{FULL_BELOW_BYTES, Life};
+use crate::records::Notes;
 
 /// A node whose call is open is down after this long without a heartbeat: seven missed in a row.
 pub const SILENCE: Duration = Duration::from_secs(3);
 
-/// Ranges that may wait for one node. Past this it is told to sweep everything.
-const MAX_SWEEPS: usize = 100 * MAX_PAGE;
-
-/// Sent with one answer to a heartbeat.
-const SWEEPS_PER_BEAT: usize = 10 * MAX_PAGE;
-
 /// How long `status` mentions a node that was turned away.
 const REFUSAL_SHOWN: Duration = Duration::from_secs(10);
+
+/// How long it mentions a directory that took another's place.
+const TAKEOVER_SHOWN: Duration = Duration::from_secs(86_400);
+
+/// The time since which a node counts as down, once an operator has stopped waiting for it.
+const LONG_AGO_US: u64 = 1;
 
 /// Tells one call of a node from the next.
 pub type Call = u64;
 
+/// What a heartbeat says.
+#[derive(Default)]
+pub struct Report {
+    pub usage: Usage,
+    pub load: Load,
+    pub failing: Vec<String>,
+}
+
 struct Presence {
     name: String,
     boot: u64,
+    build: Build,
     call: Option<Call>,
     last_beat: Instant,
     down_since: Option<Instant>,
-    usage: Usage,
-    load: Load,
-    sweep: Vec<ChunkRange>,
+    report: Report,
 }
 
 pub struct Roster {
-    /// Nodes that have not been heard from count as down since this moment.
-    began: Instant,
+    /// When the term began, by both clocks.
+    began: (Instant, u64),
     nodes: HashMap<NodeId, Presence>,
+    notes: BTreeMap<u64, Notes>,
+    /// Whose notes differ from the catalog's.
+    unsaved: BTreeSet<u64>,
     /// Nodes that went down before this moment are not waited for.
     given_up_at: Option<Instant>,
     refusals: BTreeMap<String, Instant>,
@@ -49,24 +61,37 @@ pub struct Roster {
 }
 
 impl Roster {
-    pub fn new(now: Instant) -> Self {
-        let (nodes, refusals) = Default::default();
-        Self { began: now, nodes, given_up_at: None, refusals, calls: 0, generation: 0 }
+    pub fn new(notes: Vec<Notes>, now: Instant, now_us: u64) -> Self {
+        let (nodes, unsaved, refusals) = Default::default();
+        let notes = notes.into_iter().map(|notes| (notes.id, notes)).collect();
+        let began = (now, now_us);
+        Self { began, nodes, notes, unsaved, given_up_at: None, refusals, calls: 0, generation: 0 }
+    }
+
+    fn up(&self) -> impl Iterator<Item = (NodeId, &Presence)> {
+        self.nodes
+            .iter()
+            .filter(|(_, node)| node.down_since.is_none())
+            .map(|(&id, node)| (id, node))
     }
 
     pub fn is_up(&self, id: NodeId) -> bool {
-        self.nodes.get(&id).is_some_and(|node| node.down_since.is_none())
+        self.boot(id).is_some()
+    }
+
+    /// The boot of a node that is up.
+    pub fn boot(&self, id: NodeId) -> Option<u64> {
+        self.nodes.get(&id).filter(|node| node.down_since.is_none()).map(|node| node.boot)
     }
 
     /// When another process that is up under this id or this name was last heard from. A call that
     /// the same process has given up may still be open, and is no rival.
     pub fn rival(&self, hello: &Hello) -> Option<Instant> {
-        let is_rival = |id: NodeId, node: &Presence| match id == hello.node {
+        let is_rival = |(id, node): &(NodeId, &Presence)| match *id == hello.node {
             true => node.boot != hello.boot,
             false => node.name == hello.name,
         };
-        let up = self.nodes.iter().filter(|(_, node)| node.down_since.is_none());
-        up.filter(|(id, node)| is_rival(**id, node)).map(|(_, node)| node.last_beat).max()
+        self.up().filter(is_rival).map(|(_, node)| node.last_beat).max()
     }
 
     /// Begins a node's call, and ends any other under its name.
@@ -78,37 +103,33 @@ impl Roster {
         let presence = Presence {
             name: name.clone(),
             boot,
+            build: Build::reported(hello.build.clone()),
             call: Some(self.calls),
             last_beat: now,
             down_since: None,
-            usage,
-            load: Load::default(),
-            sweep: Vec::new(),
+            report: Report { usage, ..Report::default() },
         };
         self.nodes.insert(id, presence);
+        self.note(id, |notes| (notes.down_since_us, notes.mounting) = (0, hello.mounting.clone()));
         self.calls
     }
 
-    /// Notes a heartbeat, and returns ranges to sweep. `None` means that the call should end.
-    pub fn beat(
-        &mut self,
-        (id, call): (NodeId, Call),
-        usage: Usage,
-        load: Load,
-        now: Instant,
-    ) -> Option<Vec<ChunkRange>> {
-        let node = self.nodes.get_mut(&id).filter(|node| node.call == Some(call))?;
-        let full = |usage: &Usage| usage.free_bytes < FULL_BELOW_BYTES;
-        self.generation += u64::from(full(&node.usage) != full(&usage));
-        (node.last_beat, node.usage, node.load) = (now, usage, load);
-        Some(node.sweep.split_off(node.sweep.len().saturating_sub(SWEEPS_PER_BEAT)))
+    /// Notes a heartbeat, and says whether the call should go on.
+    pub fn beat(&mut self, (id, call): (NodeId, Call), report: Report, now: Instant) -> bool {
+        let Some(node) = self.nodes.get_mut(&id).filter(|node| node.call == Some(call)) else {
+            return false;
+        };
+        let full = |report: &Report| report.usage.free_bytes < FULL_BELOW_BYTES;
+        self.generation += u64::from(full(&node.report) != full(&report));
+        (node.last_beat, node.report) = (now, report);
+        true
     }
 
     /// Ends a call, and returns the node's name if it was up until now.
     pub fn leave(&mut self, (id, call): (NodeId, Call), now: Instant) -> Option<String> {
         let node = self.nodes.get_mut(&id).filter(|node| node.call == Some(call))?;
         (node.call, node.down_since) = (None, Some(now));
-        (node.load, node.sweep) = Default::default();
+        node.report = Report { usage: node.report.usage, ..Report::default() };
         self.generation += 1;
         Some(node.name.clone())
     }
@@ -117,44 +138,100 @@ impl Roster {
         self.given_up_at = Some(now);
     }
 
+    /// For how long a node has been down, if it is. Earlier terms count by the wall clock.
+    fn downtime(&self, id: NodeId, now: Instant) -> Option<Duration> {
+        let (began, began_us) = self.began;
+        let (since, before) = match (self.nodes.get(&id), self.notes.get(&id)) {
+            (Some(node), _) => (node.down_since?, 0),
+            (None, Some(notes)) if notes.down_since_us != 0 => {
+                (began, began_us.saturating_sub(notes.down_since_us))
+            }
+            (None, _) => (began, 0),
+        };
+        Some(match Some(since) <= self.given_up_at {
+            true => Duration::MAX,
+            false => now - since + Duration::from_micros(before),
+        })
+    }
+
     /// A node's life, its last report, and the share of its read capacity that is in use.
     pub fn observe(&self, id: NodeId, patience: Duration, now: Instant) -> (Life, Usage, f64) {
-        let node = self.nodes.get(&id);
-        let life = match node.map_or(Some(self.began), |node| node.down_since) {
+        let life = match self.downtime(id, now) {
             None => Life::Up,
-            Some(since) if now - since >= patience || Some(since) <= self.given_up_at => {
-                Life::Overdue
-            }
+            Some(time) if time >= patience => Life::Overdue,
             Some(_) => Life::Awaited,
         };
-        let load = node.map(|node| &node.load).filter(|load| load.capacity > 0);
+        let report = self.nodes.get(&id).map(|node| &node.report);
+        let load = report.map(|report| &report.load).filter(|load| load.capacity > 0);
         let busy = load.map_or(0.0, |load| load.served as f64 / load.capacity as f64);
-        (life, node.map(|node| node.usage).unwrap_or_default(), busy)
+        (life, report.map(|report| report.usage).unwrap_or_default(), busy)
     }
 
     /// The loads of the nodes that are up.
     pub fn loads(&self) -> impl Iterator<Item = (NodeId, &Load)> {
-        let up = self.nodes.iter().filter(|(_, node)| node.down_since.is_none());
-        up.map(|(&id, node)| (id, &node.load))
+        self.up().map(|(id, node)| (id, &node.report.load))
     }
 
-    /// Tells a node where to look for garbage. One that is down sweeps everything when it returns.
-    pub fn suggest_sweep(&mut self, id: NodeId, range: ChunkRange) {
-        if let Some(node) = self.nodes.get_mut(&id).filter(|node| node.call.is_some()) {
-            node.sweep.push(range);
-            if node.sweep.len() > MAX_SWEEPS {
-                node.sweep = vec![ChunkRange::all()];
-            }
+    /// What the nodes that have called in this term run.
+    pub fn builds(&self) -> BTreeMap<NodeId, Build> {
+        self.nodes.iter().map(|(&id, node)| (id, node.build.clone())).collect()
+    }
+
+    /// The work that keeps failing on the nodes that are up.
+    pub fn failing(&self) -> BTreeSet<String> {
+        let lines = self.up().flat_map(|(_, node)| {
+            node.report.failing.iter().map(|line| format!("on {}, {line}", node.name))
+        });
+        lines.collect()
+    }
+
+    pub fn notes(&self, id: u64) -> Option<&Notes> {
+        self.notes.get(&id)
+    }
+
+    /// Changes the notes on a node or coordinator.
+    pub fn note(&mut self, id: u64, change: impl FnOnce(&mut Notes)) {
+        let notes = self.notes.entry(id).or_insert_with(|| Notes { id, ..Notes::default() });
+        let before = notes.clone();
+        change(notes);
+        self.unsaved.extend((*notes != before).then_some(id));
+    }
+
+    /// Notes since when those of these nodes that are down have been.
+    pub fn note_absences(&mut self, ids: impl Iterator<Item = NodeId>, now: Instant, now_us: u64) {
+        for id in ids {
+            let Some(time) = self.downtime(id, now) else { continue };
+            let time_us = u64::try_from(time.as_micros()).unwrap_or(u64::MAX);
+            let since_us = now_us.saturating_sub(time_us).max(LONG_AGO_US);
+            // A time in the future is what a clock that was set back leaves.
+            self.note(id, |notes| {
+                if since_us == LONG_AGO_US || !(1..=now_us).contains(&notes.down_since_us) {
+                    notes.down_since_us = since_us;
+                }
+            });
         }
     }
 
-    pub fn suggest_sweep_to_all(&mut self, range: ChunkRange) {
-        for id in Vec::from_iter(self.nodes.keys().copied()) {
-            self.suggest_sweep(id, range);
+    pub fn unsaved_notes(&self) -> Vec<Notes> {
+        self.unsaved.iter().filter_map(|id| self.notes.get(id)).take(MAX_PAGE).cloned().collect()
+    }
+
+    pub fn saved(&mut self, notes: &Notes) {
+        if self.notes.get(&notes.id) == Some(notes) {
+            self.unsaved.remove(&notes.id);
         }
     }
 
-    /// Notes why a node was turned away, and says whether that is news.
+    /// The nodes and coordinators that have lately taken another directory's place.
+    pub fn takeovers(&self, now_us: u64) -> BTreeSet<u64> {
+        let shown_us = TAKEOVER_SHOWN.as_micros() as u64;
+        let recent = |notes: &&Notes| {
+            notes.took_over_us != 0 && now_us.abs_diff(notes.took_over_us) < shown_us
+        };
+        self.notes.values().filter(recent).map(|notes| notes.id).collect()
+    }
+
+    /// Notes why a node or coordinator was turned away, and says whether that is news.
     pub fn refuse(&mut self, why: &str, now: Instant) -> bool {
         self.refusals.retain(|_, at| now - *at < REFUSAL_SHOWN);
         self.refusals.len() < MAX_PAGE && self.refusals.insert(why.to_owned(), now).is_none()
@@ -173,11 +250,28 @@ mod tests {
     #[test]
     fn a_process_takes_over_its_own_call_and_any_other_is_a_rival() {
         let hello = |node, boot| Hello { node, boot, name: "node".into(), ..Hello::default() };
-        let (now, mut roster) = (Instant::now(), Roster::new(Instant::now()));
+        let (now, mut roster) = (Instant::now(), Roster::new(Vec::new(), Instant::now(), 0));
         let first = roster.admit(&hello(1, 1), Usage::default(), now);
         let rivals = [hello(1, 1), hello(1, 2), hello(2, 1)].map(|hello| roster.rival(&hello));
         assert_eq!(rivals, [None, Some(now), Some(now)]);
         roster.admit(&hello(1, 1), Usage::default(), now);
         assert!(roster.leave((1, first), now).is_none() && roster.is_up(1));
+    }
+
+    #[test]
+    fn the_next_leader_goes_on_counting_a_nodes_absence() {
+        let (start, minute) = (Instant::now(), Duration::from_secs(60));
+        let at = |minutes: u32| (start + minute * minutes, 60_000_000 * u64::from(1000 + minutes));
+        let mut first = Roster::new(Vec::new(), at(0).0, at(0).1);
+        first.note_absences([1].into_iter(), at(1).0, at(1).1);
+        let mut second = Roster::new(first.unsaved_notes(), at(6).0, at(6).1);
+        let life = |roster: &Roster, id, minutes| roster.observe(id, 10 * minute, at(minutes).0).0;
+        assert_eq!([life(&second, 1, 9), life(&second, 1, 10)], [Life::Awaited, Life::Overdue]);
+        assert_eq!(life(&second, 2, 10), Life::Awaited);
+
+        second.give_up_waiting(at(10).0);
+        second.note_absences([2].into_iter(), at(10).0, at(10).1);
+        let third = Roster::new(second.unsaved_notes(), at(11).0, at(11).1);
+        assert_eq!(life(&third, 2, 11), Life::Overdue);
     }
 }

@@ -1,13 +1,14 @@
 //! What the leader's services and background work share. It is made anew for each term.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use binom_proto::NodeId;
 use binom_proto::transport::{Channel, Channels};
-use binom_proto::v1::{ChunkId, ChunkRange, ClusterStatus, Event, Refusal, Routes, StripeId};
+use binom_proto::troubles::Troubles;
+use binom_proto::v1::{ChunkId, ClusterStatus, Event, Reason, Refusal, Routes, StripeId};
 use binom_proto::world::blocking;
 use binom_proto::world::now_us;
 use parking_lot::{Mutex, RwLock};
@@ -23,9 +24,9 @@ use crate::leases::Leases;
 use crate::plan::{Cluster, health};
 use crate::raft::Term;
 use crate::records::command::Action;
-use crate::records::{Group, Head};
+use crate::records::{Group, Head, Notes};
 use crate::roster::Roster;
-use crate::work::Throttle;
+use crate::work::{Throttle, scrub};
 
 /// What repair may send each node until an operator says otherwise: about a gigabit link's worth.
 const DEFAULT_REPAIR_LIMIT: u64 = 128 << 20;
@@ -50,6 +51,11 @@ pub struct Coordinator {
     pub suspects: Mutex<BTreeSet<(NodeId, ChunkId)>>,
     pub throttle: Mutex<Throttle>,
     pub groups_failing: AtomicU64,
+    pub troubles: Troubles,
+    /// By node, the adoptions of its chunks that are under way.
+    pub adopting: Mutex<BTreeMap<NodeId, usize>>,
+    /// No node has ever joined, and one of another cluster has called.
+    pub mistaken: AtomicBool,
     /// Wakes the scheduler.
     pub changed: Notify,
     /// Becomes true once the nodes have had their chance to call in after a start.
@@ -57,9 +63,6 @@ pub struct Coordinator {
     /// Held while a node is admitted, or while groups are added or a node's standing is changed:
     /// each of these decides on what it has just read.
     pub deciding: tokio::sync::Mutex<()>,
-    /// Written by a purge. Read from a change of a group's layout until its stripes have been listed for
-    /// the nodes that it leaves: of a stripe that was purged in between, nobody would tell them.
-    pub purging: tokio::sync::RwLock<()>,
     pub events: broadcast::Sender<Event>,
     /// The latest snapshot, when it was taken, and the roster's generation then.
     snapshot: Mutex<Option<(Arc<Cluster>, Instant, u64)>>,
@@ -72,37 +75,49 @@ impl Head {
 }
 
 impl Coordinator {
-    pub fn new(config: Config, term: Term, stop: &CancellationToken) -> Self {
+    pub fn new(config: Config, term: Term, notes: Vec<Notes>, stop: &CancellationToken) -> Self {
         Self {
             channels: Channels::new(config.credentials.clone()),
             config,
             term,
             over: stop.child_token(),
-            roster: Mutex::new(Roster::new(Instant::now())),
+            roster: Mutex::new(Roster::new(notes, Instant::now(), now_us())),
             leases: Mutex::default(),
             hot: RwLock::default(),
             suspects: Mutex::default(),
             throttle: Mutex::default(),
             groups_failing: AtomicU64::new(0),
+            troubles: Troubles::default(),
+            adopting: Mutex::default(),
+            mistaken: AtomicBool::new(false),
             changed: Notify::new(),
             settled: watch::Sender::new(false),
             deciding: tokio::sync::Mutex::default(),
-            purging: tokio::sync::RwLock::default(),
             events: broadcast::Sender::new(EVENTS_KEPT),
             snapshot: Mutex::default(),
         }
     }
 
-    /// Commits a command, and tells the nodes where it has left garbage.
     pub async fn propose(&self, action: Action) -> Result<Effect, Status> {
-        let effect = self.term.propose(action).await?;
-        if !effect.vacated.is_empty() {
-            let mut roster = self.roster.lock();
-            for &(node, stripe) in &effect.vacated {
-                roster.suggest_sweep(node, ChunkRange::stripe(stripe));
-            }
+        self.term.propose(vec![action]).await
+    }
+
+    /// Commits, in one step, commands that rest on what some nodes have said of their disks since
+    /// `cluster` was seen. A node that has restarted meanwhile may have done so on an older copy.
+    /// If it restarts later, the check that follows each start covers these commands too.
+    pub async fn propose_on_word_of(
+        &self,
+        cluster: &Cluster,
+        nodes: impl IntoIterator<Item = NodeId>,
+        actions: Vec<Action>,
+    ) -> Result<(), Status> {
+        let same =
+            |id| cluster.is(id, |node| self.roster.lock().boot(id) == Some(node.member.boot));
+        if let Some(gone) = nodes.into_iter().find(|&id| !same(id)) {
+            let message = format!("{} has stopped meanwhile", cluster.name(gone));
+            return Err(Refusal::new(Reason::Stale, message).into());
         }
-        Ok(effect)
+        self.term.propose(actions).await.map(drop)
     }
 
     /// Waits until it is fair to say which nodes are down.
@@ -142,13 +157,32 @@ impl Coordinator {
     pub async fn status(&self) -> Result<ClusterStatus, Status> {
         self.settled().await;
         let cluster = self.cluster().await?;
-        let context = health::Context {
-            default_code: self.config.code,
-            min_tolerance: self.config.min_tolerance,
-            repair_limit: cluster.head.repair_limit_or_default(),
-            groups_failing: self.groups_failing.load(Relaxed),
-            refusals: self.roster.lock().refusals(Instant::now()),
-            coordinators: self.term.replica.coordinators(),
+        let mut coordinators = self.term.replica.coordinators();
+        let context = {
+            let (roster, troubles) = (self.roster.lock(), self.troubles.persistent());
+            let mut takeovers = roster.takeovers(now_us());
+            let (scrubs_failing, mut failing) = scrub::summarize(troubles);
+            failing.extend(roster.failing());
+            let mut replaced = Vec::from_iter(
+                (coordinators.iter().filter(|(id, _)| takeovers.remove(id)))
+                    .map(|(_, c)| c.address.clone()),
+            );
+            let nodes = takeovers.iter().filter_map(|id| cluster.nodes.get(id));
+            replaced
+                .extend(nodes.filter(|node| !node.is_gone()).map(|node| node.member.name.clone()));
+            coordinators.sort_by(|a, b| a.1.address.cmp(&b.1.address));
+            health::Context {
+                default_code: self.config.code,
+                min_tolerance: self.config.min_tolerance,
+                repair_limit: cluster.head.repair_limit_or_default(),
+                groups_failing: self.groups_failing.load(Relaxed),
+                refusals: roster.refusals(Instant::now()),
+                coordinators: coordinators.into_iter().map(|(_, status)| status).collect(),
+                builds: roster.builds(),
+                replaced,
+                scrubs_failing,
+                failing,
+            }
         };
         Ok(blocking(move || health::status(&cluster, context)).await)
     }
@@ -172,6 +206,21 @@ impl Coordinator {
         self.report("damage", format!("{label} on {node} is {what} (stripe {stripe})"));
     }
 
+    /// Shows in `status`, and the first time in `watch`, that a node or coordinator was turned away.
+    pub fn report_refusal(&self, role: &str, status: &Status) {
+        let news = Reason::of(status) == Reason::WrongNode
+            && self.roster.lock().refuse(status.message(), Instant::now());
+        if news {
+            self.report("failed", format!("refused a {role}: {}", status.message()));
+        }
+    }
+
+    /// Shows in both that the directory with this id has taken the place of another.
+    pub fn report_takeover(&self, id: u64, name: &str) {
+        self.roster.lock().note(id, |notes| notes.took_over_us = now_us());
+        self.report("takeover", format!("{name} is replaced: another directory has taken over"));
+    }
+
     /// Tells the watchers, if there are any.
     pub fn announce(&self, kind: &str, text: impl FnOnce() -> String) {
         if self.events.receiver_count() > 0 {
@@ -182,7 +231,7 @@ impl Coordinator {
     /// Tells the watchers and the log.
     pub fn report(&self, kind: &str, text: String) {
         match kind {
-            "damage" | "failed" => tracing::warn!("{text}"),
+            "damage" | "failed" | "takeover" => tracing::warn!("{text}"),
             _ => tracing::info!("{text}"),
         }
         self.announce(kind, || text);

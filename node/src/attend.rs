@@ -3,8 +3,11 @@
 //! The call ends the moment either process does, so a killed node is known to be down at once.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use binom_proto::datadir::DirError;
+use binom_proto::limits::MAX_PAGE;
 use binom_proto::transport::{Coordinators, cause};
 use binom_proto::v1::{Heartbeat, Hello, Mark, Orders, Reason, Refusal, Usage};
 use binom_proto::world::blocking;
@@ -14,6 +17,7 @@ use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tonic::{Code, Status, Streaming};
 
+use crate::store::News;
 use crate::{Error, Node};
 
 /// Often enough that a chunk that turns hot is spread within a second or so.
@@ -27,38 +31,57 @@ const RECONNECT_AFTER: Duration = Duration::from_millis(100);
 /// How stale the recorded mark may be. Recording one costs two syncs.
 const RECORD_EVERY: Duration = Duration::from_secs(1);
 
+const RECORDING: &str = "recording the catalog's revision";
+
 /// Attends for as long as the node runs. Returns only if it is refused before it ever joined:
 /// one that has joined keeps trying, since the mistake is then the coordinator's.
-pub async fn run(node: &Arc<Node>, coordinator: &Coordinators, hello: Hello) -> Error {
-    let mut joined = false;
-    let mut last_complaint = String::new();
+pub async fn run(node: &Arc<Node>, coordinator: &Coordinators, mut hello: Hello) -> Error {
+    let (mut joined, mut last_complaint) = (false, String::new());
+    // How often in a row it has been told that it belongs to another cluster.
+    let mut strangers = 0;
     loop {
         let status = match join(node, coordinator, &hello).await {
-            Ok((orders, mark)) => {
+            Ok((orders, mark, welcome)) => {
                 // The directory must know its cluster before anything is deleted on its word.
-                let recording = node.clone();
-                if let Err(error) = blocking(move || recording.identity.record(mark)).await {
-                    if !joined && node.identity.seen().is_none() {
-                        return error.into();
-                    }
-                    tracing::warn!(%error, "cannot record the catalog's revision");
+                node.identity.set_coordinator(welcome.coordinator);
+                if let Err(error) = record(node, mark).await
+                    && node.identity.seen().is_none()
+                {
+                    return error.into();
                 }
                 tracing::info!("joined the cluster");
                 joined = true;
                 last_complaint.clear();
-                // Orders may have been missed.
-                node.agenda.add_all();
-                follow(node, coordinator, orders).await
+                // Unless the leader goes on where the last one stopped, orders have been missed.
+                if hello.ordered_through.is_none() || welcome.through.is_none() {
+                    node.agenda.add_all();
+                }
+                node.agenda.add(welcome.sweep);
+                hello.ordered_through = welcome.through;
+                node.attending.store(true, Relaxed);
+                let ended = follow(node, coordinator, orders, &mut hello.ordered_through).await;
+                node.attending.store(false, Relaxed);
+                ended
             }
             Err(status) => status,
         };
-        let refused = status.code() == Code::Unauthenticated
-            || matches!(Reason::of(&status), Reason::WrongNode | Reason::Invalid);
+        let refusal = Refusal::of(&status).unwrap_or_default();
+        // One coordinator of several may have been started on the wrong directory.
+        if refusal.leader.is_empty() {
+            strangers = if refusal.other_cluster { strangers + 1 } else { 0 };
+        }
+        let refused = match refusal.reason() {
+            Reason::WrongNode if refusal.other_cluster => {
+                strangers >= coordinator.addresses().len()
+            }
+            Reason::WrongNode | Reason::Invalid => true,
+            _ => status.code() == Code::Unauthenticated,
+        };
         if refused && !joined {
             return Refusal::new(Reason::WrongNode, status.message()).into();
         }
         // Finding the leader among followers is no news.
-        if last_complaint != cause(&status) && Reason::of(&status) != Reason::NotLeader {
+        if last_complaint != cause(&status) && refusal.reason() != Reason::NotLeader {
             last_complaint = cause(&status);
             tracing::warn!(cause = last_complaint, "not in touch with the coordinator");
         }
@@ -66,13 +89,24 @@ pub async fn run(node: &Arc<Node>, coordinator: &Coordinators, hello: Hello) -> 
     }
 }
 
+async fn record(node: &Arc<Node>, mark: Mark) -> Result<(), DirError> {
+    let recording = node.clone();
+    let recorded = blocking(move || recording.identity.record(mark)).await;
+    node.troubles.note(RECORDING, &recorded);
+    recorded
+}
+
+/// Begins a call, and returns it with its first orders and their mark.
 async fn join(
     node: &Arc<Node>,
     coordinator: &Coordinators,
     hello: &Hello,
-) -> Result<(Streaming<Orders>, Mark), Status> {
-    node.agenda.add_all();
-    let hello = Hello { seen: node.identity.seen(), ..hello.clone() };
+) -> Result<(Streaming<Orders>, Mark, Orders), Status> {
+    let hello = Hello {
+        seen: node.identity.seen(),
+        coordinator: node.identity.coordinator(),
+        ..hello.clone()
+    };
     let first = Heartbeat { hello: Some(hello), ..heartbeat(node) };
     let rest = stream::unfold(node.clone(), |node| async {
         sleep(BEAT).await;
@@ -82,11 +116,18 @@ async fn join(
     let mut orders = coordinator
         .attempt(SILENCE, |to| async move { to.membership().attend(beats).await })
         .await?;
-    let mark = next(&mut orders).await?.mark;
-    Ok((orders, mark.ok_or_else(|| Status::internal("the coordinator sent no mark"))?))
+    let welcome = next(&mut orders).await?;
+    let mark = welcome.mark.ok_or_else(|| Status::internal("the coordinator sent no mark"))?;
+    Ok((orders, mark, welcome))
 }
 
 fn heartbeat(node: &Node) -> Heartbeat {
+    let mut suspects = Vec::from_iter(std::mem::take(&mut *node.suspects.lock()));
+    let News { damaged, found, failing } = node.store.news(MAX_PAGE);
+    suspects.extend(damaged);
+    node.agenda.add(found);
+    let failing = [failing, node.troubles.lines()].concat();
+    gauge!("binom_node_work_failing").set(failing.len() as f64);
     let usage = Usage { sweeping: !node.agenda.is_done(), ..node.gate.totals(node.store.usage()) };
     gauge!("binom_node_capacity_bytes").set(usage.capacity_bytes as f64);
     gauge!("binom_node_used_bytes").set(usage.used_bytes as f64);
@@ -99,7 +140,8 @@ fn heartbeat(node: &Node) -> Heartbeat {
         hello: None,
         usage: Some(usage),
         load: Some(node.gate.take_load()),
-        suspects: std::mem::take(&mut *node.suspects.lock()).into_iter().collect(),
+        suspects,
+        failing,
     }
 }
 
@@ -114,33 +156,32 @@ async fn follow(
     node: &Arc<Node>,
     coordinator: &Coordinators,
     mut orders: Streaming<Orders>,
+    ordered_through: &mut Option<u64>,
 ) -> Status {
     let latest = watch::Sender::new(node.identity.seen());
     let listen = async {
         loop {
             match coordinator.follow(next(&mut orders)).await {
-                Ok(Orders { mark, sweep }) => {
+                Ok(Orders { mark, sweep, through, .. }) => {
                     latest.send_replace(mark);
                     node.agenda.add(sweep);
+                    *ordered_through = through.or(*ordered_through);
                 }
                 Err(status) => return status,
             }
         }
     };
-    let record = async {
+    let keep_recording = async {
         loop {
             sleep(RECORD_EVERY).await;
             let mark = *latest.borrow();
             if let Some(mark) = mark.filter(|&mark| Some(mark) != node.identity.seen()) {
-                let node = node.clone();
-                if let Err(error) = blocking(move || node.identity.record(mark)).await {
-                    tracing::debug!(%error, "cannot record the catalog's revision");
-                }
+                let _ = record(node, mark).await;
             }
         }
     };
     tokio::select! {
         status = listen => status,
-        status = record => status,
+        status = keep_recording => status,
     }
 }

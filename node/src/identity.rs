@@ -5,7 +5,7 @@ use std::path::Path;
 use binom_proto::NodeId;
 use binom_proto::datadir::{DataDir, DirError};
 use binom_proto::limits::check_name;
-use binom_proto::v1::{Mark, Refusal};
+use binom_proto::v1::{Mark, Mounting, Refusal};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
@@ -19,6 +19,8 @@ struct Stored {
     id: NodeId,
     name: String,
     seen: Option<Seen>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    coordinator: Option<CoordinatorDir>,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -28,11 +30,19 @@ struct Seen {
     revision: u64,
 }
 
+/// What a node remembers of its coordinator, beside the mark. The first release ignores it.
+#[derive(Clone, Serialize, Deserialize)]
+struct CoordinatorDir {
+    dir: String,
+    mount: String,
+}
+
 pub struct Identity {
     dir: DataDir,
     id: NodeId,
     name: String,
     seen: Mutex<Option<Seen>>,
+    coordinator: Mutex<Option<CoordinatorDir>>,
 }
 
 impl Identity {
@@ -55,12 +65,13 @@ impl Identity {
                 let name = name.or_else(|| path.file_name()?.to_str()).unwrap_or_default();
                 check_name("node", name)?;
                 let id = rand::random_range(1..=NodeId::MAX);
-                let stored = Stored { id, name: name.to_owned(), seen: None };
+                let stored = Stored { id, name: name.to_owned(), seen: None, coordinator: None };
                 dir.write(FILE, &stored)?;
                 stored
             }
         };
-        Ok(Self { dir, id: stored.id, name: stored.name, seen: Mutex::new(stored.seen) })
+        let Stored { id, name, seen, coordinator } = stored;
+        Ok(Self { dir, id, name, seen: Mutex::new(seen), coordinator: Mutex::new(coordinator) })
     }
 
     pub fn id(&self) -> NodeId {
@@ -76,10 +87,23 @@ impl Identity {
         self.seen.lock().map(|Seen { cluster, era, revision }| Mark { cluster, era, revision })
     }
 
+    /// Where the coordinator that it last attended had its directory. A lone coordinator that is
+    /// started without its disk has nobody else to tell it so.
+    pub fn coordinator(&self) -> Option<Mounting> {
+        self.coordinator.lock().clone().map(|CoordinatorDir { dir, mount }| Mounting { dir, mount })
+    }
+
+    /// Takes effect on disk with the next [`Self::record`].
+    pub fn set_coordinator(&self, mounting: Option<Mounting>) {
+        *self.coordinator.lock() =
+            mounting.map(|Mounting { dir, mount }| CoordinatorDir { dir, mount });
+    }
+
     /// Records a later point. Blocks.
     pub fn record(&self, Mark { cluster, era, revision }: Mark) -> Result<(), DirError> {
         let seen = Some(Seen { cluster, era, revision });
-        self.dir.write(FILE, &Stored { id: self.id, name: self.name.clone(), seen })?;
+        let (name, coordinator) = (self.name.clone(), self.coordinator.lock().clone());
+        self.dir.write(FILE, &Stored { id: self.id, name, seen, coordinator })?;
         *self.seen.lock() = seen;
         Ok(())
     }

@@ -2,6 +2,7 @@
 //!
 //! This crate is part of the `binom` binary and has no stable Rust interface.
 
+mod agenda;
 mod attend;
 mod background;
 mod gate;
@@ -16,15 +17,17 @@ use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use binom_proto::datadir::DirError;
 use binom_proto::limits::check_name;
 use binom_proto::transport::{Channels, Coordinators, Credentials, ListenError, Port, uncopied};
 use binom_proto::world::blocking;
 
-use binom_proto::v1::{ChunkId, Hello, Refusal};
+use binom_proto::troubles::Troubles;
+use binom_proto::v1::{Build, ChunkId, Hello, Mounting, Refusal};
 use parking_lot::Mutex;
-use tokio::sync::{RwLock, Semaphore};
+use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
@@ -41,6 +44,8 @@ pub struct Config {
     /// The name that people know the node by. By default the one that its directory remembers,
     /// or else the directory's own.
     pub name: Option<String>,
+    /// The directory replaces a lost one of that name, even if that looks as if it is only not mounted.
+    pub replace: bool,
     /// Its failure domain.
     pub zone: Option<String>,
     /// Where to listen.
@@ -81,10 +86,11 @@ struct Node {
     channels: Channels,
     /// Chunks that could not be served, for the next heartbeat.
     suspects: Mutex<BTreeSet<ChunkId>>,
-    /// Rebuilds and deep probes share it, and a sweep holds it from its question to its deletion. So a verdict
-    /// given before a move began cannot delete a chunk that the move has since counted on.
-    collecting: RwLock<()>,
-    agenda: sweep::Agenda,
+    collecting: sweep::Collecting,
+    troubles: Troubles,
+    /// Its call to the leader is open.
+    attending: AtomicBool,
+    agenda: agenda::Agenda,
     rebuild_slots: Semaphore,
     write_room: Arc<Semaphore>,
 }
@@ -108,14 +114,14 @@ pub async fn run_on(
     let address = port.advertised(config.advertise.as_deref(), &config.credentials)?;
 
     let opening = config.clone();
-    let (identity, store) = blocking(move || {
+    let (identity, store, mounting) = blocking(move || {
         let identity = Identity::open(&opening.dir, opening.name.as_deref())?;
         let options = store::Options {
             salt: identity.id(),
             inline_limit: opening.inline_limit,
             capacity: opening.capacity,
         };
-        Ok::<_, Error>((identity, open(&opening.dir, options)?))
+        Ok::<_, Error>((identity, open(&opening.dir, options)?, Mounting::of(&opening.dir)))
     })
     .await?;
     let hello = Hello {
@@ -124,7 +130,10 @@ pub async fn run_on(
         address,
         zone: config.zone.unwrap_or_default(),
         boot: rand::random(),
-        seen: None,
+        build: Some(Build::own()),
+        mounting,
+        replace: config.replace,
+        ..Hello::default()
     };
     let node = Arc::new(Node {
         identity,
@@ -132,8 +141,10 @@ pub async fn run_on(
         gate: Gate::new(config.read_limit),
         channels,
         suspects: Mutex::default(),
-        collecting: RwLock::default(),
-        agenda: sweep::Agenda::default(),
+        collecting: sweep::Collecting::default(),
+        troubles: Troubles::default(),
+        attending: AtomicBool::new(false),
+        agenda: agenda::Agenda::default(),
         rebuild_slots: Semaphore::new(rebuild::SLOTS),
         write_room: Arc::new(Semaphore::new(service::WRITE_ROOM_BYTES)),
     });

@@ -31,7 +31,6 @@ const TASKS: usize = 16;
 const READ_DEADLINE: Duration = Duration::from_secs(30);
 
 pub async fn run(node: &Arc<Node>, request: RebuildRequest) -> Result<Vec<TaskResult>, Status> {
-    let _not_collecting = node.collecting.read().await;
     let contacts = &request.contacts;
     let results = stream::iter(request.tasks)
         .map(|task| async move {
@@ -63,6 +62,9 @@ async fn rebuild(
         || buffers * length > MAX_STRIPE_BYTES
     {
         return Err(Refusal::invalid("the task is larger than any stripe").into());
+    }
+    for &label in &task.keep {
+        node.collecting.outlast(task.stripe.unwrap_or_default().chunk(label as usize)).await;
     }
     if !task.replace && all_here(node, &task).await? {
         result.found = true;

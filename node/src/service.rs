@@ -121,7 +121,13 @@ impl node_server::Node for Service {
         let frames = if bytes <= INLINE_WORK_BYTES { frames() } else { blocking(frames).await }?;
         // The room stays taken until the store is done, even if the caller has given up.
         let node = self.0.clone();
-        let stored = tokio::spawn(async move { (node.store.put(frames).await, room).0 });
+        let stored = tokio::spawn(async move {
+            let ids = Vec::from_iter(frames.iter().map(|frame| frame.header.id));
+            let stored = node.store.put(frames).await;
+            drop(room);
+            node.agenda.add_written(ids);
+            stored
+        });
         stored.await.unwrap_or(Err(StoreError::Stopped))?;
         Ok(Response::new(Nothing {}))
     }
@@ -151,9 +157,8 @@ impl node_server::Node for Service {
         check_count(ids.len(), MAX_PAGE)?;
         let mut findings = Vec::with_capacity(ids.len());
         if deep {
-            // The catalog may come to count on what is found, so no older verdict may be pending.
-            let _not_collecting = self.0.collecting.read().await;
             for id in ids {
+                self.0.collecting.outlast(id).await;
                 findings.push(self.0.examine(id).await?);
             }
         } else {

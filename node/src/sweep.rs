@@ -1,27 +1,24 @@
-//! Collecting garbage. The node lists chunks, the catalog says which it has fenced, and only
-//! those are deleted. Orders say where to look; losing them delays collection, and nothing more.
+//! Collecting garbage. The node lists chunks, the coordinator says which may go, and only those are
+//! deleted. Orders say where to look; losing them delays collection, and nothing more.
 
 use std::collections::BTreeSet;
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use binom_proto::limits::MAX_PAGE;
 use binom_proto::transport::{Coordinators, cause};
-use binom_proto::v1::{ChunkId, ChunkRange, JudgeRequest};
+use binom_proto::v1::{ChunkId, ChunkRange, JudgeReply, JudgeRequest};
 use binom_proto::world::blocking;
-use parking_lot::Mutex;
-use tokio::sync::Notify;
+use metrics::counter;
+use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout_at};
 use tonic::Status;
 
 use crate::Node;
 
-/// Ranges that may wait. Past this, everything is swept instead.
-const MAX_RANGES: usize = 100_000;
-
-/// Everything is swept this often anyway, for chunks that arrived after their range was swept.
+/// Everything is swept this often anyway, in case an order was missed.
 const FULL_SWEEP_EVERY: Duration = Duration::from_secs(6 * 3600);
 
 /// Between pages, so that sweeps cost the coordinator little even when every node is at it.
@@ -30,94 +27,95 @@ const PAUSE: Duration = Duration::from_millis(20);
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 const DEADLINE: Duration = Duration::from_secs(30);
 
-/// The ranges still to be swept, each as its first and last id.
+/// Spares that could not be decided are asked about again after a pause that doubles up to this.
+const LONGEST_WAIT: Duration = Duration::from_secs(60);
+
+/// Of those, more than this are left to the next sweep of everything.
+const MAX_UNDECIDED: usize = 50_000;
+
+/// The chunks that the node has asked about, and may be about to delete.
+///
+/// Whatever makes the catalog count on a chunk here, a rebuild or a deep probe, first waits for it to
+/// leave this set. Any later question about it then comes after the command that made it wanted.
 #[derive(Default)]
-pub struct Agenda {
-    ranges: Mutex<BTreeSet<(ChunkId, ChunkId)>>,
-    added: Notify,
-    /// Some ranges have been taken and are being swept.
-    taken: AtomicBool,
-}
+pub struct Collecting(watch::Sender<BTreeSet<ChunkId>>);
 
-impl Agenda {
-    pub fn add(&self, ranges: Vec<ChunkRange>) {
-        let mut all = self.ranges.lock();
-        let overflow = all.len() + ranges.len() > MAX_RANGES;
-        if overflow {
-            all.clear();
-        }
-        let ranges = if overflow { vec![ChunkRange::all()] } else { ranges };
-        all.extend(ranges.iter().filter_map(|r| r.first.zip(r.last)).filter(|(a, b)| a <= b));
-        if !all.is_empty() {
-            self.added.notify_one();
-        }
-    }
-
-    pub fn is_done(&self) -> bool {
-        let ranges = self.ranges.lock();
-        ranges.is_empty() && !self.taken.load(Relaxed)
-    }
-
-    pub fn add_all(&self) {
-        self.add(vec![ChunkRange::all()]);
-    }
-
-    /// Takes ranges from the end, where the newest chunks are, so that fresh orders do not wait
-    /// behind a sweep of everything.
-    fn take(&self) -> Vec<ChunkRange> {
-        let mut all = self.ranges.lock();
-        self.taken.store(!all.is_empty(), Relaxed);
-        std::iter::from_fn(|| all.pop_last())
-            .take(MAX_PAGE)
-            .map(|(first, last)| ChunkRange { first: Some(first), last: Some(last) })
-            .collect()
+impl Collecting {
+    pub async fn outlast(&self, id: ChunkId) {
+        let _ = self.0.subscribe().wait_for(|ids| !ids.contains(&id)).await;
     }
 }
 
 pub async fn run(node: &Arc<Node>, coordinator: &Coordinators) -> Infallible {
     let agenda = &node.agenda;
     let mut next_full = Instant::now() + FULL_SWEEP_EVERY;
+    let (mut undecided, mut wait, mut ask_again) = (BTreeSet::new(), RETRY_AFTER, Instant::now());
     loop {
         if Instant::now() >= next_full {
             next_full = Instant::now() + FULL_SWEEP_EVERY;
             agenda.add_all();
         }
+        if !undecided.is_empty() && Instant::now() >= ask_again {
+            agenda.add(std::mem::take(&mut undecided).into_iter().map(ChunkRange::chunk).collect());
+            wait = LONGEST_WAIT.min(2 * wait);
+        }
         let ranges = agenda.take();
         if ranges.is_empty() {
-            let _ = timeout_at(next_full, agenda.added.notified()).await;
+            node.troubles.clear("collecting garbage");
+            wait = if undecided.is_empty() { RETRY_AFTER } else { wait };
+            let until = if undecided.is_empty() { next_full } else { ask_again };
+            let _ = timeout_at(until, agenda.added.notified()).await;
             continue;
         }
-        match sweep_page(node, coordinator, ranges.clone()).await {
-            Ok(rest) => {
-                agenda.add(rest);
-                sleep(PAUSE).await;
-            }
-            Err(status) => {
-                tracing::debug!(cause = cause(&status), "cannot sweep now");
-                agenda.add(ranges);
-                sleep(RETRY_AFTER).await;
-            }
+        let swept =
+            sweep_page(node, coordinator, ranges.clone()).await.map_err(|status| cause(&status));
+        // A node that is out of touch says so elsewhere.
+        if swept.is_ok() || node.attending.load(Relaxed) {
+            node.troubles.note("collecting garbage", &swept);
         }
+        let Ok(later) = swept else {
+            agenda.add(ranges);
+            sleep(RETRY_AFTER).await;
+            continue;
+        };
+        if undecided.is_empty() {
+            ask_again = Instant::now() + wait;
+        }
+        undecided.extend(later.into_iter().take(MAX_UNDECIDED - undecided.len()));
+        sleep(PAUSE).await;
     }
 }
 
-/// Sweeps one page of chunks, and returns what is left of the ranges.
+/// Sweeps one page of chunks, puts the rest back on the agenda, and returns the undecided spares.
 async fn sweep_page(
     node: &Arc<Node>,
     coordinator: &Coordinators,
     ranges: Vec<ChunkRange>,
-) -> Result<Vec<ChunkRange>, Status> {
+) -> Result<Vec<ChunkId>, Status> {
     let listing = node.clone();
-    let (ids, rest) = blocking(move || list_page(&listing, ranges)).await?;
+    let (ids, mut rest) = blocking(move || list_page(&listing, ranges)).await?;
+    counter!("binom_node_swept_chunks_total").increment(ids.len() as u64);
     // Most pages hold no garbage, and those need not hold up any rebuild.
-    let likely = judge(node, coordinator, ids).await?;
-    if !likely.is_empty() {
-        let _alone = node.collecting.write().await;
-        let garbage = judge(node, coordinator, likely).await?;
-        tracing::debug!(chunks = garbage.len(), "collecting");
-        node.store.delete(garbage).await?;
-    }
-    Ok(rest)
+    let mut first = judge(node, coordinator, ids, false).await?;
+    let likely = [first.garbage, first.spare].concat();
+    node.collecting.0.send_replace(likely.iter().copied().collect());
+    let collected = async {
+        let second = judge(node, coordinator, likely, true).await?;
+        let asked = |id: &ChunkId| node.collecting.0.borrow().contains(id);
+        let garbage = Vec::from_iter(second.garbage.into_iter().filter(asked));
+        if !garbage.is_empty() {
+            tracing::debug!(chunks = garbage.len(), "collecting");
+            node.store.delete(garbage).await?;
+        }
+        Ok::<_, Status>((second.spare, second.later))
+    };
+    let collected = collected.await;
+    node.collecting.0.send_replace(BTreeSet::new());
+    let (again, mut later) = collected?;
+    rest.extend(again.into_iter().map(ChunkRange::chunk));
+    node.agenda.add(rest);
+    later.append(&mut first.later);
+    Ok(later)
 }
 
 fn list_page(
@@ -141,12 +139,16 @@ async fn judge(
     node: &Node,
     coordinator: &Coordinators,
     ids: Vec<ChunkId>,
-) -> Result<Vec<ChunkId>, Status> {
+    about_to_delete: bool,
+) -> Result<JudgeReply, Status> {
     if ids.is_empty() {
-        return Ok(ids);
+        return Ok(JudgeReply::default());
     }
-    let request = JudgeRequest { node: node.identity.id(), seen: node.identity.seen(), ids };
+    let request =
+        JudgeRequest { node: node.identity.id(), seen: node.identity.seen(), ids, about_to_delete };
     let call =
         coordinator.attempt(DEADLINE, |to| async move { to.membership().judge(request).await });
-    Ok(call.await?.garbage)
+    let mut reply = call.await?;
+    node.agenda.note_open(std::mem::take(&mut reply.open_sessions));
+    Ok(reply)
 }

@@ -41,11 +41,13 @@ struct Format {
 #[derive(Debug)]
 pub struct DataDir {
     path: PathBuf,
+    role: &'static str,
     _lock: File,
 }
 
 impl DataDir {
-    /// Opens or creates the directory of a `role` that writes the given format.
+    /// Opens or creates the directory of a `role` that reads formats up to the given one. A new
+    /// directory has the first format, until [`Self::set_format`].
     pub fn open(path: &Path, role: &'static str, format: u32) -> Result<Self, DirError> {
         let failed = |cause| DirError::Io { path: path.to_owned(), cause };
         create_synced(path).map_err(failed)?;
@@ -57,10 +59,10 @@ impl DataDir {
             TryLockError::WouldBlock => DirError::Locked(path.to_owned()),
             TryLockError::Error(cause) => failed(cause),
         })?;
-        let dir = Self { path: path.to_owned(), _lock: lock };
+        let dir = Self { path: path.to_owned(), role, _lock: lock };
         let path = path.to_owned();
         match dir.read::<Format>(FORMAT)? {
-            None => dir.write(FORMAT, &Format { role: role.to_owned(), format })?,
+            None => dir.set_format(crate::level::FIRST)?,
             Some(found) if found.role != role => {
                 return Err(DirError::Role { path, found: found.role, wanted: role });
             }
@@ -70,6 +72,19 @@ impl DataDir {
             Some(_) => sync_dir(&path).map_err(failed)?,
         }
         Ok(dir)
+    }
+
+    /// The format of what is in it.
+    pub fn format(&self) -> Result<u32, DirError> {
+        Ok(self.read::<Format>(FORMAT)?.map_or(0, |found| found.format))
+    }
+
+    /// Says what is in the directory from now on, so that an older binary refuses it by name.
+    pub fn set_format(&self, format: u32) -> Result<(), DirError> {
+        if self.format()? == format {
+            return Ok(());
+        }
+        self.write(FORMAT, &Format { role: self.role.to_owned(), format })
     }
 
     /// Where it is.
@@ -166,6 +181,7 @@ mod tests {
         let path = temp.path().join("a/b");
         let held = DataDir::open(&path, "node", 2).unwrap();
         assert!(matches!(DataDir::open(&path, "node", 2), Err(DirError::Locked(_))));
+        held.set_format(2).unwrap();
         drop(held);
         let newer = DataDir::open(&path, "node", 1).unwrap_err().to_string();
         assert!(newer.contains("node format 2"), "{newer}");

@@ -77,6 +77,11 @@ impl ChunkRange {
         Self { first: Some(first), last: Some(ChunkId { session, ..ChunkId::MAX }) }
     }
 
+    /// One chunk.
+    pub fn chunk(id: ChunkId) -> Self {
+        Self { first: Some(id), last: Some(id) }
+    }
+
     /// The chunks of one stripe.
     pub fn stripe(stripe: StripeId) -> Self {
         let first = stripe.chunk(0);

@@ -8,10 +8,13 @@ pub mod checksum;
 pub mod chunks;
 pub mod datadir;
 mod ids;
+pub mod level;
 pub mod limits;
+mod mounting;
 mod refusal;
 mod shape;
 pub mod transport;
+pub mod troubles;
 pub mod world;
 
 /// The types and services generated from `schema/`.

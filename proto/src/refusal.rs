@@ -10,7 +10,7 @@ use crate::v1::{Reason, Refusal};
 impl Refusal {
     /// A refusal with a message that is fit to show to a user.
     pub fn new(reason: Reason, message: impl fmt::Display) -> Self {
-        Self { reason: reason.into(), message: message.to_string(), leader: String::new() }
+        Self { reason: reason.into(), message: message.to_string(), ..Self::default() }
     }
 
     /// The request itself is wrong.

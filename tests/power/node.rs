@@ -37,14 +37,18 @@ impl Membership for Judge {
         &self,
         beats: Request<Streaming<Heartbeat>>,
     ) -> Result<Response<Self::AttendStream>, Status> {
-        let orders = |_| Orders { mark: Some(Mark::default()), sweep: vec![ChunkRange::all()] };
+        let orders = |_| Orders {
+            mark: Some(Mark::default()),
+            sweep: vec![ChunkRange::all()],
+            ..Orders::default()
+        };
         Ok(Response::new(beats.into_inner().map_ok(orders).boxed()))
     }
 
     async fn judge(&self, request: Request<JudgeRequest>) -> Result<Response<JudgeReply>, Status> {
         let mut garbage = request.into_inner().ids;
         garbage.retain(|id| self.0.lock().contains_key(&id.blob));
-        Ok(Response::new(JudgeReply { garbage }))
+        Ok(Response::new(JudgeReply { garbage, ..JudgeReply::default() }))
     }
 }
 

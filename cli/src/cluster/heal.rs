@@ -3,7 +3,7 @@
 use std::num::NonZeroU64;
 
 use anyhow::{Result, bail};
-use binom_client::{Client, ClusterStatus};
+use binom_client::{Client, ClusterStatus, ScrubStatus};
 use clap::Args;
 use futures::{StreamExt, TryStreamExt};
 use serde_json::json;
@@ -76,7 +76,7 @@ pub async fn settle(client: &Client, hurry: bool) -> Result<ClusterStatus> {
         }
         let repair = status.repair.unwrap_or_default();
         let busy = repair.groups_pending > repair.groups_failing
-            || status.nodes.iter().any(|n| n.checking);
+            || (status.nodes.iter().any(|n| n.checking) && !checks_fail(status));
         quiet = if busy { 0 } else { quiet + 1 };
         let (missing, groups) =
             (status.chunks_missing, count(repair.groups_pending, "placement group"));
@@ -84,6 +84,10 @@ pub async fn settle(client: &Client, hurry: bool) -> Result<ClusterStatus> {
             .then(|| format!("repairing: {missing} chunks missing, {groups} to go")))
     })
     .await
+}
+
+fn checks_fail(status: &ClusterStatus) -> bool {
+    status.failing.iter().any(|work| work.starts_with("checking started nodes"))
 }
 
 /// Reports the state after a wait, and fails if objects cannot be read.
@@ -118,7 +122,12 @@ impl Scrub {
             return output::report(json, json!({ "started": true }), "scrub started");
         }
         wait(client, async |status| {
-            let groups = status.scrub.unwrap_or_default().groups_pending;
+            let ScrubStatus { groups_pending: groups, groups_failing, .. } =
+                status.scrub.unwrap_or_default();
+            if groups > 0 && groups == groups_failing {
+                let groups = count(groups, "placement group");
+                bail!("the scrub keeps failing in {groups} ({})", status.failing.join("; "));
+            }
             Ok((groups > 0)
                 .then(|| format!("scrubbing: {} to go", count(groups, "placement group"))))
         })

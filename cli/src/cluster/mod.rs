@@ -6,6 +6,7 @@ pub mod health;
 pub mod keys;
 pub mod members;
 pub mod status;
+pub mod upgrade;
 
 use std::time::Duration;
 

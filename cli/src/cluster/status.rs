@@ -34,6 +34,10 @@ pub async fn list_unreadable(client: &Client, json: bool) -> Result<()> {
     if json { array.finish() } else { Ok(()) }
 }
 
+fn or_dash(text: &str) -> &str {
+    if text.is_empty() { "-" } else { text }
+}
+
 fn node_row(node: &NodeStatus) -> Vec<String> {
     let notes = [(node.checking, ", checking"), (node.full, ", full")];
     let notes: String = notes.iter().filter(|(holds, _)| *holds).map(|(_, note)| *note).collect();
@@ -49,6 +53,7 @@ fn node_row(node: &NodeStatus) -> Vec<String> {
         size(node.chunk_bytes),
         disk,
         node.address.clone(),
+        or_dash(&node.version).to_owned(),
         node.zone.clone(),
     ]
 }
@@ -98,17 +103,23 @@ fn show(status: &ClusterStatus) -> Result<()> {
         ("repair limit", limit),
         ("scrub", format!("{checked} verified, {bad} found bad{}", to_do(scrub.groups_pending))),
     ];
-    let coordinators: Vec<_> =
-        status.coordinators.iter().map(|c| format!("{} ({})", c.address, c.state)).collect();
+    let coordinators: Vec<_> = status
+        .coordinators
+        .iter()
+        .map(|c| format!("{} ({}, {})", c.address, c.state, or_dash(&c.version)))
+        .collect();
     rows.push(("coordinators", coordinators.join(", ")));
     rows.extend(status.tolerates_zones.map(|zones| ("zones", format!("{zones} can be lost"))));
+    rows.extend(status.tolerates_hosts.map(|hosts| ("hosts", format!("{hosts} can be lost"))));
+    rows.push(("level", status.level.max(1).to_string()));
     say!("")?;
     output::table(
         &rows.into_iter().map(|(name, text)| vec![name.to_owned(), text]).collect::<Vec<_>>(),
     )?;
     say!("")?;
     let zone = if status.tolerates_zones.is_some() { "ZONE" } else { "" };
-    let heading = output::row(["NODE", "STATE", "CHUNKS", "DATA", "DISK", "ADDRESS", zone]);
+    let heading =
+        output::row(["NODE", "STATE", "CHUNKS", "DATA", "DISK", "ADDRESS", "VERSION", zone]);
     output::table(
         &[heading].into_iter().chain(status.nodes.iter().map(node_row)).collect::<Vec<_>>(),
     )

@@ -1,7 +1,7 @@
 //! `binom dev`.
 
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use clap::Args;
@@ -11,6 +11,9 @@ use super::launch::{Cluster, Settings};
 use crate::output;
 
 const POLL: Duration = Duration::from_millis(50);
+
+/// How long the greeting waits for the nodes' chunks to be confirmed. The cluster serves meanwhile.
+const CHECK_PATIENCE: Duration = Duration::from_secs(2);
 
 #[derive(Args)]
 pub struct Dev {
@@ -25,7 +28,15 @@ impl Dev {
     pub async fn run(self) -> Result<()> {
         let dir = self.dir.clone().map_or_else(super::default_dir, Ok)?;
         let mut cluster = Cluster::start(&dir, &self.settings).await?;
-        let status = cluster.client.status().await?;
+        let (mut status, began) = (cluster.client.status().await?, Instant::now());
+        while status.nodes.iter().any(|node| node.checking) && began.elapsed() < CHECK_PATIENCE {
+            tokio::time::sleep(POLL).await;
+            status = cluster.client.status().await?;
+        }
+        let tolerance = match status.nodes.iter().any(|node| node.checking) {
+            true => "being checked; see `binom status`".to_owned(),
+            false => format!("{} can be lost", output::count(status.tolerates.into(), "node")),
+        };
         let next = match self.dir {
             Some(_) => format!("run `. {}`, then", env_file::path(&dir).display()),
             None => "try".to_owned(),
@@ -47,10 +58,7 @@ impl Dev {
                 cluster.console_url
             ),
             format!("  coordinator  {}", cluster.endpoint),
-            format!(
-                "  tolerance    {} can be lost",
-                output::count(status.tolerates.into(), "node")
-            ),
+            format!("  tolerance    {tolerance}"),
             format!(
                 "In another terminal, {next} `binom mb photos` and `binom put FILE photos/`. Ctrl-C stops."
             ),

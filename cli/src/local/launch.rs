@@ -196,6 +196,10 @@ impl Cluster {
         }
         let client = Client::new(&endpoint, &state.token)?;
         wait_for_nodes(&client, &mut children).await?;
+        // Every process is this binary. If one has stopped, a later start tries again.
+        if let Err(error) = client.finish_upgrade().await {
+            output::complain(&error.to_string());
+        }
         let listen = format!("--listen=127.0.0.1:{}", settings.port);
         children.start("gateway", &["gateway".to_owned(), listen], &variables)?;
         let s3_url = format!("http://{}", children.address().await?);

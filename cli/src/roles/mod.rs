@@ -12,6 +12,7 @@ use std::time::Duration;
 use anyhow::Result;
 use binom_code::Code;
 use clap::Args;
+use clap::builder::BoolishValueParser;
 use tokio_util::sync::CancellationToken;
 
 use crate::connect::Connection;
@@ -26,7 +27,10 @@ pub struct Node {
     /// The node's name [default: the one that it had, or else the directory's]
     #[arg(long, env = "BINOM_NAME")]
     name: Option<String>,
-    /// Its failure domain, such as a rack
+    /// This empty directory replaces a lost one, even if that looks as if it is only not mounted
+    #[arg(long, env = "BINOM_REPLACE", value_parser = BoolishValueParser::new())]
+    replace: bool,
+    /// Its failure domain, such as a rack [default: its host]
     #[arg(long, env = "BINOM_ZONE")]
     zone: Option<String>,
     /// Where to listen
@@ -54,6 +58,7 @@ impl Node {
         let Self {
             dir,
             name,
+            replace,
             zone,
             listen,
             advertise,
@@ -68,6 +73,7 @@ impl Node {
         let config = binom_node::Config {
             dir,
             name,
+            replace,
             zone,
             listen,
             advertise,
@@ -95,6 +101,9 @@ pub struct Coordinator {
     /// All the coordinators, this one included, in the same order for each [default: it is alone]
     #[arg(long, env = "BINOM_PEERS", value_delimiter = ',', value_name = "HOST:PORT,...")]
     peers: Vec<String>,
+    /// This empty directory replaces a lost one, even if that looks as if it is only not mounted
+    #[arg(long, env = "BINOM_REPLACE", value_parser = BoolishValueParser::new())]
+    replace: bool,
     /// The code of buckets that are made without one
     #[arg(long, env = "BINOM_CODE", default_value = "3,2", value_parser = values::storage_code)]
     code: &'static Code,
@@ -130,6 +139,8 @@ impl Coordinator {
             listen: self.listen,
             advertise: self.advertise,
             peers: self.peers,
+            replace: self.replace,
+            founding_level: binom_proto::level::NEWEST,
             code: self.code,
             min_tolerance: self.min_tolerance.into(),
             slots_per_node: binom_coordinator::SLOTS_PER_NODE,

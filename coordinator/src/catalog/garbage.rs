@@ -1,27 +1,57 @@
 //! What is garbage, and how it comes to be.
 //!
-//! A chunk is garbage only when no later command could make the catalog count on it: its session
-//! has been fenced and no stripe of that id exists, or the stripe exists and names other nodes.
-//! Timers decide when to fence and to purge. They never decide what a node deletes.
+//! A chunk is *dead* when no later command could make the catalog count on it: its session has been
+//! fenced, and no stripe of that id exists. Timers decide when to fence and to purge. They never
+//! decide what a node deletes.
+//!
+//! A copy of a live chunk on a node that its stripe does not name is a *spare*. The catalog cannot
+//! tell whether that is garbage, since the recorded holder may have lost its own.
 
-use binom_proto::v1::ChunkId;
-use binom_proto::{NO_NODE, NodeId};
+use std::collections::BTreeSet;
+
+use binom_proto::v1::{ChunkId, StripeId};
+use binom_proto::{GroupId, NodeId};
 
 use super::rows::Rows;
 use super::tables::{
     DOOMED, GROUPS, HEAD, PARTS, PENDING, RECEIPTS, SESSIONS, STRIPES, SessionId, TRASH,
 };
 use super::{Edit, Result, content, groups, members};
-use crate::records::Trash;
+use crate::records::{Group, Stripe, Trash};
 
 /// Rows that one purge removes at most, so that other commands never wait long behind it.
 /// Part of the format: a log must replay to the same state.
 const PURGE_BUDGET: usize = 2000;
 
+/// Where a command may have left garbage.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Litter {
+    /// A stripe was purged, and these nodes kept its chunks.
+    Purged {
+        group: GroupId,
+        stripe: StripeId,
+        nodes: Vec<NodeId>,
+    },
+    /// A node is no longer the holder of a chunk of a stripe.
+    Stripe {
+        stripe: StripeId,
+        node: NodeId,
+    },
+    /// These nodes no longer keep a label of a group.
+    Group {
+        group: GroupId,
+        nodes: Vec<NodeId>,
+    },
+    /// A session was fenced. It may have written to any node.
+    Session(SessionId),
+    Anywhere,
+}
+
 /// Ends sessions. What they had not committed can now never be.
 pub fn fence(edit: &mut Edit, sessions: &[SessionId]) -> Result<()> {
     for session in sessions {
         SESSIONS.remove(&mut edit.rows, session)?;
+        edit.litter.push(Litter::Session(*session));
         for (receipt, _) in RECEIPTS.first(&edit.rows, session, usize::MAX)? {
             RECEIPTS.remove(&mut edit.rows, &receipt)?;
         }
@@ -66,22 +96,57 @@ pub fn purge(edit: &mut Edit, trash: &[Trash]) -> Result<()> {
     Ok(())
 }
 
-/// Which of these chunks a node may delete.
-pub fn judge(rows: &dyn Rows, node: NodeId, ids: Vec<ChunkId>) -> Result<Vec<ChunkId>> {
-    let head = HEAD.require(rows, &())?;
-    let mut garbage = Vec::new();
-    for id in ids.into_iter().filter(|_| !head.holding) {
-        let fenced = match STRIPES.get(rows, &id.stripe_id())? {
-            Some(stripe) => {
+/// A copy of a live chunk that is not the recorded one.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Spare {
+    pub id: ChunkId,
+    pub group: GroupId,
+    /// The recorded holder, if there is one.
+    pub holder: NodeId,
+    pub bytes: usize,
+    /// Some chunk of its stripe is wrong although it passes its checksums, and this may be a copy
+    /// of that, or the only right one.
+    pub doubtful: bool,
+}
+
+impl Spare {
+    pub fn of(id: ChunkId, group: &Group, stripe: &Stripe) -> Result<Self> {
+        let label = id.label as usize;
+        Ok(Self {
+            id,
+            group: group.id,
+            holder: group.holder(label, &stripe.exceptions),
+            bytes: stripe.geometry()?.chunk_bytes,
+            doubtful: stripe.disputed || stripe.distrusts(label),
+        })
+    }
+}
+
+/// What the catalog makes of a node's chunks. Those that are in neither list are to be kept.
+#[derive(Debug, Default)]
+pub struct Verdict {
+    pub dead: Vec<ChunkId>,
+    pub spares: Vec<Spare>,
+    pub open_sessions: BTreeSet<SessionId>,
+}
+
+pub fn judge(rows: &dyn Rows, node: NodeId, ids: Vec<ChunkId>) -> Result<Verdict> {
+    let (head, mut verdict) = (HEAD.require(rows, &())?, Verdict::default());
+    for session in BTreeSet::from_iter(ids.iter().map(|id| id.session)) {
+        verdict.open_sessions.extend(SESSIONS.get(rows, &session)?.map(|()| session));
+    }
+    for id in ids {
+        let label = id.label as usize;
+        let dead = match STRIPES.get(rows, &id.stripe_id())? {
+            Some(stripe) if stripe.geometry()?.stored().contains(label) => {
                 let group = GROUPS.require(rows, &stripe.group)?;
-                let label = id.label as usize;
-                // While a chunk is missing, any copy of it may turn out to be the one that is needed.
-                let missing = group.holder(label, &stripe.exceptions) == NO_NODE;
-                !stripe.geometry()?.stored().contains(label)
-                    || (!missing
-                        && groups::keepers(&group, &stripe, label).all(|keeper| keeper != node))
+                if groups::keepers(&group, &stripe, label).all(|keeper| keeper != node) {
+                    verdict.spares.push(Spare::of(id, &group, &stripe)?);
+                }
+                false
             }
-            None if SESSIONS.get(rows, &id.session)?.is_some() => false,
+            Some(_) => true,
+            None if verdict.open_sessions.contains(&id.session) => false,
             None => {
                 rows.confirm_absent(&STRIPES.at(&id.stripe_id()).0)?;
                 rows.confirm_absent(&SESSIONS.at(&id.session).0)?;
@@ -89,7 +154,7 @@ pub fn judge(rows: &dyn Rows, node: NodeId, ids: Vec<ChunkId>) -> Result<Vec<Chu
                 id.session < head.restored_at || members::era_of(rows, &head, id.session)?.is_some()
             }
         };
-        garbage.extend(fenced.then_some(id));
+        verdict.dead.extend((dead && !head.holding).then_some(id));
     }
-    Ok(garbage)
+    Ok(verdict)
 }

@@ -7,12 +7,15 @@
 
 use binom_proto::v1::{Reason, Refusal, StripeId, WrittenStripe};
 use binom_proto::{GroupId, NO_NODE, NodeId};
+use itertools::Itertools;
 
+use super::garbage::Litter;
 use super::rows::{Rows, Table};
 use super::tables::{BY_GROUP, DISPUTED, GROUPS, MEMBERS, Position, STRAYS, STRIPES};
 use super::{Edit, Result};
 use crate::records::{
     Adopt, Class, Exception, FinishMove, Group, Progress, Relocation, Retarget, Scrubbed, Stripe,
+    TakeBack,
 };
 
 pub fn add(edit: &mut Edit, groups: &[Group]) -> Result<()> {
@@ -55,11 +58,9 @@ pub fn insert_stripe(edit: &mut Edit, id: StripeId, written: &WrittenStripe) -> 
 
 pub fn remove_stripe(edit: &mut Edit, id: StripeId, stripe: &Stripe) -> Result<()> {
     let mut group = GROUPS.require(&edit.rows, &stripe.group)?;
-    for label in stripe.geometry()?.stored() {
-        let mut nodes = keepers(&group, stripe, label).collect::<Vec<_>>();
-        nodes.dedup();
-        edit.vacated.extend(nodes.into_iter().map(|node| (node, id)));
-    }
+    let labels = stripe.geometry()?.stored();
+    let nodes = labels.iter().flat_map(|label| keepers(&group, stripe, label)).unique().collect();
+    edit.litter.push(Litter::Purged { group: group.id, stripe: id, nodes });
     leave(edit, &mut group, id, stripe)?;
     BY_GROUP.remove(&mut edit.rows, &(group.id, stripe.position))?;
     STRIPES.remove(&mut edit.rows, &id)?;
@@ -68,9 +69,8 @@ pub fn remove_stripe(edit: &mut Edit, id: StripeId, stripe: &Stripe) -> Result<(
 
 /// The nodes that may keep a chunk: its holder, and any that the catalog could come to count on.
 pub fn keepers(group: &Group, stripe: &Stripe, label: usize) -> impl Iterator<Item = NodeId> {
-    let maps = [&group.nodes, &group.target, &group.former];
     std::iter::once(group.holder(label, &stripe.exceptions))
-        .chain(maps.into_iter().filter_map(move |map| map.get(label).copied()))
+        .chain(group.keepers(label))
         .filter(|&node| node != NO_NODE)
 }
 
@@ -148,18 +148,29 @@ fn at_epoch(edit: &Edit, id: GroupId, epoch: u64) -> Result<Group> {
 }
 
 pub fn retarget(edit: &mut Edit, retarget: &Retarget) -> Result<()> {
-    let mut group = at_epoch(edit, retarget.group, retarget.epoch)?;
-    group.target.clone_from(&retarget.target);
-    group.motive = retarget.motive;
-    group.epoch += 1;
-    GROUPS.put(&mut edit.rows, &group.id, &group)
+    let old = at_epoch(edit, retarget.group, retarget.epoch)?;
+    let new = Group { target: retarget.target.clone(), motive: retarget.motive, ..old.clone() };
+    change_layout(edit, &old, new)
+}
+
+/// Begins a group's next epoch, and notes the nodes that it no longer counts on.
+fn change_layout(edit: &mut Edit, old: &Group, new: Group) -> Result<()> {
+    let dropped = |label| {
+        let kept = Vec::from_iter(new.keepers(label));
+        old.keepers(label).filter(move |node| !kept.contains(node))
+    };
+    let nodes = Vec::from_iter((0..old.nodes.len()).flat_map(dropped).unique());
+    if !nodes.is_empty() && !old.is_adopting() && !new.is_adopting() {
+        edit.litter.push(Litter::Group { group: old.id, nodes });
+    }
+    GROUPS.put(&mut edit.rows, &old.id, &Group { epoch: old.epoch + 1, moved: None, ..new })
 }
 
 pub fn progress(edit: &mut Edit, progress: &Progress) -> Result<()> {
     // The epoch matters only to claims that a chunk is somewhere: after a change of target, the
     // node may have been told that it is garbage.
     let claims = progress.relocations.iter().any(|relocation| relocation.to != NO_NODE);
-    let mut group = match claims || !progress.left_behind.is_empty() {
+    let mut group = match claims || !progress.left_behind.is_empty() || progress.moved.is_some() {
         true => at_epoch(edit, progress.group, progress.epoch)?,
         false => GROUPS.require(&edit.rows, &progress.group)?,
     };
@@ -173,9 +184,8 @@ pub fn progress(edit: &mut Edit, progress: &Progress) -> Result<()> {
         })?;
         if applied && relocation.to == NO_NODE {
             tally.chunks_bad = tally.chunks_bad.saturating_add(1);
-        } else if applied && ![NO_NODE, relocation.to].contains(&relocation.from) {
-            edit.vacated.push((relocation.from, id));
         }
+        edit.litter.extend(relocation.litter().filter(|_| applied));
     }
     for &id in &progress.left_behind {
         amend(edit, &mut group, id, leave_behind)?;
@@ -189,6 +199,42 @@ pub fn progress(edit: &mut Edit, progress: &Progress) -> Result<()> {
         }
     }
     edit.head.tally.get_or_insert_default().add(&tally);
+    group.moved = progress.moved.or(group.moved);
+    group.scrubbing = progress.scrubbing.or(group.scrubbing);
+    GROUPS.put(&mut edit.rows, &group.id, &group)
+}
+
+impl Relocation {
+    fn litter(&self) -> Option<Litter> {
+        let stripe = self.chunk.unwrap_or_default().stripe_id();
+        (![NO_NODE, self.to].contains(&self.from))
+            .then_some(Litter::Stripe { stripe, node: self.from })
+    }
+}
+
+/// Names a chunk's holder, even if that is the group's own node: a move that has passed the stripe
+/// by must not then take it along.
+fn name_holder(stripe: &mut Stripe, label: u32, node: NodeId) {
+    stripe.exceptions.retain(|exception| exception.label != label);
+    stripe.exceptions.push(Exception { label, node, distrusted: false });
+}
+
+pub fn take_back(edit: &mut Edit, chunks: &TakeBack) -> Result<()> {
+    let mut group = GROUPS.require(&edit.rows, &chunks.group)?;
+    for relocation in &chunks.relocations {
+        let (chunk, mut applied) = (relocation.chunk.unwrap_or_default(), false);
+        amend(edit, &mut group, chunk.stripe_id(), |group, stripe| {
+            let label = chunk.label as usize;
+            applied = stripe.geometry()?.stored().contains(label)
+                && group.holder(label, &stripe.exceptions) == relocation.from
+                && !stripe.distrusts(label);
+            if applied {
+                name_holder(stripe, chunk.label, relocation.to);
+            }
+            Ok(())
+        })?;
+        edit.litter.extend(relocation.litter().filter(|_| applied));
+    }
     GROUPS.put(&mut edit.rows, &group.id, &group)
 }
 
@@ -208,18 +254,13 @@ fn relocate(group: &Group, stripe: &mut Stripe, relocation: &Relocation) -> Resu
     Ok(true)
 }
 
-/// Takes a node's word that it has chunks. That is safe only while nothing is being collected.
+/// Adoption as the first release did it, whose logs must replay to the same state.
 pub fn adopt(edit: &mut Edit, adopt: &Adopt) -> Result<()> {
     for chunk in adopt.chunks.iter().filter(|_| edit.head.holding).collect::<Vec<_>>() {
         let Some(stripe) = STRIPES.get(&edit.rows, &chunk.stripe_id())? else { continue };
         let mut group = GROUPS.require(&edit.rows, &stripe.group)?;
         amend(edit, &mut group, chunk.stripe_id(), |_, stripe| {
-            stripe.exceptions.retain(|exception| exception.label != chunk.label);
-            stripe.exceptions.push(Exception {
-                label: chunk.label,
-                node: adopt.node,
-                distrusted: false,
-            });
+            name_holder(stripe, chunk.label, adopt.node);
             Ok(())
         })?;
         GROUPS.put(&mut edit.rows, &group.id, &group)?;
@@ -247,15 +288,14 @@ pub fn finish_move(edit: &mut Edit, finish: &FinishMove) -> Result<()> {
     for (id, _) in page(&edit.rows, &BY_GROUP, group.id, finish.done_before, usize::MAX)? {
         amend(edit, &mut group, id, leave_behind)?;
     }
-    group.nodes = std::mem::take(&mut group.target);
-    group.former.clone_from(&finish.former);
-    group.epoch += 1;
-    GROUPS.put(&mut edit.rows, &group.id, &group)
+    let (nodes, former) = (group.target.clone(), finish.former.clone());
+    change_layout(edit, &group, Group { nodes, target: Vec::new(), former, ..group.clone() })
 }
 
 pub fn scrubbed(edit: &mut Edit, scrubbed: &Scrubbed) -> Result<()> {
     let group = GROUPS.require(&edit.rows, &scrubbed.group)?;
-    GROUPS.put(&mut edit.rows, &scrubbed.group, &Group { scrubbed: scrubbed.began, ..group })
+    let group = Group { scrubbed: scrubbed.began, scrubbing: None, ..group };
+    GROUPS.put(&mut edit.rows, &scrubbed.group, &group)
 }
 
 /// Up to `limit` of a group's stripes from a position on, out of `BY_GROUP` or `STRAYS`.

@@ -4,6 +4,7 @@
 //! the point where it was copied, so whatever came after that in the original is, for good, no
 //! part of its history, however many changes the copy goes on to make.
 
+use binom_proto::NodeId;
 use binom_proto::v1::{Mark, Reason, Refusal};
 
 use super::rows::Rows;
@@ -39,7 +40,8 @@ pub fn era_of(rows: &dyn Rows, head: &Head, revision: Revision) -> Result<Option
 /// Refuses a node that has seen what this catalog has not.
 pub fn check_mark(rows: &dyn Rows, name: &str, seen: Mark) -> Result<()> {
     let head = HEAD.require(rows, &())?;
-    let problem = if seen.cluster != head.cluster {
+    let other_cluster = seen.cluster != head.cluster;
+    let problem = if other_cluster {
         "belongs to another cluster, or this coordinator was started on an empty directory"
     } else if seen.revision >= head.restored_at
         && era_of(rows, &head, seen.revision)?.is_none_or(|era| era.nonce != seen.era)
@@ -48,7 +50,8 @@ pub fn check_mark(rows: &dyn Rows, name: &str, seen: Mark) -> Result<()> {
     } else {
         return Ok(());
     };
-    Err(Refusal::new(Reason::WrongNode, format!("{name} {problem}")).into())
+    let refusal = Refusal::new(Reason::WrongNode, format!("{name} {problem}"));
+    Err(Refusal { other_cluster, ..refusal }.into())
 }
 
 /// Admits a node, or notes what has changed about it. Any other of its name is replaced.
@@ -84,6 +87,15 @@ pub fn set_standing(edit: &mut Edit, change: &SetStanding) -> Result<()> {
         return Err(Refusal::new(Reason::NoSuchNode, message).into());
     }
     MEMBERS.put(&mut edit.rows, &change.node, &Member { standing: change.standing, ..member })
+}
+
+/// A forgotten node becomes one that was merely replaced, and so may join.
+pub fn readmit(edit: &mut Edit, node: NodeId) -> Result<()> {
+    let mut member = MEMBERS.require(&edit.rows, &node)?;
+    if member.standing() == Standing::Forgotten {
+        member.set_standing(Standing::Replaced);
+    }
+    MEMBERS.put(&mut edit.rows, &node, &member)
 }
 
 pub fn checked(edit: &mut Edit, checked: &Checked) -> Result<()> {

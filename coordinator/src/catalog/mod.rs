@@ -20,15 +20,16 @@ mod tests;
 pub mod uploads;
 pub mod versions;
 
-use binom_proto::NodeId;
+use binom_proto::level::{self, Level};
 use binom_proto::v1::change::Operation;
-use binom_proto::v1::{Change, Outcome, Reason, Refusal, StripeId};
+use binom_proto::v1::{Change, Outcome, Reason, Refusal};
 
 use crate::records::command::Action;
 use crate::records::{Command, Head};
 pub use buckets::bucket;
+use garbage::Litter;
 use rows::{RowsMut, Undoable};
-use tables::{HEAD, RECEIPTS, Revision, SESSIONS};
+use tables::{HEAD, NOTES, RECEIPTS, Revision, SESSIONS};
 
 /// Why the catalog did not do or answer something.
 #[derive(Debug, thiserror::Error)]
@@ -39,7 +40,9 @@ pub enum Fault {
     #[error("the catalog's storage failed: {0}")]
     Storage(#[from] redb::Error),
     #[error(
-        "the catalog's file is damaged; start this coordinator on an empty directory, or restore a backup"
+        "the file is damaged, and changes that were acknowledged may be missing from it. Keep the \
+         directory. If other coordinators run, start this one on an empty one with --replace; \
+         a lone one needs `binom catalog restore`"
     )]
     Damaged,
     #[error("a catalog record is damaged: {0}")]
@@ -48,6 +51,8 @@ pub enum Fault {
     Inconsistent(char),
     #[error("the log holds a command of a newer binom")]
     UnknownCommand,
+    #[error(transparent)]
+    Dir(#[from] binom_proto::datadir::DirError),
     #[error("{0}")]
     Archive(String),
 }
@@ -68,8 +73,8 @@ pub type Result<T, E = Fault> = std::result::Result<T, E>;
 pub struct Effect {
     pub revision: Revision,
     pub outcome: Outcome,
-    /// Where chunks have just become garbage.
-    pub vacated: Vec<(NodeId, StripeId)>,
+    /// Where it may have left garbage.
+    pub litter: Vec<Litter>,
 }
 
 /// One command's work in progress.
@@ -77,7 +82,7 @@ pub struct Edit<'a> {
     rows: Undoable<'a>,
     head: Head,
     time_ms: u64,
-    vacated: Vec<(NodeId, StripeId)>,
+    litter: Vec<Litter>,
 }
 
 impl Edit<'_> {
@@ -94,7 +99,7 @@ impl Edit<'_> {
             Err(Fault::Refused(refusal)) => {
                 self.rows.undo()?;
                 self.head = head;
-                self.vacated.clear();
+                self.litter.clear();
                 Ok(Outcome { refusal: Some(refusal), ..Outcome::default() })
             }
             other => other,
@@ -109,14 +114,19 @@ pub fn apply(rows: &mut dyn RowsMut, command: &Command) -> Result<Effect> {
     // No time leaves revisions without room to count on.
     head.revision = command.time_us.min(u64::MAX / 2).max(previous + 1);
     let time_ms = command.time_us / 1000;
-    let mut edit = Edit { rows: Undoable::new(rows), head, time_ms, vacated: Vec::new() };
+    let mut edit = Edit { rows: Undoable::new(rows), head, time_ms, litter: Vec::new() };
     let outcome = edit.attempt(|edit| {
         if command.era != 0 && command.era != edit.head.era.unwrap_or_default().nonce {
             return Err(Refusal::new(Reason::NotLeader, "the leader has changed").into());
         }
         match command.action.as_ref().ok_or(Fault::UnknownCommand)? {
             Action::Change(change) => return change_once(edit, change),
-            Action::BeginEra(era) => members::begin_era(edit, era.nonce, previous)?,
+            Action::BeginEra(era) => {
+                if edit.head.era.is_none() {
+                    raise_level(edit, era.level)?;
+                }
+                members::begin_era(edit, era.nonce, previous)?;
+            }
             Action::OpenSession(_) => SESSIONS.put(&mut edit.rows, &edit.head.revision, &())?,
             Action::Fence(fence) => garbage::fence(edit, &fence.sessions)?,
             Action::Purge(purge) => garbage::purge(edit, &purge.trash)?,
@@ -130,7 +140,14 @@ pub fn apply(rows: &mut dyn RowsMut, command: &Command) -> Result<Effect> {
             Action::Scrubbed(scrubbed) => groups::scrubbed(edit, scrubbed)?,
             Action::ExpireUpload(name) => return uploads::abort(edit, name),
             Action::Restore(nonce) => restore::begin(edit, *nonce, previous)?,
-            Action::Release(_) => edit.head.holding = false,
+            Action::Release(_) => {
+                edit.head.holding = false;
+                edit.litter.push(Litter::Anywhere);
+            }
+            Action::RaiseLevel(level) => raise_level(edit, *level)?,
+            Action::Note(notes) => NOTES.put(&mut edit.rows, &notes.id, notes)?,
+            Action::TakeBack(chunks) => groups::take_back(edit, chunks)?,
+            Action::Readmit(node) => members::readmit(edit, *node)?,
             Action::Adopt(adopt) => groups::adopt(edit, adopt)?,
             Action::LimitRepair(limit) => edit.head.repair_limit = Some(*limit),
             Action::RequestScrub(_) => edit.head.scrub_requested = edit.head.revision,
@@ -138,7 +155,17 @@ pub fn apply(rows: &mut dyn RowsMut, command: &Command) -> Result<Effect> {
         Ok(Outcome::default())
     })?;
     HEAD.put(&mut edit.rows, &(), &edit.head)?;
-    Ok(Effect { revision: edit.head.revision, outcome, vacated: edit.vacated })
+    Ok(Effect { revision: edit.head.revision, outcome, litter: edit.litter })
+}
+
+fn raise_level(edit: &mut Edit, level: Level) -> Result<()> {
+    if level > level::NEWEST {
+        return Err(Fault::UnknownCommand);
+    }
+    if level > edit.head.level() {
+        edit.head.level = level;
+    }
+    Ok(())
 }
 
 /// A change that is sent again gets its first outcome, for as long as its session is open.

@@ -1,13 +1,9 @@
 //! A catalog that has come back from a backup, and is older than what the nodes hold.
 //!
-//! Until an operator releases it, it calls nothing garbage. Meanwhile the nodes' sweeps show it
-//! the chunks that were moved after the backup, and it adopts those.
+//! Until an operator releases it, it calls nothing garbage. Chunks that were moved after the backup
+//! are spare copies to it, and are adopted as any others are.
 
-use binom_proto::NodeId;
-use binom_proto::v1::ChunkId;
-
-use super::rows::Rows;
-use super::tables::{GROUPS, MEMBERS, Revision, SESSIONS, STRIPES};
+use super::tables::{MEMBERS, Revision, SESSIONS};
 use super::{Edit, Result, garbage, members};
 use crate::records::Member;
 
@@ -25,19 +21,4 @@ pub fn begin(edit: &mut Edit, nonce: u64, previous: Revision) -> Result<()> {
         )?;
     }
     Ok(())
-}
-
-/// Those of a node's chunks that the catalog knows but has elsewhere, each with that place.
-pub fn misplaced(rows: &dyn Rows, node: NodeId, ids: &[ChunkId]) -> Result<Vec<(ChunkId, NodeId)>> {
-    let mut misplaced = Vec::new();
-    for &id in ids {
-        let Some(stripe) = STRIPES.get(rows, &id.stripe_id())? else { continue };
-        let label = id.label as usize;
-        let holder = GROUPS.require(rows, &stripe.group)?.holder(label, &stripe.exceptions);
-        if holder != node && stripe.geometry()?.stored().contains(label) && !stripe.distrusts(label)
-        {
-            misplaced.push((id, holder));
-        }
-    }
-    Ok(misplaced)
 }

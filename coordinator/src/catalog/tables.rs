@@ -4,7 +4,7 @@ use binom_proto::v1::{AccessKey, BlobId, Bucket, Outcome, StripeId, Version};
 use binom_proto::{GroupId, NodeId};
 
 use super::rows::Table;
-use crate::records::{Applied, Blob, Era, Group, Head, Member, Owner, Part, Stripe};
+use crate::records::{Applied, Blob, Era, Group, Head, Member, Notes, Owner, Part, Stripe};
 
 pub type BucketId = u64;
 pub type SessionId = u64;
@@ -24,6 +24,10 @@ pub const APPLIED: Table<(), Applied> = Table::new(b'A');
 pub const ERAS: Table<Revision, Era> = Table::new(b'E');
 
 pub const MEMBERS: Table<NodeId, Member> = Table::new(b'M');
+
+/// Level 2. By the id of a node or coordinator.
+pub const NOTES: Table<u64, Notes> = Table::new(b'N');
+
 pub const GROUPS: Table<GroupId, Group> = Table::new(b'G');
 pub const BUCKETS: Table<String, Bucket> = Table::new(b'B');
 

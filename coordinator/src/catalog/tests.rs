@@ -231,7 +231,7 @@ fn an_older_copy_never_passes_for_the_original_and_collects_nothing_newer() {
     assert!(members::check_mark(&simulation.rows, "node", seen).is_ok());
 
     simulation.rows = copy;
-    at(&mut simulation, 2000, Action::BeginEra(BeginEra { nonce: 2 }));
+    at(&mut simulation, 2000, Action::BeginEra(BeginEra { nonce: 2, level: 0 }));
     assert!(at(&mut simulation, 3000, Action::OpenSession(Nothing {})) > newest_session);
     let refusal = members::check_mark(&simulation.rows, "node-3", seen).unwrap_err().to_string();
     assert!(refusal.contains("node-3") && refusal.contains("older copy"), "{refusal}");
@@ -250,7 +250,7 @@ fn an_object_may_be_five_tebibytes_and_no_more() {
         rows: Undoable::new(&mut rows),
         head: Head::default(),
         time_ms: 0,
-        vacated: Vec::new(),
+        litter: Vec::new(),
     };
     let mut attach =
         |last| content::attach(&mut edit, &Default::default(), 1, &[part(4 << 40), part(last)]);

@@ -1,14 +1,16 @@
 //! How safe the data is, in figures and in plain words.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use binom_code::{Code, Safety};
-use binom_proto::NodeId;
-use binom_proto::v1::{ClusterStatus, CoordinatorStatus, NodeStatus, RepairStatus, ScrubStatus};
+use binom_code::{Code, Form, Safety};
+use binom_proto::v1::{
+    Build, ClusterStatus, CoordinatorStatus, NodeStatus, RepairStatus, ScrubStatus,
+};
+use binom_proto::{GroupId, NodeId};
 
-use super::layouts::attainable;
-use super::placement::needs;
-use super::{Cluster, Life, Node, moves, transfer};
+use super::advice::advice;
+use super::layouts::{attainable, fresh_layout};
+use super::{Cluster, Node, hosts, moves, transfer};
 use crate::records::Standing;
 
 /// What a status report needs besides the cluster.
@@ -20,6 +22,12 @@ pub struct Context {
     /// Why nodes have been turned away.
     pub refusals: Vec<String>,
     pub coordinators: Vec<CoordinatorStatus>,
+    pub builds: BTreeMap<NodeId, Build>,
+    /// The nodes and coordinators whose directory has lately been replaced.
+    pub replaced: Vec<String>,
+    pub scrubs_failing: BTreeSet<GroupId>,
+    /// The other work that keeps failing, each with its cause.
+    pub failing: Vec<String>,
 }
 
 /// A number and its noun.
@@ -28,15 +36,22 @@ pub fn count(number: u64, one: &str, many: &str) -> String {
 }
 
 #[derive(Default)]
-struct Survey {
+pub struct Survey {
     /// Node and zone tolerance are each the least of any stripe.
     tolerates: Option<Safety>,
+    tolerates_hosts: Option<usize>,
     missing: u64,
     unreadable: u64,
     /// Chunks and bytes.
     held: HashMap<NodeId, (u64, u64)>,
-    named: BTreeSet<NodeId>,
-    codes: BTreeSet<u32>,
+    pub named: BTreeSet<NodeId>,
+    pub codes: BTreeSet<u32>,
+}
+
+/// A node that has started may have done so on an older copy of its disk, so nothing is promised on
+/// the strength of its chunks until they have been confirmed.
+fn is_confirmed(node: &Node) -> bool {
+    node.is_up() && !node.needs_check()
 }
 
 fn survey(cluster: &Cluster) -> Survey {
@@ -52,8 +67,15 @@ fn survey(cluster: &Cluster) -> Survey {
                 *held = (held.0 + class.stripes, held.1 + class.chunk_bytes);
                 survey.missing += if cluster.is(holder, Node::is_up) { 0 } else { class.stripes };
             }
-            let safety = cluster.class_safety(group, class);
-            survey.unreadable += if safety.is_some() { 0 } else { class.stripes };
+            survey.unreadable += cluster.class_safety(group, class).map_or(class.stripes, |_| 0);
+            let (form, holders) =
+                (class.form(), group.holders(code, class.form(), &class.exceptions));
+            let by_host =
+                cluster.safety_by(code, form, &holders, |n| is_confirmed(n).then_some(n.host));
+            let hosts = by_host.map_or(0, |safety| safety.zones);
+            survey.tolerates_hosts =
+                Some(survey.tolerates_hosts.map_or(hosts, |least| least.min(hosts)));
+            let safety = cluster.safety_among(code, form, &holders, is_confirmed);
             let Safety { zones, nodes } = safety.unwrap_or(Safety { zones: 0, nodes: 0 });
             let least = survey.tolerates.get_or_insert(Safety { zones, nodes });
             *least = Safety { zones: least.zones.min(zones), nodes: least.nodes.min(nodes) };
@@ -62,7 +84,7 @@ fn survey(cluster: &Cluster) -> Survey {
     survey
 }
 
-fn node_status(cluster: &Cluster, node: &Node, survey: &Survey) -> NodeStatus {
+fn node_status(cluster: &Cluster, node: &Node, survey: &Survey, context: &Context) -> NodeStatus {
     let (member, usage) = (&node.member, &node.usage);
     let mut status = NodeStatus::default();
     status.name.clone_from(&member.name);
@@ -82,6 +104,8 @@ fn node_status(cluster: &Cluster, node: &Node, survey: &Survey) -> NodeStatus {
     status.served_bytes = usage.served_bytes;
     status.repair_served_bytes = usage.repair_served_bytes;
     status.shed_requests = usage.shed_requests;
+    Build { version: status.version, level: status.level } =
+        context.builds.get(&member.id).cloned().unwrap_or_default();
     status
 }
 
@@ -101,7 +125,9 @@ fn work(cluster: &Cluster, context: &Context) -> (RepairStatus, ScrubStatus) {
     (scrub.chunks_checked, scrub.bytes_checked) = (tally.chunks_checked, tally.bytes_checked);
     scrub.chunks_bad = tally.chunks_bad;
     let unscrubbed = cluster.groups.iter().filter(|g| g.scrubbed < cluster.head.scrub_requested);
-    scrub.groups_pending = unscrubbed.count() as u64;
+    scrub.groups_pending = unscrubbed.clone().count() as u64;
+    scrub.groups_failing =
+        unscrubbed.filter(|g| context.scrubs_failing.contains(&g.id)).count() as u64;
     (repair, scrub)
 }
 
@@ -110,6 +136,9 @@ pub fn status(cluster: &Cluster, context: Context) -> ClusterStatus {
     if survey.tolerates.is_none() {
         // With nothing stored, the figure that matters is the one that the first object will get.
         survey.tolerates = attainable(cluster, context.default_code, Node::takes_chunks);
+        let layout = fresh_layout(cluster, context.default_code, Node::takes_chunks);
+        survey.tolerates_hosts = layout
+            .and_then(|nodes| cluster.host_tolerance(context.default_code, Form::Full, &nodes));
         survey.codes.insert(context.default_code.id());
     }
     let tolerates = survey.tolerates.unwrap_or(Safety { zones: 0, nodes: 0 });
@@ -125,10 +154,14 @@ pub fn status(cluster: &Cluster, context: Context) -> ClusterStatus {
         (survey.missing, survey.unreadable + cluster.head.disputed);
     (status.objects, status.object_bytes) = (cluster.head.objects, cluster.head.object_bytes);
     status.default_code = context.default_code.spec().to_string();
-    status.nodes = members.iter().map(|node| node_status(cluster, node, &survey)).collect();
+    status.nodes =
+        members.iter().map(|node| node_status(cluster, node, &survey, &context)).collect();
     (status.repair, status.scrub) = (Some(repair), Some(scrub));
     (status.coordinators, status.collection_held) =
         (context.coordinators.clone(), cluster.head.holding);
+    status.tolerates_hosts =
+        hosts::shared(&members).map(|_| survey.tolerates_hosts.unwrap_or(0) as u32);
+    (status.level, status.failing) = (cluster.head.level(), context.failing.clone());
     let (health, summary) = verdict(&status);
     (status.health, status.summary) = (health.into(), summary);
     status.advice = advice(cluster, &members, &survey, &status, context);
@@ -136,12 +169,15 @@ pub fn status(cluster: &Cluster, context: Context) -> ClusterStatus {
 }
 
 fn verdict(status: &ClusterStatus) -> (&'static str, String) {
+    let checking = status.nodes.iter().filter(|node| node.checking).count() as u64;
     let margin = match status.tolerates {
+        0 if checking > 0 => {
+            "What can be lost is not known until the started nodes are checked.".to_owned()
+        }
         0 => "Losing one more node can lose objects.".to_owned(),
         1 => "Any 1 node can be lost without losing an object.".to_owned(),
         nodes => format!("Any {nodes} nodes can be lost without losing an object."),
     };
-    let checking = status.nodes.iter().filter(|node| node.checking).count() as u64;
     if status.stripes_unreadable > 0 {
         let stripes = count(status.stripes_unreadable, "stripe", "stripes");
         (
@@ -161,77 +197,4 @@ fn verdict(status: &ClusterStatus) -> (&'static str, String) {
     } else {
         ("healthy", format!("Every chunk is in place. {margin}"))
     }
-}
-
-fn advice(
-    cluster: &Cluster,
-    members: &[&Node],
-    survey: &Survey,
-    status: &ClusterStatus,
-    context: Context,
-) -> Vec<String> {
-    let mut advice = Vec::new();
-    let mut about = |test: &dyn Fn(&Node) -> bool, text: &str| {
-        let names: Vec<_> =
-            members.iter().filter(|n| test(n)).map(|n| &n.member.name[..]).collect();
-        if !names.is_empty() {
-            advice.push(format!("{}: {text}", names.join(", ")));
-        }
-    };
-    about(
-        &|node| node.life == Life::Awaited,
-        "down, and waited for; `binom repair` stops waiting.",
-    );
-    about(&|node| node.life == Life::Overdue, "down; bring back, or retire with `binom forget`.");
-    about(&Node::is_full, "full; add a node or delete objects.");
-    let repair = status.repair.unwrap_or_default();
-    let stalled = |node: &Node| {
-        let draining = node.member.standing() == Standing::Draining;
-        draining && survey.named.contains(&node.member.id) && repair.groups_pending == 0
-    };
-    about(&stalled, "cannot be drained without losing safety; add a node.");
-    if status.stripes_unreadable > 0 {
-        advice.push("`binom status --unreadable` lists the objects that cannot be read.".into());
-    }
-    if repair.groups_failing > 0 {
-        let groups = count(repair.groups_failing, "placement group", "placement groups");
-        advice.push(format!("Repair keeps failing in {groups}; `binom watch` shows why."));
-    }
-    let serving = members.iter().filter(|node| node.is_serving()).count();
-    for code in survey.codes.iter().filter_map(|&id| Code::from_id(id).ok()) {
-        let reach = attainable(cluster, code, Node::is_serving);
-        let next = reach.map_or(0, |safety| safety.nodes + 1).max(context.min_tolerance);
-        // Name what the code can do at best, unless that is very far off.
-        let goal = next.max((code.d() - 1).min(4));
-        match code.nodes_needed(goal).filter(|_| next < code.d()) {
-            Some(nodes) if nodes > serving => {
-                let more = count((nodes - serving) as u64, "node", "nodes");
-                advice.push(format!("Add {more}: {}.", needs(code, goal)));
-            }
-            Some(_) => advice.push(format!("Even out the zones: {}.", needs(code, goal))),
-            None => {}
-        }
-        if status.tolerates_zones.is_some() && reach.is_some_and(|safety| safety.zones == 0) {
-            advice
-                .push(format!("Add a zone: code {} cannot survive the loss of one.", code.spec()));
-        }
-    }
-    for down in status.coordinators.iter().filter(|coordinator| coordinator.state == "down") {
-        advice.push(format!(
-            "The coordinator {} is down; start it again, on an empty directory if need be.",
-            down.address
-        ));
-    }
-    if status.collection_held {
-        advice.push(
-            "The catalog was restored. Nothing is collected until `binom catalog release`.".into(),
-        );
-    }
-    if context.min_tolerance == 0 {
-        advice.push(
-            "This cluster is set up to accept writes that one node's loss can destroy.".into(),
-        );
-    }
-    advice.extend(context.refusals.into_iter().map(|refusal| format!("Refused: {refusal}.")));
-    advice
 }

@@ -114,12 +114,20 @@ pub fn node_ids(sites: &[&Node], layout: &[usize]) -> Vec<NodeId> {
     layout.iter().map(|&site| sites[site].member.id).collect()
 }
 
-/// The safety of a fresh layout on the nodes that pass a test.
-pub fn attainable(cluster: &Cluster, code: &Code, test: impl Fn(&Node) -> bool) -> Option<Safety> {
+/// The safest layout on the nodes that pass a test.
+pub fn fresh_layout(
+    cluster: &Cluster,
+    code: &Code,
+    test: impl Fn(&Node) -> bool,
+) -> Option<Vec<NodeId>> {
     let nodes: Vec<_> = cluster.nodes.values().filter(|node| test(node)).collect();
     let sites = shortlist(code, &nodes);
-    let layout = node_ids(&sites, &arrange(code, &sites, &[])?);
-    cluster.safety_among(code, Form::Full, &layout, |_| true)
+    Some(node_ids(&sites, &arrange(code, &sites, &[])?))
+}
+
+/// The safety of that.
+pub fn attainable(cluster: &Cluster, code: &Code, test: impl Fn(&Node) -> bool) -> Option<Safety> {
+    cluster.safety_among(code, Form::Full, &fresh_layout(cluster, code, test)?, |_| true)
 }
 
 /// `current`, made as safe as it can be on the nodes that are `usable`. A slot of

@@ -3,8 +3,10 @@
 //! None does I/O or reads a clock, and randomness is an argument. Planning a settled cluster
 //! yields nothing. Their cost follows the number of placement groups, never that of objects.
 
+mod advice;
 mod balance;
 pub mod health;
+mod hosts;
 mod layouts;
 pub mod moves;
 pub mod placement;
@@ -39,8 +41,10 @@ pub enum Life {
 pub struct Node {
     pub member: Member,
     pub life: Life,
-    /// Nodes in one zone have the same number. A node without a zone has one of its own.
+    /// Nodes in one failure domain have the same number. That is the node's zone, or else its host.
     pub zone: u64,
+    /// Nodes on one host have the same number.
+    pub host: u64,
     pub usage: Usage,
     /// The share of its read capacity that is in use.
     pub busy: f64,
@@ -66,7 +70,7 @@ impl Node {
 
     /// It has been forgotten or replaced.
     pub fn is_gone(&self) -> bool {
-        matches!(self.member.standing(), Standing::Replaced | Standing::Forgotten)
+        self.member.is_gone()
     }
 
     /// It has started since its chunks were last confirmed present.
@@ -96,16 +100,12 @@ impl Cluster {
         groups: Vec<Group>,
         mut observe: impl FnMut(NodeId) -> (Life, Usage, f64),
     ) -> Self {
-        let mut zones = BTreeMap::new();
-        let node = |member: Member| {
+        let domains = hosts::domains(&members);
+        let node = |(member, (zone, host)): (Member, _)| {
             let (life, usage, busy) = observe(member.id);
-            let zone = match member.zone.is_empty() {
-                true => member.id,
-                false => *zones.entry(member.zone.clone()).or_insert(member.id),
-            };
-            (member.id, Node { member, life, zone, usage, busy })
+            (member.id, Node { member, life, zone, host, usage, busy })
         };
-        Self { head, nodes: members.into_iter().map(node).collect(), groups }
+        Self { head, nodes: members.into_iter().zip(domains).map(node).collect(), groups }
     }
 
     pub fn group(&self, id: GroupId) -> Option<&Group> {

@@ -4,12 +4,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use binom_proto::v1::{StripeId, Task, TaskResult};
-use binom_proto::{NO_NODE, NodeId};
+use binom_proto::{NO_NODE, NodeId, level};
 
 use super::transfer::{self, Load, Order, Shift};
 use super::{Cluster, moves};
 use crate::catalog::tables::Position;
-use crate::records::{FinishMove, Group, Progress, Relocation, Stripe, Tally};
+use crate::records::{Bookmark, FinishMove, Group, Progress, Relocation, Stripe, Tally};
 
 /// The work on one stripe.
 struct Item {
@@ -140,7 +140,12 @@ impl Page {
     }
 
     /// What to tell the catalog, if anything, and what to do next.
-    pub fn close(mut self, group: &Group, load: &mut Load) -> (Option<Progress>, Next) {
+    pub fn close(
+        mut self,
+        cluster: &Cluster,
+        group: &Group,
+        load: &mut Load,
+    ) -> (Option<Progress>, Next) {
         let wiser = !self.failed_nodes.is_subset(&load.shunned);
         load.shunned.append(&mut self.failed_nodes);
         let next = match self.failure {
@@ -163,8 +168,16 @@ impl Page {
                 _ => {}
             }
         }
-        let Progress { relocations, left_behind, tally, .. } = &self.progress;
+        if let Next::From(position) = next
+            && group.is_moving()
+            && position < group.positions
+            && cluster.head.level() >= level::SECOND
+        {
+            self.progress.moved = Some(Bookmark { position, premise: premise(cluster, group) });
+        }
+        let Progress { relocations, left_behind, tally, moved, .. } = &self.progress;
         let news = !relocations.is_empty()
+            || moved.is_some()
             || !left_behind.is_empty()
             || tally.is_some_and(|tally| tally != Tally::default());
         (news.then_some(self.progress), next)
@@ -202,11 +215,18 @@ pub fn switch(cluster: &Cluster, group: &Group, done_before: Position) -> Option
     })
 }
 
-/// The nodes on which a switch may leave garbage.
-pub fn vacated(group: &Group) -> BTreeSet<NodeId> {
-    let before =
-        group.nodes.iter().zip(&group.target).chain(group.former.iter().zip(&group.target));
-    before.filter(|(node, target)| node != target).map(|(&node, _)| node).collect()
+/// What a move's bookmark rests on: a node that has restarted may have lost what was built on it.
+fn premise(cluster: &Cluster, group: &Group) -> u64 {
+    let target = BTreeSet::from_iter(&group.target);
+    let boots =
+        target.into_iter().filter_map(|id| cluster.nodes.get(id)).map(|node| node.member.boot);
+    boots.fold(0, u64::wrapping_add)
+}
+
+/// The position at which a group's job begins.
+pub fn resume_at(cluster: &Cluster, group: &Group) -> Position {
+    let valid = |mark: &Bookmark| group.is_moving() && mark.premise == premise(cluster, group);
+    group.moved.filter(valid).map_or(0, |mark| mark.position)
 }
 
 #[cfg(test)]

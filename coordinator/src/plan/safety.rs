@@ -5,11 +5,11 @@ use std::hash::Hash;
 use std::sync::LazyLock;
 
 use binom_code::{Code, Form, Safety};
-use binom_proto::NodeId;
+use binom_proto::{Geometry, NodeId};
 use parking_lot::Mutex;
 
 use super::{Cluster, Node};
-use crate::records::{Class, Group};
+use crate::records::{Class, Group, Stripe};
 
 /// The answers of a pure function, up to a bound at which it starts afresh.
 pub struct Memo<K, V>(LazyLock<Mutex<HashMap<K, V>>>);
@@ -63,10 +63,26 @@ impl Cluster {
         holders: &[NodeId],
         counts: impl Fn(&Node) -> bool,
     ) -> Option<Safety> {
+        self.safety_by(code, form, holders, |node| counts(node).then_some(node.zone))
+    }
+
+    /// How many more hosts can be lost, with the nodes that are down counted as lost already.
+    pub fn host_tolerance(&self, code: &Code, form: Form, holders: &[NodeId]) -> Option<usize> {
+        Some(self.safety_by(code, form, holders, |node| node.is_up().then_some(node.host))?.zones)
+    }
+
+    /// The safety of chunks on the nodes that are given a `domain`.
+    pub fn safety_by(
+        &self,
+        code: &Code,
+        form: Form,
+        holders: &[NodeId],
+        domain: impl Fn(&Node) -> Option<u64>,
+    ) -> Option<Safety> {
         let (mut nodes, mut zones) = (Renumber::default(), Renumber::default());
         let place = |id: &NodeId| {
-            let node = self.nodes.get(id).filter(|node| counts(node))?;
-            Some((nodes.of(*id), zones.of(node.zone)))
+            let domain = domain(self.nodes.get(id)?)?;
+            Some((nodes.of(*id), zones.of(domain)))
         };
         SAFETY.get((code.id(), form, holders.iter().map(place).collect()), |(_, _, pattern)| {
             let widen = |place: &Option<(u16, u16)>| place.map(|(n, z)| (n.into(), z.into()));
@@ -82,6 +98,16 @@ impl Cluster {
     pub fn class_safety(&self, group: &Group, class: &Class) -> Option<Safety> {
         let code = group.code().ok()?;
         self.safety(code, class.form(), &group.holders(code, class.form(), &class.exceptions))
+    }
+
+    pub fn stripe_safety(&self, group: &Group, stripe: &Stripe) -> Option<Safety> {
+        let Geometry { code, form, .. } = stripe.geometry().ok()?;
+        self.safety(code, form, &group.holders(code, form, &stripe.exceptions))
+    }
+
+    /// The group's stripes that cannot be recovered from the nodes that are up.
+    pub fn unreadable<'a>(&'a self, group: &'a Group) -> impl Iterator<Item = &'a Class> {
+        group.classes.iter().filter(|class| self.class_safety(group, class).is_none())
     }
 
     /// The safety of the group's least safe stripe that can still be recovered, if it has any.

@@ -7,6 +7,7 @@ use std::io::Read;
 use std::time::Duration;
 
 use binom_proto::checksum::digest;
+use binom_proto::level::{self, Level};
 use binom_proto::world::blocking;
 use bytes::{Buf, BufMut, Bytes};
 use futures::future::ready;
@@ -15,8 +16,10 @@ use futures::stream::{self, BoxStream, StreamExt};
 use crate::catalog::rows::Row;
 use crate::catalog::{Fault, Result};
 
-/// Three letters and the format version.
-const MAGIC: [u8; 4] = *b"BNA\x01";
+/// Three letters and the format version, which is the catalog's level.
+fn magic(level: Level) -> [u8; 4] {
+    [b'B', b'N', b'A', level as u8]
+}
 
 /// A block ends with the row that takes it past this.
 const BLOCK_BYTES: usize = 512 << 10;
@@ -30,7 +33,11 @@ fn seal(number: u64, rows: &[u8]) -> u64 {
     digest(rows) ^ number
 }
 
-fn block(number: u64, rows: &mut impl Iterator<Item = Result<Row>>) -> Result<(Bytes, bool)> {
+fn block(
+    level: Level,
+    number: u64,
+    rows: &mut impl Iterator<Item = Result<Row>>,
+) -> Result<(Bytes, bool)> {
     let mut body = Vec::new();
     while body.len() < BLOCK_BYTES {
         let Some((key, value)) = rows.next().transpose()? else { break };
@@ -39,7 +46,7 @@ fn block(number: u64, rows: &mut impl Iterator<Item = Result<Row>>) -> Result<(B
             body.put_slice(&field);
         }
     }
-    let magic = if number == 0 { &MAGIC[..] } else { &[] };
+    let magic = if number == 0 { &magic(level)[..] } else { &[] };
     let (length, seal) = ((body.len() as u32).to_be_bytes(), seal(number, &body).to_be_bytes());
     Ok(([magic, &length, &seal, &body].concat().into(), body.is_empty()))
 }
@@ -49,13 +56,14 @@ fn block(number: u64, rows: &mut impl Iterator<Item = Result<Row>>) -> Result<(B
 /// While they are being read the catalog's file cannot reuse its pages, so a reader that stalls is
 /// dropped, and finds its archive cut short.
 pub fn write(
+    level: Level,
     mut rows: impl Iterator<Item = Result<Row>> + Send + 'static,
 ) -> BoxStream<'static, Result<Bytes>> {
     let (blocks, mut queue) = tokio::sync::mpsc::channel(1);
     tokio::spawn(async move {
         for number in 0.. {
             let next;
-            (next, rows) = blocking(move || (block(number, &mut rows), rows)).await;
+            (next, rows) = blocking(move || (block(level, number, &mut rows), rows)).await;
             let last = !matches!(next, Ok((_, false)));
             if blocks.send_timeout(next, STALLED_AFTER).await.is_err() || last {
                 return;
@@ -87,8 +95,9 @@ fn read_bytes(input: &mut impl Read, length: usize) -> Result<Bytes> {
 fn read_block(input: &mut impl Read, number: u64) -> Result<Vec<Row>> {
     let damaged = || Fault::Archive(format!("block {number} is damaged"));
     if number == 0 {
-        match read_bytes(input, MAGIC.len())?[..] {
-            [b'B', b'N', b'A', 1] => {}
+        match read_bytes(input, 4)?[..] {
+            [b'B', b'N', b'A', known] if (level::FIRST..=level::NEWEST).contains(&known.into()) => {
+            }
             [b'B', b'N', b'A', newer] => {
                 return Err(Fault::Archive(format!("its format {newer} is of a newer binom")));
             }
@@ -134,7 +143,11 @@ mod tests {
     use super::*;
 
     async fn archive(rows: &[Row]) -> Vec<u8> {
-        write(Vec::from(rows).into_iter().map(Ok)).try_collect::<Vec<_>>().await.unwrap().concat()
+        write(1, Vec::from(rows).into_iter().map(Ok))
+            .try_collect::<Vec<_>>()
+            .await
+            .unwrap()
+            .concat()
     }
 
     proptest::proptest! {
@@ -143,7 +156,7 @@ mod tests {
         fn any_block_gives_rows_that_fit_in_it_or_an_error(
             body in proptest::collection::vec(proptest::sample::select(&[0u8, 0, 0, 0, 1, 2, 255][..]), 1..40),
         ) {
-            let input = [&MAGIC[..], &(body.len() as u32).to_be_bytes(), &seal(0, &body).to_be_bytes(), &body].concat();
+            let input = [&magic(1)[..], &(body.len() as u32).to_be_bytes(), &seal(0, &body).to_be_bytes(), &body].concat();
             let length = |rows: Vec<Row>| rows.iter().map(|(key, value)| 8 + key.len() + value.len()).sum::<usize>();
             proptest::prop_assert!(read_block(&mut &input[..], 0).ok().is_none_or(|rows| length(rows) == body.len()));
         }
@@ -152,7 +165,7 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_reader_that_stalls_gets_an_error_and_no_end() {
         let rows = (0..40).map(|number| Ok((vec![number], vec![number; 50_000])));
-        let stalled = write(rows);
+        let stalled = write(1, rows);
         tokio::time::sleep(2 * STALLED_AFTER).await;
         assert!(stalled.try_collect::<Vec<_>>().await.is_err());
     }

@@ -12,28 +12,39 @@ use std::collections::BTreeSet;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 
-use super::{Replica, Vote};
+use super::{Replica, ReplicaId, Vote};
 
 impl Replica {
     /// Whether this coordinator was still the leader of a term when the call began.
     pub(super) async fn still_leads(&self, term: u64) -> bool {
         let ours = Vote::new_committed(term, self.id);
+        let loyal = |id, address: String| async move {
+            self.network.vote_of(id, &address).await.is_some_and(|vote| vote <= ours)
+        };
+        self.majority(loyal).await && *self.vote.lock() == ours
+    }
+
+    /// Whether this coordinator and the voters that agree to something are a majority.
+    pub(super) async fn majority<F: Future<Output = bool>>(
+        &self,
+        agrees: impl Fn(ReplicaId, String) -> F,
+    ) -> bool {
         let peers = self.raft.metrics().borrow().membership_config.clone();
         let voters = BTreeSet::from_iter(peers.voter_ids());
-
         let mut answers = FuturesUnordered::new();
         for (&id, node) in peers.nodes() {
             if id != self.id && voters.contains(&id) {
-                answers.push(async move { (id, self.network.vote_of(id, &node.addr).await) });
+                let answer = agrees(id, node.addr.clone());
+                answers.push(async move { answer.await.then_some(id) });
             }
         }
-        let mut loyal = BTreeSet::from([self.id]);
+        let mut agreed = BTreeSet::from([self.id]);
         // While the voters are changing, it takes a majority of the old and of the new.
         let sets = peers.membership().get_joint_config();
-        while !sets.iter().all(|set| 2 * set.intersection(&loyal).count() > set.len()) {
-            let Some((id, vote)) = answers.next().await else { return false };
-            loyal.extend(vote.filter(|vote| *vote <= ours).map(|_| id));
+        while !sets.iter().all(|set| 2 * set.intersection(&agreed).count() > set.len()) {
+            let Some(answer) = answers.next().await else { return false };
+            agreed.extend(answer);
         }
-        *self.vote.lock() == ours
+        true
     }
 }

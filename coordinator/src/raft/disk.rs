@@ -21,7 +21,10 @@ type Bytes = &'static [u8];
 const ROWS: TableDefinition<Bytes, Bytes> = TableDefinition::new("rows");
 
 fn storage(error: impl Into<redb::Error>) -> Fault {
-    Fault::Storage(error.into())
+    match error.into() {
+        redb::Error::Corrupted(_) => Fault::Damaged,
+        other => Fault::Storage(other),
+    }
 }
 
 fn seal(key: &[u8], value: &[u8]) -> [u8; 4] {
@@ -122,6 +125,8 @@ impl Disk {
             if sync == Sync::Later {
                 transaction.set_durability(Durability::None).map_err(storage)?;
             }
+            // With one phase, redb takes damage in the last commit for a torn write, and drops it.
+            transaction.set_two_phase_commit(true);
             transaction.set_quick_repair(sync == Sync::Checkpoint);
             let value = work(&mut Open(transaction.open_table(ROWS).map_err(storage)?))?;
             transaction.commit().map_err(storage)?;

@@ -1,10 +1,11 @@
 //! A coordinator's directory: opening it, and filling a new one from a backup.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::BufReader;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use binom_proto::datadir::DataDir;
+use binom_proto::datadir::{DataDir, DirError, sync_dir};
+use binom_proto::level;
 use binom_proto::world::now_us;
 use serde::{Deserialize, Serialize};
 
@@ -17,7 +18,6 @@ use crate::catalog::{self, Fault};
 use crate::records::Command;
 use crate::records::command::Action;
 
-const FORMAT: u32 = 1;
 const IDENTITY_FILE: &str = "coordinator.json";
 pub const LOG_FILE: &str = "log.redb";
 pub const CATALOG_FILE: &str = "catalog.redb";
@@ -29,21 +29,30 @@ const LOG_CACHE_BYTES: usize = 4 << 20;
 #[derive(Serialize, Deserialize)]
 struct Identity {
     id: ReplicaId,
+    /// Its files are being set aside.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    retired: bool,
 }
 
 pub struct Files {
-    pub dir: DataDir,
     pub id: ReplicaId,
     pub log: Disk,
     pub catalog: Disk,
 }
 
-/// Opens or creates a directory. Blocks.
-pub fn open(path: &Path) -> Result<Files, Error> {
-    let dir = DataDir::open(path, "coordinator", FORMAT)?;
-    let identity = dir.read::<Identity>(IDENTITY_FILE)?;
+/// Locks a directory, which is made if need be. Blocks, as all here does.
+pub fn lock(path: &Path) -> Result<DataDir, DirError> {
+    DataDir::open(path, "coordinator", level::NEWEST)
+}
+
+/// Opens or creates the files in a directory.
+pub fn open(dir: &DataDir) -> Result<Files, Error> {
+    let mut identity = dir.read::<Identity>(IDENTITY_FILE)?;
+    if let Some(retired) = identity.take_if(|identity| identity.retired) {
+        set_aside(dir, retired.id)?;
+    }
     let open = |name, cache_bytes| {
-        let file = path.join(name);
+        let file = dir.path().join(name);
         if identity.is_some() && !file.metadata().is_ok_and(|metadata| metadata.len() > 0) {
             return Err(Error::Missing(file));
         }
@@ -53,9 +62,35 @@ pub fn open(path: &Path) -> Result<Files, Error> {
         (open(LOG_FILE, LOG_CACHE_BYTES)?, open(CATALOG_FILE, CATALOG_CACHE_BYTES)?);
     let id = identity.as_ref().map_or_else(rand::random, |identity| identity.id);
     if identity.is_none() {
-        dir.write(IDENTITY_FILE, &Identity { id })?;
+        dir.write(IDENTITY_FILE, &Identity { id, retired: false })?;
     }
-    Ok(Files { dir, id, log, catalog })
+    Ok(Files { id, log, catalog })
+}
+
+/// Where the files of a coordinator that has been retired are kept.
+pub fn aside(dir: &DataDir, id: ReplicaId) -> PathBuf {
+    dir.path().join(format!("former-{id:016x}"))
+}
+
+/// Makes the next [`open`] set the present files aside, and begin as a new coordinator.
+pub fn retire(dir: &DataDir, id: ReplicaId) -> Result<(), DirError> {
+    dir.write(IDENTITY_FILE, &Identity { id, retired: true })
+}
+
+/// Leaves a directory that a coordinator could be started on. The identity goes last, so that a
+/// crash has the rest done at the next start.
+fn set_aside(dir: &DataDir, id: ReplicaId) -> Result<(), DirError> {
+    let (from, to) = (dir.path(), aside(dir, id));
+    let failed = |cause| DirError::Io { path: to.clone(), cause };
+    let former = lock(&to)?;
+    former.set_format(former.format()?.max(dir.format()?))?;
+    for name in [LOG_FILE, CATALOG_FILE].into_iter().filter(|name| from.join(name).exists()) {
+        fs::rename(from.join(name), to.join(name)).map_err(failed)?;
+    }
+    former.write(IDENTITY_FILE, &Identity { id, retired: false })?;
+    sync_dir(from).map_err(failed)?;
+    dir.set_format(level::FIRST)?;
+    fs::remove_file(from.join(IDENTITY_FILE)).and_then(|()| sync_dir(from)).map_err(failed)
 }
 
 /// Fills a new directory with the catalog in a backup, whole or not at all, and says how many
@@ -63,7 +98,8 @@ pub fn open(path: &Path) -> Result<Files, Error> {
 pub fn restore(backup: &Path, path: &Path) -> Result<u64, Error> {
     let failed = |cause| Error::Open { file: backup.to_owned(), cause };
     let input = File::open(backup).map_err(|error| failed(Fault::Archive(error.to_string())))?;
-    let files = open(path)?;
+    let dir = lock(path)?;
+    let files = open(&dir)?;
     let in_use = |disk: &Disk| disk.read(|view| Ok(disk.all(view)?.next().is_some()));
     if in_use(&files.log).map_err(failed)? || in_use(&files.catalog).map_err(failed)? {
         return Err(Error::InUse(path.to_owned()));
@@ -73,7 +109,7 @@ pub fn restore(backup: &Path, path: &Path) -> Result<u64, Error> {
             let (key, value) = row?;
             rows.replace(&key, Some(&value))?;
         }
-        HEAD.require(rows, &())?;
+        dir.set_format(HEAD.require(rows, &())?.level())?;
         APPLIED.remove(&mut Undoable::new(rows), &())?;
         let action = Some(Action::Restore(rand::random()));
         catalog::apply(rows, &Command { time_us: now_us(), era: 0, action })?;

@@ -3,31 +3,58 @@
 //! Entries are applied without a sync, since the log has them. The catalog on disk is its own
 //! snapshot: building one only syncs it, and sending one reads its rows as they are asked for.
 
+use std::sync::Arc;
+
+use binom_proto::datadir::DataDir;
+use binom_proto::level::{self, Level};
 use binom_proto::world::blocking;
 use openraft::storage::RaftStateMachine;
 use openraft::{
     BasicNode, EntryPayload, RaftSnapshotBuilder, Snapshot, SnapshotMeta, StorageIOError,
     StoredMembership,
 };
+use tokio::time::Instant;
 
-use super::disk::{Disk, Sync};
+use super::disk::{Disk, Sync, Writable};
 use super::{Entry, Install, Installing, LogId, ReplicaId, Stored, Types};
-use crate::catalog::rows::{Row, RowsMut, Undoable};
-use crate::catalog::tables::APPLIED;
+use crate::catalog::rows::{Row, Rows, RowsMut, Undoable};
+use crate::catalog::tables::{APPLIED, HEAD};
 use crate::catalog::{self, Effect, Result};
+use crate::orders::Journal;
+use crate::records::Head;
 
 /// All the rows of a catalog, in order.
-pub struct SnapshotRows(pub Box<dyn Iterator<Item = Result<Row>> + Send>);
+pub struct SnapshotRows {
+    pub rows: Box<dyn Iterator<Item = Result<Row>> + Send>,
+    /// The format to send them in.
+    pub level: Level,
+}
+
+impl SnapshotRows {
+    /// Rows that are only to be installed.
+    pub fn received(rows: impl Iterator<Item = Result<Row>> + Send + 'static) -> Self {
+        Self { rows: Box::new(rows), level: level::NEWEST }
+    }
+}
 
 #[derive(Clone)]
-pub struct Machine(pub Disk, pub Installing);
+pub struct Machine {
+    pub disk: Disk,
+    pub installing: Installing,
+    pub journal: Arc<Journal>,
+    pub dir: Arc<DataDir>,
+}
+
+pub fn head(rows: &dyn Rows) -> Result<Head> {
+    Ok(HEAD.get(rows, &())?.unwrap_or_default())
+}
 
 impl Machine {
     async fn run<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Disk) -> Result<T> + Send + 'static,
     ) -> Stored<T> {
-        let disk = self.0.clone();
+        let disk = self.disk.clone();
         let done = blocking(move || work(&disk)).await;
         done.map_err(|fault| StorageIOError::write_state_machine(&fault).into())
     }
@@ -36,7 +63,8 @@ impl Machine {
 fn snapshot(disk: &Disk) -> Result<Snapshot<Types>> {
     disk.read(|view| {
         let meta = APPLIED.get(view, &())?.unwrap_or_default().meta();
-        Ok(Snapshot { meta, snapshot: Box::new(SnapshotRows(Box::new(disk.all(view)?))) })
+        let rows = SnapshotRows { rows: Box::new(disk.all(view)?), level: head(view)?.level() };
+        Ok(Snapshot { meta, snapshot: Box::new(rows) })
     })
 }
 
@@ -90,7 +118,19 @@ impl RaftStateMachine<Types> for Machine {
         I: IntoIterator<Item = Entry> + Send,
     {
         let entries = entries.into_iter().collect();
-        self.run(|disk| disk.write(Sync::Later, |rows| apply(rows, entries))).await
+        let (journal, dir) = (self.journal.clone(), self.dir.clone());
+        let work = move |rows: &mut Writable| {
+            let (before, mut effects) = (head(rows)?.level(), apply(rows, entries)?);
+            let (level, now) = (head(rows)?.level(), Instant::now());
+            if level != before {
+                dir.set_format(level)?;
+            }
+            for effect in effects.iter_mut().flatten() {
+                journal.record(effect.revision, std::mem::take(&mut effect.litter), now);
+            }
+            Ok(effects)
+        };
+        self.run(|disk| disk.write(Sync::Later, work)).await
     }
 
     async fn get_snapshot_builder(&mut self) -> Self {
@@ -98,7 +138,7 @@ impl RaftStateMachine<Types> for Machine {
     }
 
     async fn begin_receiving_snapshot(&mut self) -> Stored<Box<SnapshotRows>> {
-        Ok(Box::new(SnapshotRows(Box::new(std::iter::empty()))))
+        Ok(Box::new(SnapshotRows::received(std::iter::empty())))
     }
 
     async fn install_snapshot(
@@ -106,19 +146,26 @@ impl RaftStateMachine<Types> for Machine {
         _: &SnapshotMeta<ReplicaId, BasicNode>,
         snapshot: Box<SnapshotRows>,
     ) -> Stored<()> {
+        let (journal, dir) = (self.journal.clone(), self.dir.clone());
         let installed = self
-            .run(|disk| {
+            .run(move |disk| {
                 disk.write(Sync::Checkpoint, |rows| {
                     rows.clear(&[], &[u8::MAX])?;
-                    for row in snapshot.0 {
+                    for row in snapshot.rows {
                         let (key, value) = row?;
                         rows.replace(&key, Some(&value))?;
                     }
-                    Ok(())
+                    let head = head(rows)?;
+                    journal.restart(head.revision);
+                    Ok(dir.set_format(head.level())?)
                 })
             })
             .await;
-        self.1.send_replace(if installed.is_ok() { Install::Idle } else { Install::Failed });
+        self.installing.send_replace(if installed.is_ok() {
+            Install::Idle
+        } else {
+            Install::Failed
+        });
         installed
     }
 

@@ -3,11 +3,15 @@
 pub mod archive;
 mod confirm;
 mod disk;
+mod election;
 pub mod files;
+mod joining;
 mod log;
 mod machine;
 mod network;
-pub mod peer;
+mod peer;
+mod retention;
+mod roll;
 mod term;
 #[cfg(test)]
 mod tests;
@@ -15,19 +19,22 @@ mod vet;
 mod voters;
 mod wire;
 
-use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use binom_proto::datadir::DataDir;
 use binom_proto::transport::Channels;
-use binom_proto::v1::{Identity, Reason, Refusal};
+use binom_proto::v1::{Build, Identity, Mounting, Reason, Refusal};
 use binom_proto::world::blocking;
 use openraft::{BasicNode, Raft, RaftMetrics, SnapshotPolicy};
+use parking_lot::Mutex;
+use tokio::sync::SetOnce;
+use tokio::time::Instant;
 use tonic::Status;
 
 use crate::catalog::Effect;
-use crate::catalog::tables::HEAD;
-use crate::records::Batch;
+use crate::orders::Journal;
+use crate::records::{Batch, Head};
 use crate::{Config, Error};
 use disk::Disk;
 use network::Network;
@@ -36,17 +43,11 @@ pub use term::Term;
 /// Entries between syncs of the catalog, and so the most that a restart replays.
 const CHECKPOINT_ENTRIES: u64 = 500;
 
-/// Entries that are kept after a checkpoint, so that a follower that was away for a restart can do
-/// without a snapshot.
-const ENTRIES_KEPT: u64 = 5000;
-
 /// The most entries in one call to a follower.
 const ENTRIES_PER_CALL: u64 = 32;
 
-// openraft also gives a follower just one heartbeat's time to answer, and waits one
-// election timeout before it begins to count another. So a leader is replaced in about 1.5 s.
+/// openraft also gives a follower just this long to answer.
 const HEARTBEAT_MS: u64 = 150;
-const ELECTION_MS: Range<u64> = 550..700;
 
 type ReplicaId = u64;
 type LogId = openraft::LogId<ReplicaId>;
@@ -57,7 +58,7 @@ type Stored<T> = Result<T, openraft::StorageError<ReplicaId>>;
 type Installing = tokio::sync::watch::Sender<Install>;
 
 /// Set before a vote is stored, and so before anyone has been told of it.
-type LatestVote = Arc<parking_lot::Mutex<Vote>>;
+type LatestVote = Arc<Mutex<Vote>>;
 
 /// How the installation of a snapshot is going.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -78,13 +79,29 @@ pub struct Replica {
     id: ReplicaId,
     raft: Raft<Types>,
     network: Network,
+    log: log::Log,
     catalog: Disk,
     /// It started with a catalog. Without a log as well, that has come from a backup.
     restored: bool,
     installing: Installing,
     vote: LatestVote,
     changing_voters: tokio::sync::Mutex<()>,
-    dir: DataDir,
+    dir: Arc<DataDir>,
+    /// Where the others reach it.
+    address: String,
+    pub mounting: Option<Mounting>,
+    /// The operator says that its directory replaces a lost one.
+    replaces: bool,
+    pub journal: Arc<Journal>,
+    /// When it last heard from a leader, or else when it started.
+    heard: Mutex<Instant>,
+    /// Some cluster has called for another coordinator at its address.
+    had_predecessor: AtomicBool,
+    /// The address of a leader that has done so, until that has been asked.
+    summons: Mutex<Option<String>>,
+    /// Why it must not go on in its directory.
+    misplaced: SetOnce<Refusal>,
+    roll: Mutex<roll::Roll>,
 }
 
 fn unavailable(error: impl std::fmt::Display) -> Status {
@@ -92,34 +109,48 @@ fn unavailable(error: impl std::fmt::Display) -> Status {
 }
 
 impl Replica {
-    pub async fn open(config: &Config) -> Result<Self, Error> {
+    pub async fn open(config: &Config, dir: Arc<DataDir>, address: &str) -> Result<Self, Error> {
         let failed = |error: &dyn std::fmt::Display| Error::Raft(error.to_string());
-        let path = config.dir.clone();
-        let files::Files { dir, id, log, catalog } = blocking(move || files::open(&path)).await?;
-        let reading = catalog.clone();
-        let restored = blocking(move || reading.read(|view| HEAD.has_any(view, &())))
-            .await
-            .map_err(|e| failed(&e))?;
-        // openraft draws its timeout once too, but from a source that a simulation cannot seed.
-        let election_ms = rand::random_range(ELECTION_MS);
+        let opening = dir.clone();
+        let opened = blocking(move || {
+            let files = files::open(&opening)?;
+            let head = files.catalog.read(|view| machine::head(view));
+            let head = head.map_err(|cause| Error::Open {
+                file: opening.path().join(files::CATALOG_FILE),
+                cause,
+            })?;
+            Ok::<_, Error>((files, head, Mounting::of(opening.path())))
+        });
+        let (files::Files { id, log, catalog }, head, mounting) = opened.await?;
+        let journal = Arc::new(Journal::default());
+        journal.restart(head.revision);
+        let lease_ms = election::LEASE.as_millis() as u64;
         let tuning = openraft::Config {
             heartbeat_interval: HEARTBEAT_MS,
-            election_timeout_min: election_ms,
-            election_timeout_max: election_ms + 1,
+            // With its own elections off, these only give the lease and the deadline for a vote.
+            enable_elect: false,
+            election_timeout_min: lease_ms - 1,
+            election_timeout_max: lease_ms,
             max_payload_entries: ENTRIES_PER_CALL,
             snapshot_policy: SnapshotPolicy::LogsSinceLast(CHECKPOINT_ENTRIES),
-            max_in_snapshot_log_to_keep: ENTRIES_KEPT,
+            max_in_snapshot_log_to_keep: u64::MAX,
             ..openraft::Config::default()
         };
         let tuning = Arc::new(tuning.validate().map_err(|e| failed(&e))?);
         let (installing, vote) = (Installing::default(), LatestVote::default());
         let network = Network::new(Channels::new(config.credentials.clone()), &config.peers);
+        let log = log::Log(log, installing.clone(), vote.clone());
         let raft = Raft::new(
             id,
             tuning,
             network.clone(),
-            log::Log(log, installing.clone(), vote.clone()),
-            machine::Machine(catalog.clone(), installing.clone()),
+            log.clone(),
+            machine::Machine {
+                disk: catalog.clone(),
+                installing: installing.clone(),
+                journal: journal.clone(),
+                dir: dir.clone(),
+            },
         );
         let raft = raft.await.map_err(|e| failed(&e))?;
         // Until Raft has published its state, a founded coordinator would say that it is blank.
@@ -135,13 +166,36 @@ impl Replica {
             id,
             raft,
             network,
+            log,
             catalog,
-            restored,
+            restored: head.era.is_some(),
             installing,
             vote,
             changing_voters: Default::default(),
             dir,
+            address: address.to_owned(),
+            mounting,
+            replaces: config.replace,
+            journal,
+            heard: Mutex::new(Instant::now()),
+            had_predecessor: AtomicBool::new(false),
+            summons: Mutex::default(),
+            misplaced: SetOnce::new(),
+            roll: Mutex::default(),
         })
+    }
+
+    /// The head of its own copy, which may be behind the leader's.
+    async fn head(&self) -> Result<Head, Status> {
+        let catalog = self.catalog.clone();
+        Ok(blocking(move || catalog.read(|view| machine::head(view))).await?)
+    }
+
+    /// Makes the next start set its files aside, and says where to.
+    pub async fn retire(&self) -> Result<std::path::PathBuf, Error> {
+        let (dir, id) = (self.dir.clone(), self.id);
+        blocking(move || files::retire(&dir, id)).await?;
+        Ok(files::aside(&self.dir, id))
     }
 
     fn metrics(&self) -> RaftMetrics<ReplicaId, BasicNode> {
@@ -149,7 +203,14 @@ impl Replica {
     }
 
     pub fn identity(&self, leads: bool) -> Identity {
-        Identity { id: self.id, founded: self.is_founded() || self.restored, leads }
+        let (build, mounting) = (Some(Build::own()), self.mounting.clone());
+        Identity {
+            id: self.id,
+            founded: self.is_founded() || self.restored,
+            leads,
+            build,
+            mounting,
+        }
     }
 
     /// Whether it knows of a leader other than itself.
@@ -169,7 +230,8 @@ impl Replica {
             .into()
     }
 
-    /// Completes if the catalog's file fails, or if Raft stops, as it does when the log's fails.
+    /// Completes if the catalog's file fails, or if Raft stops, as it does when the log's fails, or
+    /// if the directory turns out to be the wrong one.
     pub async fn failed(&self) -> Error {
         let stopped = async {
             let _ = self.raft.metrics().wait_for(|metrics| metrics.running_state.is_err()).await;
@@ -178,11 +240,12 @@ impl Replica {
                 .err()
                 .map_or_else(|| "it stopped".to_owned(), |cause| cause.to_string())
         };
-        Error::Raft(tokio::select! {
+        tokio::select! {
             biased;
-            cause = self.catalog.failed() => cause,
-            cause = stopped => cause,
-        })
+            cause = self.catalog.failed() => Error::Raft(cause),
+            cause = stopped => Error::Raft(cause),
+            refusal = self.misplaced.wait() => Error::Misplaced(refusal.message.clone()),
+        }
     }
 
     /// Stops Raft and syncs the catalog, so that the next start has nothing to replay.

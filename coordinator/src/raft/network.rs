@@ -1,7 +1,7 @@
 //! Raft's calls to the other coordinators.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use binom_proto::transport::{Authorized, Channels, cause, within};
@@ -32,6 +32,8 @@ const RETRY_AFTER: Duration = Duration::from_millis(200);
 /// After this long without an answer, a connection is given up for a new one.
 const SILENCE: Duration = Duration::from_secs(2);
 
+const PRE_VOTE_DEADLINE: Duration = Duration::from_millis(700);
+
 const CALL_BYTES: usize = 256 << 10;
 
 /// For a whole snapshot, which is as large as the catalog.
@@ -46,6 +48,8 @@ struct Contact {
     turn: usize,
     /// When the first call began that has had no answer there. Idle time is not silence.
     since: Option<Instant>,
+    /// The index of the last snapshot that it was sent, and what lives while that is on its way.
+    snapshot: Option<(u64, Weak<()>)>,
 }
 
 impl Contact {
@@ -81,12 +85,38 @@ impl Network {
         asked.await.ok().map(Into::into)
     }
 
+    /// Whether another coordinator would vote for one whose log ends here. One of the first release
+    /// cannot be asked, and is taken to agree: the vote itself then decides, as it does among those.
+    pub async fn would_vote(&self, to: ReplicaId, address: &str, last: Option<LogId>) -> bool {
+        let route = Route { network: self.clone(), to, recorded: address.to_owned() };
+        let asked = route.call(PRE_VOTE_DEADLINE, |mut peer| async move {
+            match peer
+                .pre_vote(records::VoteRequest { to, vote: None, last: last.map(Into::into) })
+                .await
+            {
+                Err(status) if status.code() == tonic::Code::Unimplemented => {
+                    Ok(tonic::Response::new(true))
+                }
+                answer => answer.map(|reply| reply.map(|reply| reply.granted)),
+            }
+        });
+        asked.await.unwrap_or(false)
+    }
+
+    pub fn has_heard_within(&self, id: ReplicaId, time: Duration) -> bool {
+        let heard = self.contacts.lock().get(&id).and_then(|contact| contact.heard);
+        heard.is_some_and(|at| at.elapsed() < time)
+    }
+
     pub fn has_heard_from(&self, id: ReplicaId) -> bool {
-        self.contacts
-            .lock()
-            .get(&id)
-            .and_then(|contact| contact.heard)
-            .is_some_and(|at| at.elapsed() < SILENCE)
+        self.has_heard_within(id, SILENCE)
+    }
+
+    /// The index of the last snapshot for a coordinator, and whether that is still on its way.
+    pub fn snapshot_for(&self, id: ReplicaId) -> Option<(u64, bool)> {
+        let contacts = self.contacts.lock();
+        let (index, sending) = contacts.get(&id)?.snapshot.as_ref()?;
+        Some((*index, sending.strong_count() > 0))
     }
 }
 
@@ -203,7 +233,7 @@ fn install(
     };
     let (pieces, queue) = futures::channel::mpsc::channel(1);
     let feed = stream::iter([first])
-        .chain(archive::write(rows.0).filter_map(piece))
+        .chain(archive::write(rows.level, rows.rows).filter_map(piece))
         .map(Ok)
         .forward(pieces);
     let feed = AbortOnDropHandle::new(tokio::spawn(feed));
@@ -276,7 +306,9 @@ impl RaftNetwork<Types> for Link {
         cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
         _: RPCOption,
     ) -> Result<SnapshotResponse<ReplicaId>, StreamingError<Types, Fatal<ReplicaId>>> {
-        let applied = Some((&snapshot.meta).into());
+        let (applied, sending) = (Some((&snapshot.meta).into()), Arc::new(()));
+        let sent = snapshot.meta.last_log_id.map(|last| (last.index, Arc::downgrade(&sending)));
+        self.route.with_contact(|contact| contact.snapshot = sent);
         let first = SnapshotPiece {
             to: self.route.to,
             vote: Some(vote.into()),

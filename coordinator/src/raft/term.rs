@@ -6,6 +6,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use binom_proto::level::Level;
 use binom_proto::limits::{MAX_MESSAGE_BYTES, MAX_MESSAGE_TOKENS};
 use binom_proto::transport::decode;
 use binom_proto::v1::{Reason, Refusal};
@@ -18,7 +19,7 @@ use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 use tonic::Status;
 
-use super::{Replica, ReplicaId};
+use super::{Replica, ReplicaId, machine};
 use crate::catalog::rows::{Row, Rows};
 use crate::catalog::{self, Effect};
 use crate::records::command::Action;
@@ -45,7 +46,8 @@ const REASSURE_EVERY: Duration = Duration::from_millis(400);
 /// A leader that has not heard from a majority for this long no longer says that it leads.
 const IN_TOUCH_MS: u64 = 1000;
 
-type Proposal = (Command, oneshot::Sender<Effect>);
+/// Commands that go into one entry, and who waits for their effects.
+type Proposal = (Vec<Command>, oneshot::Sender<Vec<Effect>>);
 
 pub struct Term {
     pub replica: Arc<Replica>,
@@ -60,13 +62,19 @@ fn leads(metrics: &RaftMetrics<ReplicaId, openraft::BasicNode>) -> bool {
     metrics.state.is_leader() && metrics.current_leader == Some(metrics.id)
 }
 
+pub(super) fn leads_in_touch(metrics: &RaftMetrics<ReplicaId, openraft::BasicNode>) -> bool {
+    leads(metrics)
+        && (metrics.membership_config.voter_ids().count() == 1
+            || metrics.millis_since_quorum_ack.is_some_and(|since| since < IN_TOUCH_MS))
+}
+
 fn busy<T>(_: T) -> Refusal {
     Refusal::new(Reason::Busy, "the coordinator is too busy")
 }
 
 impl Term {
     /// Waits until this coordinator leads, and has applied all that was ever committed.
-    pub async fn begin(replica: &Arc<Replica>) -> Self {
+    pub async fn begin(replica: &Arc<Replica>, founding_level: Level) -> Self {
         loop {
             let elected = replica
                 .raft
@@ -77,10 +85,16 @@ impl Term {
                 .ok();
             let Some(number) = elected else { return std::future::pending().await };
             let era = rand::random_range(1..=u64::MAX);
+            // An older coordinator would drop the level, so only what may be a first era has one.
+            let level = if replica.head().await.is_ok_and(|head| head.era.is_none()) {
+                founding_level
+            } else {
+                0
+            };
             let begin = Command {
                 time_us: now_us(),
                 era: 0,
-                action: Some(Action::BeginEra(BeginEra { nonce: era })),
+                action: Some(Action::BeginEra(BeginEra { nonce: era, level })),
             };
             // openraft never answers a write that a snapshot has overtaken.
             let mut metrics = replica.raft.metrics();
@@ -131,27 +145,30 @@ impl Term {
 
     /// A leader that has been cut off does not know that it was replaced, but it does know this.
     pub fn is_in_touch(&self) -> bool {
-        let metrics = self.replica.metrics();
-        metrics.membership_config.voter_ids().count() == 1
-            || metrics.millis_since_quorum_ack.is_some_and(|since| since < IN_TOUCH_MS)
+        leads_in_touch(&self.replica.metrics())
     }
 
-    /// Returns once the command is synced on a majority and applied. A refusal is an error.
-    pub async fn propose(&self, action: Action) -> Result<Effect, Status> {
-        let (done, answer) = oneshot::channel();
-        let command = Command { time_us: now_us(), era: self.era, action: Some(action) };
-        let length = command.encoded_len();
+    /// Returns the last effect, once the commands are synced on a majority and applied. They share
+    /// an entry, so nothing comes between them. The refusal of any is an error.
+    pub async fn propose(&self, actions: Vec<Action>) -> Result<Effect, Status> {
+        let ((done, answer), time_us) = (oneshot::channel(), now_us());
+        let command = |action| Command { time_us, era: self.era, action: Some(action) };
+        let batch = Batch { commands: actions.into_iter().map(command).collect() };
+        let length = batch.encoded_len();
         if length > COMMAND_BYTES
             || (length > COMMAND_TOKENS
-                && decode::<Command>(command.encode_to_vec().into(), COMMAND_TOKENS).is_err())
+                && decode::<Batch>(batch.encode_to_vec().into(), COMMAND_TOKENS).is_err())
         {
             return Err(Refusal::invalid("the change is too large").into());
         }
-        self.proposals.try_send((command, done)).map_err(busy)?;
-        let Ok(Ok(mut effect)) = timeout(COMMIT_DEADLINE, answer).await else {
+        self.proposals.try_send((batch.commands, done)).map_err(busy)?;
+        let Ok(Ok(mut effects)) = timeout(COMMIT_DEADLINE, answer).await else {
             return Err(self.replica.not_leader());
         };
-        effect.outcome.refusal.take().map_or(Ok(effect), |refusal| Err(refusal.into()))
+        match effects.iter_mut().find_map(|effect| effect.outcome.refusal.take()) {
+            Some(refusal) => Err(refusal.into()),
+            None => Ok(effects.pop().unwrap_or_default()),
+        }
     }
 
     async fn confirm(&self) -> Result<(), Status> {
@@ -170,13 +187,16 @@ impl Term {
         Ok(blocking(move || catalog.read(|view| question(view))).await?)
     }
 
-    /// Every row of such a state. Later commands neither show in them nor wait for them.
+    /// The level and every row of such a state. Later commands neither show in them nor wait for them.
     pub async fn rows(
         &self,
-    ) -> Result<impl Iterator<Item = catalog::Result<Row>> + Send + use<>, Status> {
+    ) -> Result<(Level, impl Iterator<Item = catalog::Result<Row>> + Send + use<>), Status> {
         self.confirm().await?;
         let catalog = self.replica.catalog.clone();
-        Ok(blocking(move || catalog.read(|view| catalog.all(view))).await?)
+        Ok(blocking(move || {
+            catalog.read(|view| Ok((machine::head(view)?.level(), catalog.all(view)?)))
+        })
+        .await?)
     }
 }
 
@@ -185,10 +205,10 @@ async fn append_in_batches(replica: Arc<Replica>, mut queue: mpsc::Receiver<Prop
     while let Some(first) = queue.recv().await {
         let (mut commands, mut waiters, mut bytes) = (Vec::new(), Vec::new(), 0);
         let waiting = [first].into_iter().chain(std::iter::from_fn(|| queue.try_recv().ok()));
-        for (command, done) in waiting.filter(|(_, done)| !done.is_closed()) {
-            bytes += command.encoded_len();
-            commands.push(command);
-            waiters.push(done);
+        for (more, done) in waiting.filter(|(_, done)| !done.is_closed()) {
+            bytes += more.iter().map(Message::encoded_len).sum::<usize>();
+            waiters.push((done, more.len()));
+            commands.extend(more);
             if commands.len() >= BATCH_COMMANDS || bytes >= BATCH_BYTES {
                 break;
             }
@@ -196,8 +216,9 @@ async fn append_in_batches(replica: Arc<Replica>, mut queue: mpsc::Receiver<Prop
         if !commands.is_empty()
             && let Ok(written) = replica.raft.client_write(Batch { commands }).await
         {
-            for (done, effect) in waiters.into_iter().zip(written.data) {
-                let _ = done.send(effect);
+            let mut effects = written.data.into_iter();
+            for (done, count) in waiters {
+                let _ = done.send(effects.by_ref().take(count).collect());
             }
         }
     }

@@ -14,11 +14,17 @@ struct OnDisk;
 impl StoreBuilder<Types, Log, Machine, TempDir> for OnDisk {
     async fn build(&self) -> Stored<(TempDir, Log, Machine)> {
         let temp = tempfile::tempdir().unwrap();
-        let Files { log, catalog, .. } = files::open(temp.path()).unwrap();
+        let dir = Arc::new(files::lock(temp.path()).unwrap());
+        let Files { log, catalog, .. } = files::open(&dir).unwrap();
         Ok((
             temp,
             Log(log, Installing::default(), LatestVote::default()),
-            Machine(catalog, Installing::default()),
+            Machine {
+                disk: catalog,
+                installing: Installing::default(),
+                journal: Arc::default(),
+                dir,
+            },
         ))
     }
 }
@@ -32,9 +38,10 @@ fn the_storage_passes_openrafts_own_suite() {
 fn a_directory_that_has_lost_a_file_is_not_started_afresh() {
     for name in [LOG_FILE, CATALOG_FILE] {
         let temp = tempfile::tempdir().unwrap();
-        drop(files::open(temp.path()).unwrap());
+        let dir = files::lock(temp.path()).unwrap();
+        drop(files::open(&dir).unwrap());
         std::fs::remove_file(temp.path().join(name)).unwrap();
-        let error = files::open(temp.path()).err().unwrap().to_string();
+        let error = files::open(&dir).err().unwrap().to_string();
         assert!(error.contains(name), "{error}");
     }
 }

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use binom_proto::GroupId;
 use binom_proto::limits::MAX_PAGE;
 use binom_proto::v1::{
-    ChunkRange, ClusterStatus, DrainRequest, Event, ForgetRequest, Identity, Nothing, ObjectName,
-    Piece, Reason, Refusal, RepairLimit, admin_server,
+    ClusterStatus, DrainRequest, Event, ForgetRequest, Identity, Nothing, ObjectName, Piece,
+    Reason, Refusal, RepairLimit, admin_server,
 };
 use binom_proto::world::blocking;
 use futures::stream::{self, BoxStream};
@@ -16,7 +16,7 @@ use tokio::sync::broadcast::error::RecvError;
 use tokio::time::Instant;
 use tonic::{Request, Response, Status};
 
-use super::{Answer, Service, done};
+use super::{Answer, Service, done, upgrade};
 use crate::catalog::rows::Rows;
 use crate::catalog::tables::{BY_GROUP, DISPUTED, GROUPS, Position, STRIPES};
 use crate::catalog::{self, groups, objects};
@@ -38,7 +38,7 @@ fn named<'a>(cluster: &'a Cluster, name: &str) -> Result<&'a Node, Refusal> {
 }
 
 fn has_unreadable(cluster: &Cluster, group: &Group) -> bool {
-    group.classes.iter().any(|class| cluster.class_safety(group, class).is_none())
+    cluster.unreadable(group).next().is_some()
 }
 
 /// The owners of the unreadable stripes in one page of a group, and where the next page begins.
@@ -51,9 +51,7 @@ fn unreadable_page(
     let group = GROUPS.require(rows, &group)?;
     let mut names = Vec::new();
     for (id, stripe) in &page {
-        let geometry = stripe.geometry()?;
-        let holders = group.holders(geometry.code, geometry.form, &stripe.exceptions);
-        if stripe.disputed || cluster.safety(geometry.code, geometry.form, &holders).is_none() {
+        if stripe.disputed || cluster.stripe_safety(&group, stripe).is_none() {
             names.extend(
                 objects::owners(rows, id.blob_id())?.into_iter().map(|o| (o.bucket, o.key)),
             );
@@ -99,7 +97,8 @@ impl admin_server::Admin for Service {
     }
 
     async fn backup(&self, _: Request<Nothing>) -> Answer<Self::BackupStream> {
-        let pieces = archive::write(self.leader().await?.term.rows().await?);
+        let (level, rows) = self.leader().await?.term.rows().await?;
+        let pieces = archive::write(level, rows);
         Ok(Response::new(pieces.map_ok(|bytes| Piece { bytes }).map_err(Status::from).boxed()))
     }
 
@@ -120,7 +119,11 @@ impl admin_server::Admin for Service {
             return Err(Refusal::new(Reason::Unsafe, message).into());
         }
         leader.propose(Action::Release(Nothing {})).await?;
-        leader.roster.lock().suggest_sweep_to_all(ChunkRange::all());
+        done()
+    }
+
+    async fn finish_upgrade(&self, _: Request<Nothing>) -> Answer<Nothing> {
+        upgrade::finish(&*self.leader().await?).await?;
         done()
     }
 

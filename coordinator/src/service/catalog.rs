@@ -28,20 +28,20 @@ async fn submit(leader: &Arc<Coordinator>, mut change: Change) -> Result<Outcome
 #[tonic::async_trait]
 impl catalog_server::Catalog for Service {
     async fn open_session(&self, _: Request<Nothing>) -> Answer<Session> {
-        let leader = self.leader().await?;
+        let leader = self.leader_with_data().await?;
         let id = leader.propose(Action::OpenSession(Nothing {})).await?.revision;
         Ok(Response::new(Session { id, lease_ms: leader.config.lease.as_millis() as u64 }))
     }
 
     async fn renew(&self, request: Request<RenewRequest>) -> Answer<Nothing> {
-        let leader = self.leader().await?;
+        let leader = self.leader_with_data().await?;
         let RenewRequest { sessions, versions } = request.into_inner();
         leader.leases.lock().renew(&sessions, &versions);
         done()
     }
 
     async fn submit_many(&self, request: Request<Changes>) -> Answer<Outcomes> {
-        let (leader, Changes { changes }) = (self.leader().await?, request.into_inner());
+        let (leader, Changes { changes }) = (self.leader_with_data().await?, request.into_inner());
         check_count(changes.len(), MAX_BATCH)?;
         // What invites a retry is the whole call's answer. The rest then take effect only once.
         let outcome = |answer: Result<Outcome, Status>| {
@@ -58,12 +58,12 @@ impl catalog_server::Catalog for Service {
     }
 
     async fn place(&self, request: Request<PlaceRequest>) -> Answer<PlaceReply> {
-        let leader = self.leader().await?;
+        let leader = self.leader_with_data().await?;
         Ok(Response::new(writes::place(&leader, request.into_inner()).await?))
     }
 
     async fn lookup_many(&self, request: Request<Lookups>) -> Answer<LookupResults> {
-        let (leader, Lookups { lookups }) = (self.leader().await?, request.into_inner());
+        let (leader, Lookups { lookups }) = (self.leader_with_data().await?, request.into_inner());
         check_count(lookups.len(), MAX_BATCH)?;
         let coordinator = leader.clone();
         coordinator.settled().await;
@@ -80,7 +80,7 @@ impl catalog_server::Catalog for Service {
     }
 
     async fn locate(&self, request: Request<LocateRequest>) -> Answer<Map> {
-        let leader = self.leader().await?;
+        let leader = self.leader_with_data().await?;
         let LocateRequest { version, start, length, inspect } = request.into_inner();
         let coordinator = leader.clone();
         coordinator.settled().await;
@@ -93,19 +93,19 @@ impl catalog_server::Catalog for Service {
     }
 
     async fn list(&self, request: Request<ListRequest>) -> Answer<ListReply> {
-        let leader = self.leader().await?;
+        let leader = self.leader_with_data().await?;
         let request = request.into_inner();
         Ok(Response::new(leader.term.read(move |rows| listing::entries(rows, &request)).await?))
     }
 
     async fn list_parts(&self, request: Request<ListPartsRequest>) -> Answer<ListPartsReply> {
-        let leader = self.leader().await?;
+        let leader = self.leader_with_data().await?;
         let request = request.into_inner();
         Ok(Response::new(leader.term.read(move |rows| listing::parts(rows, &request)).await?))
     }
 
     async fn list_buckets(&self, request: Request<NamesRequest>) -> Answer<ListBucketsReply> {
-        let leader = self.leader().await?;
+        let leader = self.leader_with_data().await?;
         let request = request.into_inner();
         let buckets = leader.term.read(move |rows| listing::names(rows, &BUCKETS, &request));
         Ok(Response::new(ListBucketsReply { buckets: buckets.await? }))
@@ -115,7 +115,7 @@ impl catalog_server::Catalog for Service {
         &self,
         request: Request<NamesRequest>,
     ) -> Answer<ListAccessKeysReply> {
-        let leader = self.leader().await?;
+        let leader = self.leader_with_data().await?;
         let request = request.into_inner();
         let keys = leader.term.read(move |rows| listing::names(rows, &ACCESS_KEYS, &request));
         Ok(Response::new(ListAccessKeysReply { keys: keys.await? }))

@@ -2,26 +2,30 @@
 //! answers them; the others say where it is.
 
 mod admin;
-mod adoption;
+mod admission;
 mod catalog;
+mod collection;
 mod mapping;
 mod membership;
+mod peer;
+mod upgrade;
 mod writes;
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use binom_proto::limits::MAX_MESSAGE_BYTES;
-use binom_proto::v1::Nothing;
 use binom_proto::v1::admin_server::AdminServer;
 use binom_proto::v1::catalog_server::CatalogServer;
 use binom_proto::v1::membership_server::MembershipServer;
+use binom_proto::v1::{Nothing, Reason, Refusal};
 use tokio::sync::watch;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 use tonic::service::Routes;
 use tonic::{Response, Status};
 
-use crate::raft::{Replica, peer};
+use crate::raft::Replica;
 use crate::records::peer_server::PeerServer;
 use crate::state::Coordinator;
 
@@ -45,7 +49,7 @@ impl Service {
     }
 
     pub fn routes(&self) -> Routes {
-        let peer = PeerServer::new(peer::Service(self.replica.clone()));
+        let peer = PeerServer::new(self.clone());
         Routes::new(CatalogServer::new(self.clone()).max_decoding_message_size(MAX_CHANGE_BYTES))
             .add_service(AdminServer::new(self.clone()))
             .add_service(MembershipServer::new(self.clone()))
@@ -58,6 +62,19 @@ impl Service {
             let _ = timeout(ELECTION_WAIT, self.leader.subscribe().wait_for(Option::is_some)).await;
         }
         current.or_else(|| self.leader.borrow().clone()).ok_or_else(|| self.replica.not_leader())
+    }
+
+    /// The same for a client. A leader that has no nodes, and is turning away those of another
+    /// cluster, would tell it that its buckets do not exist. It is sent on to other coordinators.
+    async fn leader_with_data(&self) -> Result<Arc<Coordinator>, Status> {
+        let leader = self.leader().await?;
+        if leader.mistaken.load(Relaxed)
+            && !leader.roster.lock().refusals(Instant::now()).is_empty()
+        {
+            let message = "the coordinator was started on an empty directory, and the nodes belong to another catalog";
+            return Err(Refusal::new(Reason::NotLeader, message).into());
+        }
+        Ok(leader)
     }
 }
 

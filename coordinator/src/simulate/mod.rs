@@ -63,7 +63,8 @@ impl Simulation {
             numbers: 0,
             written: BTreeMap::new(),
         };
-        simulation.apply(Action::BeginEra(BeginEra { nonce: 1 }));
+        simulation
+            .apply(Action::BeginEra(BeginEra { nonce: 1, level: binom_proto::level::NEWEST }));
         simulation.session = simulation.apply(Action::OpenSession(Nothing {})).revision;
         let create = CreateBucket { name: BUCKET.into(), code: simulation.code.id() };
         simulation.change(Operation::CreateBucket(create)).unwrap();
@@ -133,6 +134,10 @@ impl Simulation {
             groups_failing: 0,
             refusals: Vec::new(),
             coordinators: Vec::new(),
+            builds: BTreeMap::new(),
+            replaced: Vec::new(),
+            scrubs_failing: Default::default(),
+            failing: Vec::new(),
         };
         health::status(&self.cluster(), context)
     }
@@ -261,7 +266,7 @@ impl Simulation {
                     page.record(group, task, &result);
                 }
             }
-            let (progress, next) = page.close(group, &mut load);
+            let (progress, next) = page.close(cluster, group, &mut load);
             progress.map(|progress| self.apply(Action::Progress(progress)));
             match next {
                 Next::From(position) => from = position,
@@ -303,11 +308,16 @@ impl Simulation {
 
     /// Has every node that is up collect its garbage.
     pub fn sweep(&mut self) {
-        for (&node, machine) in self.machines.iter_mut().filter(|(_, m)| m.life == Life::Up) {
-            for id in
-                garbage::judge(&self.rows, node, machine.chunks.keys().copied().collect()).unwrap()
-            {
-                machine.chunks.remove(&id);
+        let up = self.machines.iter().filter(|(_, machine)| machine.life == Life::Up);
+        for node in Vec::from_iter(up.map(|(&node, _)| node)) {
+            let ids = self.machines[&node].chunks.keys().copied().collect();
+            let mut verdict = garbage::judge(&self.rows, node, ids).unwrap();
+            verdict.spares.retain(|spare| {
+                let holder = self.machines.get(&spare.holder);
+                holder.is_some_and(|m| m.life == Life::Up && m.chunks.contains_key(&spare.id))
+            });
+            for id in verdict.dead.into_iter().chain(verdict.spares.iter().map(|spare| spare.id)) {
+                self.machines.get_mut(&node).unwrap().chunks.remove(&id);
             }
         }
     }

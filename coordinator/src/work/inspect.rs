@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use binom_proto::limits::MAX_PAGE;
-use binom_proto::transport::within;
+use binom_proto::transport::{cause, within};
 use binom_proto::v1::{ChunkId, Condition, Finding, ProbeRequest, StripeId};
 use binom_proto::{NO_NODE, NodeId};
 use futures::future::try_join_all;
@@ -13,7 +13,7 @@ use tonic::Status;
 use crate::plan::verify::{self, Verdict};
 use crate::plan::{Cluster, Node};
 use crate::records::command::Action;
-use crate::records::{Group, Progress, Relocation, Stripe, Tally};
+use crate::records::{Bookmark, Group, Progress, Relocation, Stripe, Tally};
 use crate::state::Coordinator;
 
 /// A busy node lets its clients go before each chunk of a page.
@@ -22,8 +22,8 @@ const DEADLINE: Duration = Duration::from_secs(300);
 /// What to ask about.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Scope {
-    /// Every chunk, every byte, and the parity checks.
-    Everything,
+    /// Every chunk, every byte, and the parity checks. A scrub gives the bookmark to be left.
+    Everything(Option<Bookmark>),
     /// Whether one node has its chunks.
     Presence(NodeId),
     /// Every byte of one node's chunks.
@@ -52,7 +52,7 @@ fn questions(
             let hoped_for = holder == NO_NODE;
             let node = if hoped_for { group.destination()[label] } else { holder };
             let wanted = match scope {
-                Scope::Everything => true,
+                Scope::Everything(_) => true,
                 Scope::Presence(only) | Scope::Content(only) => node == only,
             };
             (wanted && cluster.is(node, Node::is_up) && !stripe.distrusts(label))
@@ -73,20 +73,26 @@ async fn ask(
         calls.entry((question.node, deep)).or_default().push(question.id);
     }
     let calls = calls.iter().flat_map(|(&to, ids)| ids.chunks(MAX_PAGE).map(move |ids| (to, ids)));
-    let answers = try_join_all(
-        calls
-            .map(|((node, deep), ids)| async move {
-                let request = ProbeRequest { node, ids: ids.to_vec(), deep };
-                let channel = coordinator.channel(cluster, node)?;
-                let findings = within(DEADLINE, channel.node().probe(request)).await?.findings;
-                match findings.len() == ids.len() {
-                    true => Ok(ids.iter().copied().zip(findings)),
-                    false => Err(Status::internal("a node's answer does not fit the question")),
-                }
-            })
-            .collect::<Vec<_>>(),
-    );
-    Ok(answers.await?.into_iter().flatten().collect())
+    let answers = calls.map(|((node, deep), ids)| probe(coordinator, cluster, node, ids, deep));
+    Ok(try_join_all(Vec::from_iter(answers)).await?.into_iter().flatten().collect())
+}
+
+/// What a node says of at most a page of chunks. A `deep` probe reads and verifies them.
+pub async fn probe(
+    coordinator: &Coordinator,
+    cluster: &Cluster,
+    node: NodeId,
+    ids: &[ChunkId],
+    deep: bool,
+) -> Result<BTreeMap<ChunkId, Finding>, Status> {
+    let request = ProbeRequest { node, ids: ids.to_vec(), deep };
+    let answer = within(DEADLINE, coordinator.channel(cluster, node)?.node().probe(request)).await;
+    let failed = |why: String| Status::unavailable(format!("{}: {why}", cluster.name(node)));
+    let findings = answer.map_err(|status| failed(cause(&status)))?.findings;
+    match findings.len() == ids.len() {
+        true => Ok(ids.iter().copied().zip(findings).collect()),
+        false => Err(failed("its answer does not fit the question".into())),
+    }
 }
 
 /// Inspects some stripes of a group, and returns the bytes that nodes read for it.
@@ -126,7 +132,7 @@ pub async fn stripes(
             coordinator.report_damage(cluster, group, *id, label, node, what);
             mark(label, node, NO_NODE, false);
         }
-        if scope != Scope::Everything {
+        if !matches!(scope, Scope::Everything(_)) {
             continue;
         }
         tally.chunks_checked += digests.len() as u64;
@@ -149,6 +155,9 @@ pub async fn stripes(
     }
     if !relocations.is_empty() || tally != Tally::default() {
         let (group, epoch, tally) = (group.id, group.epoch, Some(tally));
+        let finders = relocations.iter().map(|relocation| relocation.to);
+        let finders = Vec::from_iter(finders.filter(|&node| node != NO_NODE));
+        let scrubbing = if let Scope::Everything(bookmark) = scope { bookmark } else { None };
         let progress = Progress {
             group,
             epoch,
@@ -156,9 +165,10 @@ pub async fn stripes(
             tally,
             disputed,
             settled,
-            left_behind: Vec::new(),
+            scrubbing,
+            ..Progress::default()
         };
-        coordinator.propose(Action::Progress(progress)).await?;
+        coordinator.propose_on_word_of(cluster, finders, vec![Action::Progress(progress)]).await?;
         coordinator.changed.notify_one();
     }
     Ok(tally.bytes_checked)

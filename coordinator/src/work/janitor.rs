@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use binom_proto::limits::MAX_PAGE;
-use binom_proto::v1::{ChunkRange, UploadName};
+use binom_proto::v1::UploadName;
 use binom_proto::world::now_us;
 use tonic::Status;
 
@@ -28,13 +28,10 @@ pub async fn tick(coordinator: &Arc<Coordinator>) -> Result<(), Status> {
     let lapsed = coordinator.leases.lock().tick(revision, open);
     for sessions in lapsed.chunks(SESSIONS_PER_FENCE) {
         coordinator.propose(Action::Fence(Fence { sessions: sessions.to_vec() })).await?;
-        let mut roster = coordinator.roster.lock();
-        sessions.iter().for_each(|&id| roster.suggest_sweep_to_all(ChunkRange::session(id)));
     }
     expire_uploads(coordinator).await?;
     for _ in 0..PURGES {
         let Some(purge) = purgeable(coordinator).await? else { break };
-        let _purging = coordinator.purging.write().await;
         coordinator.propose(Action::Purge(purge)).await?;
     }
     Ok(())

@@ -3,12 +3,15 @@
 //! All of it may be cut short at any point and run again. What has been done is in the catalog,
 //! and what is left to do follows from it.
 
+pub mod adopt;
 mod heat;
-mod inspect;
+pub mod inspect;
 mod janitor;
+mod notes;
 mod restore;
 mod scheduler;
 pub mod scrub;
+pub mod search;
 mod throttle;
 
 use std::convert::Infallible;
@@ -29,6 +32,13 @@ const ROLL_CALL: Duration = Duration::from_secs(1);
 const GAUGES_EVERY: Duration = Duration::from_secs(2);
 
 pub async fn run(coordinator: &Arc<Coordinator>) -> Infallible {
+    tokio::select! {
+        never = coordinator.term.replica.call_roll() => never,
+        never = once_settled(coordinator) => never,
+    }
+}
+
+async fn once_settled(coordinator: &Arc<Coordinator>) -> Infallible {
     let all_present = async {
         loop {
             let cluster = coordinator.cluster().await;
@@ -43,29 +53,32 @@ pub async fn run(coordinator: &Arc<Coordinator>) -> Infallible {
     let tick = coordinator.config.lease / crate::leases::TICKS_PER_LEASE as u32;
     tokio::select! {
         never = scheduler::run(coordinator) => never,
-        never = repeat("janitor", tick, || janitor::tick(coordinator)) => never,
-        never = repeat("hot reads", heat::TICK, || heat::tick(coordinator)) => never,
-        never = repeat("checks", scrub::TICK, || scrub::check_nodes(coordinator)) => never,
-        never = repeat("reports", scrub::TICK, || scrub::check_suspects(coordinator)) => never,
-        never = repeat("metrics", GAUGES_EVERY, || async { coordinator.status().await.map(|status| gauges::publish(&status)) }) => never,
-        never = repeat("voters", ROLL_CALL, || coordinator.term.replica.settle_voters()) => never,
-        never = repeat("scrub", scrub::TICK, || scrub::scrub(coordinator)) => never,
+        never = search::run(coordinator) => never,
+        never = repeat(coordinator, "purging", tick, janitor::tick) => never,
+        never = repeat(coordinator, "planning hot reads", heat::TICK, heat::tick) => never,
+        never = repeat(coordinator, "checking started nodes", scrub::TICK, scrub::check_nodes) => never,
+        never = repeat(coordinator, "checking reported chunks", scrub::TICK, scrub::check_suspects) => never,
+        never = repeat(coordinator, "choosing scrubs", scrub::TICK, scrub::scrub) => never,
+        never = repeat(coordinator, "publishing metrics", GAUGES_EVERY, publish) => never,
+        never = repeat(coordinator, "changing voters", ROLL_CALL, |c| c.term.replica.settle_voters()) => never,
+        never = repeat(coordinator, "saving notes", notes::TICK, notes::save) => never,
     }
 }
 
+async fn publish(coordinator: &Arc<Coordinator>) -> Result<(), Status> {
+    coordinator.status().await.map(|status| gauges::publish(&status))
+}
+
 /// Runs a step again and again, with a pause between.
-async fn repeat<F: Future<Output = Result<(), Status>>>(
-    task: &str,
+async fn repeat<'a, F: Future<Output = Result<(), Status>>>(
+    coordinator: &'a Arc<Coordinator>,
+    work: &str,
     pause: Duration,
-    step: impl Fn() -> F,
+    step: impl Fn(&'a Arc<Coordinator>) -> F,
 ) -> Infallible {
-    let mut last_failure = None;
     loop {
-        let failure = step().await.err().map(|status| cause(&status));
-        if let Some(cause) = failure.as_ref().filter(|_| failure != last_failure) {
-            tracing::warn!(task, cause, "background work failed, and will be tried again");
-        }
-        last_failure = failure;
+        let outcome = step(coordinator).await.map_err(|status| cause(&status));
+        coordinator.troubles.note(work, &outcome);
         sleep(pause).await;
     }
 }

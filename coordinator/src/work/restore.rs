@@ -1,18 +1,17 @@
 //! One job: bringing the stripes of one group to where they belong, a page at a time.
 //!
 //! For a group that is moving that is all of them, and the job ends by switching the group over.
-//! For any other it is the strays. A job that is run again finds its earlier work on the nodes.
+//! For any other it is the strays. A move that is run again goes on from its bookmark, and where it
+//! has none, finds its earlier work on the nodes.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use binom_code::Code;
-use binom_proto::limits::MAX_PAGE;
 use binom_proto::transport::{cause, within};
-use binom_proto::v1::{ChunkRange, RebuildRequest, Task, TaskResult};
+use binom_proto::v1::{RebuildRequest, Task, TaskResult};
 use binom_proto::world::blocking;
-use binom_proto::{GroupId, NodeId};
+use binom_proto::{NO_NODE, NodeId};
 use futures::future::join_all;
 use tokio::time::Instant;
 use tonic::Status;
@@ -45,7 +44,8 @@ pub struct Job {
 impl Job {
     pub async fn run(self) -> Result<(), Status> {
         let (id, index) = (self.group.id, if self.group.is_moving() { &BY_GROUP } else { &STRAYS });
-        let (mut from, mut load) = (0, Load::default());
+        let (mut from, mut load) =
+            (restore::resume_at(&self.cluster, &self.group), Load::default());
         loop {
             let (term, limit) =
                 (&self.coordinator.term, self.group.page_stripes().min(PAGE_STRIPES));
@@ -91,9 +91,12 @@ impl Job {
                 }
             }
         }
-        let (progress, next) = page.close(&self.group, load);
+        let (progress, next) = page.close(&self.cluster, &self.group, load);
         if let Some(progress) = progress {
-            self.coordinator.propose(Action::Progress(progress)).await?;
+            let receivers = progress.relocations.iter().map(|relocation| relocation.to);
+            let receivers = Vec::from_iter(receivers.filter(|&node| node != NO_NODE));
+            let news = vec![Action::Progress(progress)];
+            self.coordinator.propose_on_word_of(&self.cluster, receivers, news).await?;
         }
         Ok(next)
     }
@@ -142,35 +145,10 @@ impl Job {
     }
 
     async fn switch(self, done_before: Position) -> Result<(), Status> {
-        let Self { coordinator, group, .. } = self;
+        let Self { coordinator, cluster, group } = self;
         let finish = restore::switch(&*coordinator.recent_cluster().await?, &group, done_before);
         let finish = finish.ok_or_else(|| Status::aborted("the move is no longer safe"))?;
-        // The switch ends this job's premise, and must not take the suggestions with it.
-        let switch = tokio::spawn(async move {
-            let _not_purging = coordinator.purging.read().await;
-            coordinator.propose(Action::FinishMove(finish)).await?;
-            suggest_sweeps(&coordinator, group.id, restore::vacated(&group)).await
-        });
-        switch.await.map_err(|error| Status::aborted(error.to_string()))?
-    }
-}
-
-/// Tells nodes to look for garbage among the stripes of a group.
-pub async fn suggest_sweeps(
-    coordinator: &Coordinator,
-    group: GroupId,
-    nodes: BTreeSet<NodeId>,
-) -> Result<(), Status> {
-    let mut from = 0;
-    loop {
-        let read =
-            coordinator.term.read(move |rows| groups::page(rows, &BY_GROUP, group, from, MAX_PAGE));
-        let page = read.await?;
-        let Some((_, last)) = page.last() else { return Ok(()) };
-        from = last.position + 1;
-        let mut roster = coordinator.roster.lock();
-        for (id, _) in &page {
-            nodes.iter().for_each(|&node| roster.suggest_sweep(node, ChunkRange::stripe(*id)));
-        }
+        let (target, switch) = (group.target.iter().copied(), vec![Action::FinishMove(finish)]);
+        coordinator.propose_on_word_of(&cluster, target, switch).await
     }
 }

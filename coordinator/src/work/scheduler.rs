@@ -39,13 +39,15 @@ const FAILING_AFTER: u32 = 5;
 #[derive(Clone, PartialEq)]
 struct Premise {
     epoch: u64,
-    up: BTreeSet<NodeId>,
+    /// The nodes that are up, each with its boot.
+    up: BTreeSet<(NodeId, u64)>,
 }
 
 impl Premise {
     fn of(cluster: &Cluster, group: &Group) -> Self {
-        let up = group.nodes.iter().chain(&group.target).filter(|&&id| cluster.is(id, Node::is_up));
-        Self { epoch: group.epoch, up: up.copied().collect() }
+        let nodes = group.nodes.iter().chain(&group.target).filter_map(|id| cluster.nodes.get(id));
+        let up = nodes.filter(|node| node.is_up()).map(|node| (node.member.id, node.member.boot));
+        Self { epoch: group.epoch, up: up.collect() }
     }
 }
 
@@ -75,9 +77,8 @@ struct Scheduler {
 pub async fn run(coordinator: &Arc<Coordinator>) -> Infallible {
     let mut scheduler = Scheduler::default();
     loop {
-        if let Err(status) = scheduler.plan(coordinator).await {
-            tracing::debug!(cause = cause(&status), "planning failed, and will be tried again");
-        }
+        let planned = scheduler.plan(coordinator).await.map_err(|status| cause(&status));
+        coordinator.troubles.note("planning repairs", &planned);
         let mut ended = tokio::select! {
             Some(ended) = scheduler.tasks.join_next() => Some(ended),
             () = coordinator.changed.notified() => None,
@@ -101,23 +102,11 @@ impl Scheduler {
         let planning = cluster.clone();
         let retargets = blocking(move || moves::plan(&planning)).await;
         if !retargets.is_empty() {
-            let _not_purging = coordinator.purging.read().await;
             for some in retargets.chunks(MAX_JOBS) {
                 let record = some
                     .iter()
                     .map(|retarget| coordinator.propose(Action::Retarget(retarget.clone())));
                 try_join_all(record).await?;
-            }
-            // What was built for a move that is called off is garbage now.
-            let off =
-                retargets.iter().filter_map(|r| cluster.group(r.group)).filter(|g| g.is_moving());
-            for group in off {
-                restore::suggest_sweeps(
-                    coordinator,
-                    group.id,
-                    group.target.iter().copied().collect(),
-                )
-                .await?;
             }
             cluster = coordinator.cluster().await?;
             coordinator.changed.notify_one();

@@ -1,12 +1,14 @@
 //! When chunks are inspected: in a scrub, after a node starts, and when a read has failed.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use binom_proto::transport::cause;
 use binom_proto::v1::StripeId;
 use binom_proto::world::now_us;
-use binom_proto::{GroupId, NodeId};
+use binom_proto::{GroupId, NodeId, level};
 use futures::{StreamExt, stream};
 use rand::seq::IteratorRandom;
 use tokio::time::sleep;
@@ -18,7 +20,7 @@ use crate::catalog::{content, groups};
 use crate::plan::Node;
 
 use crate::records::command::Action;
-use crate::records::{Checked, Group, Scrubbed, Stripe};
+use crate::records::{Bookmark, Checked, Group, Scrubbed, Stripe};
 use crate::state::Coordinator;
 
 pub const TICK: Duration = Duration::from_millis(200);
@@ -35,15 +37,18 @@ const SLOWEST_BYTES_PER_SECOND: f64 = (8 << 20) as f64;
 
 const READER_PATIENCE: Duration = Duration::from_secs(3);
 
-/// Inspects a whole group. With a `pace` in bytes a second, it rests between pages, until an
+/// What a group's scrub is called among the troubles, before the group's number.
+const WORK: &str = "scrub of placement group ";
+
+/// Inspects a whole group, or for a scrub with a bookmark the rest of it. With a `pace` in bytes a second, it rests between pages, until an
 /// operator asks for a scrub.
 async fn walk(
     coordinator: &Coordinator,
     id: GroupId,
-    scope: Scope,
+    mut scope: Scope,
     pace: Option<(f64, u64)>,
 ) -> Result<(), Status> {
-    let mut from = 0;
+    let mut from = if let Scope::Everything(Some(mark)) = scope { mark.position } else { 0 };
     loop {
         let read = coordinator.term.read(move |rows| {
             let group = GROUPS.require(rows, &id)?;
@@ -51,11 +56,14 @@ async fn walk(
             Ok((group, page))
         });
         let (group, mut page) = read.await?;
-        if scope == Scope::Everything {
+        if matches!(scope, Scope::Everything(_)) {
             cut_to_size(&mut page);
         }
         let Some((_, last)) = page.last() else { return Ok(()) };
         from = last.position + 1;
+        if let Scope::Everything(Some(bookmark)) = &mut scope {
+            bookmark.position = from;
+        }
         let cluster = coordinator.recent_cluster().await?;
         if matches!(scope, Scope::Presence(node) if !cluster.is(node, Node::is_up)) {
             return Err(Status::aborted("the node went down while it was being checked"));
@@ -85,31 +93,48 @@ fn cut_to_size(page: &mut Vec<(StripeId, Stripe)>) {
 pub async fn scrub(coordinator: &Arc<Coordinator>) -> Result<(), Status> {
     let cluster = coordinator.recent_cluster().await?;
     let (requested, period) = (cluster.head.scrub_requested, coordinator.config.scrub_every);
-    let one = |id, pace| async move {
-        let began = now_us().max(requested);
-        walk(coordinator, id, Scope::Everything, pace).await?;
-        coordinator.propose(Action::Scrubbed(Scrubbed { group: id, began })).await.map(drop)
+    let bookmarks = cluster.head.level() >= level::SECOND;
+    let one = |(id, left_at): (GroupId, Option<Bookmark>), pace| async move {
+        let fresh = Bookmark { position: 0, premise: now_us().max(requested) };
+        let bookmark = left_at.filter(|mark| mark.premise >= requested).unwrap_or(fresh);
+        let scrubbed = async {
+            walk(coordinator, id, Scope::Everything(bookmarks.then_some(bookmark)), pace).await?;
+            coordinator
+                .propose(Action::Scrubbed(Scrubbed { group: id, began: bookmark.premise }))
+                .await
+        };
+        let scrubbed = scrubbed.await.map_err(|status| cause(&status));
+        coordinator.troubles.note(&format!("{WORK}{id}"), &scrubbed);
     };
-    let asked: Vec<_> =
-        cluster.groups.iter().filter(|g| g.scrubbed < requested).map(|g| g.id).collect();
+    let asked = cluster.groups.iter().filter(|group| group.scrubbed < requested);
+    let asked = Vec::from_iter(asked.map(|group| (group.id, group.scrubbing)));
 
     let due =
         |group: &&Group| u128::from(now_us().saturating_sub(group.scrubbed)) > period.as_micros();
     // By lot, so that a group whose scrub keeps failing does not stand in the others' way.
     let any_due = cluster.groups.iter().filter(due).choose(&mut rand::rng());
     if !asked.is_empty() {
-        // One group that fails does not hold up the others.
-        let results: Vec<_> =
-            stream::iter(asked).map(|id| one(id, None)).buffer_unordered(AT_ONCE).collect().await;
-        results.into_iter().collect::<Result<(), _>>()?;
+        stream::iter(asked).for_each_concurrent(AT_ONCE, |group| one(group, None)).await;
     } else if let Some(group) = any_due {
         let stored: f64 = cluster.nodes.values().map(|node| node.usage.used_bytes as f64).sum();
         let rate = (2.0 * stored / period.as_secs_f64()).max(SLOWEST_BYTES_PER_SECOND);
-        one(group.id, Some((rate, requested))).await?;
+        one((group.id, group.scrubbing), Some((rate, requested))).await;
     } else {
         return Ok(());
     }
     coordinator.cluster().await.map(drop)
+}
+
+/// From all the work that keeps failing: the groups whose scrub does, and a line for each piece of
+/// work, with one for all those scrubs.
+pub fn summarize(troubles: BTreeMap<String, String>) -> (BTreeSet<GroupId>, Vec<String>) {
+    let (mut groups, mut lines) = (BTreeSet::new(), BTreeMap::new());
+    for (work, cause) in troubles {
+        let group = work.strip_prefix(WORK).and_then(|id| id.parse::<GroupId>().ok());
+        groups.extend(group);
+        lines.insert(if group.is_some() { "scrubbing".to_owned() } else { work }, cause);
+    }
+    (groups, lines.into_iter().map(|(work, cause)| format!("{work}: {cause}")).collect())
 }
 
 /// Confirms that the nodes which have started have the chunks that they should.
@@ -161,7 +186,7 @@ pub async fn inspect_first(coordinator: &Coordinator, version: VersionId, range:
         });
         let Some((group, stripe)) = read.await? else { return Ok(0) };
         let cluster = coordinator.recent_cluster().await?;
-        inspect::stripes(coordinator, &cluster, &group, &[stripe], Scope::Everything).await
+        inspect::stripes(coordinator, &cluster, &group, &[stripe], Scope::Everything(None)).await
     };
     let _: Result<Result<u64, Status>, _> = tokio::time::timeout(READER_PATIENCE, inspection).await;
 }

@@ -1,21 +1,33 @@
-//! What must be true once a cluster has been healed.
+//! What must be true in a lull between faults, and once a cluster has been healed.
 
 use std::collections::BTreeSet;
 use std::error::Error;
+use std::sync::OnceLock;
 use std::time::Duration;
 
-use binom_client::{Client, ClusterStatus, ListOptions};
+use binom_client::{Client, ClusterStatus, ErrorKind, ListOptions, StripeInfo};
+use binom_faults::content;
+use binom_proto::v1::StripeId;
 use futures::TryStreamExt;
 use tokio::time::{Instant, sleep};
 
-use crate::hosts::{BUCKET, Hosts, Role};
+use crate::hosts::{BUCKET, Host, Hosts, Role};
 use crate::network::LONGEST_DELAY;
+use crate::oracle::{self, Live};
 
 /// Simulated time. No deadline or pause in the product is longer than five minutes.
 const PATIENCE: Duration = Duration::from_secs(400);
 
 /// Whatever is going to be collected in a cluster that is left alone has been by then.
-const SETTLED_AFTER: Duration = Duration::from_secs(200);
+const SETTLED_AFTER: Duration = Duration::from_secs(100);
+
+/// By then, what was held up has arrived, and a node that has stopped is known to have.
+const NEWS_TIME: Duration = LONGEST_DELAY.saturating_add(Duration::from_secs(1));
+
+/// Objects that are stored before the first fault and never touched, small and large by turns.
+const WITNESSES: u64 = 8;
+
+static WITNESS_STRIPES: OnceLock<BTreeSet<StripeId>> = OnceLock::new();
 
 type Finding<T> = Result<T, Box<dyn Error>>;
 
@@ -35,70 +47,203 @@ pub async fn eventually<T>(what: &str, mut check: impl AsyncFnMut() -> Finding<T
             Err(last) => assert!(began.elapsed() < PATIENCE, "never saw {what}; last: {last}"),
         }
         sleep(pause).await;
-        pause = pause.mul_f64(1.4);
+        pause = pause.mul_f64(1.3);
     }
 }
 
-/// Everyone is up, every chunk is in place, and no work is left.
+fn witnesses() -> impl Iterator<Item = (String, Vec<u8>)> {
+    (0..WITNESSES)
+        .map(|seed| (format!("witness-{seed}"), content(seed, [100, 66_000][seed as usize % 2])))
+}
+
+pub fn is_witness(stripe: StripeId) -> bool {
+    WITNESS_STRIPES.get().unwrap().contains(&stripe)
+}
+
+pub async fn store_witnesses(operator: &Client) {
+    for (key, bytes) in witnesses() {
+        operator.put(BUCKET, &key, &bytes[..]).await.unwrap();
+    }
+    let stripes = stripes(operator, witnesses().map(|(key, _)| key)).await.unwrap();
+    WITNESS_STRIPES.set(stripes.iter().map(|(live, _)| live.id).collect()).unwrap();
+}
+
+/// The stripes of those of these keys that exist.
+async fn stripes(
+    operator: &Client,
+    keys: impl Iterator<Item = String>,
+) -> Finding<Vec<(Live, StripeInfo)>> {
+    let mut all = Vec::new();
+    for key in keys {
+        let object = match operator.open(BUCKET, &key).await {
+            Err(error) if error.kind() == ErrorKind::NoSuchKey => continue,
+            opened => opened?,
+        };
+        for stripe in object.stripes().try_collect::<Vec<_>>().await? {
+            let [session, blob, index] = Vec::from_iter(stripe.id.split('.'))[..] else {
+                panic!("{}", stripe.id)
+            };
+            let id = StripeId {
+                session: u64::from_str_radix(session, 16)?,
+                blob: blob.parse()?,
+                index: index.parse()?,
+            };
+            all.push((Live { key: key.clone(), id, shortened: stripe.shortened }, stripe));
+        }
+    }
+    Ok(all)
+}
+
+/// Every stripe that exists, none of which may ever have been destroyed.
+async fn survey(hosts: &Hosts, operator: &Client) -> Finding<(Vec<Live>, Vec<StripeInfo>)> {
+    let keys = hosts.workload.keys().chain(witnesses().map(|(key, _)| key));
+    let (live, infos): (Vec<_>, _) = stripes(operator, keys).await?.into_iter().unzip();
+    oracle::check_deletions(hosts.code(), &live);
+    Ok((live, infos))
+}
+
+/// Reads an object, and checks its bytes.
+async fn read(hosts: &Hosts, operator: &Client, key: &str) -> Finding<()> {
+    match witnesses().find(|(witness, _)| witness == key) {
+        Some((_, bytes)) => {
+            assert!(operator.open(BUCKET, key).await?.read(..)?.into_vec().await? == bytes)
+        }
+        None => drop(hosts.workload.get(operator, key).await?),
+    }
+    Ok(())
+}
+
+/// The hosts whose nodes a status shows as up, each with the name that it goes by.
+fn members<'a>(
+    hosts: &'a Hosts,
+    status: &'a ClusterStatus,
+) -> impl Iterator<Item = (&'a Host, &'a str)> {
+    let up = status.nodes.iter().filter(|node| node.state != "down");
+    up.filter_map(|node| {
+        Some((hosts.all.iter().find(|host| host.address == node.address)?, &node.name[..]))
+    })
+}
+
+/// Starts the nodes that were turned away again, as a service manager would.
+fn restart_refused(hosts: &mut Hosts) {
+    for index in hosts.of(Role::Node) {
+        if hosts.all[index].refused.get() {
+            hosts.start(index);
+        }
+    }
+}
+
+/// Whatever the running nodes can decode becomes readable, and `status` promises no more than they give.
+pub async fn lull(hosts: &mut Hosts, operator: &Client, damaged: bool) {
+    sleep(NEWS_TIME).await;
+    if damaged {
+        eventually("a scrub begin", async || Ok(operator.scrub().await?)).await;
+    }
+    eventually("all read that the disks can decode", async || {
+        restart_refused(hosts);
+        let (code, (live, _)) = (hosts.code(), survey(hosts, operator).await?);
+        let status = operator.status().await?;
+        let running = hosts.all.iter().filter(|host| host.role == Role::Node && host.is_running());
+        let mut disks = Vec::from_iter(running.map(|host| host.drive.disk.clone()));
+        let claims = status.health != "unreadable"
+            && (status.tolerates > 0 || status.nodes.iter().all(|n| !n.checking));
+        // A late commit may have replaced what was surveyed, and its chunks may be gone.
+        let weak = live
+            .iter()
+            .find(|stripe| claims && !stripe.seems_to_survive(code, &disks, status.tolerates));
+        if let Some(weak) = weak {
+            let still = survey(hosts, operator).await?.0.iter().any(|stripe| stripe.id == weak.id);
+            assert!(!still, "the disks do not give {weak:?} what this claims: {status:?}");
+        }
+        // At the first level, a forgotten node cannot be let back in.
+        if status.level == 1 {
+            disks = members(hosts, &status).map(|(host, _)| host.drive.disk.clone()).collect();
+        }
+        for key in BTreeSet::from_iter(live.iter().map(|stripe| &stripe.key)) {
+            if live.iter().all(|stripe| stripe.key != *key || stripe.is_decodable(code, &disks)) {
+                read(hosts, operator, key)
+                    .await
+                    .map_err(|error| format!("{key}: {error}; {status:?}"))?;
+            }
+        }
+        Ok(())
+    })
+    .await;
+}
+
+/// Every node is up or has been turned away, every chunk is in place, and no work is left.
 pub async fn whole(hosts: &Hosts, operator: &Client) -> Finding<ClusterStatus> {
     let status = operator.status().await?;
-    let up = status.nodes.iter().filter(|node| node.state != "down").count();
     let voters =
         status.coordinators.iter().filter(|c| ["leader", "follower"].contains(&&c.state[..]));
+    let accounted = |host: &Host| {
+        host.role != Role::Node
+            || host.refused.get()
+            || members(hosts, &status).any(|(member, _)| member.address == host.address)
+    };
     let whole = status.health == "healthy"
-        && (up, voters.count()) == (hosts.of(Role::Node).len(), hosts.settings.coordinators)
+        && status.failing.is_empty()
+        && status.nodes.iter().all(|node| node.state != "down")
+        && hosts.all.iter().all(accounted)
+        && [voters.count(), status.coordinators.len()] == [hosts.settings.coordinators; 2]
         && status.repair.unwrap().groups_pending + status.scrub.unwrap().groups_pending == 0;
     if whole { Ok(status) } else { Err(format!("{status:?}").into()) }
 }
 
-/// Reads every key, and finds that the nodes hold just the chunks of those that exist.
-async fn exact(hosts: &Hosts, operator: &Client) -> Finding<()> {
-    let mut uploads = operator.list(BUCKET, ListOptions::default().uploads());
-    while let Some(upload) = uploads.try_next().await? {
-        operator.multipart(BUCKET, &upload.key, upload.object.unwrap().version).abort().await?;
-    }
+/// Finds that the nodes hold just the chunks of the keys that exist, and reads those.
+async fn exact(hosts: &Hosts, operator: &Client, status: &ClusterStatus) -> Finding<()> {
     let (mut needed, mut short) = (BTreeSet::new(), BTreeSet::new());
-    for key in hosts.workload.keys() {
-        let Some(object) = hosts.workload.get(operator, &key).await? else { continue };
-        for stripe in object.stripes().try_collect::<Vec<_>>().await? {
-            short.extend(stripe.shortened.then(|| stripe.id.clone()));
-            needed.extend(
-                stripe.chunks.into_iter().map(|chunk| (stripe.id.clone(), chunk.label, chunk.node)),
-            );
-        }
+    for stripe in survey(hosts, operator).await?.1 {
+        short.extend(stripe.shortened.then(|| stripe.id.clone()));
+        needed.extend(
+            stripe.chunks.into_iter().map(|chunk| (stripe.id.clone(), chunk.label, chunk.node)),
+        );
     }
     let mut held = BTreeSet::new();
-    for host in &hosts.all {
-        for (id, bytes) in &host.disk.0.lock().chunks {
-            let holder = bytes.as_ref().map(|_| host.name.clone());
+    for (host, name) in members(hosts, status) {
+        for (id, bytes) in &host.drive.disk.0.lock().chunks {
+            let holder = bytes.as_ref().map(|_| name.to_owned());
             held.insert((id.stripe_id().to_string(), hosts.code().name(id.label as usize), holder));
         }
     }
     let (lost, leaked) = (&needed - &held, &held - &needed);
     let spares = lost.is_empty() && leaked.iter().all(|(stripe, ..)| short.contains(stripe));
-    match held == needed {
-        true => Ok(()),
-        false => Err(Mismatch { spares, text: format!("lost {lost:?}, leaked {leaked:?}") }.into()),
+    if held != needed {
+        return Err(Mismatch { spares, text: format!("lost {lost:?}, leaked {leaked:?}") }.into());
     }
+    for key in hosts.workload.keys().chain(witnesses().map(|(key, _)| key)) {
+        read(hosts, operator, &key).await?;
+    }
+    Ok(())
 }
 
 /// Returns the number of steps that were judged.
-pub async fn run(hosts: &Hosts, operator: &Client, damaged: bool) -> usize {
+pub async fn run(hosts: &mut Hosts, operator: &Client, damaged: bool) -> usize {
     sleep(LONGEST_DELAY).await;
-    if damaged {
-        eventually("a scrub begin", async || Ok(operator.scrub().await?)).await;
-    }
-    let began = Instant::now();
+    eventually("the stripes", async || survey(hosts, operator).await).await;
+    let (began, mut scrubbed) = (Instant::now(), None);
     let status = eventually("a whole cluster with no chunk lost or leaked", async || {
+        restart_refused(hosts);
+        let mut uploads = operator.list(BUCKET, ListOptions::default().uploads());
+        while let Some(upload) = uploads.try_next().await? {
+            operator.multipart(BUCKET, &upload.key, upload.object.unwrap().version).abort().await?;
+        }
+        let status = operator.status().await?;
+        if status.level == 1 && status.health == "unreadable" {
+            _ = operator.finish_upgrade().await;
+        }
+        // A scrub passes over the nodes that are not there yet.
+        let up = Vec::from_iter(members(hosts, &status).map(|(host, _)| host.address.clone()));
+        if damaged && scrubbed.as_ref() != Some(&up) {
+            operator.scrub().await?;
+            scrubbed = Some(up);
+        }
         let status = whole(hosts, operator).await?;
         // A drain that would cost safety waits for a new node, and holds on to spare chunks meanwhile.
         if let Some(stalled) = status.nodes.iter().find(|node| node.state == "draining") {
             operator.cancel_drain(&stalled.name).await?;
         }
-        // Garbage that no order pointed a node to waits for its next sweep of everything. That
-        // comes every few hours, and whenever it calls in anew.
-        let sweep = |_: &_| std::mem::take(&mut hosts.network.state.lock().connections).cancel();
-        let found = exact(hosts, operator).await.inspect_err(sweep);
+        let found = exact(hosts, operator, &status).await;
         // With fewer nodes than its code needs, a shortened stripe can be safer on a stand-in than at
         // home. It then stays there, and what was built for it at home is kept, until a node is added.
         let mismatch = found.as_ref().err().and_then(|error| error.downcast_ref::<Mismatch>());

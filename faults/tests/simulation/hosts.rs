@@ -1,20 +1,26 @@
 //! The simulated processes: starting them, crashing them, and what their disks keep.
 
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
 use std::fs;
 use std::path::PathBuf;
+use std::rc::Rc;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
 use binom_client::Client;
 use binom_code::Code;
 use binom_faults::Workload;
 use futures::FutureExt;
+use futures::future::{LocalBoxFuture, poll_fn};
 use rand::seq::IndexedRandom;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
 use crate::network::{Network, up_to};
+use crate::oracle;
 use crate::store::Disk;
 
 pub const BUCKET: &str = "bucket";
@@ -26,12 +32,27 @@ pub enum Role {
     Client,
 }
 
+/// What a process keeps, which can be taken from one host and given to another.
+#[derive(Clone, Default)]
+pub struct Drive {
+    /// The name that a node is started with on it.
+    pub name: String,
+    pub disk: Disk,
+    pub dir: Option<PathBuf>,
+    /// What was last done to it, for a complaint.
+    pub past: &'static str,
+}
+
 pub struct Host {
     pub role: Role,
-    pub name: String,
     pub address: String,
-    pub disk: Disk,
-    dir: Option<PathBuf>,
+    pub drive: Drive,
+    /// Its real drive, while that is not mounted.
+    pub hidden: Option<Drive>,
+    /// A coordinator that is started without `--peers`.
+    pub alone: bool,
+    /// Its node has been turned away, and is started again and again.
+    pub refused: Rc<Cell<bool>>,
     life: Option<CancellationToken>,
 }
 
@@ -46,6 +67,7 @@ pub struct Settings {
     pub lease: Duration,
     pub repair_after: Duration,
     pub scrub_every: Duration,
+    pub founding_level: u32,
     /// Messages are garbled. Nothing is then asked of the cluster but that no process panics.
     pub lies: bool,
 }
@@ -55,6 +77,35 @@ pub struct Hosts {
     pub settings: Settings,
     pub workload: Arc<Workload>,
     pub all: Vec<Host>,
+    /// The names that two drives have had, or that an operator has tried to forget. No other node
+    /// may ever be turned away.
+    pub contested: Rc<RefCell<BTreeSet<String>>>,
+}
+
+fn new_dir() -> PathBuf {
+    format!("{:x}", rand::random::<u64>()).into()
+}
+
+impl Drive {
+    pub fn empty(name: &str) -> Self {
+        Self { name: name.to_owned(), past: "it was started", ..Self::default() }
+    }
+
+    /// What a crash now would leave. Files are copied, since the tasks that outlive a process
+    /// still hold the old ones.
+    pub fn copy(&self) -> Self {
+        let dir = self.dir.as_ref().filter(|dir| dir.exists()).map(|old| {
+            let new = new_dir();
+            fs::create_dir(&new).unwrap();
+            for file in
+                fs::read_dir(old).unwrap().map(Result::unwrap).filter(|f| f.path().is_file())
+            {
+                fs::copy(file.path(), new.join(file.file_name())).unwrap();
+            }
+            new
+        });
+        Self { dir, disk: self.disk.after_crash(), ..self.clone() }
+    }
 }
 
 impl Host {
@@ -62,23 +113,19 @@ impl Host {
         self.life.as_ref().is_some_and(|life| !life.is_cancelled())
     }
 
-    /// Its files are copied, since the tasks that outlive it still hold the old ones.
     pub fn crash(&mut self) {
-        self.life.take().inspect(|life| life.cancel());
-        self.disk = self.disk.after_crash();
-        if let Some(old) = self.dir.take().filter(|dir| dir.exists()) {
-            let new = PathBuf::from(format!("{:x}", rand::random::<u64>()));
-            fs::create_dir(&new).unwrap();
-            for file in fs::read_dir(&old).unwrap().map(Result::unwrap) {
-                fs::copy(file.path(), new.join(file.file_name())).unwrap();
-            }
-            self.dir = Some(new);
+        if let Some(life) = self.life.take() {
+            life.cancel();
+            oracle::leaves(&self.address);
+            self.drive = Drive { past: "it was down", ..self.drive.copy() };
         }
     }
 
-    pub fn wipe(&mut self) {
+    /// Stops it, gives it another drive, and returns the one that it had.
+    pub fn mount(&mut self, drive: Drive) -> Drive {
         self.crash();
-        (self.dir, self.disk) = Default::default();
+        self.refused.set(false);
+        std::mem::replace(&mut self.drive, drive)
     }
 }
 
@@ -99,7 +146,16 @@ impl Hosts {
         let index = self.all.len();
         let (name, address) =
             (format!("{role:?}-{index}").to_lowercase(), format!("192.0.2.{index}:1"));
-        self.all.push(Host { role, name, address, disk: Disk::default(), dir: None, life: None });
+        let (drive, refused) = (Drive::empty(&name), Rc::default());
+        self.all.push(Host {
+            role,
+            address,
+            drive,
+            hidden: None,
+            alone: false,
+            refused,
+            life: None,
+        });
         index
     }
 
@@ -123,8 +179,8 @@ impl Hosts {
         let (host, settings) = (&mut self.all[index], &self.settings);
         host.crash();
         let (token, life) = self.network.boot(&host.address);
-        let dir =
-            host.dir.get_or_insert_with(|| format!("{:x}", rand::random::<u64>()).into()).clone();
+        let (name, dir) =
+            (host.drive.name.clone(), host.drive.dir.get_or_insert_with(new_dir).clone());
         let (listen, credentials) = (host.address.parse().unwrap(), token.parse().unwrap());
         let process = match host.role {
             Role::Coordinator => {
@@ -132,7 +188,9 @@ impl Hosts {
                     dir,
                     listen,
                     advertise: None,
-                    peers,
+                    peers: if host.alone { Vec::new() } else { peers },
+                    replace: false,
+                    founding_level: settings.founding_level,
                     credentials,
                     code,
                     min_tolerance: 1,
@@ -149,7 +207,8 @@ impl Hosts {
             Role::Node => {
                 let config = binom_node::Config {
                     dir,
-                    name: Some(host.name.clone()),
+                    name: Some(name.clone()),
+                    replace: false,
                     zone: index.checked_rem(settings.zones).map(|zone| format!("zone-{zone}")),
                     listen,
                     advertise: None,
@@ -159,7 +218,8 @@ impl Hosts {
                     capacity: None,
                     read_limit: None,
                 };
-                let disk = host.disk.clone();
+                let disk = host.drive.disk.clone();
+                oracle::arrives(&host.address, format!("{name} after {}", host.drive.past), &disk);
                 binom_node::run_on(config, Default::default(), |_, _| Ok(Box::new(disk)))
                     .map(|end| format!("{end:?}"))
                     .boxed_local()
@@ -175,16 +235,42 @@ impl Hosts {
             }
         };
         host.life = Some(life.clone());
-        let (name, lies) = (host.name.clone(), settings.lies);
+        let (lies, contested, refused) =
+            (settings.lies, self.contested.clone(), host.refused.clone());
+        let (network, address) = (self.network, host.address.clone());
+        let span = tracing::info_span!("host", name, address);
         let supervised = async move {
-            if let Some(end) = life.run_until_cancelled(process).await {
-                assert!(lies, "{name} stopped by itself: {end}");
+            if let Some(end) = life.run_until_cancelled(pausable(network, &address, process)).await
+            {
+                tracing::info!("stopped: {end}");
+                let turned_away = end.contains("Refused") && contested.borrow().contains(&name);
+                assert!(lies || turned_away, "{name} stopped by itself: {end}");
+                refused.set(true);
+                oracle::leaves(&address);
                 life.cancel();
             }
         };
-        tokio::task::spawn_local(
-            supervised.instrument(tracing::info_span!("host", name = host.name)),
-        );
+        tokio::task::spawn_local(supervised.instrument(span));
+    }
+}
+
+/// A paused process sends and receives nothing, and its main task stands still. The tasks that it
+/// has spawned cannot be stopped from here.
+async fn pausable(
+    network: &Network,
+    address: &str,
+    mut process: LocalBoxFuture<'_, String>,
+) -> String {
+    let paused = || network.state.lock().paused.contains(address);
+    loop {
+        let until_paused = poll_fn(|context| match paused() {
+            true => Poll::Ready(None),
+            false => process.poll_unpin(context).map(Some),
+        });
+        if let Some(end) = until_paused.await {
+            return end;
+        }
+        sleep(Duration::from_millis(50)).await;
     }
 }
 

@@ -8,8 +8,10 @@
 
 mod audit;
 mod entropy;
+mod faults;
 mod hosts;
 mod network;
+mod oracle;
 mod store;
 mod story;
 

@@ -57,12 +57,18 @@ pub struct State {
     /// From and to.
     pub cuts: BTreeSet<(String, String)>,
     pub wall_clock_offset_s: i64,
-    /// Cancelled to break every standing call.
-    pub connections: CancellationToken,
+    /// The addresses of the processes that are paused.
+    pub paused: BTreeSet<String>,
     by_token: BTreeMap<String, Host>,
     by_address: BTreeMap<String, (Host, Option<Routes>)>,
     digest: DefaultHasher,
     calls: u64,
+}
+
+impl State {
+    fn holds_back(&self, link: &(String, String)) -> bool {
+        self.cuts.contains(link) || self.paused.contains(&link.0) || self.paused.contains(&link.1)
+    }
 }
 
 pub struct Network {
@@ -126,7 +132,7 @@ impl Network {
         }))
         .await;
         let stalled = Instant::now();
-        while self.state.lock().cuts.contains(&link) {
+        while self.state.lock().holds_back(&link) {
             if stalled.elapsed() > GIVEN_UP_AFTER {
                 return Err(Status::unavailable("the connection timed out"));
             }
@@ -151,13 +157,11 @@ impl Network {
     /// Carries one direction of a standing call.
     fn relay(&'static self, mut body: Body, from: Host, to: String) -> Body {
         let (frames, mut arrived) = tokio::sync::mpsc::channel(4);
-        let connections = self.state.lock().connections.clone();
         tokio::spawn(async move {
             loop {
                 let next = tokio::select! {
                     biased;
                     () = from.life.cancelled() => Some(Err(Status::unavailable("the peer has died"))),
-                    () = connections.cancelled() => Some(Err(Status::unavailable("the connection broke"))),
                     () = frames.closed() => None,
                     next = body.frame() => next,
                 };
@@ -211,6 +215,9 @@ impl Network {
             return std::future::pending().await;
         }
         self.state.lock().calls += 1;
+        if head.uri.path().ends_with("Judge") {
+            crate::oracle::asks(&from.address);
+        }
         let standing = STREAMS.iter().any(|name| head.uri.path().ends_with(name));
         let deliver = |body| {
             self.deliver(

@@ -1,11 +1,11 @@
 //! A node's chunks in memory, with no more promised than the real store promises.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 
 use binom_node::StoreError;
-use binom_node::store::{Chunks, Frame};
+use binom_node::store::{Chunks, Frame, News};
 use binom_proto::v1::{ChunkId, Usage};
 use binom_proto::world::blocking;
 use bytes::Bytes;
@@ -20,6 +20,18 @@ pub struct Content {
     /// The latest deletions, which a crash undoes.
     deleted: Vec<(ChunkId, Option<Bytes>)>,
     pub full: bool,
+    /// Chunks that give a disk error for the time being.
+    pub failing: BTreeSet<ChunkId>,
+    /// Writes give one.
+    pub read_only: bool,
+    /// Chunks that were harmed in a way that nobody can know of without reading them.
+    pub silently_lost: BTreeSet<ChunkId>,
+}
+
+impl Content {
+    pub fn can_read(&self, id: &ChunkId) -> bool {
+        self.chunks.get(id).is_some_and(Option::is_some) && !self.failing.contains(id)
+    }
 }
 
 #[derive(Clone, Default)]
@@ -45,18 +57,24 @@ impl Chunks for Disk {
             if content.full && !frames.is_empty() {
                 return Err(StoreError::Full);
             }
-            content
-                .chunks
-                .extend(frames.into_iter().map(|frame| (frame.header.id, Some(frame.payload))));
+            if content.read_only && !frames.is_empty() {
+                return Err(std::io::Error::other("an I/O error").into());
+            }
+            for frame in frames {
+                content.failing.remove(&frame.header.id);
+                content.silently_lost.remove(&frame.header.id);
+                content.chunks.insert(frame.header.id, Some(frame.payload));
+            }
             Ok(())
         })
         .await
     }
 
     async fn delete(&self, ids: Vec<ChunkId>) -> Result<(), StoreError> {
-        let content = self.0.clone();
+        let disk = self.clone();
         blocking(move || {
-            let mut content = content.lock();
+            crate::oracle::deletes(&disk, &ids);
+            let mut content = disk.0.lock();
             content.deleted = ids.iter().filter_map(|id| content.chunks.remove_entry(id)).collect();
         })
         .await;
@@ -70,6 +88,9 @@ impl Chunks for Disk {
     fn read(&self, id: ChunkId, range: Option<Range<usize>>) -> Result<Bytes, StoreError> {
         let stored = self.0.lock().chunks.get(&id).cloned();
         let bytes = stored.ok_or(StoreError::Absent(id))?.ok_or(StoreError::Damaged(id))?;
+        if self.0.lock().failing.contains(&id) {
+            return Err(StoreError::Damaged(id));
+        }
         let range = range.unwrap_or(0..bytes.len());
         bytes.get(range).map(|part| bytes.slice_ref(part)).ok_or(StoreError::Range(id))
     }
@@ -84,6 +105,10 @@ impl Chunks for Disk {
         limit: usize,
     ) -> Result<Vec<ChunkId>, StoreError> {
         Ok(self.0.lock().chunks.range(range).take(limit).map(|(&id, _)| id).collect())
+    }
+
+    fn news(&self, _: usize) -> News {
+        News::default()
     }
 
     fn usage(&self) -> Usage {

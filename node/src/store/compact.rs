@@ -1,71 +1,95 @@
 //! Giving space back: the live frames of a partly dead extent are written again, and it is removed.
+//! Where there is no room for that, holes are punched in place of its dead frames.
 
 use std::collections::HashMap;
 use std::io;
-use std::sync::mpsc::{self, RecvTimeoutError};
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use tokio::sync::oneshot;
-
-use super::space::Space;
-use super::writer::{Change, Job};
-use super::{Disk, Result, StoreError};
-
-const TICK: Duration = Duration::from_millis(500);
+use super::upkeep::Keeper;
+use super::writer::Change;
+use super::{Result, StoreError};
 
 /// Handed to the writer at a time, so that new chunks wait behind little.
-const STEP_BYTES: u64 = 4 << 20;
+pub const STEP_BYTES: u64 = 4 << 20;
 
 /// How long an extent that could not be compacted is left alone.
 const RETRY_AFTER: Duration = Duration::from_secs(30);
 
-/// Compacts and keeps the accounts of space fresh, until told to stop.
-pub fn run(disk: &Disk, jobs: &mpsc::Sender<Job>, stop: &mpsc::Receiver<()>) {
-    let mut failed: HashMap<u64, Instant> = HashMap::new();
-    let mut pause = TICK;
-    while stop.recv_timeout(pause) == Err(RecvTimeoutError::Timeout) {
-        // sled removes files while they are being measured. The last figures then stand.
-        if let (Ok(()), Ok(bytes)) = (Space::refresh(&disk.space), disk.index.bytes_on_disk()) {
-            disk.space.lock().index_bytes = bytes;
+#[derive(Default)]
+pub struct Compactor {
+    failed: HashMap<u64, Instant>,
+    /// The extents that there was no room for, each with its live bytes then.
+    crowded_out: HashMap<u64, u64>,
+}
+
+impl Compactor {
+    /// Compacts the extent that is most worth it, and says whether there was one.
+    pub fn step(&mut self, keeper: &Keeper) -> bool {
+        let disk = &keeper.disk;
+        self.failed.retain(|_, at| at.elapsed() < RETRY_AFTER);
+        let worth = {
+            let space = disk.space.lock();
+            self.crowded_out.retain(|&extent, live| {
+                *live == space.live(extent) && *live > space.room_to_compact()
+            });
+            space.worth_compacting(Instant::now())
+        };
+        let possible = |extent: &u64| {
+            !self.failed.contains_key(extent)
+                && !self.crowded_out.contains_key(extent)
+                && !disk.unread.lock().may_include(*extent)
+        };
+        let Some(extent) = worth.into_iter().find(possible) else { return false };
+        let (work, live) = (keeper.work_on("compacting", extent), disk.space.lock().live(extent));
+        match compact(keeper, extent) {
+            Err(StoreError::Full) if live > disk.space.lock().room_to_compact() => {
+                self.crowded_out.insert(extent, live);
+            }
+            outcome => {
+                self.failed.extend(outcome.is_err().then(|| (extent, Instant::now())));
+                disk.troubles.note(&work, &outcome);
+            }
         }
-        failed.retain(|_, at| at.elapsed() < RETRY_AFTER);
-        let worth = disk.space.lock().worth_compacting(Instant::now());
-        let next = worth.into_iter().find(|extent| !failed.contains_key(extent));
-        pause = if next.is_some() { Duration::ZERO } else { TICK };
-        if let Some(extent) = next
-            && let Err(error) = compact(disk, jobs, extent)
-        {
-            tracing::warn!(extent, %error, "cannot compact an extent");
-            failed.insert(extent, Instant::now());
-        }
+        true
     }
 }
 
-/// The extent goes only if the records and the count of live bytes agree that it is empty.
-fn compact(disk: &Disk, jobs: &mpsc::Sender<Job>, extent: u64) -> Result<()> {
-    let submit = |change| {
-        let (done, answer) = oneshot::channel();
-        jobs.send(Job { change, done }).map_err(|_| StoreError::Stopped)?;
-        answer.blocking_recv().unwrap_or(Err(StoreError::Stopped))
-    };
-    submit(Change::Close(extent))?;
+/// The extent goes only if the records and the count of live bytes agree that it is empty. A frame
+/// that the disk does not give stays where it is, until repair has replaced its chunk.
+fn compact(keeper: &Keeper, extent: u64) -> Result<()> {
+    let disk = &keeper.disk;
+    keeper.submit(Change::Close(extent))?;
+    let index = disk.index()?;
     let mut scan = match disk.extents.scan(extent, 0) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => {
-            return submit(Change::Forget(extent));
+            return keeper.submit(Change::Forget(extent));
         }
         scan => scan?,
     };
-    let (mut step, mut step_bytes) = (Vec::new(), 0);
-    while let Some((header, place)) = scan.next_header()? {
-        if disk.index.get(header.id)?.is_some_and(|record| record.1 == place) {
-            step.push((scan.frame(header, &place)?, place));
+    let (mut step, mut step_bytes, mut moved) = (Vec::new(), 0, Ok(()));
+    let mut dead: Vec<Range<u64>> = Vec::new();
+    while let Some((header, place)) = scan.next_header() {
+        if index.get(header.id)?.is_none_or(|record| record.1 != place) {
+            let start =
+                dead.pop_if(|run| run.end == place.offset).map_or(place.offset, |run| run.start);
+            dead.push(start..place.end());
+        } else if moved.is_ok() {
+            step.extend(scan.frame(header, &place).map(|frame| (frame, place)));
             step_bytes += place.bytes();
         }
         if step_bytes >= STEP_BYTES {
-            submit(Change::Relocate(std::mem::take(&mut step)))?;
-            step_bytes = 0;
+            (moved, step_bytes) = (keeper.submit(Change::Relocate(std::mem::take(&mut step))), 0);
         }
     }
-    submit(Change::Relocate(step))?;
-    submit(Change::Retire(extent))
+    let moved = moved.and_then(|()| keeper.submit(Change::Relocate(step)));
+    if matches!(moved, Err(StoreError::Full)) && !disk.unread.lock().may_include(extent) {
+        disk.extents.punch(extent, &dead)?;
+    }
+    moved?;
+    keeper.submit(Change::Retire(extent)).inspect_err(|error| {
+        if matches!(error, StoreError::Unaccounted) {
+            disk.extents.blame(extent, error);
+        }
+    })
 }

@@ -1,8 +1,10 @@
 //! Extent files: frames, one after another, appended and never changed.
+//!
+//! A disk error in opening or reading one is damage to the chunks concerned, and to nothing else.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
-use std::io;
+use std::io::{self, Seek};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
@@ -10,14 +12,21 @@ use std::path::{Path, PathBuf};
 use binom_proto::datadir::{create_synced, settle, sync_dir};
 use binom_proto::v1::ChunkId;
 use bytes::Bytes;
+use parking_lot::Mutex;
 use rustix::buffer::spare_capacity;
-use rustix::io::{pread, retry_on_intr};
+use rustix::io::{Errno, pread, retry_on_intr};
 
 use super::frame::{self, Frame, HEADER_BYTES, Header, MAGIC, Seed, frame_bytes, head_bytes};
 use super::{Result, StoreError};
 
 /// How much is searched at a time for the next header, after a damaged one.
 const SEARCH_BYTES: usize = 256 << 10;
+
+/// What is stepped over when a read fails. No disk loses less.
+const BLOCK_BYTES: u64 = 4096;
+
+/// Without a listing, extents are looked for by number until this many in a row are not there.
+const NUMBERS_TRIED: u64 = 1000;
 
 /// A frame up to this long is read and written in one system call.
 const SHORT_FRAME_BYTES: usize = 16 << 10;
@@ -36,6 +45,11 @@ impl Place {
         frame_bytes(self.length) as u64
     }
 
+    /// Whether this was written before another.
+    pub fn precedes(&self, other: &Self) -> bool {
+        (self.extent, self.offset) < (other.extent, other.offset)
+    }
+
     pub fn end(&self) -> u64 {
         self.offset.saturating_add(self.bytes())
     }
@@ -44,17 +58,26 @@ impl Place {
 pub struct Extents {
     dir: PathBuf,
     salt: u64,
+    /// The extents that have given a disk error and are still to be looked into, each with the error.
+    pub ailing: Mutex<BTreeMap<u64, String>>,
+}
+
+/// Whether an error is the process's or the system's, and says nothing about the file.
+fn is_shortage(error: &io::Error) -> bool {
+    matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM))
 }
 
 impl Extents {
     pub fn open(dir: PathBuf, salt: u64) -> io::Result<Self> {
         create_synced(&dir)?;
         // A killed process leaves names that were never synced.
-        sync_dir(&dir)?;
-        Ok(Self { dir, salt })
+        if let Err(error) = sync_dir(&dir) {
+            tracing::warn!(%error, dir = %dir.display(), "cannot sync the extents' directory");
+        }
+        Ok(Self { dir, salt, ailing: Mutex::default() })
     }
 
-    fn path(&self, extent: u64) -> PathBuf {
+    pub fn path(&self, extent: u64) -> PathBuf {
         self.dir.join(format!("{extent:012}.extent"))
     }
 
@@ -62,18 +85,41 @@ impl Extents {
         [self.salt, extent, offset]
     }
 
-    /// Every extent's length, by its number.
-    pub fn lengths(&self) -> io::Result<BTreeMap<u64, u64>> {
-        let mut lengths = BTreeMap::new();
-        for entry in fs::read_dir(&self.dir)? {
-            let entry = entry?;
-            let name = entry.file_name();
-            let number = name.to_str().and_then(|name| name.strip_suffix(".extent")?.parse().ok());
-            if let Some(number) = number {
-                lengths.insert(number, entry.metadata()?.len());
-            }
+    /// Notes a disk error, and names the file the first time.
+    pub fn blame(&self, extent: u64, error: &dyn std::fmt::Display) {
+        if self.ailing.lock().insert(extent, error.to_string()).is_none() {
+            tracing::warn!(%error, file = %self.path(extent).display(), "cannot read an extent");
         }
-        Ok(lengths)
+    }
+
+    /// The numbers of all extents.
+    pub fn list(&self) -> io::Result<BTreeSet<u64>> {
+        let mut numbers = BTreeSet::new();
+        for entry in fs::read_dir(&self.dir)? {
+            let name = entry?.file_name();
+            numbers.extend(
+                name.to_str().and_then(|name| name.strip_suffix(".extent")?.parse::<u64>().ok()),
+            );
+        }
+        Ok(numbers)
+    }
+
+    /// Those from `first` on that can be found without a listing.
+    pub fn guess(&self, first: u64) -> BTreeSet<u64> {
+        let next =
+            |from: u64| (from..from.saturating_add(NUMBERS_TRIED)).find(|&n| self.path(n).exists());
+        std::iter::successors(next(first), |found| next(found.saturating_add(1))).collect()
+    }
+
+    /// Opens an extent, and gives its length.
+    pub fn measure(&self, extent: u64) -> io::Result<(File, u64)> {
+        let measured = File::open(self.path(extent))
+            .and_then(|mut file| file.seek(io::SeekFrom::End(0)).map(|length| (file, length)));
+        measured.inspect_err(|error| {
+            if error.kind() != io::ErrorKind::NotFound && !is_shortage(error) {
+                self.blame(extent, error);
+            }
+        })
     }
 
     pub fn create(&self, extent: u64) -> io::Result<File> {
@@ -120,11 +166,16 @@ impl Extents {
     pub fn read(&self, id: ChunkId, place: &Place, range: Option<Range<usize>>) -> Result<Bytes> {
         let file = open_to_read(&self.path(place.extent)).map_err(|error| match error.kind() {
             io::ErrorKind::NotFound => StoreError::Absent(id),
-            _ => error.into(),
+            _ if is_shortage(&error) => error.into(),
+            _ => {
+                self.blame(place.extent, &error);
+                StoreError::Damaged(id)
+            }
         })?;
         // A sector that cannot be read, like a file cut short, is damage to this chunk alone.
         let fetch = |part: Range<usize>| {
             read_at(&file, place.offset.saturating_add(part.start as u64), part.len())
+                .inspect_err(|error| self.blame(place.extent, error))
                 .ok()
                 .filter(|bytes| bytes.len() == part.len())
                 .ok_or(StoreError::Damaged(id))
@@ -142,9 +193,26 @@ impl Extents {
 
     /// Walks an extent's frames from `offset` on.
     pub fn scan(&self, extent: u64, offset: u64) -> io::Result<Scan<'_>> {
-        let file = File::open(self.path(extent))?;
-        let length = file.metadata()?.len();
-        Ok(Scan { extents: self, file, extent, offset, length })
+        let (file, length) = self.measure(extent)?;
+        Ok(Scan { extents: self, file, extent, offset, length, error: None })
+    }
+
+    /// Gives the space of dead frames back without needing any, where the file system can.
+    pub fn punch(&self, extent: u64, holes: &[Range<u64>]) -> io::Result<()> {
+        #[cfg(target_os = "linux")]
+        {
+            use rustix::fs::{FallocateFlags as Flags, fallocate};
+            let file = File::options().write(true).open(self.path(extent))?;
+            for hole in holes {
+                fallocate(
+                    &file,
+                    Flags::PUNCH_HOLE | Flags::KEEP_SIZE,
+                    hole.start,
+                    hole.end - hole.start,
+                )?;
+            }
+        }
+        Ok(())
     }
 }
 
@@ -182,33 +250,53 @@ pub struct Scan<'a> {
     extent: u64,
     offset: u64,
     length: u64,
+    /// Why some of it could not be read. There may then be frames that the scan has not shown.
+    pub error: Option<io::Error>,
 }
 
 impl Scan<'_> {
+    fn read(&mut self, offset: u64, length: usize) -> Option<Bytes> {
+        let read = read_at(&self.file, offset, length);
+        let blame = |error: &io::Error| self.extents.blame(self.extent, error);
+        read.inspect_err(blame).map_err(|error| self.error = Some(error)).ok()
+    }
+
+    /// The same, with zeros for the blocks that cannot be read.
+    fn read_around(&mut self, offset: u64, length: usize) -> Bytes {
+        if let Some(bytes) = self.read(offset, length) {
+            return bytes;
+        }
+        let mut bytes = Vec::with_capacity(length);
+        while bytes.len() < length {
+            let at = offset + bytes.len() as u64;
+            let block = ((BLOCK_BYTES - at % BLOCK_BYTES) as usize).min(length - bytes.len());
+            let end = bytes.len() + block;
+            bytes.extend(self.read(at, block).unwrap_or_default());
+            bytes.resize(end, 0);
+        }
+        bytes.into()
+    }
+
     /// The next intact header whose frame is all there. Anything else is stepped over.
-    pub fn next_header(&mut self) -> io::Result<Option<(Header, Place)>> {
+    pub fn next_header(&mut self) -> Option<(Header, Place)> {
         while self.offset.saturating_add(HEADER_BYTES as u64) <= self.length {
             let (extent, offset) = (self.extent, self.offset);
-            let bytes = read_at(&self.file, offset, HEADER_BYTES)?;
+            let bytes = self.read_around(offset, HEADER_BYTES);
             if let Some(header) = Header::decode(&bytes, self.extents.seed(extent, offset)) {
                 let place = Place { extent, offset, length: header.length };
                 self.offset = place.end();
-                return Ok((place.end() <= self.length).then_some((header, place)));
+                return (place.end() <= self.length).then_some((header, place));
             }
-            let ahead = read_at(&self.file, offset + 1, SEARCH_BYTES)?;
-            let found = memchr::memmem::find(&ahead, &MAGIC);
+            let found = memchr::memmem::find(&self.read_around(offset + 1, SEARCH_BYTES), &MAGIC);
             self.offset += 1 + found.unwrap_or(SEARCH_BYTES - MAGIC.len()) as u64;
         }
-        Ok(None)
+        None
     }
 
-    /// The frame behind a header, as it is stored.
-    pub fn frame(&self, header: Header, place: &Place) -> io::Result<Frame> {
-        let stored = read_at(&self.file, place.offset, frame_bytes(place.length))?;
-        if stored.len() < frame_bytes(place.length) {
-            return Err(io::ErrorKind::UnexpectedEof.into());
-        }
-        Ok(Frame::split(header, stored))
+    /// The frame behind a header, as it is stored, if the disk gives all of it.
+    pub fn frame(&mut self, header: Header, place: &Place) -> Option<Frame> {
+        let stored = self.read(place.offset, frame_bytes(place.length))?;
+        (stored.len() == frame_bytes(place.length)).then(|| Frame::split(header, stored))
     }
 
     pub fn settle(&self) -> io::Result<()> {

@@ -40,7 +40,7 @@ proptest! {
         }
         std::io::Write::write_all(&mut extents.create(1).unwrap(), &apply(bytes, &damage)).unwrap();
         let (mut scan, mut found) = (extents.scan(1, 0).unwrap(), 0);
-        while let Some((header, place)) = scan.next_header().unwrap() {
+        while let Some((header, place)) = scan.next_header() {
             let (frame, (original, _)) = (scan.frame(header, &place).unwrap(), &written[header.id.blob as usize]);
             prop_assert!(header == original.header && (!frame.is_intact() || frame.payload == original.payload));
             found += 1;

@@ -8,7 +8,8 @@ use std::collections::{BTreeMap, HashMap};
 use std::fs;
 use std::ops::RangeInclusive;
 use std::panic::catch_unwind;
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use binom_proto::checksum::digest;
 use binom_proto::limits::MAX_CHUNK_BYTES;
@@ -92,7 +93,13 @@ impl Ledger {
     }
 }
 
-pub struct Index(sled::Db);
+pub struct Index {
+    db: sled::Db,
+    path: PathBuf,
+    in_refuge: bool,
+    /// sled has failed for lack of space.
+    pub starved: AtomicBool,
+}
 
 fn chunk_key(id: ChunkId) -> Vec<u8> {
     [&[CHUNK][..], &id.to_bytes()].concat()
@@ -104,19 +111,24 @@ fn chunk_id(key: &[u8]) -> Result<ChunkId> {
 
 impl Index {
     /// Opens the index, or an empty one in place of one that cannot be trusted.
-    pub fn open(dir: &Path) -> Result<(Self, Ledger)> {
-        match catch_unwind(|| Self::open_checked(dir)).unwrap_or(Err(StoreError::BadIndex)) {
-            // sled gives this failure no kind of its own.
-            Err(error) if dir.exists() && !error.to_string().contains("acquire lock") => {
-                tracing::warn!(%error, "rebuilding the index from the extents");
-                fs::remove_dir_all(dir)?;
-                Self::open_checked(dir)
-            }
-            opened => opened,
-        }
+    pub fn open(dir: &Path, in_refuge: bool) -> Result<(Self, Ledger)> {
+        let opened =
+            match catch_unwind(|| Self::open_checked(dir)).unwrap_or(Err(StoreError::BadIndex)) {
+                Err(error) if error.is_lack_of_space() => Err(error),
+                // sled gives this failure no kind of its own.
+                Err(error) if dir.exists() && !error.to_string().contains("acquire lock") => {
+                    tracing::warn!(%error, "rebuilding the index from the extents");
+                    fs::remove_dir_all(dir)?;
+                    Self::open_checked(dir)
+                }
+                opened => opened,
+            };
+        opened.map(|(db, ledger)| {
+            (Self { db, path: dir.to_owned(), in_refuge, starved: false.into() }, ledger)
+        })
     }
 
-    fn open_checked(dir: &Path) -> Result<(Self, Ledger)> {
+    fn open_checked(dir: &Path) -> Result<(sled::Db, Ledger)> {
         // A kill during an earlier open can leave half a snapshot, which sled would then read.
         for entry in fs::read_dir(dir).into_iter().flatten() {
             let path = entry?.path();
@@ -150,22 +162,52 @@ impl Index {
             }
         }
         match u64::from_be_bytes(sum) == ledger.sum {
-            true => Ok((Self(db), ledger)),
+            true => Ok((db, ledger)),
             false => Err(StoreError::BadIndex),
         }
     }
 
     pub fn get(&self, id: ChunkId) -> Result<Option<Record>> {
-        self.0.get(chunk_key(id))?.map(Record::decode).transpose()
+        self.db.get(chunk_key(id))?.map(Record::decode).transpose()
     }
 
     pub fn list(&self, range: RangeInclusive<ChunkId>, limit: usize) -> Result<Vec<ChunkId>> {
-        let keys = self.0.range(chunk_key(*range.start())..=chunk_key(*range.end())).keys();
+        let keys = self.db.range(chunk_key(*range.start())..=chunk_key(*range.end())).keys();
         keys.take(limit).map(|key| chunk_id(&key?)).collect()
     }
 
+    /// Every chunk and its place.
+    pub fn places(&self) -> impl Iterator<Item = Result<(ChunkId, Place)>> {
+        self.db.scan_prefix([CHUNK]).map(|row| {
+            let (key, value) = row?;
+            Ok((chunk_id(&key)?, Record::decode(value)?.1))
+        })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// Whether this is the copy that stands in while the file system is full.
+    pub fn is_in_refuge(&self) -> bool {
+        self.in_refuge
+    }
+
+    /// Passes an error of this index on. One that moving the index will cure is noted, and says so.
+    pub fn explain(&self, error: StoreError) -> StoreError {
+        if self.in_refuge || !matches!(error, StoreError::Sled(_)) || !error.is_lack_of_space() {
+            return error;
+        }
+        self.starved.store(true, Relaxed);
+        StoreError::Starved
+    }
+
+    pub fn flush(&self) -> Result<()> {
+        Ok(self.db.flush().map(drop)?)
+    }
+
     pub fn bytes_on_disk(&self) -> Result<u64> {
-        Ok(self.0.size_on_disk()?)
+        Ok(self.db.size_on_disk()?)
     }
 }
 
@@ -216,10 +258,10 @@ impl Batch {
                 Some(value) => batch.insert(key, value),
                 None => batch.remove(key),
             });
-            index.0.apply_batch(batch)?;
+            index.db.apply_batch(batch)?;
         } else {
             rows.filter_map(|(key, value)| Some((key, value?)))
-                .try_for_each(|(key, value)| index.0.insert(key, value).map(drop))?;
+                .try_for_each(|(key, value)| index.db.insert(key, value).map(drop))?;
         }
         self.touched.dedup();
         Ok(std::mem::take(&mut self.touched))

@@ -3,8 +3,8 @@
 //! One thread makes all changes, in groups that share a sync (`writer`). Extents describe
 //! themselves, so they double as the log: a chunk is safe once its extent is synced, and whatever
 //! sled has lost is indexed again at start-up (`recover`). A small chunk is also kept in its record,
-//! and served from there. Another thread rewrites extents that are partly dead (`compact`). Reads
-//! block, and take no lock of ours.
+//! and served from there. Another thread (`upkeep`) rewrites extents that are partly dead, and
+//! follows up on disk errors. Reads block, and wait for neither.
 
 mod compact;
 mod extents;
@@ -12,28 +12,36 @@ mod frame;
 #[cfg(test)]
 mod fuzz;
 mod index;
+mod mend;
 mod recover;
+mod refuge;
 mod space;
 #[cfg(test)]
 mod tests;
+mod unread;
+mod upkeep;
 mod writer;
 
 use std::io;
 use std::ops::{Range, RangeInclusive};
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use binom_proto::v1::{ChunkId, Reason, Refusal, Usage};
+use binom_proto::troubles::Troubles;
+use binom_proto::v1::{ChunkId, ChunkRange, Reason, Refusal, Usage};
 use bytes::Bytes;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use tokio::sync::{SetOnce, oneshot};
 
 use extents::{Extents, Place};
 pub use frame::{Frame, Header};
 use index::{Index, Record};
 use space::Space;
+use unread::Unread;
+use upkeep::Keeper;
 use writer::{Change, Job, Writer};
 
 /// sled writes several bytes for each that it keeps, and is slow to give space back, so it gets
@@ -42,6 +50,9 @@ pub const DEFAULT_INLINE_LIMIT: u64 = 512;
 
 /// sled can hang after a failed write, and so can a dying disk.
 const STUCK_AFTER: Duration = Duration::from_secs(120);
+
+/// How long a read waits for the index to begin moving.
+const MOVE_PATIENCE: Duration = Duration::from_secs(5);
 
 const INDEX_DIR: &str = "index";
 const EXTENT_DIR: &str = "extents";
@@ -58,6 +69,8 @@ pub enum StoreError {
     Range(ChunkId),
     #[error("the disk is full")]
     Full,
+    #[error("the disk is too full for the index, which is being moved")]
+    Starved,
     #[error("disk error: {0}")]
     Io(Arc<io::Error>),
     #[error("sled: {0}")]
@@ -66,10 +79,21 @@ pub enum StoreError {
     BadIndex,
     #[error("the disk has not answered for {} s", STUCK_AFTER.as_secs())]
     Stuck,
-    #[error("it holds live bytes that cannot be matched to a chunk; a scrub will replace them")]
+    #[error("it holds live bytes that cannot be matched to a chunk")]
     Unaccounted,
     #[error("the store has stopped")]
     Stopped,
+}
+
+impl StoreError {
+    fn is_lack_of_space(&self) -> bool {
+        match self {
+            Self::Sled(sled::Error::Io(error)) => {
+                Self::from(io::Error::from(error.kind())).is_lack_of_space()
+            }
+            other => matches!(other, Self::Full | Self::Starved),
+        }
+    }
 }
 
 impl From<io::Error> for StoreError {
@@ -99,7 +123,7 @@ impl From<StoreError> for Refusal {
             StoreError::Absent(_) => Reason::ChunkAbsent,
             StoreError::Damaged(_) => Reason::ChunkDamaged,
             StoreError::Range(_) => Reason::Invalid,
-            StoreError::Full => Reason::DiskFull,
+            StoreError::Full | StoreError::Starved => Reason::DiskFull,
             _ => Reason::StorageFailed,
         };
         Self::new(reason, error)
@@ -119,9 +143,25 @@ pub struct Options {
     pub capacity: Option<u64>,
 }
 
+/// What a store has found out by itself, since it was last asked.
+#[derive(Default)]
+pub struct News {
+    /// Chunks that cannot be read.
+    pub damaged: Vec<ChunkId>,
+    /// Where it may have chunks that it did not list before.
+    pub found: Vec<ChunkRange>,
+    /// Its background work that keeps failing.
+    pub failing: Vec<String>,
+}
+
 /// What the store's threads share.
 struct Disk {
-    index: Index,
+    dir: PathBuf,
+    /// Set before any thread starts. Locked for writing while the index is moved.
+    index: RwLock<Option<Arc<Index>>>,
+    unread: Mutex<Unread>,
+    news: Mutex<News>,
+    troubles: Troubles,
     extents: Extents,
     space: Mutex<Space>,
     inline_limit: u64,
@@ -129,6 +169,35 @@ struct Disk {
 }
 
 impl Disk {
+    fn index(&self) -> Result<Arc<Index>> {
+        self.index.read().clone().ok_or(StoreError::Stopped)
+    }
+
+    /// Whether the index should leave the disk, or come back to it.
+    fn should_move(&self, index: &Index) -> bool {
+        let space = self.space.lock();
+        match index.is_in_refuge() {
+            true => space.has_room_for_index(),
+            false => index.starved.load(Relaxed) || space.available() < refuge::LEAST_ROOM_BYTES,
+        }
+    }
+
+    /// Asks the index. If that has run out of space, the question waits for its copy.
+    fn ask<T>(&self, question: impl Fn(&Index) -> Result<T>) -> Result<T> {
+        let mut first_failure = None;
+        loop {
+            let index = self.index()?;
+            match question(&index).map_err(|error| index.explain(error)) {
+                Err(StoreError::Starved)
+                    if first_failure.get_or_insert_with(Instant::now).elapsed() < MOVE_PATIENCE =>
+                {
+                    thread::sleep(MOVE_PATIENCE / 100);
+                }
+                answer => return self.noting(answer),
+            }
+        }
+    }
+
     fn record(&self, place: Place, frame: &Frame) -> Record {
         match u64::from(place.length) <= self.inline_limit {
             true => Record::new(place, &[&self.extents.head(&place, frame), &frame.payload]),
@@ -180,6 +249,9 @@ pub trait Chunks: Send + Sync {
 
     /// Its space and its number of chunks.
     fn usage(&self) -> Usage;
+
+    /// Takes what it has found out, with at most `limit` damaged chunks.
+    fn news(&self, limit: usize) -> News;
 }
 
 /// The chunks in a directory.
@@ -193,13 +265,13 @@ pub struct Store {
 
 struct Threads {
     disk: Arc<Disk>,
-    stop_compacting: mpsc::Sender<()>,
+    stop_upkeep: mpsc::Sender<()>,
     handles: Vec<JoinHandle<()>>,
 }
 
 impl Drop for Threads {
     fn drop(&mut self) {
-        let _ = self.stop_compacting.send(());
+        let _ = self.stop_upkeep.send(());
         if self.disk.failure.initialized() {
             // The threads may be stuck, and so may sled's last flush.
             return std::mem::forget(self.disk.clone());
@@ -207,33 +279,39 @@ impl Drop for Threads {
         for handle in self.handles.drain(..) {
             let _ = handle.join();
         }
+        if self.disk.index().is_ok_and(|index| index.is_in_refuge()) {
+            refuge::remove_refuges(&self.disk);
+        }
     }
 }
 
 impl Store {
     /// Opens or creates the store in a directory that the caller has locked. Blocks.
     pub fn open(dir: &Path, options: Options) -> Result<Self> {
-        let extents = Extents::open(dir.join(EXTENT_DIR), options.salt)?;
-        let (index, ledger) = Index::open(&dir.join(INDEX_DIR))?;
-        let space = Mutex::new(Space::measure(dir, options.capacity)?);
-        let (inline_limit, failure) = (options.inline_limit, SetOnce::new());
-        let disk = Arc::new(Disk { index, extents, space, inline_limit, failure });
-        let recovered =
-            recover::run(&disk, ledger).and_then(|batch| Writer::new(disk.clone(), batch));
-        // After a write that failed, sled's last flush may never end.
-        let writer = recovered.inspect_err(|_| std::mem::forget(disk.clone()))?;
+        let disk = Arc::new(Disk {
+            dir: dir.to_owned(),
+            index: RwLock::default(),
+            unread: Mutex::new(Unread::load(dir)),
+            news: Mutex::default(),
+            troubles: Troubles::default(),
+            extents: Extents::open(dir.join(EXTENT_DIR), options.salt)?,
+            space: Mutex::new(Space::measure(dir, options.capacity)?),
+            inline_limit: options.inline_limit,
+            failure: SetOnce::new(),
+        });
+        let writer = Writer::new(disk.clone(), refuge::open(&disk)?);
 
         let (jobs, queue) = mpsc::channel();
 
-        let (stop_compacting, stop) = mpsc::channel();
+        let (stop_upkeep, stop) = mpsc::channel();
         let spawn = |name: &str| thread::Builder::new().name(name.to_owned());
-        let (written, compacted, compactor_jobs) = (disk.clone(), disk.clone(), jobs.clone());
+        let (written, keeper) = (disk.clone(), Keeper { disk: disk.clone(), jobs: jobs.clone() });
         let handles = vec![
             spawn("writer")
                 .spawn(move || writer.run(&queue).unwrap_or_else(|cause| written.fail(&cause)))?,
-            spawn("compactor").spawn(move || compact::run(&compacted, &compactor_jobs, &stop))?,
+            spawn("upkeep").spawn(move || keeper.run(&stop))?,
         ];
-        Ok(Self { disk: disk.clone(), jobs, _threads: Threads { disk, stop_compacting, handles } })
+        Ok(Self { disk: disk.clone(), jobs, _threads: Threads { disk, stop_upkeep, handles } })
     }
 
     async fn submit(&self, change: Change) -> Result<()> {
@@ -245,7 +323,7 @@ impl Store {
     }
 
     fn record(&self, id: ChunkId) -> Result<Option<Record>> {
-        self.disk.noting(self.disk.index.get(id))
+        self.disk.ask(|index| index.get(id))
     }
 }
 
@@ -288,14 +366,22 @@ impl Chunks for Store {
     fn contains(&self, id: ChunkId) -> Result<bool> {
         let Some(record) = self.record(id)? else { return Ok(false) };
         let counted = self.disk.space.lock().holds(&record.1);
-        Ok(counted || self.read(id, None).is_ok())
+        let ailing = self.disk.extents.ailing.lock().contains_key(&record.1.extent);
+        Ok((counted && !ailing) || self.read(id, None).is_ok())
     }
 
     fn list(&self, range: RangeInclusive<ChunkId>, limit: usize) -> Result<Vec<ChunkId>> {
-        self.disk.noting(self.disk.index.list(range, limit))
+        self.disk.ask(|index| index.list(range.clone(), limit))
     }
 
     fn usage(&self) -> Usage {
         self.disk.space.lock().usage()
+    }
+
+    fn news(&self, limit: usize) -> News {
+        let mut news = self.disk.news.lock();
+        let left = news.damaged.len().saturating_sub(limit);
+        let (damaged, found) = (news.damaged.split_off(left), std::mem::take(&mut news.found));
+        News { damaged, found, failing: self.disk.troubles.lines() }
     }
 }

@@ -1,42 +1,65 @@
 //! Start-up: index the frames that lie beyond what sled remembers.
 //!
-//! After a crash that is the last moments' worth. With no index at all it is every extent.
+//! After a crash that is the last moments' worth. With no index at all it is every extent. What the
+//! disk does not give is stepped over, and left to `mend`.
 
-use super::index::{Batch, Ledger};
-use super::{Disk, Result};
+use std::collections::BTreeMap;
+use std::io;
+
+use super::index::{Batch, Index, Ledger};
+use super::{Disk, Result, unread};
 
 /// Records that are gathered at a time. Each may hold a copy of its frame.
 const STEP_BYTES: u64 = 8 << 20;
 
 /// Returns the ledger, with its tail at the start of a new extent: nothing is ever appended
 /// after what may be a torn write.
-pub fn run(disk: &Disk, ledger: Ledger) -> Result<Batch> {
+pub fn run(disk: &Disk, index: &Index, ledger: Ledger) -> Result<Batch> {
     let mut batch = Batch::new(ledger);
-    let lengths = disk.extents.lengths()?;
     let (first, from) = batch.ledger.tail;
-    for (&extent, _) in lengths.range(first..) {
-        let mut scan = disk.extents.scan(extent, if extent == first { from } else { 0 })?;
-        scan.settle()?;
-        let mut applied = 0;
-        while let Some((header, place)) = scan.next_header()? {
-            let frame = scan.frame(header, &place)?;
-            if frame.is_intact() {
-                batch.set(&disk.index, header.id, Some(disk.record(place, &frame)))?;
-            }
-            if place.end() > applied + STEP_BYTES {
-                batch.ledger.tail = (extent, place.end());
-                batch.apply(&disk.index)?;
-                applied = place.end();
-            }
+    let numbers = disk.extents.list().unwrap_or_else(|error| {
+        tracing::warn!(%error, "cannot list the extents");
+        disk.unread.lock().extents.insert(unread::ANY);
+        batch.ledger.live.keys().copied().chain(disk.extents.guess(first)).collect()
+    });
+    // The mark on disk must not pass an extent before it is noted there that it was not read.
+    let advance = |batch: &mut Batch, tail| {
+        if !index.is_in_refuge() {
+            disk.unread.lock().save()?;
         }
-        batch.ledger.tail = (extent.saturating_add(1), 0);
-        batch.apply(&disk.index)?;
+        batch.ledger.tail = tail;
+        batch.apply(index).map(drop)
+    };
+    for &extent in numbers.range(first..) {
+        let give_up = |error: &io::Error| {
+            disk.extents.blame(extent, error);
+            disk.unread.lock().extents.insert(extent);
+        };
+        let scan = disk.extents.scan(extent, if extent == first { from } else { 0 });
+        if let Ok(mut scan) =
+            scan.and_then(|scan| scan.settle().map(|()| scan)).inspect_err(give_up)
+        {
+            let mut applied = 0;
+            while let Some((header, place)) = scan.next_header() {
+                if let Some(frame) = scan.frame(header, &place).filter(|frame| frame.is_intact()) {
+                    batch.set(index, header.id, Some(disk.record(place, &frame)))?;
+                }
+                if place.end() > applied + STEP_BYTES {
+                    scan.error.iter().for_each(give_up);
+                    advance(&mut batch, (extent, place.end()))?;
+                    applied = place.end();
+                }
+            }
+            scan.error.iter().for_each(give_up);
+        }
+        advance(&mut batch, (extent.saturating_add(1), 0))?;
     }
     // Records may still point into an extent that has vanished, so its number is not used again.
     let (extent, offset) = batch.ledger.tail;
-    batch.ledger.tail = (extent.saturating_add(u64::from(offset > 0)).max(1), 0);
-    batch.apply(&disk.index)?;
+    advance(&mut batch, (extent.saturating_add(u64::from(offset > 0)).max(1), 0))?;
 
+    let length = |extent| Some((extent, disk.extents.measure(extent).ok()?.1));
+    let lengths: BTreeMap<u64, u64> = numbers.into_iter().filter_map(length).collect();
     let mut space = disk.space.lock();
     for (extent, length) in lengths {
         space.set_extent(extent, length, batch.ledger.live.get(&extent).copied().unwrap_or(0));

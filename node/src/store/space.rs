@@ -77,6 +77,20 @@ impl Space {
         (self.capacity / 32).clamp(MIN_EXTENT_BYTES, MAX_EXTENT_BYTES)
     }
 
+    /// What the file system had free when it was last asked.
+    pub fn available(&self) -> u64 {
+        self.available
+    }
+
+    /// Whether an index that has left the disk would fit there again, and not only just.
+    pub fn has_room_for_index(&self) -> bool {
+        self.available > 2 * self.index_bytes + INDEX_HEADROOM_BYTES
+    }
+
+    pub fn live(&self, extent: u64) -> u64 {
+        self.extents.get(&extent).map_or(0, |extent| extent.live)
+    }
+
     /// What compaction may write. It may use the room that new chunks may not.
     pub fn room_to_compact(&self) -> u64 {
         self.available.saturating_sub(INDEX_HEADROOM_BYTES)

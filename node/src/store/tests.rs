@@ -320,8 +320,10 @@ async fn a_damaged_copy_in_sled_gives_way_to_the_extent() {
     ledger.live.insert(record.1.extent, 1 << 20);
     ledger.chunks = 1;
     let mut batch = index::Batch::new(ledger);
-    batch.set(&store.disk.index, id(1), Some(Record::new(record.1, &[&damaged]))).unwrap();
-    batch.apply(&store.disk.index).unwrap();
+    batch
+        .set(&store.disk.index().unwrap(), id(1), Some(Record::new(record.1, &[&damaged])))
+        .unwrap();
+    batch.apply(&store.disk.index().unwrap()).unwrap();
     assert_ne!(store.record(id(1)).unwrap().unwrap(), record);
     assert_eq!(store.read(id(1), Some(5..50)).unwrap(), payload(1, 600)[5..50]);
 }

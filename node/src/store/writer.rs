@@ -3,20 +3,24 @@
 
 use std::fs::File;
 use std::sync::{Arc, mpsc};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use binom_proto::v1::ChunkId;
+use binom_proto::v1::{ChunkId, ChunkRange};
 use tokio::sync::oneshot;
 
 use super::extents::Place;
 use super::frame::{Frame, frame_bytes};
-use super::index::Batch;
+use super::index::{Batch, Index};
+use super::refuge::{self, Opened};
 use super::space::Space;
 use super::{Disk, Result, StoreError};
 
 /// A group stops growing here, so that its first job is not kept waiting for long.
 const GROUP_BYTES: u64 = 16 << 20;
 const GROUP_JOBS: usize = 1024;
+
+/// How long the index stays away from its disk at least, and between tries at bringing it back.
+const REFUGE_TIME: Duration = Duration::from_secs(5);
 
 pub enum Change {
     Put(Vec<Frame>),
@@ -25,6 +29,10 @@ pub enum Change {
     Close(u64),
     /// Writes frames again, each only if its record still points to the given place.
     Relocate(Vec<(Frame, Place)>),
+    /// Enters an extent of this length in the accounts, which could not be read at the start.
+    Count(u64, u64),
+    /// Makes records for frames of such an extent, each unless its chunk was written again later.
+    Index(Vec<(Frame, Place)>),
     /// Removes a closed extent, if no live bytes are counted in it.
     Retire(u64),
     /// Drops the accounts of an extent whose file has vanished.
@@ -50,44 +58,86 @@ struct Group {
 
 pub struct Writer {
     disk: Arc<Disk>,
+    index: Arc<Index>,
     batch: Batch,
+    /// When the index was last moved, or that was tried.
+    moved: Instant,
     /// The extent at the ledger's tail, once it has been created.
     open: Option<File>,
     group: Group,
 }
 
 impl Writer {
-    pub fn new(disk: Arc<Disk>, batch: Batch) -> Result<Self> {
-        let index_bytes = disk.index.bytes_on_disk()?;
-        disk.space.lock().index_bytes = index_bytes;
-        Ok(Self { disk, batch, open: None, group: Group::default() })
+    pub fn new(disk: Arc<Disk>, (index, batch): Opened) -> Self {
+        disk.space.lock().index_bytes = index.bytes_on_disk().unwrap_or(0);
+        *disk.index.write() = Some(index.clone());
+        Self { disk, index, batch, moved: Instant::now(), open: None, group: Group::default() }
     }
 
     /// Works until every sender is gone, or until a group cannot be made durable.
     pub fn run(mut self, queue: &mpsc::Receiver<Job>) -> Result<()> {
         while let Ok(first) = queue.recv() {
-            Space::refresh(&self.disk.space)?;
+            // The last figure stands if this fails, which the upkeep thread reports.
+            let _ = Space::refresh(&self.disk.space);
+            self.move_index_if_due().inspect_err(|cause| self.disk.fail(cause))?;
             let mut answers = Vec::new();
             for job in std::iter::once(first).chain(queue.try_iter()) {
-                answers.push((job.done, self.stage(job.change)));
+                let staged = self.stage(job.change);
+                answers.push((job.done, staged.map_err(|error| self.index.explain(error))));
                 if self.group.bytes >= GROUP_BYTES || answers.len() >= GROUP_JOBS {
                     break;
                 }
             }
-            let committed = self.commit();
-            if let Err(cause) = &committed {
+            let committed = self.commit().map_err(|error| self.index.explain(error));
+            let sound = match &committed {
+                Err(StoreError::Starved) => self.move_index_if_due(),
+                other => other.clone(),
+            };
+            if let Err(cause) = &sound {
                 self.disk.fail(cause);
             }
             for (done, staged) in answers {
                 let _ = done.send(committed.clone().and(staged));
             }
-            committed?;
+            sound?;
         }
         Ok(())
     }
 
+    /// Between groups. Reads wait meanwhile.
+    fn move_index_if_due(&mut self) -> Result<()> {
+        let (disk, away) = (self.disk.clone(), self.index.is_in_refuge());
+        if !disk.should_move(&self.index) || (away && self.moved.elapsed() < REFUGE_TIME) {
+            return Ok(());
+        }
+        let mut shared = disk.index.write();
+        self.close();
+        self.group = Group::default();
+        let opened = if away { refuge::come_back(&disk, &self.index) } else { refuge::flee(&disk) };
+        self.moved = Instant::now();
+        let (index, batch) = match opened {
+            Ok(opened) => opened,
+            Err(error) if away => {
+                tracing::debug!(%error, "cannot bring the index back yet");
+                return Ok(());
+            }
+            Err(error) => return Err(error),
+        };
+        let old = std::mem::replace(&mut self.index, index.clone());
+        (*shared, self.batch) = (Some(index), batch);
+        // After a write that failed, sled's last flush may never end.
+        if away {
+            refuge::remove_refuges(&disk)
+        } else {
+            std::mem::forget(old)
+        }
+        // The latest deletions may have been undone.
+        disk.news.lock().found = vec![ChunkRange::all()];
+        Ok(())
+    }
+
     fn stage(&mut self, change: Change) -> Result<()> {
-        let disk = self.disk.clone();
+        let (disk, index) = (self.disk.clone(), self.index.clone());
         match change {
             Change::Put(frames) => {
                 self.reserve(frames.iter(), Space::room)?;
@@ -96,23 +146,41 @@ impl Writer {
             }
             Change::Delete(ids) => {
                 disk.space.lock().last_change = Instant::now();
-                ids.into_iter().try_for_each(|id| self.batch.set(&disk.index, id, None))?;
+                ids.into_iter().try_for_each(|id| self.batch.set(&index, id, None))?;
             }
-            Change::Close(extent) if extent == self.batch.ledger.tail.0 => self.close(),
+            Change::Close(extent) if extent >= self.batch.ledger.tail.0 => {
+                self.close();
+                self.batch.ledger.tail.0 = extent.saturating_add(1);
+            }
             Change::Close(_) => {}
+            Change::Count(extent, length) => {
+                let live = self.batch.ledger.live.get(&extent).copied().unwrap_or(0);
+                disk.space.lock().set_extent(extent, length, live);
+            }
+            Change::Index(frames) => {
+                for (frame, place) in frames {
+                    let id = frame.header.id;
+                    if self.batch.get(&index, id)?.is_none_or(|record| record.1.precedes(&place)) {
+                        self.batch.set(&index, id, Some(disk.record(place, &frame)))?;
+                    }
+                }
+            }
             Change::Relocate(frames) => {
                 self.reserve(frames.iter().map(|(frame, _)| frame), Space::room_to_compact)?;
                 for (frame, from) in frames {
                     if self
                         .batch
-                        .get(&disk.index, frame.header.id)?
+                        .get(&index, frame.header.id)?
                         .is_some_and(|record| record.1 == from)
                     {
                         self.store(&frame)?;
                     }
                 }
             }
-            Change::Retire(extent) if self.batch.ledger.live.get(&extent) > Some(&0) => {
+            Change::Retire(extent)
+                if self.batch.ledger.live.get(&extent) > Some(&0)
+                    || disk.unread.lock().may_include(extent) =>
+            {
                 return Err(StoreError::Unaccounted);
             }
             Change::Retire(extent) | Change::Forget(extent) => {
@@ -140,11 +208,13 @@ impl Writer {
         let place = self.append(frame)?;
         let record = self.disk.record(place, frame);
         self.group.copied_bytes += record.copy().map_or(0, |copy| copy.len() as u64);
-        self.batch.set(&self.disk.index, frame.header.id, Some(record))
+        self.batch.set(&self.index, frame.header.id, Some(record))
     }
 
     fn append(&mut self, frame: &Frame) -> Result<Place> {
-        if self.batch.ledger.tail.1 >= self.disk.space.lock().extent_limit() {
+        let (extent, length) = self.batch.ledger.tail;
+        let ailing = self.disk.extents.ailing.lock().contains_key(&extent);
+        if ailing || length >= self.disk.space.lock().extent_limit() {
             self.close();
         }
         let (extent, offset) = self.batch.ledger.tail;
@@ -184,10 +254,14 @@ impl Writer {
         let open = self.open.iter().filter(|_| group.appended);
         group.closed.iter().chain(open).try_for_each(File::sync_data)?;
         self.publish_tail();
-        let touched = self.batch.apply(&self.disk.index)?;
+        let touched = self.batch.apply(&self.index)?;
 
         for &extent in &group.retired {
-            self.disk.extents.remove(extent)?;
+            // The next start finds the file, with nothing live in it.
+            if let Err(error) = self.disk.extents.remove(extent) {
+                let file = self.disk.extents.path(extent);
+                tracing::warn!(%error, file = %file.display(), "cannot remove an extent");
+            }
         }
 
         let mut space = self.disk.space.lock();

@@ -64,7 +64,9 @@ impl Coordinators {
                 self.pass_over(&address, "");
             }
             Some((None, _)) => self.pass_over(&address, ""),
-            Some((Some(refusal), _)) if refusal.reason() == Reason::NotLeader => {
+            Some((Some(refusal), _))
+                if refusal.reason() == Reason::NotLeader || refusal.other_cluster =>
+            {
                 self.pass_over(&address, &refusal.leader);
             }
             _ => {}

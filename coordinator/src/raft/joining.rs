@@ -1,0 +1,214 @@
+//! A coordinator's own place in its cluster: founding one, joining one, and finding that it has lost
+//! its place.
+//!
+//! A blank coordinator founds a cluster only if it is first among its peers, all the others say that
+//! they are blank too, and no cluster calls for a coordinator at its address. One that the leader
+//! does not recognise sets its files aside and joins as a newcomer.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use binom_proto::transport::{cause, within};
+use binom_proto::v1::{Identity, Mounting, Reason};
+use binom_proto::world::blocking;
+use futures::future::join_all;
+use openraft::BasicNode;
+use tokio::time::sleep;
+use tonic::{Code, Status};
+
+use super::voters::{ASK_DEADLINE, STEP_DEADLINE};
+use super::{Replica, term, unavailable};
+use crate::Error;
+use crate::catalog::tables::MEMBERS;
+use crate::records::peer_client::PeerClient;
+use crate::records::{EnlistRequest, RecognizeRequest};
+
+const RETRY_AFTER: Duration = Duration::from_millis(200);
+
+/// A leader that misses a coordinator calls its address at least twice in this time.
+const LISTEN_BEFORE_FOUNDING: Duration = Duration::from_millis(600);
+
+/// A voter that has had no leader for this long asks whether it still is one.
+const DOUBT_AFTER: Duration = Duration::from_secs(2);
+
+/// How a round of questions ends, if not with a reason to ask again.
+enum Step {
+    Done,
+    /// Begin anew, for this reason.
+    Rejoin(&'static str),
+    Stop(String),
+}
+
+type Answers<'a> = BTreeMap<&'a str, Result<Identity, Status>>;
+
+impl Replica {
+    /// Notes that another coordinator has had this one's address.
+    pub fn remember_predecessor(&self) {
+        self.had_predecessor.store(true, Relaxed);
+    }
+
+    /// Notes that a leader misses a coordinator at this one's address.
+    pub fn summon(&self, leader: String) {
+        self.remember_predecessor();
+        *self.summons.lock() = Some(leader);
+    }
+
+    /// Stops this coordinator, if its directory lies where that of another should have been mounted.
+    pub fn stop_if_unmounted(&self, other: Option<&Mounting>) {
+        let checked = Mounting::check_successor(other, self.mounting.as_ref(), "the coordinator");
+        if let Some(refusal) = checked.err().filter(|_| !self.replaces) {
+            let _ = self.misplaced.set(refusal);
+        }
+    }
+
+    fn has_its_place(&self) -> bool {
+        self.voters().contains(&self.id) && self.addresses().get(&self.id) == Some(&self.address)
+    }
+
+    /// Keeps this coordinator a voter at its address. Returns, with the reason, only if that takes
+    /// beginning as a newcomer.
+    pub async fn keep_place(&self) -> Result<&'static str, Error> {
+        if self.network.peers.len() <= 1 && !self.is_founded() {
+            sleep(LISTEN_BEFORE_FOUNDING).await;
+        }
+        let mut last_complaint = String::new();
+        loop {
+            let summoner = self.summons.lock().take();
+            let led =
+                term::leads_in_touch(&self.metrics()) || self.heard.lock().elapsed() < DOUBT_AFTER;
+            let step = match self.has_its_place() && led && summoner.is_none() {
+                true => Ok(Step::Done),
+                false => self.seek_place(summoner).await,
+            };
+            match step {
+                Ok(Step::Done) => last_complaint.clear(),
+                Ok(Step::Rejoin(why)) => return Ok(why),
+                Ok(Step::Stop(why)) => return Err(Error::Misplaced(why)),
+                Err(status) if self.is_final(&status) => {
+                    return Err(Error::Misplaced(cause(&status)));
+                }
+                Err(status) if cause(&status) != last_complaint => {
+                    last_complaint = cause(&status);
+                    tracing::info!(
+                        cause = last_complaint,
+                        "waiting to join the other coordinators"
+                    );
+                }
+                Err(_) => {}
+            }
+            sleep(RETRY_AFTER).await;
+        }
+    }
+
+    /// Whether a newcomer has been turned away for good.
+    fn is_final(&self, status: &Status) -> bool {
+        !self.is_founded()
+            && (status.code() == Code::Unauthenticated || Reason::of(status) == Reason::WrongNode)
+    }
+
+    async fn seek_place(&self, summoner: Option<String>) -> Result<Step, Status> {
+        let (peers, mut recorded) = (&self.network.peers, self.addresses());
+        // Its own former address may be anyone's by now.
+        recorded.remove(&self.id);
+        let all = peers.iter().chain(recorded.values()).chain(&summoner).chain([&self.address]);
+        let all = BTreeSet::from_iter(all.map(|peer| &peer[..]));
+        let answers = join_all(all.iter().map(|peer| self.identify(peer))).await;
+        let answers: Answers = all.into_iter().zip(answers).collect();
+        let passes =
+            |peer: &str, test: &dyn Fn(&Identity) -> bool| answers[peer].as_ref().is_ok_and(test);
+        let blank = |peer: &str| passes(peer, &|who| !who.founded || who.id == self.id);
+
+        let restored = self.restored && !self.is_founded();
+        if let Some(peer) =
+            answers.keys().find(|peer| restored && answers[*peer].is_ok() && !blank(peer))
+        {
+            return Ok(Step::Stop(format!(
+                "{peer} has a catalog too; restore on one coordinator, and start the others empty"
+            )));
+        }
+        let first = peers.first().is_none_or(|first| passes(first, &|who| who.id == self.id));
+        let may_found = restored || (first && !self.had_predecessor.load(Relaxed));
+        if may_found && !self.is_founded() && peers.iter().all(|peer| blank(peer)) {
+            return self.found().await.map(|()| Step::Done);
+        }
+        // A leader that has moved asks itself.
+        let leaders = answers.keys().filter(|peer| passes(peer, &|who| who.leads));
+        if let Some(leader) = leaders.min_by_key(|peer| passes(peer, &|who| who.id == self.id)) {
+            return self.ask_to_join(leader).await;
+        }
+        Err(match answers.into_iter().find_map(|(peer, answer)| Some((peer, answer.err()?))) {
+            Some((peer, status)) => {
+                Status::new(status.code(), format!("{peer}: {}", cause(&status)))
+            }
+            None if self.had_predecessor.load(Relaxed)
+                && peers.len() <= 1
+                && !self.is_founded() =>
+            {
+                Status::unavailable(
+                    "a cluster had a coordinator at this address; --peers names its others",
+                )
+            }
+            None => unavailable("no peer leads yet"),
+        })
+    }
+
+    async fn found(&self) -> Result<(), Status> {
+        if self.raft.is_initialized().await.map_err(unavailable)? {
+            return Ok(());
+        }
+        let alone = BTreeMap::from([(self.id, BasicNode::new(&self.address))]);
+        self.raft.initialize(alone).await.map_err(unavailable)
+    }
+
+    async fn ask_to_join(&self, address: &str) -> Result<Step, Status> {
+        let mut leader = PeerClient::new(self.network.channels.to(address)?.0);
+        if self.is_founded() {
+            match within(ASK_DEADLINE, leader.recognize(RecognizeRequest { id: self.id })).await {
+                Ok(answer) if !answer.member => {
+                    return self.as_stranger(address, answer.cluster).await;
+                }
+                // A leader of the first release cannot be asked.
+                Err(status) if status.code() != Code::Unimplemented => return Err(status),
+                _ => {}
+            }
+        }
+        if !self.has_its_place() {
+            let request = EnlistRequest {
+                id: self.id,
+                address: self.address.clone(),
+                replace: self.replaces,
+            };
+            within(4 * STEP_DEADLINE, leader.enlist(request)).await?;
+        }
+        Ok(Step::Done)
+    }
+
+    /// What to do on meeting a leader, with a majority behind it, that does not know this coordinator.
+    async fn as_stranger(&self, leader: &str, cluster: u64) -> Result<Step, Status> {
+        let catalog = self.catalog.clone();
+        let has_nodes = blocking(move || catalog.read(|view| MEMBERS.has_any(view, &()))).await?;
+        let own = self.head().await?.cluster;
+        let (alone, led) = (self.voters() == [self.id].into(), self.metrics().current_leader);
+        let in_use = term::leads_in_touch(&self.metrics())
+            || (led.is_some() && self.heard.lock().elapsed() < DOUBT_AFTER);
+        Ok(match () {
+            _ if own != cluster && !has_nodes && (alone || !in_use) => {
+                Step::Rejoin("this coordinator's catalog is empty, and another cluster misses it")
+            }
+            _ if in_use && !alone => {
+                return Err(Status::unavailable(format!(
+                    "{leader} leads other coordinators, and claims this one"
+                )));
+            }
+            _ if own == cluster && !alone => {
+                Step::Rejoin("this coordinator has been replaced or forgotten")
+            }
+            _ => Step::Stop(format!(
+                "the coordinator {leader} leads another catalog than the one in {}; stop those \
+                 coordinators, or start this one on an empty directory to join them",
+                self.dir.path().display()
+            )),
+        })
+    }
+}

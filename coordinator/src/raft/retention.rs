@@ -1,0 +1,73 @@
+//! How much of the log is kept.
+//!
+//! openraft would purge the log while a snapshot is on its way. The follower then needs entries that
+//! have gone, is sent another snapshot, and under steady load never catches up. So its purging is
+//! off, and the log is kept back to where the slowest follower that answers will go on from.
+
+use std::convert::Infallible;
+use std::time::Duration;
+
+use openraft::LogIdOptionExt;
+use tokio::time::sleep;
+
+use super::Replica;
+
+/// Entries that are kept after a checkpoint, so that a follower that was away for a restart can do
+/// without a snapshot.
+const ENTRIES_KEPT: u64 = 5000;
+
+/// The most that are kept for a follower: a quarter of an hour of the busiest cluster.
+const MOST_ENTRIES_KEPT: u64 = 1_000_000;
+
+/// A follower that has been silent for this long is not waited for.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+/// A purge costs syncs and holds up the log, so it takes neither very few entries nor very many.
+const PURGE_ENTRIES: (u64, u64) = (250, 10_000);
+
+const TICK: Duration = Duration::from_millis(500);
+
+/// The last entry to purge now, given the last that each follower has or is being sent.
+fn purge_through(
+    purged: u64,
+    checkpoint: u64,
+    followers: impl Iterator<Item = u64>,
+) -> Option<u64> {
+    let usual = checkpoint.checked_sub(ENTRIES_KEPT)?;
+    let last = followers.fold(usual, u64::min).max(checkpoint.saturating_sub(MOST_ENTRIES_KEPT));
+    (last >= purged + PURGE_ENTRIES.0).then(|| last.min(purged + PURGE_ENTRIES.1))
+}
+
+impl Replica {
+    pub async fn purge_log(&self) -> Infallible {
+        loop {
+            sleep(TICK).await;
+            let metrics = self.metrics();
+            let followers = metrics.replication.iter().flatten().filter_map(|(&id, matched)| {
+                let snapshot = self.network.snapshot_for(id);
+                let answers = self.network.has_heard_within(id, PATIENCE)
+                    || snapshot.is_some_and(|(_, sending)| sending);
+                matched.index().max(snapshot.map(|(index, _)| index)).filter(|_| answers)
+            });
+            let [purged, checkpoint] =
+                [metrics.purged, metrics.snapshot].map(|id| id.index().unwrap_or(0));
+            if let Some(last) = purge_through(purged, checkpoint, followers) {
+                let _ = self.raft.trigger().purge_log(last).await;
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_log_waits_for_a_slow_follower_but_not_without_end() {
+        assert_eq!(purge_through(0, 4000, [].into_iter()), None);
+        assert_eq!(purge_through(0, 9000, [9000].into_iter()), Some(4000));
+        assert_eq!(purge_through(0, 90_000, [90_000, 700].into_iter()), Some(700));
+        assert_eq!(purge_through(700, 90_000, [700].into_iter()), None);
+        assert_eq!(purge_through(700, MOST_ENTRIES_KEPT + 2000, [700].into_iter()), Some(2000));
+    }
+}

@@ -1,0 +1,86 @@
+//! The service for other coordinators. Raft's own calls go straight to the replica.
+
+use binom_proto::v1::{Build, Mounting, Nothing, Reason, Refusal};
+use tonic::{Request, Response, Status, Streaming};
+
+use super::{Answer, Service, done};
+use crate::catalog::tables::HEAD;
+use crate::records::{
+    AppendReply, AppendRequest, EnlistRequest, Recognition, RecognizeRequest, ShowVoteRequest,
+    SnapshotPiece, Summons, Vote, VoteReply, VoteRequest, peer_server,
+};
+use crate::state::Coordinator;
+
+/// Makes a coordinator a voter, unless it is too old for the cluster or its disk seems to be missing.
+async fn enlist(leader: &Coordinator, request: EnlistRequest) -> Result<(), Status> {
+    let (replica, EnlistRequest { id, address, replace }) = (&leader.term.replica, request);
+    let newcomer = replica.identify(&address).await?;
+    if newcomer.id != id {
+        return Err(Refusal::invalid(format!("another coordinator is at {address}")).into());
+    }
+    replica.settle_voters().await?;
+    let voters = replica.hold_voters().await;
+    let level = leader.term.read(|rows| HEAD.require(rows, &())).await?.level();
+    let (build, whom) = (Build::reported(newcomer.build), format!("the coordinator {address}"));
+    if build.level < level {
+        let message = format!(
+            "{whom} runs {}, and the cluster is at level {level}: upgrade it",
+            build.version
+        );
+        return Err(Refusal::new(Reason::WrongNode, message).into());
+    }
+    let ousted = replica.would_oust(id, &address);
+    if let Some(ousted) = ousted.filter(|_| !replace) {
+        let roster = leader.roster.lock();
+        let old = roster.notes(ousted).and_then(|notes| notes.mounting.as_ref());
+        Mounting::check_successor(old, newcomer.mounting.as_ref(), &whom)?;
+    }
+    replica.admit(&voters, id, &address).await?;
+    if ousted.is_some() {
+        leader.report_takeover(id, &whom);
+    }
+    Ok(())
+}
+
+#[tonic::async_trait]
+impl peer_server::Peer for Service {
+    async fn append(&self, request: Request<AppendRequest>) -> Answer<AppendReply> {
+        self.replica.append(request.into_inner()).await.map(Response::new)
+    }
+
+    async fn request_vote(&self, request: Request<VoteRequest>) -> Answer<VoteReply> {
+        self.replica.request_vote(request.into_inner()).await.map(Response::new)
+    }
+
+    async fn pre_vote(&self, request: Request<VoteRequest>) -> Answer<VoteReply> {
+        self.replica.pre_vote(request.into_inner()).await.map(Response::new)
+    }
+
+    async fn install_snapshot(&self, request: Request<Streaming<SnapshotPiece>>) -> Answer<Vote> {
+        self.replica.install_snapshot(request.into_inner()).await.map(Response::new)
+    }
+
+    async fn show_vote(&self, request: Request<ShowVoteRequest>) -> Answer<Vote> {
+        Ok(Response::new(self.replica.show_vote(request.into_inner().to)?))
+    }
+
+    async fn enlist(&self, request: Request<EnlistRequest>) -> Answer<Nothing> {
+        let leader = self.leader().await?;
+        let enlisted = enlist(&leader, request.into_inner()).await;
+        enlisted.inspect_err(|status| leader.report_refusal("coordinator", status))?;
+        done()
+    }
+
+    async fn summon(&self, request: Request<Summons>) -> Answer<Nothing> {
+        self.replica.summon(request.into_inner().leader);
+        done()
+    }
+
+    async fn recognize(&self, request: Request<RecognizeRequest>) -> Answer<Recognition> {
+        let leader = self.leader().await?;
+        let member = self.replica.has_member(request.into_inner().id)?;
+        // The read also shows that no other leader can have taken it in since.
+        let cluster = leader.term.read(|rows| HEAD.require(rows, &())).await?.cluster;
+        Ok(Response::new(Recognition { cluster, member }))
+    }
+}
