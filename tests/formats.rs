@@ -13,7 +13,7 @@ use futures::TryStreamExt;
 use crate::dev::dev;
 use crate::harness::{Cluster, MIB, binom, disk};
 
-const VERSION: &str = "1";
+const VERSION: &str = "2";
 const NODES: usize = 5;
 
 /// Empty, inside sled, shortened, a full stripe, and more than one.
@@ -49,6 +49,10 @@ fn tar(arguments: &[&str], archive: &Path, dir: &Path) {
             .unwrap()
             .success()
     );
+}
+
+pub fn unpack(name: &str, dir: &Path) {
+    tar(&["-xz"], &fixtures().join(name), dir);
 }
 
 async fn fill(client: &Client) -> binom_client::Result<()> {
@@ -130,7 +134,7 @@ async fn every_fixture_opens_whole_and_so_does_its_backup() {
     assert!(names.contains(&format!("format-{VERSION}.tar.gz")));
     for (name, restore) in names.iter().flat_map(|name| [(name, false), (name, true)]) {
         let mut cluster = Cluster::unstarted(1, "--upload-expiry 1000y", "");
-        tar(&["-xz"], &fixtures().join(name), &cluster.path(""));
+        unpack(name, &cluster.path(""));
         if restore {
             fs::remove_dir_all(cluster.path("coordinator-0")).unwrap();
             cluster.binom(&["catalog", "restore", "backup", "--dir", "coordinator-0"]).bytes();
@@ -150,7 +154,7 @@ async fn a_local_cluster_of_each_format_starts() {
         let home = tempfile::tempdir().unwrap();
         let dir = home.path().join(".local/share/binom/dev");
         fs::create_dir_all(&dir).unwrap();
-        tar(&["-xz"], &fixtures().join(name), &dir);
+        unpack(&name, &dir);
         let _running = dev(home.path(), &[]);
         assert!(binom(home.path(), &["get", "plain/5000", "-"]).bytes() == pattern(5000));
     }

@@ -26,10 +26,19 @@ MUTANTS = {
     "fence": (
         "coordinator/src/catalog/garbage.rs",
         [
-            "None if SESSIONS.get(rows, &id.session)?.is_some() => false,",
+            "None if verdict.open_sessions.contains(&id.session) => false,",
             "rows.confirm_absent(&SESSIONS.at(&id.session).0)?;",
         ],
         [("simulation", "nothing_is_lost", "lost")],
+    ),
+    # A spare goes as soon as the catalog names any other holder.
+    "holder-check": (
+        "coordinator/src/service/collection.rs",
+        ["if spares.is_empty() {"],
+        [
+            ("simulation", "nothing_is_lost", "after it was hidden"),
+            ("simulation", "nothing_is_lost", "after it was down"),
+        ],
     ),
     "leader-check": (
         "coordinator/src/raft/term.rs",
@@ -40,6 +49,10 @@ MUTANTS = {
 
 # What must stand in for a piece, where the code would not build without it.
 STAND_INS = {
+    "if spares.is_empty() {": (
+        "reply.garbage.extend(spares.iter().filter(|s| s.holder != NO_NODE).map(|s| s.id));"
+        "if !holding {"
+    ),
     " == Sync::Later {": " != Sync::Checkpoint {",
     "let confirmed = confirmed.await == Ok(true);": "let confirmed = (confirmed, true).1;",
 }

@@ -1,7 +1,7 @@
 //! TLS, logs, metrics, health and shutdown.
 
 use std::fs;
-use std::io::{Read, Write};
+use std::io::Write;
 use std::net::TcpStream;
 
 use binom_proto::transport::Channel;
@@ -10,7 +10,7 @@ use tonic_reflection::pb::v1::ServerReflectionRequest;
 use tonic_reflection::pb::v1::server_reflection_client::ServerReflectionClient;
 use tonic_reflection::pb::v1::server_reflection_request::MessageRequest;
 
-use crate::harness::{Cluster, MIB, Process, TOKEN, binom, data, own_address, until};
+use crate::harness::{Cluster, MIB, Process, TOKEN, binom, data, own_address, scrape, until};
 
 #[tokio::test]
 async fn a_cluster_runs_on_its_own_certificates_and_logs_no_secret() {
@@ -83,13 +83,6 @@ async fn a_cluster_runs_on_its_own_certificates_and_logs_no_secret() {
     for process in &mut processes {
         assert_eq!(process.exit_code().await, Some(0));
     }
-}
-
-fn scrape(address: &str) -> String {
-    let (mut socket, mut text) = (TcpStream::connect(address).unwrap(), String::new());
-    socket.write_all(b"GET /metrics HTTP/1.1\r\nConnection: close\r\nHost: test\r\n\r\n").unwrap();
-    socket.read_to_string(&mut text).unwrap();
-    text
 }
 
 #[tokio::test]

@@ -132,22 +132,23 @@ impl Peers {
             known.clear();
         }
         let entry = |Contact { id, name, address, up }| {
-            let peer = match known.get(&id).filter(|peer| peer.address == address) {
-                Some(peer) => peer.clone(),
-                None => {
-                    let channel =
-                        Channel::new(&address, &self.credentials).map_err(Error::malformed)?;
-                    let peer = Arc::new(Peer {
-                        id,
-                        name,
-                        address,
-                        transfer: Transfer::new(id, channel),
-                        experience: Mutex::default(),
-                    });
-                    known.insert(id, peer.clone());
-                    peer
-                }
-            };
+            let peer =
+                match known.get(&id).filter(|peer| peer.address == address && peer.name == name) {
+                    Some(peer) => peer.clone(),
+                    None => {
+                        let channel =
+                            Channel::new(&address, &self.credentials).map_err(Error::malformed)?;
+                        let peer = Arc::new(Peer {
+                            id,
+                            name,
+                            address,
+                            transfer: Transfer::new(id, channel),
+                            experience: Mutex::default(),
+                        });
+                        known.insert(id, peer.clone());
+                        peer
+                    }
+                };
             Ok((id, (peer, up)))
         };
         contacts.into_iter().map(entry).collect()

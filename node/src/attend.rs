@@ -3,7 +3,6 @@
 //! The call ends the moment either process does, so a killed node is known to be down at once.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use binom_proto::datadir::DirError;
@@ -27,6 +26,9 @@ const BEAT: Duration = Duration::from_millis(400);
 const SILENCE: Duration = Duration::from_secs(10);
 
 const RECONNECT_AFTER: Duration = Duration::from_millis(100);
+
+/// A refusal costs the leader more than a heartbeat, and lasts until an operator acts.
+const REFUSED_PAUSE: Duration = Duration::from_secs(1);
 
 /// How stale the recorded mark may be. Recording one costs two syncs.
 const RECORD_EVERY: Duration = Duration::from_secs(1);
@@ -58,9 +60,9 @@ pub async fn run(node: &Arc<Node>, coordinator: &Coordinators, mut hello: Hello)
                 }
                 node.agenda.add(welcome.sweep);
                 hello.ordered_through = welcome.through;
-                node.attending.store(true, Relaxed);
+                node.attending.send_replace(true);
                 let ended = follow(node, coordinator, orders, &mut hello.ordered_through).await;
-                node.attending.store(false, Relaxed);
+                node.attending.send_replace(false);
                 ended
             }
             Err(status) => status,
@@ -85,7 +87,7 @@ pub async fn run(node: &Arc<Node>, coordinator: &Coordinators, mut hello: Hello)
             last_complaint = cause(&status);
             tracing::warn!(cause = last_complaint, "not in touch with the coordinator");
         }
-        sleep(RECONNECT_AFTER).await;
+        sleep(if refused { REFUSED_PAUSE } else { RECONNECT_AFTER }).await;
     }
 }
 

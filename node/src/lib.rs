@@ -17,7 +17,6 @@ use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 
 use binom_proto::datadir::DirError;
 use binom_proto::limits::check_name;
@@ -27,7 +26,7 @@ use binom_proto::world::blocking;
 use binom_proto::troubles::Troubles;
 use binom_proto::v1::{Build, ChunkId, Hello, Mounting, Refusal};
 use parking_lot::Mutex;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, watch};
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
@@ -89,7 +88,7 @@ struct Node {
     collecting: sweep::Collecting,
     troubles: Troubles,
     /// Its call to the leader is open.
-    attending: AtomicBool,
+    attending: watch::Sender<bool>,
     agenda: agenda::Agenda,
     rebuild_slots: Semaphore,
     write_room: Arc<Semaphore>,
@@ -143,7 +142,7 @@ pub async fn run_on(
         suspects: Mutex::default(),
         collecting: sweep::Collecting::default(),
         troubles: Troubles::default(),
-        attending: AtomicBool::new(false),
+        attending: watch::Sender::new(false),
         agenda: agenda::Agenda::default(),
         rebuild_slots: Semaphore::new(rebuild::SLOTS),
         write_room: Arc::new(Semaphore::new(service::WRITE_ROOM_BYTES)),

@@ -4,7 +4,6 @@
 use std::collections::BTreeSet;
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use binom_proto::limits::MAX_PAGE;
@@ -59,6 +58,8 @@ pub async fn run(node: &Arc<Node>, coordinator: &Coordinators) -> Infallible {
             agenda.add(std::mem::take(&mut undecided).into_iter().map(ChunkRange::chunk).collect());
             wait = LONGEST_WAIT.min(2 * wait);
         }
+        // A node that is out of touch says so elsewhere.
+        let _ = node.attending.subscribe().wait_for(|&attending| attending).await;
         let ranges = agenda.take();
         if ranges.is_empty() {
             node.troubles.clear("collecting garbage");
@@ -69,10 +70,7 @@ pub async fn run(node: &Arc<Node>, coordinator: &Coordinators) -> Infallible {
         }
         let swept =
             sweep_page(node, coordinator, ranges.clone()).await.map_err(|status| cause(&status));
-        // A node that is out of touch says so elsewhere.
-        if swept.is_ok() || node.attending.load(Relaxed) {
-            node.troubles.note("collecting garbage", &swept);
-        }
+        node.troubles.note("collecting garbage", &swept);
         let Ok(later) = swept else {
             agenda.add(ranges);
             sleep(RETRY_AFTER).await;

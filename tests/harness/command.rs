@@ -11,9 +11,42 @@ pub struct Run {
     input: Vec<u8>,
 }
 
+/// The binary that was just built, or the one in `BINOM_UNDER_TEST`, to see a test fail on another.
+pub fn program() -> String {
+    std::env::var("BINOM_UNDER_TEST").unwrap_or_else(|_| env!("CARGO_BIN_EXE_binom").to_owned())
+}
+
+/// Whether a tool runs here. In CI it must.
+pub fn has_tool(command: &[&str]) -> bool {
+    let works =
+        Command::new(command[0]).args(&command[1..]).output().is_ok_and(|run| run.status.success());
+    assert!(works || std::env::var_os("CI").is_none(), "{} is needed", command[0]);
+    if !works {
+        // Past the test harness, which would hide it.
+        writeln!(std::io::stderr(), "!!! SKIPPED: a test, because {} does not run !!!", command[0])
+            .unwrap();
+    }
+    works
+}
+
+pub fn has_strace() -> bool {
+    has_tool(&["strace", "-o", "/dev/null", "true"])
+}
+
+/// Whether a process can be given mounts of its own.
+pub fn has_mounts() -> bool {
+    has_tool(&["unshare", "-rm", "mount", "-t", "tmpfs", "none", "/tmp"])
+}
+
 /// The binary, with nothing in its environment but a home of its own.
 pub fn binom(home: &Path, arguments: &[&str]) -> Run {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_binom"));
+    run_as(&[program()], home, arguments)
+}
+
+/// The same for a command that ends in some binary.
+pub fn run_as(words: &[String], home: &Path, arguments: &[&str]) -> Run {
+    let mut command = Command::new(&words[0]);
+    command.args(&words[1..]);
     command.args(arguments).env_clear().env("HOME", home).env("TMPDIR", home).current_dir(home);
     Run::of(command)
 }

@@ -7,6 +7,7 @@ mod network;
 mod process;
 
 use std::collections::BTreeMap;
+use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -17,7 +18,7 @@ use futures::TryStreamExt;
 use rustix::process::Signal;
 use tempfile::TempDir;
 
-pub use command::{Run, binom};
+pub use command::{Run, binom, has_mounts, has_strace, program};
 use network::Network;
 pub use process::{Process, own_address};
 
@@ -61,6 +62,18 @@ pub fn node(status: &ClusterStatus, index: usize) -> &NodeStatus {
     status.nodes.iter().find(|node| node.name == name(index)).unwrap()
 }
 
+pub fn advises(status: &ClusterStatus, text: &str) -> bool {
+    status.advice.iter().any(|advice| advice.contains(text))
+}
+
+/// What a metrics port says.
+pub fn scrape(address: &str) -> String {
+    let (mut socket, mut text) = (std::net::TcpStream::connect(address).unwrap(), String::new());
+    socket.write_all(b"GET /metrics HTTP/1.1\r\nConnection: close\r\nHost: test\r\n\r\n").unwrap();
+    socket.read_to_string(&mut text).unwrap();
+    text
+}
+
 pub fn repair(status: &ClusterStatus) -> RepairStatus {
     status.repair.unwrap()
 }
@@ -72,6 +85,8 @@ pub struct Cluster {
     pub stored: BTreeMap<String, Bytes>,
     /// The coordinators' addresses, and those that run.
     pub peers: Vec<String>,
+    /// By the name of a process, the command that it is started with in place of the binary.
+    pub commands: BTreeMap<String, Vec<String>>,
     coordinators: BTreeMap<usize, Process>,
     nodes: BTreeMap<usize, Process>,
     coordinator_flags: String,
@@ -115,6 +130,7 @@ impl Cluster {
             endpoint: peers.join(","),
             stored: BTreeMap::new(),
             peers,
+            commands: BTreeMap::new(),
             coordinators: BTreeMap::new(),
             nodes: BTreeMap::new(),
             coordinator_flags: coordinator_flags.to_owned(),
@@ -124,7 +140,7 @@ impl Cluster {
         }
     }
 
-    async fn launch(mut self, nodes: usize) -> Self {
+    pub async fn launch(mut self, nodes: usize) -> Self {
         (0..self.peers.len()).for_each(|index| self.start_coordinator(index));
         self.all_vote().await;
         self.start_nodes(0..nodes).await;
@@ -134,9 +150,10 @@ impl Cluster {
         self
     }
 
-    fn spawn(&self, name: &str, arguments: &str) -> Process {
+    pub fn spawn(&self, name: &str, arguments: &str) -> Process {
         let arguments = Vec::from_iter(arguments.split_whitespace());
-        let process = Process::spawn(self.binom(&arguments), &self.path(format!("{name}.log")));
+        let process =
+            Process::spawn(self.run_as(name, &arguments), &self.path(format!("{name}.log")));
         self.network.iter().for_each(|network| network.runs_as(name, process.0.id()));
         process
     }
@@ -159,9 +176,26 @@ impl Cluster {
 
     /// The binary, set up to talk to this cluster and working in its directory.
     pub fn binom(&self, arguments: &[&str]) -> Run {
-        let mut run = binom(self.dir.path(), arguments);
+        self.run_as("", arguments)
+    }
+
+    /// The same with the command that has been set for a name, if one has.
+    pub fn run_as(&self, name: &str, arguments: &[&str]) -> Run {
+        let words = self.commands.get(name).cloned().unwrap_or_else(|| vec![program()]);
+        let mut run = command::run_as(&words, self.dir.path(), arguments);
         run.command.env("BINOM_ENDPOINT", &self.endpoint).env("BINOM_TOKEN", TOKEN);
         run
+    }
+
+    /// Has a process started under another command, from now on. Without one, it is started plainly.
+    pub fn wrap(&mut self, name: &str, words: &[&str]) {
+        let words = words.iter().map(|word| word.to_string()).chain([program()]);
+        self.commands.insert(name.to_owned(), words.collect());
+    }
+
+    /// What a process has logged.
+    pub fn log(&self, name: &str) -> String {
+        std::fs::read_to_string(self.path(format!("{name}.log"))).unwrap()
     }
 
     pub fn spawn_node(&mut self, index: usize, flags: &str) {
@@ -291,6 +325,14 @@ impl Cluster {
         }
     }
 
+    /// Waits until everything that was stored can be read.
+    pub async fn readable(&self) {
+        for key in self.stored.keys() {
+            eventually(key, async || self.get(key).await.map_err(|error| error.to_string())).await;
+        }
+        self.verify().await;
+    }
+
     pub async fn first_stripe(&self, key: &str) -> StripeInfo {
         self.client.open(BUCKET, key).await.unwrap().stripes().try_next().await.unwrap().unwrap()
     }
@@ -303,13 +345,20 @@ impl Cluster {
 }
 
 impl Drop for Cluster {
-    /// A failed test shows the end of each log.
+    /// A failed test shows the end of each log. With `KEEP_LOGS=DIR`, all are copied there.
     fn drop(&mut self) {
         let entries = std::fs::read_dir(self.dir.path()).into_iter().flatten().flatten();
         let logs = entries
             .map(|entry| entry.path())
             .filter(|path| path.extension() == Some("log".as_ref()));
-        for log in logs.filter(|_| std::thread::panicking()) {
+        for log in logs {
+            if let Some(dir) = std::env::var_os("KEEP_LOGS").map(PathBuf::from) {
+                _ = std::fs::create_dir_all(&dir)
+                    .and_then(|()| std::fs::copy(&log, dir.join(log.file_name().unwrap())));
+            }
+            if !std::thread::panicking() {
+                continue;
+            }
             let text = std::fs::read_to_string(&log).unwrap_or_default();
             let lines: Vec<_> = text.lines().collect();
             eprintln!(

@@ -15,7 +15,7 @@ use tonic::Status;
 use super::disk::History;
 use super::trace::{self, Traced};
 use super::{cut_at, scratch};
-use crate::harness::{Cluster, TOKEN, eventually, own_address};
+use crate::harness::{Cluster, TOKEN, eventually, has_strace, own_address};
 
 struct Coordinator {
     process: Option<Traced>,
@@ -125,7 +125,7 @@ async fn has_first(root: &Path, owed: usize) -> Result<(), String> {
 
 #[tokio::test]
 async fn power_cuts_lose_no_commit() {
-    if !trace::available() {
+    if !has_strace() {
         return;
     }
     let mut leader = Coordinator::new();
@@ -170,7 +170,7 @@ async fn power_cuts_lose_no_commit() {
 
 #[tokio::test]
 async fn power_cuts_while_a_snapshot_is_installed_leave_a_coordinator_that_starts() {
-    if !trace::available() {
+    if !has_strace() {
         return;
     }
     let (cluster, mut newcomer) = (Cluster::start(0).await, Coordinator::new());
@@ -194,7 +194,7 @@ async fn a_failed_write_or_sync_of_the_log_stops_the_coordinator_and_loses_no_co
         "pwrite64:error=ENOSPC:when=100+",
         "pwrite64:error=EIO:when=100+",
     ];
-    for fault in faults.into_iter().filter(|_| trace::available()) {
+    for fault in faults.into_iter().filter(|_| has_strace()) {
         let mut leader = Coordinator::new();
         leader.lead(&["-P", &leader.path("log.redb"), "-e", &format!("inject={fault}")]).await;
         while leader.commit().await.is_ok() {

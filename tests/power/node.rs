@@ -23,7 +23,7 @@ use tonic::{Request, Response, Status, Streaming};
 use super::disk::History;
 use super::trace::{self, Traced};
 use super::{cut_at, scratch};
-use crate::harness::{TOKEN, data, disk, eventually, own_address, until};
+use crate::harness::{TOKEN, data, disk, eventually, has_strace, own_address, until};
 
 /// Stands in for a coordinator, and calls garbage what it is told to.
 #[derive(Clone, Default)]
@@ -187,7 +187,7 @@ impl Node {
 }
 
 async fn power_cuts(inline_limit: u64) {
-    if !trace::available() {
+    if !has_strace() {
         return;
     }
     let mut node = Node::new(inline_limit).await;
@@ -265,7 +265,7 @@ async fn with_fault(file: &str, fault: &str) -> (Node, u64) {
 
 #[tokio::test]
 async fn a_failed_write_fails_its_put_alone() {
-    for error in ["ENOSPC", "EIO"].into_iter().filter(|_| trace::available()) {
+    for error in ["ENOSPC", "EIO"].into_iter().filter(|_| has_strace()) {
         // The second frame's payload, after its header has been written.
         let (mut node, taken) =
             with_fault("extents/000000000001.extent", &format!("pwrite64:error={error}:when=4"))
@@ -282,13 +282,33 @@ async fn a_failed_sync_or_index_stops_the_node_and_a_new_start_has_everything() 
     let faults = [
         ("extents/000000000001.extent", "fdatasync:error=EIO:when=3", Some(2)),
         ("extents/000000000001.extent", "fdatasync:error=ENOSPC:when=3", Some(2)),
-        ("index/db", "pwrite64:error=ENOSPC:when=8+", None),
         ("index/db", "pwrite64:error=EIO:when=8+", None),
     ];
-    for (file, fault, synced) in faults.into_iter().filter(|_| trace::available()) {
+    for (file, fault, synced) in faults.into_iter().filter(|_| has_strace()) {
         let (mut node, taken) = with_fault(file, fault).await;
         assert!(taken > 0 && synced.is_none_or(|synced| synced == taken), "{fault}: {taken}");
         assert_eq!(node.process.as_mut().unwrap().strace.exit_code().await, Some(1), "{fault}");
         node.check(&node.home.path().join("disk"), u64::MAX - 1).unwrap();
     }
+}
+
+#[tokio::test]
+async fn an_index_that_runs_out_of_space_stops_nothing_and_loses_nothing() {
+    if !has_strace() {
+        return;
+    }
+    let mut node = Node::new(binom_node::DEFAULT_INLINE_LIMIT).await;
+    let (index, log) = (node.dir().join("index/db"), node.home.path().join("log"));
+    node.start(&["-P", index.to_str().unwrap(), "-e", "inject=pwrite64:error=ENOSPC:when=8+"])
+        .await;
+    let (mut blob, mut since) = (1000, 0);
+    eventually("puts after the index has moved", async || {
+        let moved = fs::read_to_string(&log).unwrap().contains("a copy of the index");
+        since += u64::from(node.put(blob..blob + 1).await.is_ok() && moved);
+        blob += 1;
+        if since > 3 { Ok(()) } else { Err(format!("{blob} puts")) }
+    })
+    .await;
+    node.process = None;
+    node.check(&node.home.path().join("disk"), u64::MAX - 1).unwrap();
 }

@@ -4,7 +4,6 @@
 
 use std::collections::HashMap;
 use std::fs;
-use std::io::Write;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -16,22 +15,6 @@ use crate::harness::{Process, Run, TOKEN, binom};
 /// All that can change a file or a name, and what answers go out by.
 const CALLS: &str = "trace=?open,openat,?mkdir,mkdirat,?rename,?renameat,renameat2,?unlink,unlinkat,?rmdir,\
                      write,pwrite64,writev,sendto,sendmsg,ftruncate,fsync,fdatasync";
-
-/// Whether strace can be used. In CI it must be.
-pub fn available() -> bool {
-    let works = Command::new("strace")
-        .args(["-o", "/dev/null", "true"])
-        .output()
-        .is_ok_and(|run| run.status.success());
-    assert!(works || std::env::var_os("CI").is_none(), "strace is needed");
-    if !works {
-        // Past the test harness, which would hide it.
-        std::io::stderr()
-            .write_all(b"!!! SKIPPED: a power cut test, because strace does not run !!!\n")
-            .unwrap();
-    }
-    works
-}
 
 pub struct Traced {
     pub strace: Process,

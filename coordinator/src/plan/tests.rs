@@ -367,3 +367,32 @@ fn no_move_is_planned_onto_a_node_without_room_for_it() {
     simulation.machines.get_mut(&small).unwrap().capacity = 20 << 20;
     assert_eq!(simulation.plan_moves(), 0);
 }
+
+#[test]
+fn a_move_goes_on_from_its_bookmark_unless_a_receiver_has_restarted() {
+    use crate::catalog::{groups, tables::BY_GROUP};
+    use crate::plan::restore::{Page, resume_at};
+    use crate::records::Member;
+
+    let mut simulation = Simulation::new("3,2", 11, 1);
+    simulation.fill(400, 1 << 20, 8);
+    simulation.kill(1);
+    simulation.plan_moves();
+    let cluster = simulation.cluster();
+    let group = cluster.groups.iter().find(|g| g.is_moving() && g.positions > 2).unwrap();
+    let (stripes, load) = (
+        groups::page(&simulation.rows, &BY_GROUP, group.id, 0, 2).unwrap(),
+        &mut Default::default(),
+    );
+    let (progress, _) =
+        Page::plan(&cluster, group, stripes, u64::MAX, load).unwrap().close(&cluster, group, load);
+    simulation.apply(Action::Progress(progress.unwrap()));
+    let resumes_at = |simulation: &Simulation| {
+        let cluster = simulation.cluster();
+        resume_at(&cluster, cluster.group(group.id).unwrap())
+    };
+    assert_eq!(resumes_at(&simulation), 2);
+    let receiver = cluster.nodes[&group.target[0]].member.clone();
+    simulation.apply(Action::Join(Member { boot: 7, ..receiver }));
+    assert_eq!(resumes_at(&simulation), 0);
+}

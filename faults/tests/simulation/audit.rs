@@ -19,7 +19,7 @@ use crate::oracle::{self, Live};
 const PATIENCE: Duration = Duration::from_secs(400);
 
 /// Whatever is going to be collected in a cluster that is left alone has been by then.
-const SETTLED_AFTER: Duration = Duration::from_secs(100);
+const SETTLED_AFTER: Duration = Duration::from_secs(40);
 
 /// By then, what was held up has arrived, and a node that has stopped is known to have.
 const NEWS_TIME: Duration = LONGEST_DELAY.saturating_add(Duration::from_secs(1));
@@ -176,9 +176,15 @@ pub async fn whole(hosts: &Hosts, operator: &Client) -> Finding<ClusterStatus> {
     let status = operator.status().await?;
     let voters =
         status.coordinators.iter().filter(|c| ["leader", "follower"].contains(&&c.state[..]));
+    // A node that has once joined does not stop when it is turned away, but keeps calling.
+    let turned_away = |name: &str| {
+        status.advice.iter().any(|line| line.starts_with(&format!("Refused: {name} ")))
+    };
     let accounted = |host: &Host| {
         host.role != Role::Node
             || host.refused.get()
+            || (turned_away(&host.drive.name)
+                && hosts.contested.borrow().contains(&host.drive.name))
             || members(hosts, &status).any(|(member, _)| member.address == host.address)
     };
     let whole = status.health == "healthy"
@@ -250,9 +256,9 @@ pub async fn run(hosts: &mut Hosts, operator: &Client, damaged: bool) -> usize {
         if mismatch.is_some_and(|mismatch| mismatch.spares)
             && began.elapsed() > SETTLED_AFTER
             && status.advice.iter().any(|advice| advice.starts_with("Add"))
-            && let Some(drained) = status.nodes.iter().find(|node| node.state == "drained")
         {
-            operator.cancel_drain(&drained.name).await?;
+            let node = hosts.add(Role::Node);
+            hosts.start(node);
         }
         found.map(|()| status)
     });
