@@ -135,3 +135,22 @@ async fn damage_in_the_last_commit_of_the_log_is_named_and_not_taken_for_a_torn_
         "{said}"
     );
 }
+
+#[tokio::test]
+async fn a_coordinator_does_not_give_its_catalog_up_for_a_restored_backup() {
+    let mut cluster = Cluster::replicated(3, 5, "", "").await;
+    cluster.binom(&["catalog", "backup", "backup"]).bytes();
+    cluster.put("newer", 1000).await;
+    (0..3).for_each(|index| cluster.kill_coordinator(index));
+    cluster.kill_quietly(&[0, 1, 2, 3, 4]);
+    cluster.binom(&["catalog", "restore", "backup", "--dir", "restored"]).bytes();
+    let restored = cluster
+        .spawn("restored", &format!("coordinator --dir restored --listen {}", cluster.peers[0]));
+    cluster.start_coordinator(1);
+    assert_eq!(cluster.coordinator(1).exit_code().await, Some(1));
+    assert!(cluster.log("coordinator-1").contains("leads another catalog"));
+    drop(restored);
+    (1..3).for_each(|index| cluster.start_coordinator(index));
+    cluster.start_nodes(0..5).await;
+    cluster.verify().await;
+}

@@ -13,14 +13,15 @@ use tokio::time::Instant;
 /// Work keeps failing once its failures in a row span this long. Elections and restarts are over by then.
 const PERSISTENT_AFTER: Duration = Duration::from_secs(5);
 
-/// Work that has not been tried for this long is no longer wanted. No pause between tries is as long.
-const FORGOTTEN_AFTER: Duration = Duration::from_secs(1200);
+/// Work that has not been tried for this long, nor for three times its last pause, is no longer wanted.
+const FORGOTTEN_AFTER: Duration = Duration::from_secs(90);
 
 const MAX_KEPT: usize = 1000;
 
 struct Run {
     first: Instant,
     last: Instant,
+    pause: Duration,
     cause: String,
 }
 
@@ -39,8 +40,9 @@ impl Troubles {
             tracing::warn!(work, cause, "background work failed, and will be tried again");
         }
         if runs.len() < MAX_KEPT {
-            let first = before.map_or(now, |before| before.first);
-            runs.insert(work.to_owned(), Run { first, last: now, cause });
+            let (first, pause) =
+                before.map_or((now, Duration::ZERO), |before| (before.first, now - before.last));
+            runs.insert(work.to_owned(), Run { first, last: now, pause, cause });
         }
     }
 
@@ -52,7 +54,7 @@ impl Troubles {
     /// The work that keeps failing, and why it failed last.
     pub fn persistent(&self) -> BTreeMap<String, String> {
         let mut runs = self.0.lock();
-        runs.retain(|_, run| run.last.elapsed() < FORGOTTEN_AFTER);
+        runs.retain(|_, run| run.last.elapsed() < FORGOTTEN_AFTER.max(3 * run.pause));
         let persistent = runs.iter().filter(|(_, run)| run.last - run.first >= PERSISTENT_AFTER);
         persistent.map(|(work, run)| (work.clone(), run.cause.clone())).collect()
     }

@@ -23,8 +23,8 @@ pub fn has_tool(command: &[&str]) -> bool {
     assert!(works || std::env::var_os("CI").is_none(), "{} is needed", command[0]);
     if !works {
         // Past the test harness, which would hide it.
-        writeln!(std::io::stderr(), "!!! SKIPPED: a test, because {} does not run !!!", command[0])
-            .unwrap();
+        let note = format!("!!! SKIPPED: a test, because {} does not run !!!\n", command[0]);
+        std::io::stderr().write_all(note.as_bytes()).unwrap();
     }
     works
 }

@@ -103,22 +103,20 @@ pub struct Spare {
     pub group: GroupId,
     /// The recorded holder, if there is one.
     pub holder: NodeId,
-    pub bytes: usize,
     /// Some chunk of its stripe is wrong although it passes its checksums, and this may be a copy
     /// of that, or the only right one.
     pub doubtful: bool,
 }
 
 impl Spare {
-    pub fn of(id: ChunkId, group: &Group, stripe: &Stripe) -> Result<Self> {
+    pub fn of(id: ChunkId, group: &Group, stripe: &Stripe) -> Self {
         let label = id.label as usize;
-        Ok(Self {
+        Self {
             id,
             group: group.id,
             holder: group.holder(label, &stripe.exceptions),
-            bytes: stripe.geometry()?.chunk_bytes,
             doubtful: stripe.disputed || stripe.distrusts(label),
-        })
+        }
     }
 }
 
@@ -141,7 +139,7 @@ pub fn judge(rows: &dyn Rows, node: NodeId, ids: Vec<ChunkId>) -> Result<Verdict
             Some(stripe) if stripe.geometry()?.stored().contains(label) => {
                 let group = GROUPS.require(rows, &stripe.group)?;
                 if groups::keepers(&group, &stripe, label).all(|keeper| keeper != node) {
-                    verdict.spares.push(Spare::of(id, &group, &stripe)?);
+                    verdict.spares.push(Spare::of(id, &group, &stripe));
                 }
                 false
             }

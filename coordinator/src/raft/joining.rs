@@ -164,9 +164,15 @@ impl Replica {
     async fn ask_to_join(&self, address: &str) -> Result<Step, Status> {
         let mut leader = PeerClient::new(self.network.channels.to(address)?.0);
         if self.is_founded() {
-            match within(ASK_DEADLINE, leader.recognize(RecognizeRequest { id: self.id })).await {
+            let head = self.head().await?;
+            let request = RecognizeRequest {
+                id: self.id,
+                seen: Some(head.mark()),
+                restored_at: head.restored_at,
+            };
+            match within(ASK_DEADLINE, leader.recognize(request)).await {
                 Ok(answer) if !answer.member => {
-                    return self.as_stranger(address, answer.cluster).await;
+                    return self.as_stranger(address, answer.supersedes).await;
                 }
                 // A leader of the first release cannot be asked.
                 Err(status) if status.code() != Code::Unimplemented => return Err(status),
@@ -185,15 +191,15 @@ impl Replica {
     }
 
     /// What to do on meeting a leader, with a majority behind it, that does not know this coordinator.
-    async fn as_stranger(&self, leader: &str, cluster: u64) -> Result<Step, Status> {
+    /// Only a catalog that is empty, or `superseded` by the leader's, is ever given up.
+    async fn as_stranger(&self, leader: &str, superseded: bool) -> Result<Step, Status> {
         let catalog = self.catalog.clone();
         let has_nodes = blocking(move || catalog.read(|view| MEMBERS.has_any(view, &()))).await?;
-        let own = self.head().await?.cluster;
         let (alone, led) = (self.voters() == [self.id].into(), self.metrics().current_leader);
         let in_use = term::leads_in_touch(&self.metrics())
             || (led.is_some() && self.heard.lock().elapsed() < DOUBT_AFTER);
         Ok(match () {
-            _ if own != cluster && !has_nodes && (alone || !in_use) => {
+            _ if !superseded && !has_nodes && (alone || !in_use) => {
                 Step::Rejoin("this coordinator's catalog is empty, and another cluster misses it")
             }
             _ if in_use && !alone => {
@@ -201,7 +207,7 @@ impl Replica {
                     "{leader} leads other coordinators, and claims this one"
                 )));
             }
-            _ if own == cluster && !alone => {
+            _ if superseded && !alone => {
                 Step::Rejoin("this coordinator has been replaced or forgotten")
             }
             _ => Step::Stop(format!(

@@ -103,6 +103,13 @@ pub async fn admit(
         );
         return Err(Refusal::new(Reason::WrongNode, message).into());
     }
+    // What was given up on must not put its successor out, even while that is down.
+    if rescued {
+        let members = coordinator.term.read(|rows| MEMBERS.values(rows)).await?;
+        if members.iter().any(|other| other.name == hello.name && !other.is_gone()) {
+            hello.name = alias(hello);
+        }
+    }
     let mut may_stand_beside =
         known.is_some_and(|known| known.is_gone() && known.name != alias(hello));
     let _deciding = loop {

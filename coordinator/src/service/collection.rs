@@ -10,15 +10,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::time::Duration;
 
 use binom_proto::limits::MAX_PAGE;
 use binom_proto::transport::cause;
-use binom_proto::v1::{ChunkId, Condition, JudgeReply, JudgeRequest, Refusal};
+use binom_proto::v1::{ChunkId, JudgeReply, JudgeRequest, Refusal};
 use binom_proto::{NO_NODE, NodeId};
 use futures::future::join_all;
 use itertools::Itertools;
-use tokio::time::timeout;
 use tonic::Status;
 
 use crate::catalog::garbage::{self, Spare, Verdict};
@@ -30,24 +28,8 @@ use crate::records::{Progress, Relocation};
 use crate::state::Coordinator;
 use crate::work::{adopt, inspect};
 
-/// What one question may cause to be read: about a second of a slow disk.
-const READ_BYTES: usize = 64 << 20;
-
-/// For a holder to confirm its chunks. The node that asks waits three times as long.
-const DEADLINE: Duration = Duration::from_secs(10);
-
 fn ids(spares: &[Spare]) -> impl Iterator<Item = ChunkId> {
     spares.iter().map(|spare| spare.id)
-}
-
-/// Leaves the spares that one question has time for, and returns the others.
-fn postpone(spares: &mut Vec<Spare>) -> Vec<Spare> {
-    let mut bytes = 0;
-    let fits = |spare: &&Spare| {
-        bytes += spare.bytes;
-        bytes <= READ_BYTES
-    };
-    spares.split_off(spares.iter().take_while(fits).count())
 }
 
 pub async fn judge(leader: &Arc<Coordinator>, request: JudgeRequest) -> Result<JudgeReply, Status> {
@@ -82,52 +64,51 @@ pub async fn judge(leader: &Arc<Coordinator>, request: JudgeRequest) -> Result<J
     reply.later.extend(ids(&waiting));
     let (held, orphans): (Vec<_>, Vec<_>) =
         spares.into_iter().partition(|spare| cluster.is(spare.holder, Node::is_up));
-    let (mut now, other) = if about_to_delete { (held, orphans) } else { (orphans, held) };
-    reply.spare.extend(ids(&other).chain(ids(&postpone(&mut now))));
-    if about_to_delete {
-        let by_holder = now.into_iter().into_group_map_by(|spare| spare.holder);
-        let by_holder = BTreeMap::from_iter(by_holder);
-        let answers =
-            by_holder.iter().map(|(&holder, spares)| confirm(leader, &cluster, holder, spares));
-        for (spares, answer) in by_holder.values().zip(join_all(answers).await) {
-            match answer {
+    if !about_to_delete {
+        let adopted = adopt::spares(leader, &cluster, node, orphans.clone()).await;
+        if !orphans.is_empty() {
+            let work = format!("adopting chunks on {}", cluster.name(node));
+            leader.troubles.note(&work, &adopted.as_ref().map_err(cause));
+        }
+        reply.spare.extend(ids(&held));
+        for id in ids(&orphans) {
+            let stuck = adopted.as_ref().map_or(true, |adopted| adopted.get(&id) == Some(&false));
+            if stuck { reply.later.push(id) } else { reply.spare.push(id) }
+        }
+        return Ok(reply);
+    }
+
+    reply.spare.extend(ids(&orphans));
+    let by_holder = BTreeMap::from_iter(held.into_iter().into_group_map_by(|spare| spare.holder));
+    let answers =
+        by_holder.iter().map(|(&holder, spares)| confirm(leader, &cluster, holder, spares));
+    for (spares, answer) in by_holder.values().zip(join_all(answers).await) {
+        for id in ids(spares) {
+            match answer.as_ref().map(|confirmed| confirmed.get(&id)) {
+                Ok(Some(true)) if fragile.contains(&id.stripe_id()) => reply.later.push(id),
                 // A restored catalog has everything swept again when it is released.
-                Ok((confirmed, lost)) => {
-                    let (needed, garbage): (Vec<_>, Vec<_>) =
-                        confirmed.into_iter().partition(|id| fragile.contains(&id.stripe_id()));
-                    reply.garbage.extend(garbage.into_iter().filter(|_| !holding));
-                    reply.later.extend(needed);
-                    reply.spare.extend(lost);
-                }
-                Err(_) => reply.later.extend(ids(spares)),
+                Ok(Some(true)) => reply.garbage.extend((!holding).then_some(id)),
+                Ok(Some(false) | None) => reply.spare.push(id),
+                Err(_) => reply.later.push(id),
             }
         }
-    } else {
-        let adopted = adopt::spares(leader, &cluster, node, now.clone()).await?;
-        let (adopted, unreadable): (Vec<_>, Vec<_>) =
-            ids(&now).partition(|id| adopted.contains(id));
-        reply.spare.extend(adopted);
-        reply.later.extend(unreadable);
     }
     Ok(reply)
 }
 
-/// Has a holder verify chunks. Returns those that it has, and the others, which are struck off.
+/// Has a holder verify as many chunks as there is time for, and strikes off those that it has lost.
 async fn confirm(
     leader: &Coordinator,
     cluster: &Cluster,
     holder: NodeId,
     spares: &[Spare],
-) -> Result<(Vec<ChunkId>, Vec<ChunkId>), Status> {
-    let asked = Vec::from_iter(ids(spares));
-    let findings = timeout(DEADLINE, inspect::probe(leader, cluster, holder, &asked, true)).await;
-    let silent = || Status::deadline_exceeded(format!("{} does not answer", cluster.name(holder)));
-    let findings = findings.unwrap_or_else(|_| Err(silent()));
-    leader.troubles.note("confirming chunks that have spares", &findings.as_ref().map_err(cause));
-    let findings = findings?;
-    let (confirmed, lost): (Vec<Spare>, Vec<Spare>) =
-        spares.iter().partition(|spare| findings[&spare.id].condition() == Condition::Present);
-
+) -> Result<BTreeMap<ChunkId, bool>, Status> {
+    let confirmed =
+        inspect::verify_some(leader, cluster, holder, &Vec::from_iter(ids(spares))).await;
+    let work = format!("having {} confirm chunks", cluster.name(holder));
+    leader.troubles.note(&work, &confirmed.as_ref().map_err(cause));
+    let confirmed = confirmed?;
+    let lost = spares.iter().filter(|spare| confirmed.get(&spare.id) == Some(&false));
     let strike = |spare: &Spare| {
         if let Some(group) = cluster.group(spare.group) {
             let (stripe, label) = (spare.id.stripe_id(), spare.id.label as usize);
@@ -136,12 +117,12 @@ async fn confirm(
         let chunk = Some(spare.id);
         (spare.group, Relocation { chunk, from: holder, to: NO_NODE, distrusted: false })
     };
-    let news = lost.iter().map(strike).into_group_map().into_iter().map(|(group, relocations)| {
+    let news = lost.map(strike).into_group_map().into_iter().map(|(group, relocations)| {
         Action::Progress(Progress { group, relocations, ..Progress::default() })
     });
     let news = Vec::from_iter(news);
     if !news.is_empty() {
         leader.term.propose(news).await?;
     }
-    Ok((ids(&confirmed).collect(), ids(&lost).collect()))
+    Ok(confirmed)
 }

@@ -5,6 +5,7 @@ use tonic::{Request, Response, Status, Streaming};
 
 use super::{Answer, Service, done};
 use crate::catalog::tables::HEAD;
+use crate::catalog::{Fault, members};
 use crate::records::{
     AppendReply, AppendRequest, EnlistRequest, Recognition, RecognizeRequest, ShowVoteRequest,
     SnapshotPiece, Summons, Vote, VoteReply, VoteRequest, peer_server,
@@ -78,9 +79,16 @@ impl peer_server::Peer for Service {
 
     async fn recognize(&self, request: Request<RecognizeRequest>) -> Answer<Recognition> {
         let leader = self.leader().await?;
-        let member = self.replica.has_member(request.into_inner().id)?;
+        let RecognizeRequest { id, seen, restored_at } = request.into_inner();
+        let member = self.replica.has_member(id)?;
         // The read also shows that no other leader can have taken it in since.
-        let cluster = leader.term.read(|rows| HEAD.require(rows, &())).await?.cluster;
-        Ok(Response::new(Recognition { cluster, member }))
+        let read = leader.term.read(move |rows| {
+            let in_history = match members::check_mark(rows, "", seen.unwrap_or_default()) {
+                Err(Fault::Refused(_)) => false,
+                checked => checked.map(|()| true)?,
+            };
+            Ok(in_history && HEAD.require(rows, &())?.restored_at == restored_at)
+        });
+        Ok(Response::new(Recognition { member, supersedes: read.await? }))
     }
 }

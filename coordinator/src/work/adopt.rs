@@ -2,10 +2,10 @@
 //!
 //! The stripe becomes a stray, and repair later brings the chunk to where its group wants it.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use binom_proto::v1::{ChunkId, Condition};
+use binom_proto::v1::ChunkId;
 use binom_proto::{NodeId, level};
 use itertools::Itertools;
 use tonic::Status;
@@ -39,23 +39,27 @@ impl Drop for Adopting {
     }
 }
 
-/// Adopts those of at most a page of spares that their node can read, and returns them.
+/// Adopts those of at most a page of spares that their node can read. Says for each whether it
+/// could, as far as it has come in a few seconds.
 pub async fn spares(
     coordinator: &Arc<Coordinator>,
     cluster: &Arc<Cluster>,
     node: NodeId,
     mut spares: Vec<Spare>,
-) -> Result<BTreeSet<ChunkId>, Status> {
+) -> Result<BTreeMap<ChunkId, bool>, Status> {
     if spares.is_empty() {
-        return Ok(BTreeSet::new());
+        return Ok(BTreeMap::new());
     }
     let adopting = Adopting::begin(coordinator, node);
     let ids = Vec::from_iter(spares.iter().map(|spare| spare.id));
-    let findings = inspect::probe(coordinator, cluster, node, &ids, true).await?;
-    spares.retain(|spare| findings[&spare.id].condition() == Condition::Present);
-    let (adopted, cluster) = (spares.iter().map(|spare| spare.id).collect(), cluster.clone());
+    let (adopted, cluster) =
+        (inspect::verify_some(coordinator, cluster, node, &ids).await?, cluster.clone());
+    spares.retain(|spare| adopted.get(&spare.id) == Some(&true));
     // A command that has been proposed takes effect whether or not anyone waits for it.
-    let recorded = tokio::spawn(async move { record(&adopting.0, &cluster, node, spares).await });
+    let recorded = tokio::spawn(async move {
+        let adopting = adopting;
+        record(&adopting.0, &cluster, node, spares).await
+    });
     recorded.await.map_err(|error| Status::aborted(error.to_string()))?.map(|()| adopted)
 }
 

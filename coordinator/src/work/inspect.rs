@@ -8,6 +8,7 @@ use binom_proto::transport::{cause, within};
 use binom_proto::v1::{ChunkId, Condition, Finding, ProbeRequest, StripeId};
 use binom_proto::{NO_NODE, NodeId};
 use futures::future::try_join_all;
+use tokio::time::{Instant, timeout};
 use tonic::Status;
 
 use crate::plan::verify::{self, Verdict};
@@ -18,6 +19,13 @@ use crate::state::Coordinator;
 
 /// A busy node lets its clients go before each chunk of a page.
 const DEADLINE: Duration = Duration::from_secs(300);
+
+/// So few that even a node which keeps each waiting behind its clients answers in time.
+const SLICE_CHUNKS: usize = 32;
+const SLICE_DEADLINE: Duration = Duration::from_secs(15);
+
+/// No further slice is begun after this. A node that asks about garbage waits for 30 s.
+const SLICES_TIME: Duration = Duration::from_secs(2);
 
 /// What to ask about.
 #[derive(Clone, Copy, PartialEq)]
@@ -93,6 +101,33 @@ pub async fn probe(
         true => Ok(ids.iter().copied().zip(findings).collect()),
         false => Err(failed("its answer does not fit the question".into())),
     }
+}
+
+/// Has a node read chunks, for a caller that is waited for. Says whether each is intact, as far as
+/// the node has come in a few seconds. It is an error only if that is nowhere.
+pub async fn verify_some(
+    coordinator: &Coordinator,
+    cluster: &Cluster,
+    node: NodeId,
+    ids: &[ChunkId],
+) -> Result<BTreeMap<ChunkId, bool>, Status> {
+    let (began, mut intact) = (Instant::now(), BTreeMap::new());
+    for slice in ids.chunks(SLICE_CHUNKS).take_while(|_| began.elapsed() < SLICES_TIME) {
+        let silent =
+            |_| Status::deadline_exceeded(format!("{} does not answer", cluster.name(node)));
+        let findings =
+            timeout(SLICE_DEADLINE, probe(coordinator, cluster, node, slice, true)).await;
+        match findings.map_err(silent).flatten() {
+            Ok(findings) => {
+                intact.extend(
+                    findings.into_iter().map(|(id, f)| (id, f.condition() == Condition::Present)),
+                );
+            }
+            Err(status) if intact.is_empty() => return Err(status),
+            Err(_) => break,
+        }
+    }
+    Ok(intact)
 }
 
 /// Inspects some stripes of a group, and returns the bytes that nodes read for it.

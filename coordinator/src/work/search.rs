@@ -93,7 +93,7 @@ async fn lacking(
             for label in
                 stripe.geometry()?.stored().iter().filter(|&label| !stripe.distrusts(label))
             {
-                let spare = Spare::of(id.chunk(label), &group, stripe)?;
+                let spare = Spare::of(id.chunk(label), &group, stripe);
                 wanted.extend((!cluster.is(spare.holder, Node::is_up)).then_some(spare));
             }
         }
@@ -130,8 +130,12 @@ async fn search(coordinator: &Arc<Coordinator>, group: GroupId) -> Result<(), St
         let wanted = &wanted;
         let up = Vec::from_iter(cluster.nodes.values().filter(|n| n.is_up()).map(|n| n.member.id));
         let ask = |node| async move {
-            let held = held(coordinator, cluster, node, wanted).await?;
-            adopt::spares(coordinator, cluster, node, held).await.map(drop)
+            let mut held = held(coordinator, cluster, node, wanted).await?;
+            while !held.is_empty() {
+                let tried = adopt::spares(coordinator, cluster, node, held.clone()).await?;
+                held.retain(|spare| !tried.contains_key(&spare.id));
+            }
+            Ok::<_, Status>(())
         };
         let answers: Vec<_> = stream::iter(up).map(ask).buffer_unordered(AT_ONCE).collect().await;
         outcome = outcome.and(answers.into_iter().collect());

@@ -69,7 +69,11 @@ fn is_shortage(error: &io::Error) -> bool {
 
 impl Extents {
     pub fn open(dir: PathBuf, salt: u64) -> io::Result<Self> {
-        create_synced(&dir)?;
+        // An error in looking at the directory makes it seem not to be there.
+        match create_synced(&dir) {
+            Err(error) if error.kind() != io::ErrorKind::AlreadyExists => return Err(error),
+            _ => {}
+        }
         // A killed process leaves names that were never synced.
         if let Err(error) = sync_dir(&dir) {
             tracing::warn!(%error, dir = %dir.display(), "cannot sync the extents' directory");

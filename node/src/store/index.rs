@@ -115,8 +115,7 @@ impl Index {
         let opened =
             match catch_unwind(|| Self::open_checked(dir)).unwrap_or(Err(StoreError::BadIndex)) {
                 Err(error) if error.is_lack_of_space() => Err(error),
-                // sled gives this failure no kind of its own.
-                Err(error) if dir.exists() && !error.to_string().contains("acquire lock") => {
+                Err(error) if dir.exists() && !error.is_lock() => {
                     tracing::warn!(%error, "rebuilding the index from the extents");
                     fs::remove_dir_all(dir)?;
                     Self::open_checked(dir)

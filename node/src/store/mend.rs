@@ -5,7 +5,9 @@
 //! An extent that is *unread* is scanned again, in case the error has passed.
 
 use std::collections::BTreeMap;
+use std::fs::File;
 use std::io;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use binom_proto::v1::ChunkRange;
@@ -62,23 +64,26 @@ impl Mender {
 
 /// Indexes what an unread extent holds and the index lacks.
 fn read_again(keeper: &Keeper, extent: u64) -> Result<()> {
-    let disk = &keeper.disk;
+    let (disk, index) = (&keeper.disk, keeper.disk.index()?);
     if extent == unread::ANY {
         let all = disk.extents.list()?;
         disk.unread.lock().extents.extend(all);
     } else {
         keeper.submit(Change::Close(extent))?;
         match disk.extents.scan(extent, 0) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            // It stays on the list, since it may have been taken away only to be rescued.
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
             scan => index_frames(keeper, extent, scan?)?,
         }
     }
     // The list on disk may forget the extent only once the index there cannot.
-    let index = disk.index()?;
-    if index.is_in_refuge() {
-        return Err(StoreError::Full);
-    }
     index.flush()?;
+    if index.is_in_refuge() || !Arc::ptr_eq(&index, &disk.index()?) {
+        return Err(StoreError::Starved);
+    }
+    // sled's flush is no sync.
+    #[cfg(target_os = "linux")]
+    rustix::fs::syncfs(File::open(&disk.dir)?).map_err(io::Error::from)?;
     let mut unread = disk.unread.lock();
     unread.extents.remove(&extent);
     Ok(unread.save()?)

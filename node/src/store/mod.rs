@@ -85,23 +85,27 @@ pub enum StoreError {
     Stopped,
 }
 
+fn is_lack_of_space(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+}
+
 impl StoreError {
     fn is_lack_of_space(&self) -> bool {
         match self {
-            Self::Sled(sled::Error::Io(error)) => {
-                Self::from(io::Error::from(error.kind())).is_lack_of_space()
-            }
+            Self::Sled(sled::Error::Io(error)) => is_lack_of_space(error),
             other => matches!(other, Self::Full | Self::Starved),
         }
+    }
+
+    /// Whether another sled has the index open. sled gives that failure no kind of its own.
+    fn is_lock(&self) -> bool {
+        self.to_string().contains("acquire lock")
     }
 }
 
 impl From<io::Error> for StoreError {
     fn from(error: io::Error) -> Self {
-        match error.kind() {
-            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::Full,
-            _ => Self::Io(Arc::new(error)),
-        }
+        if is_lack_of_space(&error) { Self::Full } else { Self::Io(Arc::new(error)) }
     }
 }
 
@@ -157,6 +161,7 @@ pub struct News {
 /// What the store's threads share.
 struct Disk {
     dir: PathBuf,
+    salt: u64,
     /// Set before any thread starts. Locked for writing while the index is moved.
     index: RwLock<Option<Arc<Index>>>,
     unread: Mutex<Unread>,
@@ -290,6 +295,7 @@ impl Store {
     pub fn open(dir: &Path, options: Options) -> Result<Self> {
         let disk = Arc::new(Disk {
             dir: dir.to_owned(),
+            salt: options.salt,
             index: RwLock::default(),
             unread: Mutex::new(Unread::load(dir)),
             news: Mutex::default(),

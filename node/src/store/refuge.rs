@@ -14,7 +14,7 @@ use binom_proto::checksum::digest;
 use binom_proto::datadir::sync_dir;
 
 use super::index::{Batch, Index};
-use super::{Disk, INDEX_DIR, Result, StoreError, recover};
+use super::{Disk, INDEX_DIR, Result, StoreError, is_lack_of_space, recover};
 
 /// With less than this free, sled is not left to find that out. It writes 512 KiB at a time.
 pub const LEAST_ROOM_BYTES: u64 = 2 << 20;
@@ -24,7 +24,9 @@ pub type Opened = (Arc<Index>, Batch);
 /// The places for the copy, best first. A later start of the same node finds the same ones.
 fn refuges(disk: &Disk) -> [PathBuf; 2] {
     let dir = std::path::absolute(&disk.dir).unwrap_or_default();
-    let name = format!("binom-index-{:016x}", digest(dir.as_os_str().as_encoded_bytes()));
+    // Nodes in containers may have the same path, and copies of one node the same salt.
+    let name =
+        format!("binom-index-{:016x}", disk.salt ^ digest(dir.as_os_str().as_encoded_bytes()));
     [Path::new("/dev/shm").join(&name), std::env::temp_dir().join(name)]
 }
 
@@ -40,7 +42,7 @@ fn copy(from: &Path, to: &Path) -> io::Result<()> {
     for entry in fs::read_dir(from).into_iter().flatten().flatten() {
         let (from, to) = (entry.path(), to.join(entry.file_name()));
         match if from.is_dir() { copy(&from, &to) } else { fs::copy(from, to).map(drop) } {
-            Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
+            Err(error) if is_lack_of_space(&error) => return Err(error),
             _ => {}
         }
     }
@@ -56,14 +58,15 @@ fn open_at(disk: &Disk, path: &Path, in_refuge: bool) -> Result<Opened> {
     Ok((index, batch))
 }
 
-/// Opens the index at a start.
+/// Opens the index at a start. A copy also stands in for one that can be neither opened nor replaced.
 pub fn open(disk: &Disk) -> Result<Opened> {
     remove_refuges(disk);
-    if disk.space.lock().available() < LEAST_ROOM_BYTES {
-        return flee(disk);
+    let cramped = disk.space.lock().available() < LEAST_ROOM_BYTES;
+    if let Some(opened) = cramped.then(|| flee(disk).ok()).flatten() {
+        return Ok(opened);
     }
     match open_at(disk, &disk.dir.join(INDEX_DIR), false) {
-        Err(error) if error.is_lack_of_space() => flee(disk),
+        Err(error) if !cramped && !error.is_lock() => flee(disk).map_err(|_| error),
         opened => opened,
     }
 }
@@ -75,7 +78,7 @@ pub fn flee(disk: &Disk) -> Result<Opened> {
         let copied = copy(&disk.dir.join(INDEX_DIR), &refuge).map_err(StoreError::from);
         match copied.and_then(|()| open_at(disk, &refuge, true)) {
             Ok(opened) => {
-                tracing::warn!(copy = %refuge.display(), "the file system is full; going on with a copy of the index");
+                tracing::warn!(copy = %refuge.display(), "the disk is full or failing; going on with a copy of the index");
                 return Ok(opened);
             }
             Err(error) => tracing::warn!(%error, copy = %refuge.display(), "cannot copy the index"),
@@ -92,8 +95,11 @@ pub fn come_back(disk: &Disk, from: &Index) -> Result<Opened> {
     from.flush()?;
     let _ = fs::remove_dir_all(&draft);
     copy(from.path(), &draft).inspect_err(|_| _ = fs::remove_dir_all(&draft))?;
-    let _ = fs::remove_dir_all(&home);
-    fs::rename(draft, &home).and_then(|()| sync_dir(&disk.dir))?;
+    // If something has cleared the refuge away, the old index is better than none.
+    if draft.join("db").exists() {
+        let _ = fs::remove_dir_all(&home);
+        fs::rename(draft, &home).and_then(|()| sync_dir(&disk.dir))?;
+    }
     let opened = open_at(disk, &home, false)?;
     tracing::info!("there is room again, and the index is back on its disk");
     Ok(opened)

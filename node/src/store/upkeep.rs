@@ -43,9 +43,8 @@ impl Keeper {
             if let Ok(bytes) = index.bytes_on_disk() {
                 disk.space.lock().index_bytes = bytes;
             }
-            let at_home =
-                if index.is_in_refuge() { Err("the file system is full") } else { Ok(()) };
-            disk.troubles.note("keeping the index on disk", &at_home);
+            let at_home = if index.is_in_refuge() { Err("it is full or failing") } else { Ok(()) };
+            disk.troubles.note("keeping the index on the disk", &at_home);
             if disk.should_move(&index) {
                 // The writer does that before any job.
                 let _ = self.submit(Change::Put(Vec::new()));

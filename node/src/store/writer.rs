@@ -2,6 +2,7 @@
 //! syncs once, and only then answers.
 
 use std::fs::File;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
@@ -19,7 +20,7 @@ use super::{Disk, Result, StoreError};
 const GROUP_BYTES: u64 = 16 << 20;
 const GROUP_JOBS: usize = 1024;
 
-/// How long the index stays away from its disk at least, and between tries at bringing it back.
+/// The least time between moves of the index, or tries at one, unless sled has failed.
 const REFUGE_TIME: Duration = Duration::from_secs(5);
 
 pub enum Change {
@@ -61,7 +62,7 @@ pub struct Writer {
     index: Arc<Index>,
     batch: Batch,
     /// When the index was last moved, or that was tried.
-    moved: Instant,
+    moved: Option<Instant>,
     /// The extent at the ledger's tail, once it has been created.
     open: Option<File>,
     group: Group,
@@ -71,7 +72,7 @@ impl Writer {
     pub fn new(disk: Arc<Disk>, (index, batch): Opened) -> Self {
         disk.space.lock().index_bytes = index.bytes_on_disk().unwrap_or(0);
         *disk.index.write() = Some(index.clone());
-        Self { disk, index, batch, moved: Instant::now(), open: None, group: Group::default() }
+        Self { disk, index, batch, moved: None, open: None, group: Group::default() }
     }
 
     /// Works until every sender is gone, or until a group cannot be made durable.
@@ -107,29 +108,36 @@ impl Writer {
     /// Between groups. Reads wait meanwhile.
     fn move_index_if_due(&mut self) -> Result<()> {
         let (disk, away) = (self.disk.clone(), self.index.is_in_refuge());
-        if !disk.should_move(&self.index) || (away && self.moved.elapsed() < REFUGE_TIME) {
+        let must = self.index.starved.load(Relaxed);
+        let resting = self.moved.is_some_and(|at| at.elapsed() < REFUGE_TIME);
+        if !disk.should_move(&self.index) || (resting && !must) {
             return Ok(());
         }
         let mut shared = disk.index.write();
         self.close();
         self.group = Group::default();
         let opened = if away { refuge::come_back(&disk, &self.index) } else { refuge::flee(&disk) };
-        self.moved = Instant::now();
-        let (index, batch) = match opened {
+        self.moved = Some(Instant::now());
+        let (index, mut batch) = match opened {
             Ok(opened) => opened,
-            Err(error) if away => {
-                tracing::debug!(%error, "cannot bring the index back yet");
+            Err(error) if must => return Err(error),
+            Err(error) => {
+                tracing::debug!(%error, "cannot move the index yet");
                 return Ok(());
             }
-            Err(error) => return Err(error),
         };
+        // The old index may yet record its own mark, and nothing may be written below that.
+        batch.ledger.tail = batch.ledger.tail.max(self.batch.ledger.tail);
         let old = std::mem::replace(&mut self.index, index.clone());
         (*shared, self.batch) = (Some(index), batch);
-        // After a write that failed, sled's last flush may never end.
         if away {
-            refuge::remove_refuges(&disk)
+            refuge::remove_refuges(&disk);
+        }
+        // After a write that failed, sled's last flush may never end.
+        if must {
+            std::mem::forget(old);
         } else {
-            std::mem::forget(old)
+            let _ = std::thread::Builder::new().spawn(move || drop(old));
         }
         // The latest deletions may have been undone.
         disk.news.lock().found = vec![ChunkRange::all()];
