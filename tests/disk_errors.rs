@@ -7,6 +7,7 @@ use std::process::Command;
 
 use binom_client::ClusterStatus;
 
+use crate::harness::nemesis::Victim;
 use crate::harness::{
     BUCKET, Cluster, MIB, Process, Run, advises, has_mounts, has_strace, name, node, own_address,
     repair, scrape, until,
@@ -47,18 +48,27 @@ async fn the_chunks_of_an_extent_that_does_not_open_are_bad_and_are_rebuilt() {
     if !has_strace() {
         return;
     }
-    let mut cluster = filled().await;
-    restart_with(&mut cluster, EXTENT, "?open,openat", "1+").await;
-    cluster.client.scrub().await.unwrap();
-    let rebuilt = |status: &ClusterStatus| {
-        let scrub = status.scrub.unwrap();
-        (scrub.groups_pending, scrub.chunks_bad, repair(status).chunks_rebuilt) == (0, 20, 20)
-    };
-    cluster.wait("the scrub over and the chunks rebuilt", rebuilt).await;
-    until("the extent gone", || !cluster.path(EXTENT).exists()).await;
-    cluster.healthy().await;
-    cluster.kill(&[1, 2]).await;
-    cluster.verify().await;
+    for from_the_start in [true, false] {
+        let (mut cluster, mut failing) = (filled().await, None);
+        if from_the_start {
+            restart_with(&mut cluster, EXTENT, "?open,openat", "1+").await;
+        } else {
+            cluster.start_nodes([0]).await;
+            failing =
+                Some(cluster.inject(Victim::Node(0), EXTENT, "?open,openat", "error=EIO").await);
+        }
+        cluster.client.scrub().await.unwrap();
+        let rebuilt = |status: &ClusterStatus| {
+            let scrub = status.scrub.unwrap();
+            (scrub.groups_pending, scrub.chunks_bad, repair(status).chunks_rebuilt) == (0, 20, 20)
+        };
+        cluster.wait("the scrub over and the chunks rebuilt", rebuilt).await;
+        // One that was never indexed in full is kept.
+        until("the extent gone", || failing.is_none() || !cluster.path(EXTENT).exists()).await;
+        cluster.healthy().await;
+        cluster.kill(&[1, 2]).await;
+        cluster.verify().await;
+    }
 }
 
 #[tokio::test]
@@ -113,7 +123,8 @@ async fn compaction_has_the_chunks_that_it_cannot_read_replaced() {
         return;
     }
     let mut cluster = filled().await;
-    restart_with(&mut cluster, EXTENT, "pread64", "1+").await;
+    cluster.start_nodes([0]).await;
+    let _failing = cluster.inject(Victim::Node(0), EXTENT, "pread64", "error=EIO").await;
     for key in (0..5).map(|index| format!("key-{index}")) {
         cluster.client.delete(BUCKET, &key).await.unwrap();
         cluster.stored.remove(&key);

@@ -1,16 +1,13 @@
 //! What a stumbling coordinator may cost: no election for a pause, no lost work for an election.
 #![cfg(target_os = "linux")]
 
-use std::fs;
-use std::process::Command;
 use std::time::Duration;
 
 use binom_client::ClusterStatus;
 use rustix::process::Signal;
 
-use crate::harness::{
-    Cluster, Process, Run, advises, eventually, has_strace, own_address, scrape, until,
-};
+use crate::harness::nemesis::Victim;
+use crate::harness::{Cluster, Process, advises, eventually, has_strace, own_address, scrape};
 
 fn metric(address: &str, name: &str) -> u64 {
     let lines = scrape(address);
@@ -69,27 +66,9 @@ async fn a_dead_node_is_repaired_under_leaders_that_never_last_and_nobody_sweeps
 }
 
 /// Holds up every sync of one of a coordinator's files, for as long as the result lives.
-async fn stall(cluster: &mut Cluster, index: usize, file: &str) -> Process {
-    let (process, mut strace) = (cluster.coordinator(index).0.id(), Command::new("strace"));
-    strace.args([
-        "-f",
-        "-o",
-        "/dev/null",
-        "-e",
-        "trace=fdatasync",
-        "-e",
-        "inject=fdatasync:delay_enter=1000s",
-        "-P",
-    ]);
-    strace
-        .arg(cluster.path(format!("coordinator-{index}/{file}")))
-        .args(["-p", &process.to_string()]);
-    let strace = Process::spawn(Run::of(strace), &cluster.path("strace.log"));
-    until("strace attached", || {
-        fs::read_to_string(cluster.path("strace.log")).unwrap().contains("attached")
-    })
-    .await;
-    strace
+async fn stall(cluster: &Cluster, index: usize, file: &str) -> Process {
+    let file = format!("coordinator-{index}/{file}");
+    cluster.inject(Victim::Coordinator(index), &file, "fdatasync", "delay_enter=1000s").await
 }
 
 #[tokio::test]
@@ -97,9 +76,9 @@ async fn a_follower_whose_disk_stalls_is_shown_as_behind() {
     if !has_strace() {
         return;
     }
-    let mut cluster = Cluster::replicated(3, 0, "", "").await;
+    let cluster = Cluster::replicated(3, 0, "", "").await;
     let follower = (cluster.all_vote().await + 1) % 3;
-    let stalled = stall(&mut cluster, follower, "log.redb").await;
+    let stalled = stall(&cluster, follower, "log.redb").await;
     cluster.client.limit_repair(None).await.unwrap();
     let behind = |status: &ClusterStatus| {
         status.coordinators.iter().any(|c| c.state == "behind" && c.entries_behind > 0)
@@ -124,7 +103,7 @@ async fn a_snapshot_that_outlasts_the_kept_log_is_not_followed_by_another() {
     cluster.peers.push(own_address());
     cluster.wrap("coordinator-1", &["env", &format!("BINOM_METRICS_LISTEN={metrics}")]);
     cluster.start_coordinator(1);
-    let stalled = stall(&mut cluster, 1, "catalog.redb").await;
+    let stalled = stall(&cluster, 1, "catalog.redb").await;
     cluster.coordinator(0).signal(Signal::CONT);
     cluster.wait("the newcomer", |status| status.coordinators.len() == 2).await;
     for _ in 0..6500 {

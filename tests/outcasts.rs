@@ -34,19 +34,26 @@ async fn a_founder_that_loses_its_disk_and_keeps_its_old_flags_joins_the_others(
                 .for_each(|index| cluster.coordinator(index).signal(signal));
         };
         signal_others(&mut cluster, Signal::STOP);
-        let _founder = cluster.spawn(
+        let mut founder = cluster.spawn(
             "again",
             &format!("coordinator --dir coordinator-0 --listen {}", cluster.peers[0]),
         );
+        founder.first_line();
         until("a second cluster", || !others_silent || cluster.log("again").contains("leading"))
             .await;
         (0..5).for_each(|index| cluster.spawn_node(index, ""));
         signal_others(&mut cluster, Signal::CONT);
 
+        // A client asks the first of its addresses first.
+        cluster.client = cluster.new_client();
+        if !others_silent {
+            cluster.client.stat(BUCKET, "key-0").await.unwrap();
+        }
         cluster.client = Client::new(&cluster.peers[1..].join(","), TOKEN).unwrap();
         cluster.wait("three voters", three_vote).await;
         cluster.all_up().await;
-        assert_eq!(cluster.log("again").contains("rejoins as a newcomer"), others_silent);
+        let said = cluster.log("again");
+        assert!(!others_silent || said.contains("rejoins as a newcomer"), "{said}");
         cluster.client = cluster.new_client();
         cluster.verify().await;
     }
@@ -144,13 +151,13 @@ async fn a_coordinator_does_not_give_its_catalog_up_for_a_restored_backup() {
     (0..3).for_each(|index| cluster.kill_coordinator(index));
     cluster.kill_quietly(&[0, 1, 2, 3, 4]);
     cluster.binom(&["catalog", "restore", "backup", "--dir", "restored"]).bytes();
-    let restored = cluster
+    let mut restored = cluster
         .spawn("restored", &format!("coordinator --dir restored --listen {}", cluster.peers[0]));
     cluster.start_coordinator(1);
-    assert_eq!(cluster.coordinator(1).exit_code().await, Some(1));
-    assert!(cluster.log("coordinator-1").contains("leads another catalog"));
-    drop(restored);
-    (1..3).for_each(|index| cluster.start_coordinator(index));
+    until("its word", || cluster.log("coordinator-1").contains("leads another catalog")).await;
+    cluster.start_coordinator(2);
+    assert_eq!(restored.exit_code().await, Some(1));
+    assert!(cluster.log("restored").contains("leads another catalog"));
     cluster.start_nodes(0..5).await;
     cluster.verify().await;
 }

@@ -13,7 +13,7 @@ use binom_proto::world::blocking;
 use futures::{StreamExt, stream};
 use metrics::{counter, gauge};
 use tokio::sync::watch;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 use tonic::{Code, Status, Streaming};
 
 use crate::store::News;
@@ -30,6 +30,9 @@ const RECONNECT_AFTER: Duration = Duration::from_millis(100);
 /// A refusal costs the leader more than a heartbeat, and lasts until an operator acts.
 const REFUSED_PAUSE: Duration = Duration::from_secs(1);
 
+/// By then, followers have stopped naming a leader whose address a stranger has taken.
+const STRANGER_PATIENCE: Duration = Duration::from_secs(5);
+
 /// How stale the recorded mark may be. Recording one costs two syncs.
 const RECORD_EVERY: Duration = Duration::from_secs(1);
 
@@ -39,8 +42,8 @@ const RECORDING: &str = "recording the catalog's revision";
 /// one that has joined keeps trying, since the mistake is then the coordinator's.
 pub async fn run(node: &Arc<Node>, coordinator: &Coordinators, mut hello: Hello) -> Error {
     let (mut joined, mut last_complaint) = (false, String::new());
-    // How often in a row it has been told that it belongs to another cluster.
-    let mut strangers = 0;
+    // Since when every answer has been that it belongs to another cluster.
+    let mut stranger_since = None;
     loop {
         let status = match join(node, coordinator, &hello).await {
             Ok((orders, mark, welcome)) => {
@@ -70,11 +73,13 @@ pub async fn run(node: &Arc<Node>, coordinator: &Coordinators, mut hello: Hello)
         let refusal = Refusal::of(&status).unwrap_or_default();
         // One coordinator of several may have been started on the wrong directory.
         if refusal.leader.is_empty() {
-            strangers = if refusal.other_cluster { strangers + 1 } else { 0 };
+            stranger_since =
+                refusal.other_cluster.then(|| stranger_since.unwrap_or_else(Instant::now));
         }
         let refused = match refusal.reason() {
             Reason::WrongNode if refusal.other_cluster => {
-                strangers >= coordinator.addresses().len()
+                coordinator.addresses().len() == 1
+                    || stranger_since.is_some_and(|since| since.elapsed() > STRANGER_PATIENCE)
             }
             Reason::WrongNode | Reason::Invalid => true,
             _ => status.code() == Code::Unauthenticated,

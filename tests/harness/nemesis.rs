@@ -7,7 +7,7 @@ use binom_faults::Workload;
 use futures::future::join_all;
 use rustix::process::Signal;
 
-use super::{Cluster, Process, TOKEN, eventually, name, until};
+use super::{Cluster, Process, Run, TOKEN, eventually, name, until};
 
 const CLIENTS: usize = 3;
 
@@ -44,6 +44,26 @@ impl Cluster {
             Victim::Coordinator(index) => &self.coordinators[&index],
             Victim::Node(index) => &self.nodes[&index],
         }
+    }
+
+    /// Has strace tamper with a running process's calls on a file, for as long as the result lives.
+    pub async fn inject(&self, victim: Victim, file: &str, calls: &str, fault: &str) -> Process {
+        let mut strace = std::process::Command::new("strace");
+        strace.args([
+            "-f",
+            "-o",
+            "/dev/null",
+            "-e",
+            &format!("trace={calls}"),
+            "-e",
+            &format!("inject={calls}:{fault}"),
+        ]);
+        strace
+            .args(["-P", file, "-p", &self.process(victim).0.id().to_string()])
+            .current_dir(self.path(""));
+        let strace = Process::spawn(Run::of(strace), &self.path("strace.log"));
+        until("strace attached", || self.log("strace").contains("attached")).await;
+        strace
     }
 
     fn harm(&mut self, harm: Harm, victim: Victim, begins: bool) {

@@ -13,8 +13,8 @@ use binom_proto::transport::{cause, within};
 use binom_proto::v1::{Identity, Mounting, Reason};
 use binom_proto::world::blocking;
 use futures::future::join_all;
-use openraft::BasicNode;
-use tokio::time::sleep;
+use openraft::{BasicNode, LogIdOptionExt};
+use tokio::time::{Instant, sleep};
 use tonic::{Code, Status};
 
 use super::voters::{ASK_DEADLINE, STEP_DEADLINE};
@@ -29,7 +29,7 @@ const RETRY_AFTER: Duration = Duration::from_millis(200);
 /// A leader that misses a coordinator calls its address at least twice in this time.
 const LISTEN_BEFORE_FOUNDING: Duration = Duration::from_millis(600);
 
-/// A voter that has had no leader for this long asks whether it still is one.
+/// Longer than an election. A voter that has had no leader for this long asks whether it still is one.
 const DOUBT_AFTER: Duration = Duration::from_secs(2);
 
 /// How a round of questions ends, if not with a reason to ask again.
@@ -62,6 +62,17 @@ impl Replica {
         }
     }
 
+    /// Whether it has founded a cluster alone, and may yet hear that it should have joined one.
+    pub fn may_be_second(&self) -> bool {
+        let doubt = |at: &Instant| at.elapsed() < DOUBT_AFTER || self.had_predecessor.load(Relaxed);
+        self.founded_at.get().is_some_and(doubt) && self.network.peers.len() <= 1
+    }
+
+    /// Whether it has heard from a leader lately, or has only just started.
+    pub(super) fn is_led(&self) -> bool {
+        self.heard.lock().elapsed() < DOUBT_AFTER
+    }
+
     fn has_its_place(&self) -> bool {
         self.voters().contains(&self.id) && self.addresses().get(&self.id) == Some(&self.address)
     }
@@ -75,8 +86,7 @@ impl Replica {
         let mut last_complaint = String::new();
         loop {
             let summoner = self.summons.lock().take();
-            let led =
-                term::leads_in_touch(&self.metrics()) || self.heard.lock().elapsed() < DOUBT_AFTER;
+            let led = term::leads_in_touch(&self.metrics()) || self.is_led();
             let step = match self.has_its_place() && led && summoner.is_none() {
                 true => Ok(Step::Done),
                 false => self.seek_place(summoner).await,
@@ -132,9 +142,11 @@ impl Replica {
         if may_found && !self.is_founded() && peers.iter().all(|peer| blank(peer)) {
             return self.found().await.map(|()| Step::Done);
         }
-        // A leader that has moved asks itself.
+        // A leader that has moved asks itself. Of two others, one is on the wrong directory.
         let leaders = answers.keys().filter(|peer| passes(peer, &|who| who.leads));
-        if let Some(leader) = leaders.min_by_key(|peer| passes(peer, &|who| who.id == self.id)) {
+        if let Some(leader) = leaders
+            .min_by_key(|peer| (passes(peer, &|who| who.id == self.id), rand::random::<u8>()))
+        {
             return self.ask_to_join(leader).await;
         }
         Err(match answers.into_iter().find_map(|(peer, answer)| Some((peer, answer.err()?))) {
@@ -158,6 +170,7 @@ impl Replica {
             return Ok(());
         }
         let alone = BTreeMap::from([(self.id, BasicNode::new(&self.address))]);
+        let _ = self.founded_at.set(Instant::now());
         self.raft.initialize(alone).await.map_err(unavailable)
     }
 
@@ -169,6 +182,7 @@ impl Replica {
                 id: self.id,
                 seen: Some(head.mark()),
                 restored_at: head.restored_at,
+                peers_since: self.peers_since(),
             };
             match within(ASK_DEADLINE, leader.recognize(request)).await {
                 Ok(answer) if !answer.member => {
@@ -193,28 +207,35 @@ impl Replica {
     /// What to do on meeting a leader, with a majority behind it, that does not know this coordinator.
     /// Only a catalog that is empty, or `superseded` by the leader's, is ever given up.
     async fn as_stranger(&self, leader: &str, superseded: bool) -> Result<Step, Status> {
+        // Only a coordinator that is alone can know that its log holds no more than its catalog.
+        let (metrics, alone) = (self.metrics(), self.voters() == [self.id].into());
+        if alone && metrics.last_applied.index() != metrics.last_log_index {
+            return Err(unavailable("the log is still being applied"));
+        }
         let catalog = self.catalog.clone();
         let has_nodes = blocking(move || catalog.read(|view| MEMBERS.has_any(view, &()))).await?;
-        let (alone, led) = (self.voters() == [self.id].into(), self.metrics().current_leader);
-        let in_use = term::leads_in_touch(&self.metrics())
-            || (led.is_some() && self.heard.lock().elapsed() < DOUBT_AFTER);
-        Ok(match () {
-            _ if !superseded && !has_nodes && (alone || !in_use) => {
+        let in_use =
+            term::leads_in_touch(&metrics) || (metrics.current_leader.is_some() && self.is_led());
+        let rivals = format!(
+            "the coordinator {leader} leads another catalog than the one in {}",
+            self.dir.path().display()
+        );
+        Ok(match alone {
+            true if has_nodes => Step::Stop(format!(
+                "{rivals}; stop those coordinators, or start this one on an empty directory to join them"
+            )),
+            true => {
                 Step::Rejoin("this coordinator's catalog is empty, and another cluster misses it")
             }
-            _ if in_use && !alone => {
-                return Err(Status::unavailable(format!(
-                    "{leader} leads other coordinators, and claims this one"
-                )));
-            }
-            _ if superseded && !alone => {
+            false if superseded && !in_use => {
                 Step::Rejoin("this coordinator has been replaced or forgotten")
             }
-            _ => Step::Stop(format!(
-                "the coordinator {leader} leads another catalog than the one in {}; stop those \
-                 coordinators, or start this one on an empty directory to join them",
-                self.dir.path().display()
-            )),
+            // Its own peers may yet return, and the other be the one that is wrong.
+            false => {
+                return Err(Status::unavailable(format!(
+                    "{rivals}; one of them is on the wrong directory"
+                )));
+            }
         })
     }
 }

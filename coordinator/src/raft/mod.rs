@@ -101,6 +101,8 @@ pub struct Replica {
     summons: Mutex<Option<String>>,
     /// Why it must not go on in its directory.
     misplaced: SetOnce<Refusal>,
+    /// When this process founded its cluster, if it did.
+    founded_at: SetOnce<Instant>,
     roll: Mutex<roll::Roll>,
 }
 
@@ -181,6 +183,7 @@ impl Replica {
             had_predecessor: AtomicBool::new(false),
             summons: Mutex::default(),
             misplaced: SetOnce::new(),
+            founded_at: SetOnce::new(),
             roll: Mutex::default(),
         })
     }
@@ -221,7 +224,7 @@ impl Replica {
     /// The answer of a coordinator that cannot act as the leader.
     pub fn not_leader(&self) -> Status {
         let metrics = self.metrics();
-        let leader = metrics.current_leader.filter(|&leader| leader != self.id);
+        let leader = metrics.current_leader.filter(|&leader| leader != self.id && self.is_led());
         let leader = leader.and_then(|id| {
             Some(metrics.membership_config.membership().get_node(&id)?.addr.clone())
         });

@@ -11,6 +11,7 @@ use tokio::time::timeout;
 use tonic::Status;
 
 use super::{Replica, ReplicaId, unavailable};
+use crate::records::LogId;
 
 pub const ASK_DEADLINE: Duration = Duration::from_secs(2);
 
@@ -55,6 +56,11 @@ impl Replica {
             None if *members.log_id() > last_applied => Err(unavailable("the voters are changing")),
             node => Ok(node.is_some()),
         }
+    }
+
+    /// The entry that last changed the coordinators.
+    pub fn peers_since(&self) -> Option<LogId> {
+        self.metrics().membership_config.log_id().map(Into::into)
     }
 
     /// The voter that admitting a coordinator at an address would put out.

@@ -116,6 +116,11 @@ impl membership_server::Membership for Service {
     }
 
     async fn judge(&self, request: Request<JudgeRequest>) -> Answer<JudgeReply> {
-        collection::judge(&self.leader().await?, request.into_inner()).await.map(Response::new)
+        let (leader, request) = (self.leader().await?, request.into_inner());
+        let (node, asked) = (request.node, request.ids.len());
+        let reply = collection::judge(&leader, request).await?;
+        let (garbage, spare, later) = (reply.garbage.len(), reply.spare.len(), reply.later.len());
+        tracing::debug!(node, asked, garbage, spare, later, "judged chunks");
+        Ok(Response::new(reply))
     }
 }

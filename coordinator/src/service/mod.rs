@@ -64,14 +64,17 @@ impl Service {
         current.or_else(|| self.leader.borrow().clone()).ok_or_else(|| self.replica.not_leader())
     }
 
-    /// The same for a client. A leader that has no nodes, and is turning away those of another
-    /// cluster, would tell it that its buckets do not exist. It is sent on to other coordinators.
+    /// The same for a client. A leader without nodes that may have been started on the wrong
+    /// directory would tell it that its buckets do not exist. It is sent on to other coordinators.
     async fn leader_with_data(&self) -> Result<Arc<Coordinator>, Status> {
         let leader = self.leader().await?;
-        if leader.mistaken.load(Relaxed)
-            && !leader.roster.lock().refusals(Instant::now()).is_empty()
+        let turns_nodes_away = leader.mistaken.load(Relaxed)
+            && !leader.roster.lock().refusals(Instant::now()).is_empty();
+        if turns_nodes_away
+            || (self.replica.may_be_second() && leader.recent_cluster().await?.nodes.is_empty())
         {
-            let message = "the coordinator was started on an empty directory, and the nodes belong to another catalog";
+            let message =
+                "the coordinator was started on an empty directory, and no node has joined it";
             return Err(Refusal::new(Reason::NotLeader, message).into());
         }
         Ok(leader)

@@ -79,8 +79,14 @@ impl peer_server::Peer for Service {
 
     async fn recognize(&self, request: Request<RecognizeRequest>) -> Answer<Recognition> {
         let leader = self.leader().await?;
-        let RecognizeRequest { id, seen, restored_at } = request.into_inner();
+        let RecognizeRequest { id, seen, restored_at, peers_since } = request.into_inner();
         let member = self.replica.has_member(id)?;
+        // Its log may go on beyond its catalog. But whoever has removed it did so after all that.
+        let later = self
+            .replica
+            .peers_since()
+            .zip(peers_since)
+            .is_some_and(|(own, other)| own.index > other.index && own.term >= other.term);
         // The read also shows that no other leader can have taken it in since.
         let read = leader.term.read(move |rows| {
             let in_history = match members::check_mark(rows, "", seen.unwrap_or_default()) {
@@ -89,6 +95,6 @@ impl peer_server::Peer for Service {
             };
             Ok(in_history && HEAD.require(rows, &())?.restored_at == restored_at)
         });
-        Ok(Response::new(Recognition { member, supersedes: read.await? }))
+        Ok(Response::new(Recognition { member, supersedes: read.await? && later }))
     }
 }

@@ -102,6 +102,7 @@ impl Scheduler {
         let planning = cluster.clone();
         let retargets = blocking(move || moves::plan(&planning)).await;
         if !retargets.is_empty() {
+            tracing::debug!(?retargets, "changing targets");
             for some in retargets.chunks(MAX_JOBS) {
                 let record = some
                     .iter()

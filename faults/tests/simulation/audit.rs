@@ -179,6 +179,7 @@ pub async fn whole(hosts: &Hosts, operator: &Client) -> Finding<ClusterStatus> {
     // A node that has once joined does not stop when it is turned away, but keeps calling.
     let turned_away = |name: &str| {
         status.advice.iter().any(|line| line.starts_with(&format!("Refused: {name} ")))
+            || status.nodes.iter().all(|node| node.name != name)
     };
     let accounted = |host: &Host| {
         host.role != Role::Node
@@ -215,7 +216,11 @@ async fn exact(hosts: &Hosts, operator: &Client, status: &ClusterStatus) -> Find
     let (lost, leaked) = (&needed - &held, &held - &needed);
     let spares = lost.is_empty() && leaked.iter().all(|(stripe, ..)| short.contains(stripe));
     if held != needed {
-        return Err(Mismatch { spares, text: format!("lost {lost:?}, leaked {leaked:?}") }.into());
+        let concerned =
+            |(stripe, ..): &&(String, _, _)| leaked.iter().any(|(other, ..)| other == stripe);
+        let (recorded, advice) = (Vec::from_iter(needed.iter().filter(concerned)), &status.advice);
+        let text = format!("lost {lost:?}, leaked {leaked:?} beside {recorded:?}; {advice:?}");
+        return Err(Mismatch { spares, text }.into());
     }
     for key in hosts.workload.keys().chain(witnesses().map(|(key, _)| key)) {
         read(hosts, operator, &key).await?;
