@@ -66,8 +66,10 @@ def mutated(source, pieces):
 
 
 def caught(target, test, complaint):
-    command = ["cargo", "test", "--workspace", "--test", target, test]
-    variables = {"SEEDS": "0..40", **os.environ}
+    quick = ["--profile", "checked", "--package", "binom-faults"]
+    build = quick if target == "simulation" else ["--workspace"]
+    command = ["cargo", "test", *build, "--test", target, test]
+    variables = {"SEEDS": "0..200", **os.environ}
     run = subprocess.run(command, cwd=ROOT, env=variables, stdout=-1, text=True, check=False)
     lines = run.stdout.splitlines()
     said = [line for line in lines if complaint in line and "nothing_is_lost" not in line]

@@ -31,11 +31,6 @@ impl Group {
         !self.target.is_empty()
     }
 
-    /// Whether its target is the stand-in that adoption at level 1 names, for the length of one entry.
-    pub fn is_adopting(&self) -> bool {
-        self.is_moving() && self.target.iter().all(|&node| node == self.target[0])
-    }
-
     /// The nodes that its layouts give a label to: the present, the next and the former one.
     pub fn keepers(&self, label: usize) -> impl Iterator<Item = NodeId> {
         let layouts = [&self.nodes, &self.target, &self.former];

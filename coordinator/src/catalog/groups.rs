@@ -14,8 +14,8 @@ use super::rows::{Rows, Table};
 use super::tables::{BY_GROUP, DISPUTED, GROUPS, MEMBERS, Position, STRAYS, STRIPES};
 use super::{Edit, Result};
 use crate::records::{
-    Adopt, Class, Exception, FinishMove, Group, Progress, Relocation, Retarget, Scrubbed, Stripe,
-    TakeBack,
+    Adopt, Class, Exception, FinishMove, Group, Motive, Progress, Relocation, Retarget, Scrubbed,
+    Stripe, TakeBack,
 };
 
 pub fn add(edit: &mut Edit, groups: &[Group]) -> Result<()> {
@@ -160,7 +160,7 @@ fn change_layout(edit: &mut Edit, old: &Group, new: Group) -> Result<()> {
         old.keepers(label).filter(move |node| !kept.contains(node))
     };
     let nodes = Vec::from_iter((0..old.nodes.len()).flat_map(dropped).unique());
-    if !nodes.is_empty() && !old.is_adopting() && !new.is_adopting() {
+    if !nodes.is_empty() && ![old.motive(), new.motive()].contains(&Motive::Adoption) {
         edit.litter.push(Litter::Group { group: old.id, nodes });
     }
     GROUPS.put(&mut edit.rows, &old.id, &Group { epoch: old.epoch + 1, moved: None, ..new })

@@ -124,6 +124,7 @@ pub fn is_still_good(cluster: &Cluster, group: &Group) -> bool {
         Motive::Repair => !all(Node::is_up),
         Motive::Drain => !all(Node::takes_chunks),
         Motive::Balance | Motive::Safety => true,
+        Motive::Adoption => false,
     };
     let safety = |nodes| cluster.safety(code, Form::Full, nodes);
     possible && wanted && safety(&group.target) >= safety(&group.nodes)

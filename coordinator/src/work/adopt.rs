@@ -16,7 +16,7 @@ use crate::catalog::tables::GROUPS;
 use crate::plan::Cluster;
 use crate::plan::health::count;
 use crate::records::command::Action;
-use crate::records::{Group, Progress, Relocation, Retarget, TakeBack};
+use crate::records::{Group, Motive, Progress, Relocation, Retarget, TakeBack};
 use crate::state::Coordinator;
 
 /// While this exists, no spare of the node is called garbage. Otherwise it could be told to delete
@@ -100,7 +100,12 @@ async fn record(
 fn at_first_level(group: Group, node: NodeId, relocations: Vec<Relocation>) -> [Action; 3] {
     let Group { id: group, epoch, nodes, target, motive, .. } = group;
     [
-        Action::Retarget(Retarget { group, epoch, target: vec![node; nodes.len()], motive }),
+        Action::Retarget(Retarget {
+            group,
+            epoch,
+            target: vec![node; nodes.len()],
+            motive: Motive::Adoption.into(),
+        }),
         Action::Progress(Progress { group, epoch: epoch + 1, relocations, ..Progress::default() }),
         Action::Retarget(Retarget { group, epoch: epoch + 1, target, motive }),
     ]
