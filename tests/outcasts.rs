@@ -63,20 +63,19 @@ async fn a_founder_that_loses_its_disk_and_keeps_its_old_flags_joins_the_others(
 async fn a_replaced_coordinator_that_returns_on_its_old_directory_rejoins_and_says_so() {
     let mut cluster = Cluster::replicated(3, 5, "", "").await;
     cluster.put("key", 1000).await;
+    let one_down = |status: &ClusterStatus| status.coordinators.iter().any(|c| c.state == "down");
     cluster.kill_coordinator(2);
+    cluster.wait("it missed", one_down).await;
     fs::rename(cluster.path("coordinator-2"), cluster.path("old")).unwrap();
     cluster.start_coordinator(2);
-    until("the takeover", || {
-        (0..2).any(|index| cluster.log(&format!("coordinator-{index}")).contains("is replaced"))
-    })
-    .await;
     cluster.all_vote().await;
     cluster.kill_coordinator(2);
+    cluster.wait("its successor missed", one_down).await;
     fs::remove_dir_all(cluster.path("coordinator-2")).unwrap();
     fs::rename(cluster.path("old"), cluster.path("coordinator-2")).unwrap();
     cluster.start_coordinator(2);
-    until("its word", || cluster.log("coordinator-2").contains("rejoins as a newcomer")).await;
     cluster.all_vote().await;
+    assert!(cluster.log("coordinator-2").contains("rejoins as a newcomer"));
     let files = crate::harness::disk::names(&cluster.path("coordinator-2"));
     assert!(files.iter().any(|file| file.starts_with("former-") && file.ends_with("catalog.redb")));
     cluster.kill_coordinator(0);
