@@ -34,7 +34,7 @@ async fn one_lost_node_is_rebuilt_locally(code: &str, nodes: usize, r: u64, t: u
     let mut cluster = Cluster::with(nodes, &format!("--code {code} --repair-after 2s"), "").await;
     cluster.fill("large", 30, SIZE).await;
     cluster.fill("small", 10, 1000).await;
-    let before = cluster.healthy().await;
+    let before = cluster.at_rest().await;
     let events = cluster.client.watch().await.unwrap();
     cluster.kill(&[0]).await;
     let status = repaired(&cluster).await;
@@ -74,6 +74,7 @@ async fn one_lost_node_of_code_2_3() {
 async fn t_lost_nodes_are_peeled_and_t_more_can_go() {
     let mut cluster = Cluster::start(10).await;
     cluster.fill("key", 30, SIZE).await;
+    cluster.at_rest().await;
     let both = [cluster.holder("key-0", "{2,3}").await, cluster.holder("key-0", "{2,4}").await];
     cluster.kill(&both).await;
     assert_eq!(cluster.status().await.tolerates, 0);

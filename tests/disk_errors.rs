@@ -78,6 +78,8 @@ async fn a_node_starts_and_serves_although_listing_or_measuring_its_extents_fail
         let mut cluster = filled().await;
         restart_with(&mut cluster, path, calls, "1+").await;
         cluster.healthy().await;
+        // The old client may for a moment go on writing to the node's former address.
+        cluster.client = cluster.new_client();
         cluster.put("new", 300_000).await;
         cluster.kill(&[1, 2]).await;
         cluster.verify().await;

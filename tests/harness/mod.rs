@@ -299,6 +299,12 @@ impl Cluster {
         self.wait("no garbage", |status| status.nodes.iter().all(exact)).await
     }
 
+    /// Waits until balancing is over and has left no spare, which repair would adopt.
+    pub async fn at_rest(&self) -> ClusterStatus {
+        self.healthy().await;
+        self.swept().await
+    }
+
     /// Stores an object, and remembers it for [`Self::verify`].
     pub async fn put(&mut self, key: &str, length: usize) -> Bytes {
         let bytes = data(rand::random(), length);
