@@ -132,6 +132,19 @@ async fn a_flapping_node_catches_up_only_on_what_it_missed() {
     cluster.verify().await;
 }
 
+#[tokio::test]
+async fn the_default_repair_limit_holds_only_while_clients_are_at_work() {
+    let mut cluster = Cluster::start(5).await;
+    cluster.wait("no limit", |status| repair(status).limit == 0).await;
+    while repair(&cluster.status().await).limit == 0 {
+        assert!(cluster.stored.len() < 200, "puts bring no limit");
+        cluster.put(&format!("key-{}", cluster.stored.len()), 3 * MIB).await;
+    }
+    cluster.wait("no limit again", |status| repair(status).limit == 0).await;
+    cluster.binom(&["repair", "--limit", "1MiB"]).bytes();
+    assert_eq!(repair(&cluster.status().await).limit, MIB as u64);
+}
+
 /// Ten nodes, of which one is dead and its repair has begun under a limit that keeps it from
 /// ending. Returns the first event of that repair.
 async fn in_mid_repair() -> (Cluster, Event) {

@@ -9,7 +9,8 @@ use futures::{StreamExt, stream};
 use parking_lot::Mutex;
 use rustix::process::Signal;
 
-use crate::harness::{BUCKET, Cluster, MIB, eventually, node, repair};
+use crate::harness::links::Shape;
+use crate::harness::{BUCKET, Cluster, MIB, eventually, index, node, repair};
 
 /// Gets ranges of an object, `at_once` at a time, checks their bytes and says how each was read.
 async fn gets(
@@ -89,6 +90,54 @@ async fn a_hot_range_takes_all_three_routes_of_code_3_2() {
 #[tokio::test]
 async fn a_hot_range_takes_all_four_routes_of_code_2_3() {
     a_hot_range_takes_every_route("2,3", 2, 3).await;
+}
+
+#[tokio::test]
+async fn a_holder_whose_link_is_full_is_relieved_without_a_flag() {
+    let (mut cluster, links) = Cluster::linked(10).await;
+    cluster.put("key", 4 * MIB).await;
+    links.shape(Shape::Each(2 * MIB));
+    hot_until(&cluster, 0..65_536, |reports| {
+        shares(reports.iter().map(|report| report.fetched[0].node.clone()), 3, 65)
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_reader_whose_own_link_is_full_keeps_to_the_holder_although_groups_are_offered() {
+    let (mut cluster, links) = Cluster::linked(10).await;
+    cluster.put("key", 4 * MIB).await;
+    links.shape(Shape::Shared(2 * MIB));
+    eventually("an offer, and reads that leave it", async || {
+        let reading = gets(&cluster, "key", vec![0..65_536; 240], 24);
+        let look = async {
+            tokio::time::sleep(std::time::Duration::from_secs(3)).await;
+            cluster.first_stripe("key").await.chunks.iter().any(|chunk| chunk.routes.len() == 3)
+        };
+        let (reports, offered) = tokio::join!(reading, look);
+        let read: usize = reports.iter().map(|report| report.fetched.len()).sum();
+        (offered && read <= 240 * 105 / 100).then_some(()).ok_or(format!("{offered}, {read}"))
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_client_in_a_zone_reads_a_small_object_from_there() {
+    let mut cluster = Cluster::start(0).await;
+    (0..6).for_each(|node| cluster.spawn_node(node, &format!("--zone zone-{}", node % 3)));
+    cluster.all_up().await;
+    cluster.client.create_bucket(BUCKET, None).await.unwrap();
+    cluster.put("key", 1000).await;
+    assert!(cluster.client.set_zone("no such name").is_err());
+    for zone in 0..3 {
+        cluster.client.set_zone(&format!("zone-{zone}")).unwrap();
+        eventually("a read that is not raced", async || {
+            let report = gets(&cluster, "key", vec![0..1000; 1], 1).await.remove(0);
+            let near = report.fetched.iter().all(|from| index(&from.node) % 3 == zone);
+            near.then_some(()).ok_or(format!("{report:?}"))
+        })
+        .await;
+    }
 }
 
 #[tokio::test]

@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod bad_input;
+mod chains;
 mod chaos;
 mod codes;
 mod coordinators;

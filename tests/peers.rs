@@ -8,7 +8,7 @@ use binom_proto::v1::node_server::{Node, NodeServer};
 use binom_proto::v1::{
     Chunk, ChunkId, Heartbeat, Hello, JudgeRequest, LookupRequest, Lookups, Nothing, ProbeReply,
     ProbeRequest, ReadReply, ReadRequest, ReadResult, ReadResults, Reads, Reason, RebuildReply,
-    RebuildRequest, Span, WriteRequest,
+    RebuildRequest, Slice, Span, SumRequest, WriteRequest,
 };
 use futures::{StreamExt, stream};
 use tonic::{Code, Request, Response, Status};
@@ -157,6 +157,12 @@ impl Node for Confused {
 
     async fn rebuild(&self, request: Request<RebuildRequest>) -> Answer<RebuildReply> {
         self.0.node().rebuild(request.into_inner()).await
+    }
+
+    type SumStream = tonic::Streaming<Slice>;
+
+    async fn sum(&self, request: Request<SumRequest>) -> Answer<Self::SumStream> {
+        self.0.node().sum(request.into_inner()).await
     }
 
     async fn ping(&self, request: Request<Nothing>) -> Answer<Nothing> {

@@ -39,6 +39,7 @@ mod list;
 mod multipart;
 mod objects;
 mod peers;
+mod queue;
 mod read;
 mod transfer;
 mod write;
@@ -75,6 +76,7 @@ struct Shared {
     peers: peers::Peers,
     placer: write::Placer,
     pace: read::Pace,
+    trial: parking_lot::Mutex<read::Trial>,
 }
 
 impl Client {
@@ -99,7 +101,16 @@ impl Client {
             peers: peers::Peers::new(credentials),
             placer: write::Placer::default(),
             pace: read::Pace::default(),
+            trial: Default::default(),
         })))
+    }
+
+    /// Says which zone this client and its clones are in, so that they prefer routes within it.
+    /// Without this, a client on a node's host takes that node's zone once it has called it.
+    pub fn set_zone(&self, zone: &str) -> Result<()> {
+        binom_proto::limits::check_name("zone", zone)?;
+        self.0.peers.set_zone(zone);
+        Ok(())
     }
 }
 

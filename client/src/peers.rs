@@ -15,6 +15,7 @@ use tokio::time::Instant;
 use tonic::Status;
 
 use crate::coordinator::pauses;
+use crate::queue::Queue;
 use crate::transfer::Transfer;
 use crate::{Error, Result};
 
@@ -43,7 +44,9 @@ pub struct Peer {
     pub id: NodeId,
     pub name: String,
     address: String,
+    zone: String,
     pub transfer: Transfer,
+    pub queue: Queue,
     experience: Mutex<Experience>,
 }
 
@@ -91,7 +94,17 @@ impl Peer {
     pub fn is_silent(&self, grace: Duration) -> bool {
         let experience = self.experience.lock();
         is_recent(experience.unreachable)
-            || experience.asked.is_some_and(|at| at.elapsed() >= grace)
+            || experience.asked.is_some_and(|at| self.quiet_since(at).elapsed() >= grace)
+    }
+
+    /// That moment, or the later one at which its last bytes arrived.
+    pub fn quiet_since(&self, moment: Instant) -> Instant {
+        self.transfer.channel.line().heard().map_or(moment, |heard| heard.max(moment))
+    }
+
+    /// Whether it is in a named zone other than this one.
+    pub fn is_outside(&self, zone: &str) -> bool {
+        !self.zone.is_empty() && self.zone != zone
     }
 
     pub fn failed_a_write(&self) {
@@ -113,8 +126,31 @@ impl Peer {
     }
 }
 
+/// The client's own zone.
+#[derive(Default)]
+enum Zone {
+    #[default]
+    Unknown,
+    Given(Arc<str>),
+    /// That of the nodes on its host.
+    Inferred(Arc<str>),
+    /// Those are in several.
+    Ambiguous,
+}
+
+impl Zone {
+    fn meets_a_neighbour_in(&mut self, zone: &str) {
+        match self {
+            Self::Unknown => *self = Self::Inferred(zone.into()),
+            Self::Inferred(own) if **own != *zone => *self = Self::Ambiguous,
+            _ => {}
+        }
+    }
+}
+
 pub struct Peers {
     credentials: Credentials,
+    zone: Mutex<Zone>,
     known: Mutex<HashMap<NodeId, Arc<Peer>>>,
 }
 
@@ -123,7 +159,18 @@ pub type Directory = HashMap<NodeId, (Arc<Peer>, bool)>;
 
 impl Peers {
     pub fn new(credentials: Credentials) -> Self {
-        Self { credentials, known: Mutex::default() }
+        Self { credentials, zone: Mutex::default(), known: Mutex::default() }
+    }
+
+    pub fn set_zone(&self, zone: &str) {
+        *self.zone.lock() = Zone::Given(zone.into());
+    }
+
+    pub fn zone(&self) -> Option<Arc<str>> {
+        match &*self.zone.lock() {
+            Zone::Given(zone) | Zone::Inferred(zone) => Some(zone.clone()),
+            Zone::Unknown | Zone::Ambiguous => None,
+        }
     }
 
     pub fn directory(&self, contacts: Vec<Contact>) -> Result<Directory> {
@@ -131,24 +178,26 @@ impl Peers {
         if known.len() > MAX_PEERS {
             known.clear();
         }
-        let entry = |Contact { id, name, address, up }| {
-            let peer =
-                match known.get(&id).filter(|peer| peer.address == address && peer.name == name) {
-                    Some(peer) => peer.clone(),
-                    None => {
-                        let channel =
-                            Channel::new(&address, &self.credentials).map_err(Error::malformed)?;
-                        let peer = Arc::new(Peer {
-                            id,
-                            name,
-                            address,
-                            transfer: Transfer::new(id, channel),
-                            experience: Mutex::default(),
-                        });
-                        known.insert(id, peer.clone());
-                        peer
-                    }
-                };
+        let entry = |Contact { id, name, address, up, zone }| {
+            let same = |peer: &&Arc<Peer>| {
+                (&peer.address, &peer.name, &peer.zone) == (&address, &name, &zone)
+            };
+            let peer = match known.get(&id).filter(same) {
+                Some(peer) => peer.clone(),
+                None => {
+                    let channel =
+                        Channel::new(&address, &self.credentials).map_err(Error::malformed)?;
+                    let transfer = Transfer::new(id, channel);
+                    let (queue, experience) = Default::default();
+                    let peer =
+                        Arc::new(Peer { id, name, address, zone, transfer, queue, experience });
+                    known.insert(id, peer.clone());
+                    peer
+                }
+            };
+            if !peer.zone.is_empty() && peer.transfer.channel.line().is_same_host() {
+                self.zone.lock().meets_a_neighbour_in(&peer.zone);
+            }
             Ok((id, (peer, up)))
         };
         contacts.into_iter().map(entry).collect()

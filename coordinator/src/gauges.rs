@@ -39,6 +39,8 @@ pub fn publish(status: &ClusterStatus) {
     counter!("binom_repair_chunks_total", "how" => "moved").absolute(repair.chunks_moved);
     counter!("binom_repair_rebuilt_bytes_total").absolute(repair.bytes_rebuilt);
     counter!("binom_repair_read_bytes_total").absolute(repair.bytes_read);
+    counter!("binom_repair_network_bytes_total").absolute(repair.network_bytes);
+    counter!("binom_repair_chained_chunks_total").absolute(repair.chunks_chained);
     counter!("binom_scrub_bytes_total").absolute(scrub.bytes_checked);
     counter!("binom_chunks_bad_total").absolute(scrub.chunks_bad);
 }

@@ -96,6 +96,8 @@ impl Tally {
             (&mut self.chunks_checked, other.chunks_checked),
             (&mut self.bytes_checked, other.bytes_checked),
             (&mut self.chunks_bad, other.chunks_bad),
+            (&mut self.network_bytes, other.network_bytes),
+            (&mut self.chunks_chained, other.chunks_chained),
         ] {
             *count = count.saturating_add(more);
         }
@@ -110,7 +112,7 @@ impl Member {
 
     pub fn contact(&self, up: bool) -> Contact {
         let (name, address) = (self.name.clone(), self.address.clone());
-        Contact { id: self.id, name, address, up }
+        Contact { id: self.id, name, address, up, zone: self.zone.clone() }
     }
 }
 

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::Duration;
 
 use binom_proto::NodeId;
+use binom_proto::level::Level;
 use binom_proto::limits::MAX_PAGE;
 use binom_proto::v1::{Build, Hello, Load, Usage};
 use tokio::time::Instant;
@@ -23,6 +24,12 @@ const TAKEOVER_SHOWN: Duration = Duration::from_secs(86_400);
 
 /// The time since which a node counts as down, once an operator has stopped waiting for it.
 const LONG_AGO_US: u64 = 1;
+
+/// Clients are at work while they ask this much of any node each second: 16 short requests.
+const AT_WORK_BYTES: u64 = 1 << 20;
+
+/// The cluster is idle once they have not been for this long.
+const IDLE_AFTER: Duration = Duration::from_secs(3);
 
 /// Tells one call of a node from the next.
 pub type Call = u64;
@@ -56,16 +63,27 @@ pub struct Roster {
     given_up_at: Option<Instant>,
     refusals: BTreeMap<String, Instant>,
     calls: Call,
+    clients_at_work: Option<Instant>,
     /// Rises whenever a node comes, goes, fills up or has room again.
     pub generation: u64,
 }
 
 impl Roster {
     pub fn new(notes: Vec<Notes>, now: Instant, now_us: u64) -> Self {
-        let (nodes, unsaved, refusals) = Default::default();
+        let (nodes, unsaved, refusals, given_up_at, clients_at_work) = Default::default();
         let notes = notes.into_iter().map(|notes| (notes.id, notes)).collect();
         let began = (now, now_us);
-        Self { began, nodes, notes, unsaved, given_up_at: None, refusals, calls: 0, generation: 0 }
+        Self {
+            began,
+            nodes,
+            notes,
+            unsaved,
+            given_up_at,
+            refusals,
+            calls: 0,
+            clients_at_work,
+            generation: 0,
+        }
     }
 
     fn up(&self) -> impl Iterator<Item = (NodeId, &Presence)> {
@@ -121,8 +139,18 @@ impl Roster {
         };
         let full = |report: &Report| report.usage.free_bytes < FULL_BELOW_BYTES;
         self.generation += u64::from(full(&node.report) != full(&report));
+        // The first release reports only the reads.
+        let reads = report.load.hottest.iter().map(|heat| heat.served).fold(0, u64::saturating_add);
+        if report.load.clients.max(reads) >= AT_WORK_BYTES {
+            self.clients_at_work = Some(now);
+        }
         (node.last_beat, node.report) = (now, report);
         true
+    }
+
+    /// Whether clients have lately left all nodes alone, or nearly.
+    pub fn is_idle(&self, now: Instant) -> bool {
+        self.clients_at_work.is_none_or(|at| now - at >= IDLE_AFTER)
     }
 
     /// Ends a call, and returns the node's name if it was up until now.
@@ -175,6 +203,11 @@ impl Roster {
     /// What the nodes that have called in this term run.
     pub fn builds(&self) -> BTreeMap<NodeId, Build> {
         self.nodes.iter().map(|(&id, node)| (id, node.build.clone())).collect()
+    }
+
+    /// The nodes that are up and speak a level.
+    pub fn at_least(&self, level: Level) -> BTreeSet<NodeId> {
+        self.up().filter(|(_, node)| node.build.level >= level).map(|(id, _)| id).collect()
     }
 
     /// The work that keeps failing on the nodes that are up.

@@ -28,7 +28,8 @@ use crate::records::{Group, Head, Notes};
 use crate::roster::Roster;
 use crate::work::{Throttle, scrub};
 
-/// What repair may send each node until an operator says otherwise: about a gigabit link's worth.
+/// What repair may send each node while clients are at work, until an operator says otherwise: about
+/// a gigabit link's worth.
 const DEFAULT_REPAIR_LIMIT: u64 = 128 << 20;
 
 /// Events that a watcher may be behind by.
@@ -68,12 +69,6 @@ pub struct Coordinator {
     snapshot: Mutex<Option<(Arc<Cluster>, Instant, u64)>>,
 }
 
-impl Head {
-    pub fn repair_limit_or_default(&self) -> u64 {
-        self.repair_limit.unwrap_or(DEFAULT_REPAIR_LIMIT)
-    }
-}
-
 impl Coordinator {
     pub fn new(config: Config, term: Term, notes: Vec<Notes>, stop: &CancellationToken) -> Self {
         Self {
@@ -96,6 +91,12 @@ impl Coordinator {
             events: broadcast::Sender::new(EVENTS_KEPT),
             snapshot: Mutex::default(),
         }
+    }
+
+    /// The repair limit in force. By default there is none while no client would notice.
+    pub fn repair_limit(&self, head: &Head) -> u64 {
+        let idle = self.roster.lock().is_idle(Instant::now());
+        head.repair_limit.unwrap_or(if idle { 0 } else { DEFAULT_REPAIR_LIMIT })
     }
 
     pub async fn propose(&self, action: Action) -> Result<Effect, Status> {
@@ -157,6 +158,7 @@ impl Coordinator {
     pub async fn status(&self) -> Result<ClusterStatus, Status> {
         self.settled().await;
         let cluster = self.cluster().await?;
+        let repair_limit = self.repair_limit(&cluster.head);
         let mut coordinators = self.term.replica.coordinators();
         let context = {
             let (roster, troubles) = (self.roster.lock(), self.troubles.persistent());
@@ -174,7 +176,7 @@ impl Coordinator {
             health::Context {
                 default_code: self.config.code,
                 min_tolerance: self.config.min_tolerance,
-                repair_limit: cluster.head.repair_limit_or_default(),
+                repair_limit,
                 groups_failing: self.groups_failing.load(Relaxed),
                 refusals: roster.refusals(Instant::now()),
                 coordinators: coordinators.into_iter().map(|(_, status)| status).collect(),

@@ -135,7 +135,8 @@ fn heartbeat(node: &Node) -> Heartbeat {
     node.agenda.add(found);
     let failing = [failing, node.troubles.lines()].concat();
     gauge!("binom_node_work_failing").set(failing.len() as f64);
-    let usage = Usage { sweeping: !node.agenda.is_done(), ..node.gate.totals(node.store.usage()) };
+    let usage =
+        Usage { sweeping: !node.agenda.is_done(), ..node.gate.meter.totals(node.store.usage()) };
     gauge!("binom_node_capacity_bytes").set(usage.capacity_bytes as f64);
     gauge!("binom_node_used_bytes").set(usage.used_bytes as f64);
     gauge!("binom_node_free_bytes").set(usage.free_bytes as f64);

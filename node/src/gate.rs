@@ -1,23 +1,21 @@
 //! Who may read the disk, and when.
 //!
 //! Clients go first, repair and scrub fill the gaps, and a queue that has grown too long turns
-//! newcomers away with an answer that invites a retry. The gate also measures what passes, which
-//! is the load that the coordinator plans hot reads from.
+//! newcomers away with an answer that invites a retry.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use binom_proto::v1::{Load, Reason, Refusal, Usage};
+use binom_proto::v1::{Load, Reason, Refusal};
 use binom_proto::world::blocking;
-use parking_lot::Mutex;
 use tokio::sync::{Semaphore, watch};
 use tokio::time::{Instant, sleep_until, timeout};
 
-use crate::heat::{HeatMap, Subject};
+use crate::heat::Subject;
+use crate::meter::Meter;
 
 /// Reads on the disk at once: enough to keep an SSD's queue busy.
-const SLOTS: usize = 16;
+pub const SLOTS: usize = 16;
 
 /// Of those, the most that repair and scrub take.
 const BACKGROUND_SLOTS: usize = 3;
@@ -34,13 +32,11 @@ const MAX_BACKLOG: Duration = Duration::from_secs(2);
 /// Unused time that a limited node may make up, since timers are coarser than small reads.
 const BURST: Duration = Duration::from_millis(20);
 
-/// Below this share of the slots, timing says too little about what the disk could do.
-const MEASURABLE: f64 = 0.05;
-
 /// What a read is for.
 #[derive(Clone, Copy, Debug)]
 pub enum Purpose {
-    Client(Subject),
+    /// With the time that the reader's last reads took.
+    Client(Subject, Duration),
     Repair,
     Scrub,
 }
@@ -51,20 +47,6 @@ struct Waiting {
     bytes: u64,
 }
 
-/// Measurements since the last report.
-struct Interval {
-    began: Instant,
-    bytes: u64,
-    busy: Duration,
-    heat: HeatMap,
-}
-
-impl Interval {
-    fn new() -> Self {
-        Self { began: Instant::now(), bytes: 0, busy: Duration::ZERO, heat: HeatMap::default() }
-    }
-}
-
 pub struct Gate {
     limit: Option<u64>,
     /// The time up to which the limit has been spent. Its lock is the queue.
@@ -72,10 +54,7 @@ pub struct Gate {
     slots: Arc<Semaphore>,
     background_slots: Arc<Semaphore>,
     waiting: watch::Sender<Waiting>,
-    interval: Mutex<Interval>,
-    served: AtomicU64,
-    repair_served: AtomicU64,
-    shed: AtomicU64,
+    pub meter: Meter,
 }
 
 /// A client's place in the queue, given up however its wait ends.
@@ -98,16 +77,13 @@ impl Gate {
             slots: Semaphore::new(SLOTS).into(),
             background_slots: Semaphore::new(BACKGROUND_SLOTS).into(),
             waiting: watch::Sender::default(),
-            interval: Mutex::new(Interval::new()),
-            served: AtomicU64::new(0),
-            repair_served: AtomicU64::new(0),
-            shed: AtomicU64::new(0),
+            meter: Meter::default(),
         }
     }
 
     /// Counts a request that is turned away, and gives the answer for it.
     pub fn shed(&self) -> Refusal {
-        self.shed.fetch_add(1, Relaxed);
+        self.meter.shed();
         Refusal::new(Reason::Busy, "the node is too busy")
     }
 
@@ -129,7 +105,7 @@ impl Gate {
         work: impl FnOnce() -> Vec<Result<T, E>> + Send + 'static,
     ) -> Result<Vec<Result<T, E>>, Refusal> {
         let bytes = reads.iter().map(|read| read.1).sum();
-        let (ticket, background) = if reads.iter().any(|read| matches!(read.0, Purpose::Client(_)))
+        let (ticket, background) = if reads.iter().any(|read| matches!(read.0, Purpose::Client(..)))
         {
             (Some(self.enqueue(bytes)?), None)
         } else {
@@ -151,7 +127,7 @@ impl Gate {
         for (&(purpose, bytes), _) in
             reads.iter().zip(&results).filter(|(_, result)| result.is_ok())
         {
-            self.count(purpose, bytes, busy / reads.len() as u32);
+            self.meter.read(purpose, bytes, busy / reads.len() as u32);
         }
         Ok(results)
     }
@@ -182,54 +158,23 @@ impl Gate {
         *spent_until = until;
     }
 
-    fn count(&self, purpose: Purpose, bytes: u64, busy: Duration) {
-        let mut interval = self.interval.lock();
-        interval.bytes += bytes;
-        interval.busy += busy;
-        match purpose {
-            Purpose::Client(subject) => {
-                interval.heat.add(subject, bytes);
-                self.served.fetch_add(bytes, Relaxed);
-            }
-            Purpose::Repair => drop(self.repair_served.fetch_add(bytes, Relaxed)),
-            Purpose::Scrub => {}
-        }
-    }
-
-    /// Adds the gate's totals to a report.
-    pub fn totals(&self, usage: Usage) -> Usage {
-        Usage {
-            served_bytes: self.served.load(Relaxed),
-            repair_served_bytes: self.repair_served.load(Relaxed),
-            shed_requests: self.shed.load(Relaxed),
-            ..usage
-        }
-    }
-
     /// The load since the last call.
     pub fn take_load(&self) -> Load {
-        let interval = std::mem::replace(&mut *self.interval.lock(), Interval::new());
-        let seconds = interval.began.elapsed().as_secs_f64().max(1e-3);
-        let served = interval.bytes as f64 / seconds;
-        let used = interval.busy.as_secs_f64() / (seconds * SLOTS as f64);
-        let measured = (used >= MEASURABLE).then(|| (served / used) as u64);
-        Load {
-            served: served as u64,
-            capacity: self.limit.into_iter().chain(measured).min().unwrap_or(0),
-            hottest: interval.heat.hottest(seconds),
-        }
+        self.meter.take_load(self.limit)
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use binom_proto::v1::{StripeId, Usage};
     use futures::FutureExt;
     use futures::future::{join, join_all};
+    use parking_lot::Mutex;
 
     use super::*;
 
     const CLIENT: Purpose =
-        Purpose::Client((binom_proto::v1::StripeId { session: 1, blob: 1, index: 0 }, Some(4)));
+        Purpose::Client((StripeId { session: 1, blob: 1, index: 0 }, Some(4)), Duration::ZERO);
 
     #[tokio::test(start_paused = true)]
     async fn a_long_queue_is_shed_and_the_rest_is_served_at_the_limit() {
@@ -243,7 +188,7 @@ mod tests {
         );
         // The clock is simulated.
         assert_eq!(began.elapsed().as_secs(), 2);
-        let totals = gate.totals(Usage::default());
+        let totals = gate.meter.totals(Usage::default());
         assert_eq!((totals.served_bytes, totals.shed_requests), (2000, 10));
     }
 
@@ -270,7 +215,7 @@ mod tests {
             assert!(gate.read(CLIENT, 1000, || Ok::<_, ()>(())).now_or_never().is_none());
         }
         assert_eq!(gate.waiting.borrow().reads, 0);
-        assert_eq!(gate.totals(Usage::default()).shed_requests, 0);
+        assert_eq!(gate.meter.totals(Usage::default()).shed_requests, 0);
     }
 
     #[tokio::test]

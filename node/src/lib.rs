@@ -5,9 +5,11 @@
 mod agenda;
 mod attend;
 mod background;
+mod chain;
 mod gate;
 mod heat;
 mod identity;
+mod meter;
 mod rebuild;
 mod service;
 pub mod store;
@@ -90,7 +92,8 @@ struct Node {
     /// Its call to the leader is open.
     attending: watch::Sender<bool>,
     agenda: agenda::Agenda,
-    rebuild_slots: Semaphore,
+    addends: chain::Addends,
+    rebuild_room: Semaphore,
     write_room: Arc<Semaphore>,
 }
 
@@ -144,7 +147,8 @@ pub async fn run_on(
         troubles: Troubles::default(),
         attending: watch::Sender::new(false),
         agenda: agenda::Agenda::default(),
-        rebuild_slots: Semaphore::new(rebuild::SLOTS),
+        addends: chain::Addends::default(),
+        rebuild_room: Semaphore::new(rebuild::ROOM_BYTES),
         write_room: Arc::new(Semaphore::new(service::WRITE_ROOM_BYTES)),
     });
     tracing::info!(name = hello.name, bound = %port.bound, "node listening");

@@ -1,6 +1,7 @@
 //! The node's gRPC service: checks on what arrives, and the way from there to the store.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use binom_proto::NodeId;
 use binom_proto::checksum::{digest, seal};
@@ -9,16 +10,16 @@ use binom_proto::limits::{
 };
 use binom_proto::v1::{
     Chunk, ChunkId, Condition, Finding, Nothing, ProbeReply, ProbeRequest, ReadReply, ReadRequest,
-    ReadResult, ReadResults, Reads, Reason, RebuildReply, RebuildRequest, Refusal, WriteRequest,
-    node_server,
+    ReadResult, ReadResults, Reads, Reason, RebuildReply, RebuildRequest, Refusal, Slice,
+    SumRequest, WriteRequest, node_server,
 };
 use binom_proto::world::blocking;
-
+use futures::stream::BoxStream;
 use tonic::{Request, Response, Status};
 
 use crate::gate::Purpose;
 use crate::store::{Frame, StoreError};
-use crate::{Node, background, rebuild};
+use crate::{Node, background, chain, rebuild};
 
 /// Chunk bytes that may wait for a sync. Further writers are told to try again.
 pub const WRITE_ROOM_BYTES: usize = 64 << 20;
@@ -32,7 +33,7 @@ const INLINE_WORK_BYTES: usize = 64 << 10;
 pub struct Service(pub Arc<Node>);
 
 impl Node {
-    fn check_addressee(&self, node: NodeId) -> Result<(), Refusal> {
+    pub fn check_addressee(&self, node: NodeId) -> Result<(), Refusal> {
         match node == self.identity.id() {
             true => Ok(()),
             false => Err(Refusal::new(Reason::WrongNode, "another node now has this address")),
@@ -54,7 +55,8 @@ impl Node {
             let purpose = if request.repair {
                 Purpose::Repair
             } else {
-                Purpose::Client((id.stripe_id(), request.wanted))
+                let latency = Duration::from_micros(request.latency_us.into());
+                Purpose::Client((id.stripe_id(), request.wanted), latency)
             };
             reads.push((purpose, request.length.into()));
         }
@@ -66,16 +68,26 @@ impl Node {
         };
         let results =
             self.gate.read_all(&reads, || requests.into_iter().map(read).collect()).await?;
-        for result in &results {
-            if let Err(error @ (StoreError::Absent(id) | StoreError::Damaged(id))) = result {
-                tracing::debug!(%error, "cannot serve a read");
-                let mut suspects = self.suspects.lock();
-                if suspects.len() < MAX_PAGE {
-                    suspects.insert(*id);
-                }
+        results.iter().filter_map(|result| result.as_ref().err()).for_each(|e| self.suspect(e));
+        Ok(results)
+    }
+
+    fn suspect(&self, error: &StoreError) {
+        if let StoreError::Absent(id) | StoreError::Damaged(id) = error {
+            tracing::debug!(%error, "cannot serve a read");
+            let mut suspects = self.suspects.lock();
+            if suspects.len() < MAX_PAGE {
+                suspects.insert(*id);
             }
         }
-        Ok(results)
+    }
+
+    /// Reads a whole chunk of about this length for a repair, with its stored checksums.
+    pub async fn serve_frame(self: &Arc<Self>, id: ChunkId, length: u32) -> Result<Frame, Status> {
+        let node = self.clone();
+        let read =
+            self.gate.read(Purpose::Repair, length.into(), move || node.store.read_frame(id));
+        Ok(read.await?.inspect_err(|error| self.suspect(error))?)
     }
 
     pub async fn serve(self: &Arc<Self>, request: ReadRequest) -> Result<ReadReply, Status> {
@@ -114,6 +126,7 @@ impl node_server::Node for Service {
         self.0.check_addressee(addressee)?;
         check_count(chunks.len(), MAX_PAGE)?;
         let bytes: usize = chunks.iter().map(|chunk| chunk.data.len()).sum();
+        self.0.gate.meter.wrote(bytes as u64);
         let room = self.0.write_room.clone();
         let room = room.try_acquire_many_owned(bytes.max(MIN_WRITE_BYTES) as u32);
         let room = room.map_err(|_| self.0.gate.shed())?;
@@ -190,6 +203,12 @@ impl node_server::Node for Service {
         Ok(Response::new(RebuildReply {
             results: results.map_err(|error| Status::aborted(error.to_string()))??,
         }))
+    }
+
+    type SumStream = BoxStream<'static, Result<Slice, Status>>;
+
+    async fn sum(&self, request: Request<SumRequest>) -> Result<Response<Self::SumStream>, Status> {
+        Ok(Response::new(chain::serve(self.0.clone(), request.into_inner())?))
     }
 
     async fn ping(&self, _: Request<Nothing>) -> Result<Response<Nothing>, Status> {

@@ -46,6 +46,11 @@ pub fn combine(
 ) -> Option<Bytes> {
     let inputs: Vec<&Bytes> =
         inputs.into_iter().map(|label| in_hand.get(&label)).collect::<Option<_>>()?;
+    xor(&inputs)
+}
+
+/// The XOR of one or more buffers, if they are equally long.
+pub fn xor(inputs: &[&Bytes]) -> Option<Bytes> {
     let first = *inputs.first()?;
     if inputs.len() == 1 {
         return Some(first.clone());

@@ -13,6 +13,7 @@ pub mod limits;
 mod mounting;
 mod refusal;
 mod shape;
+mod tasks;
 pub mod transport;
 pub mod troubles;
 pub mod world;

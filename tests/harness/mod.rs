@@ -2,6 +2,7 @@
 
 mod command;
 pub mod disk;
+pub mod links;
 pub mod nemesis;
 mod network;
 mod process;
@@ -121,6 +122,13 @@ impl Cluster {
         let mut cluster = Self::unstarted(3, coordinator_flags, "");
         cluster.network = Some(Network::default());
         cluster.launch(nodes).await
+    }
+
+    /// One coordinator, and nodes whose links can be slowed down or stopped.
+    pub async fn linked(nodes: usize) -> (Self, links::Links) {
+        let (mut cluster, network) = (Self::unstarted(1, "", ""), Network::default());
+        cluster.network = Some(network.clone());
+        (cluster.launch(nodes).await, network.links)
     }
 
     pub fn unstarted(coordinators: usize, coordinator_flags: &str, node_flags: &str) -> Self {

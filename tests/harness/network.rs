@@ -11,10 +11,12 @@ use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 
+use super::links::Links;
 use super::own_address;
 
 #[derive(Clone, Default)]
 pub struct Network {
+    pub links: Links,
     /// The server that is cut off from the others. Clients still reach a coordinator, as they would
     /// on its side of a partition.
     isolated: watch::Sender<Option<String>>,
@@ -78,18 +80,31 @@ impl Network {
             };
             let [near, far] =
                 [near, far].map(|socket| (socket.set_nodelay(true), socket.into_split()).1);
-            tokio::spawn(self.clone().carry(near.0, far.1, ends.clone()));
-            tokio::spawn(self.clone().carry(far.0, near.1, ends));
+            tokio::spawn(self.clone().carry(near.0, far.1, ends.clone(), None));
+            let node = server.starts_with("node").then(|| server.clone());
+            tokio::spawn(self.clone().carry(far.0, near.1, ends, node));
         }
     }
 
-    async fn carry(self, mut from: OwnedReadHalf, mut to: OwnedWriteHalf, ends: Vec<String>) {
+    /// Carries one direction, which may be that of a node's answers.
+    async fn carry(
+        self,
+        mut from: OwnedReadHalf,
+        mut to: OwnedWriteHalf,
+        ends: Vec<String>,
+        answering: Option<String>,
+    ) {
+        let mut carried = 0;
         let (mut isolated, mut buffer) = (self.isolated.subscribe(), vec![0; 64 << 10]);
         loop {
             let length = from.read(&mut buffer).await.unwrap_or(0);
             _ = isolated
                 .wait_for(|name| name.as_ref().is_none_or(|name| !ends.contains(name)))
                 .await;
+            if let Some(node) = &answering {
+                self.links.pass(node, carried, length).await;
+                carried += length;
+            }
             if length == 0 || to.write_all(&buffer[..length]).await.is_err() {
                 return;
             }

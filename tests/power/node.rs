@@ -148,7 +148,7 @@ impl Node {
             stripe: Some(id(blob, 0).stripe_id()),
             chunk_length: payload(blob).len() as u32,
             sources: vec![Source { label: 0, node }],
-            steps: vec![Step { target: label, inputs: vec![0], local: true }],
+            steps: vec![Step { target: label, inputs: vec![0], local: true, ..Step::default() }],
             keep: vec![label],
             ..Task::default()
         };

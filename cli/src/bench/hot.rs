@@ -41,7 +41,7 @@ pub enum Workload {
 
 #[derive(Args)]
 pub struct Hot {
-    /// What to read. The effect shows when nodes are the bottleneck, as with --node-read-limit
+    /// What to read. The effect shows when the nodes' disks or links are the bottleneck
     #[arg(long, value_delimiter = ',', default_value = "range,zipf")]
     workload: Vec<Workload>,
     /// How long the data is hot before a measurement begins

@@ -62,13 +62,14 @@ fn node_row(node: &NodeStatus) -> Vec<String> {
 pub fn repair_line(status: &ClusterStatus) -> String {
     let repair = status.repair.unwrap_or_default();
     format!(
-        "{} rebuilt ({}, reading {}): {} from one group, {} by elimination; {} moved",
+        "{} rebuilt ({}, reading {}): {} from one group, {} by elimination; {} moved; {} sent",
         count(repair.chunks_rebuilt, "chunk"),
         size(repair.bytes_rebuilt),
         size(repair.bytes_read),
         repair.local,
         repair.global,
         size(repair.bytes_moved),
+        size(repair.network_bytes),
     )
 }
 

@@ -161,6 +161,9 @@ pub struct Gateway {
     /// The region that it reports
     #[arg(long, env = "BINOM_REGION", default_value = "us-east-1")]
     region: String,
+    /// The zone that it is in, whose nodes it prefers [default: that of the nodes on its host]
+    #[arg(long, env = "BINOM_ZONE")]
+    zone: Option<String>,
     /// Take BUCKET.DOMAIN as a bucket's host name; can be given again
     #[arg(long, env = "BINOM_DOMAIN", default_value = "localhost", value_delimiter = ',')]
     domain: Vec<String>,
@@ -186,6 +189,10 @@ impl Gateway {
             max_connections: self.max_connections.get().into(),
         };
         let client = connection.client()?;
+        self.zone
+            .iter()
+            .filter(|zone| !zone.is_empty())
+            .try_for_each(|zone| client.set_zone(zone))?;
         let (listener, bound) = binom_proto::transport::listen(self.listen).await?;
         tracing::info!(%bound, "gateway listening");
         announce(bound);

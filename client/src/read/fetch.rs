@@ -19,7 +19,8 @@ use tokio::time::{Instant, timeout_at};
 use tonic::Status;
 
 use super::map::{Holder, Stripe};
-use super::route::{self, Situation, Steering};
+use super::route::{self, Offer, Situation, Steering};
+use super::trial::HotRead;
 use super::{OpenOptions, ReadReport};
 use crate::{Shared, compute};
 
@@ -30,6 +31,9 @@ const PROBE_AFTER: Duration = Duration::from_millis(80);
 
 /// A node that leaves a ping unanswered this long is read around, whatever the budget says.
 const SILENT_AFTER: Duration = Duration::from_millis(60);
+
+/// A full link holds pings up too, so a node has twice the usual time of a read, up to this.
+const SILENT_AT_LAST: Duration = Duration::from_secs(2);
 
 /// How often a read that has been waited for too long is looked at again.
 const POLL: Duration = Duration::from_millis(15);
@@ -95,6 +99,9 @@ struct Fetch<'a> {
     want: Labels,
     /// It is all of the stripe's data.
     whole: bool,
+    /// How long such reads usually take, if that is known.
+    usual: Option<Duration>,
+    hot: Option<HotRead>,
     situation: Situation,
     asked: BTreeMap<usize, Instant>,
     in_hand: BTreeMap<usize, (Bytes, u64)>,
@@ -107,8 +114,22 @@ impl<'a> Fetch<'a> {
         let want = geometry.data()[piece.chunks.clone()].iter().copied().collect();
         let whole =
             piece == Piece { chunks: 0..geometry.data().len(), bytes: 0..geometry.chunk_bytes };
-        let (situation, asked, in_hand, problems) = Default::default();
-        Self { shared, stripe, options, piece, want, whole, situation, asked, in_hand, problems }
+        let usual = shared.pace.median(piece.bytes.len());
+        let (hot, situation, asked, in_hand, problems) = Default::default();
+        Self {
+            shared,
+            stripe,
+            options,
+            piece,
+            want,
+            whole,
+            usual,
+            hot,
+            situation,
+            asked,
+            in_hand,
+            problems,
+        }
     }
 
     /// The stored labels whose holders pass a test.
@@ -119,7 +140,8 @@ impl<'a> Fetch<'a> {
 
     fn suspects(&self) -> Labels {
         let watchful = !self.options.direct_only;
-        self.labels(|h| h.is_some_and(|h| !h.up || (watchful && h.peer.is_silent(SILENT_AFTER))))
+        let grace = (2 * self.usual.unwrap_or_default()).clamp(SILENT_AFTER, SILENT_AT_LAST);
+        self.labels(|h| h.is_some_and(|h| !h.up || (watchful && h.peer.is_silent(grace))))
     }
 
     /// Whether other routes than the direct one cost no extra bytes.
@@ -132,17 +154,36 @@ impl<'a> Fetch<'a> {
         self.want.iter().next().filter(|_| self.want.len() == 1)
     }
 
-    fn steer(&self) -> Steering {
+    fn steer(&mut self) -> Steering {
         let Stripe { geometry, routes, .. } = self.stripe;
         let slow = self.labels(|h| self.is_free_to_spread() && h.is_some_and(|h| h.peer.is_slow()));
         let shunned = self.situation.failed | self.suspects() | slow;
         let steering = match self.wanted() {
-            _ if routes.is_empty() => Steering::default(),
-            Some(label) => route::steer_chunk(*geometry, routes, label, self.shared.pace.draw()),
+            Some(label) => self.steer_chunk(label),
             None if self.whole => route::steer_stripe(*geometry, routes, shunned, rand::random),
             None => Steering::default(),
         };
         Steering { away: steering.away | slow, ..steering }
+    }
+
+    fn steer_chunk(&mut self, label: usize) -> Steering {
+        let (Stripe { geometry, routes, holders, .. }, far) = (self.stripe, self.situation.far);
+        let Some(offer) = Offer::for_chunk(*geometry, routes, label) else {
+            // A copy in the client's own zone is as good as the first.
+            let away = if self.is_free_to_spread() { far } else { Labels::EMPTY };
+            return Steering { away, ..Steering::default() };
+        };
+        let queue = |label: usize| {
+            holders[label].as_ref().map(|holder| holder.peer.queue.length()).unwrap_or_default()
+        };
+        let steering =
+            route::steer_chunk(*geometry, (label, &offer), far, queue, self.shared.pace.draw());
+        if self.is_free_to_spread() {
+            return steering;
+        }
+        self.hot = Some(HotRead { began: Instant::now(), certain: offer.certain });
+        let allowed = self.shared.trial.lock().allows(steering != Steering::default());
+        if allowed { steering } else { Steering::default() }
     }
 
     fn read(
@@ -159,12 +200,17 @@ impl<'a> Fetch<'a> {
             length: self.piece.bytes.len() as u32,
             repair: false,
             wanted: wanted.map(|label| label as u32),
+            latency_us: 0,
         };
         async move {
             let Some(Holder { peer, .. }) = holder else {
                 return (label, Err(Status::not_found("missing")));
             };
-            (label, peer.call(DEADLINE, |deadline| peer.transfer.read(request, deadline)).await)
+            let place = peer.queue.join();
+            let latency_us = place.latency.as_micros().try_into().unwrap_or(u32::MAX);
+            let request = ReadRequest { latency_us, ..request };
+            let read = peer.call(DEADLINE, |deadline| peer.transfer.read(request, deadline)).await;
+            (label, read.inspect(|_| place.served()))
         }
     }
 
@@ -175,6 +221,7 @@ impl<'a> Fetch<'a> {
         }
         self.situation.failed = self.labels(|holder| holder.is_none());
         if !self.options.direct_only {
+            self.situation.far = self.labels(|holder| holder.is_some_and(|holder| holder.far));
             self.situation.steering = self.steer();
         }
         let patience = self.shared.pace.patience(length);
@@ -223,7 +270,9 @@ impl<'a> Fetch<'a> {
             if now - asked >= first_look {
                 holder.peer.probe();
             }
-            if now - asked >= patience
+            // Until the link's speed is known, a node whose bytes are arriving is not late.
+            let since = if self.usual.is_some() { asked } else { holder.peer.quiet_since(asked) };
+            if now - since >= patience
                 && !(self.situation.late | self.situation.suspect).contains(label)
             {
                 let raced = Situation {
@@ -272,6 +321,8 @@ impl<'a> Fetch<'a> {
         for label in self.situation.late & self.situation.in_flight {
             self.stripe.holders[label].iter().for_each(|holder| holder.peer.was_outrun());
         }
+        let bytes = self.piece.chunks.len() * self.piece.bytes.len();
+        self.shared.trial.lock().served(bytes, self.hot, Instant::now());
         let route = match plan.steps.iter().all(|step| step.local) {
             _ if plan.steps.is_empty() => "direct",
             true => "group",

@@ -45,6 +45,8 @@ pub struct Holder {
     pub peer: Arc<Peer>,
     /// In the coordinator's opinion.
     pub up: bool,
+    /// It is known to be in another zone than the client.
+    pub far: bool,
 }
 
 pub struct Stripe {
@@ -69,14 +71,17 @@ impl Stripe {
 
 fn check(shared: &Shared, map: Map) -> Result<Vec<Arc<Stripe>>> {
     let peers = shared.peers.directory(map.contacts)?;
+    let zone = shared.peers.zone();
+    let holder = |node: &u64| {
+        let (peer, up) = peers.get(node).cloned()?;
+        Some(Holder { far: zone.as_ref().is_some_and(|zone| peer.is_outside(zone)), peer, up })
+    };
     let stripe = |MappedStripe { id, offset, shape, nodes, group, routes, disputed }| {
         let shape = shape.unwrap_or_default();
         let geometry = shape.geometry().map_err(Error::malformed)?;
         if nodes.len() != geometry.code.n() {
             return Err(Error::malformed("a stripe does not fit its code"));
         }
-        let holder =
-            |node| peers.get(node).map(|(peer, up)| Holder { peer: peer.clone(), up: *up });
         let holders = nodes.iter().map(holder).collect();
         let (id, length, digest) = (id.unwrap_or_default(), shape.length as usize, shape.digest);
         Ok(Arc::new(Stripe {

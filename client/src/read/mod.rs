@@ -6,6 +6,7 @@ mod pace;
 mod range;
 mod report;
 mod route;
+mod trial;
 
 use std::ops::Range;
 use std::pin::Pin;
@@ -30,6 +31,7 @@ pub use map::{Lookups, lookups};
 pub use pace::Pace;
 pub use range::ByteRange;
 pub use report::{Cause, ChunkInfo, Fetched, ReadReport, Rebuilt, StripeInfo};
+pub use trial::Trial;
 
 /// Stripes that are fetched ahead of the reader.
 const WINDOW: usize = 2;

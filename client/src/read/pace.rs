@@ -78,12 +78,16 @@ impl Pace {
         *budget = SAVINGS_BYTES.min(*budget + EARNED * bytes as f64);
     }
 
+    /// How long reads of this length take, if there have been enough to tell.
+    pub fn median(&self, bytes: usize) -> Option<Duration> {
+        self.samples.lock()[size_of(bytes)].median
+    }
+
     /// How long a read of this length may take before it is late.
     pub fn patience(&self, bytes: usize) -> Duration {
         let unknown =
             || UNKNOWN_LATENCY + Duration::from_secs_f64(bytes as f64 / UNKNOWN_BYTES_PER_SECOND);
-        let median = self.samples.lock()[size_of(bytes)].median;
-        median.map_or_else(unknown, |median| EARLIEST.max(median * LATE_AT))
+        self.median(bytes).map_or_else(unknown, |median| EARLIEST.max(median * LATE_AT))
     }
 
     /// Takes `bytes` from the budget for hedging, if it has them.

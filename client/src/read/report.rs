@@ -6,7 +6,7 @@ use binom_code::{Form, Labels, Plan, Spec};
 
 use super::fetch::Piece;
 use super::map::Stripe;
-use super::route::Situation;
+use super::route::{self, Situation};
 
 /// How one piece of an object was read.
 #[derive(Clone, Debug)]
@@ -143,11 +143,10 @@ pub struct ChunkInfo {
 }
 
 fn routes(stripe: &Stripe, label: usize) -> Vec<f32> {
-    let weights = |wanted| {
-        stripe.routes.iter().find(|routes| routes.wanted == wanted).map(|routes| &routes.weights)
-    };
+    let weights =
+        |wanted| stripe.routes.iter().find(|routes| routes.wanted == wanted).map(route::weights_of);
     weights(Some(label as u32))
-        .cloned()
+        .map(<[f32]>::to_vec)
         .unwrap_or_else(|| Vec::from_iter(weights(None).and_then(|all| all.get(label).copied())))
 }
 

@@ -4,10 +4,16 @@ use binom_code::{Labels, Plan};
 use binom_proto::Geometry;
 use binom_proto::v1::Routes;
 
+use crate::queue::Length;
+
 /// Prices for the code's planner.
 const IN_FLIGHT: u32 = 1;
 const PREFERRED: u32 = 50;
 const ORDINARY: u32 = 100;
+const FAR: u32 = 105;
+
+/// A route that takes more bytes across zones than another gets this share of the other's queue.
+const FAR_WEIGHT: f64 = 0.125;
 
 /// What a read would rather do, to spread load.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -16,28 +22,67 @@ pub struct Steering {
     pub towards: Labels,
 }
 
-fn weights(routes: &[Routes], wanted: Option<usize>, count: usize) -> Option<Vec<f64>> {
-    let routes = routes.iter().find(|routes| routes.wanted.map(|l| l as usize) == wanted)?;
-    let sane =
-        routes.weights.len() == count && routes.weights.iter().all(|w| (0.0..=1.0).contains(w));
-    sane.then(|| routes.weights.iter().map(|&weight| weight.into()).collect())
+/// The weights of some routes, tentative or not.
+pub fn weights_of(routes: &Routes) -> &[f32] {
+    if routes.weights.is_empty() { &routes.tentative } else { &routes.weights }
 }
 
-/// Picks one of a hot chunk's routes by their weights. `draw` is in [0, 1).
-pub fn steer_chunk(geometry: Geometry, routes: &[Routes], label: usize, draw: f64) -> Steering {
-    let Some(weights) = weights(routes, Some(label), 1 + geometry.code.t()) else {
-        return Steering::default();
+/// The coordinator's advice for something hot.
+pub struct Offer {
+    weights: Vec<f64>,
+    pub certain: bool,
+}
+
+impl Offer {
+    fn find(routes: &[Routes], wanted: Option<usize>, count: usize) -> Option<Self> {
+        let routes = routes.iter().find(|routes| routes.wanted.map(|l| l as usize) == wanted)?;
+        let (weights, certain) = (weights_of(routes), routes.tentative.is_empty());
+        let sane = weights.len() == count && weights.iter().all(|w| (0.0..=1.0).contains(w));
+        sane.then(|| Self { weights: weights.iter().map(|&w| w.into()).collect(), certain })
+    }
+
+    pub fn for_chunk(geometry: Geometry, routes: &[Routes], label: usize) -> Option<Self> {
+        Self::find(routes, Some(label), 1 + geometry.code.t())
+    }
+}
+
+/// Picks one of a hot chunk's routes. `draw` is in [0, 1).
+///
+/// The coordinator's weights take all nodes for alike, and are a second old. So each is divided by
+/// the wait that a read would now have there, which keeps fast and slow routes equally busy.
+pub fn steer_chunk(
+    geometry: Geometry,
+    (label, offer): (usize, &Offer),
+    far: Labels,
+    queue: impl Fn(usize) -> Length,
+    draw: f64,
+) -> Steering {
+    let own = Labels::single(label);
+    let routes = [vec![own], geometry.code.groups(geometry.form, label)].concat();
+    let queues = Vec::from_iter(routes.iter().map(|r| Vec::from_iter(r.iter().map(&queue))));
+    let quickest = queues.iter().flatten().filter_map(|queue| queue.turn).min();
+    let wait = |queue: &Length| {
+        let turn = queue.turn.or(quickest).unwrap_or_default().as_secs_f64().max(1e-6);
+        turn * f64::from(queue.in_flight + 1)
     };
+    let open = || routes.iter().zip(&offer.weights).filter(|(_, weight)| **weight > 0.0);
+    // The holder is weighed against groups by its load alone.
+    let is_farther = |route: Labels| {
+        let mut rivals = open().map(|(other, _)| *other).filter(|other| other.len() == route.len());
+        rivals.any(|other| (other & far).len() < (route & far).len())
+    };
+    let weight = |((route, queues), weight): ((&Labels, &Vec<Length>), &f64)| {
+        let weight = weight * if is_farther(*route) { FAR_WEIGHT } else { 1.0 };
+        weight / queues.iter().map(wait).fold(1e-6, f64::max)
+    };
+    let weights = Vec::from_iter(routes.iter().zip(&queues).zip(&offer.weights).map(weight));
     let mut left = draw * weights.iter().sum::<f64>();
     let route = weights.iter().position(|weight| {
         left -= weight;
         left < 0.0
     });
-    let group = route.and_then(|route| route.checked_sub(1));
-    let group =
-        group.and_then(|group| geometry.code.groups(geometry.form, label).get(group).copied());
-    group
-        .map_or_else(Steering::default, |towards| Steering { away: Labels::single(label), towards })
+    let group = route.filter(|&route| route > 0).map(|route| routes[route]);
+    group.map_or_else(Steering::default, |towards| Steering { away: own, towards })
 }
 
 /// Picks k chunks of a hot stripe that determine it, each about as often as its weight says.
@@ -48,7 +93,9 @@ pub fn steer_stripe(
     mut draw: impl FnMut() -> f64,
 ) -> Steering {
     let Geometry { code, form, .. } = geometry;
-    let Some(weights) = weights(routes, None, code.n()) else { return Steering::default() };
+    let Some(Offer { weights, .. }) = Offer::find(routes, None, code.n()) else {
+        return Steering::default();
+    };
     // Ranking by the odds of a draw against the odds of the weight is Pareto sampling.
     let odds = |p: f64| p.clamp(1e-6, 1.0 - 1e-6) / (1.0 - p).max(1e-6);
     let mut ranked: Vec<_> = weights.iter().map(|&w| odds(draw()) / odds(w)).zip(0..).collect();
@@ -74,6 +121,8 @@ pub struct Situation {
     pub suspect: Labels,
     /// Their reads are being raced.
     pub late: Labels,
+    /// Their nodes are in another zone than the client.
+    pub far: Labels,
     pub steering: Steering,
     /// More reads were started while one that was given up on was still under way.
     pub raced: bool,
@@ -86,6 +135,7 @@ impl Situation {
             _ if shunned.contains(label) => None,
             _ if self.in_flight.contains(label) => Some(IN_FLIGHT),
             _ if self.steering.towards.contains(label) => Some(PREFERRED),
+            _ if self.far.contains(label) => Some(FAR),
             _ => Some(ORDINARY),
         };
         let prices: Vec<_> = (0..geometry.code.n()).map(price).collect();
@@ -124,6 +174,8 @@ impl Situation {
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use binom_code::{Code, Form, Spec};
     use rand::rngs::StdRng;
     use rand::{Rng, SeedableRng};
@@ -183,20 +235,52 @@ mod tests {
         assert_eq!(Situation { failed: triangle, ..suspected }.next_reads(geometry, want), None);
     }
 
+    /// The shares of label 5's three routes.
+    fn shares(weights: [f32; 3], far: Labels, queue: impl Fn(usize) -> Length) -> [usize; 3] {
+        let routes = [Routes { wanted: Some(5), weights: weights.into(), ..Routes::default() }];
+        assert!(Offer::for_chunk(geometry(), &routes, 6).is_none());
+        let offer = Offer::for_chunk(geometry(), &routes, 5).unwrap();
+        let steer =
+            |at| steer_chunk(geometry(), (5, &offer), far, &queue, (f64::from(at) + 0.5) / 100.0);
+        let count = |towards| (0..100).filter(|&at| steer(at).towards == towards).count();
+        [Labels::EMPTY, group(0), group(1)].map(count)
+    }
+
+    fn group(index: usize) -> Labels {
+        geometry().code.groups(Form::Full, 5)[index]
+    }
+
     #[test]
     fn routes_are_taken_by_their_weights() {
-        let routes = [Routes { wanted: Some(5), weights: vec![0.5, 0.0, 0.5] }];
-        let second = geometry().code.groups(Form::Full, 5)[1];
-        assert_eq!(steer_chunk(geometry(), &routes, 5, 0.49), Steering::default());
-        assert_eq!(steer_chunk(geometry(), &routes, 5, 0.51).towards, second);
-        assert_eq!(steer_chunk(geometry(), &routes, 6, 0.99), Steering::default());
+        assert_eq!(shares([0.5, 0.0, 0.5], Labels::EMPTY, |_| Length::default()), [50, 0, 50]);
+    }
+
+    #[test]
+    fn a_route_with_a_slow_node_or_a_long_queue_gets_less() {
+        let slow = group(0).iter().next().unwrap();
+        let queue = |in_flight, ms| Length { in_flight, turn: Some(Duration::from_millis(ms)) };
+        for worse in [queue(1, 16), queue(3, 8)] {
+            let queues = |label| if label == slow { worse } else { queue(1, 8) };
+            assert_eq!(shares([0.3; 3], Labels::EMPTY, queues), [40, 20, 40]);
+        }
+    }
+
+    #[test]
+    fn the_group_that_crosses_fewest_zones_is_preferred() {
+        let far = group(0) | group(1).iter().take(2).collect() | Labels::single(5);
+        assert_eq!(shares([0.1, 0.8, 0.8], far, |_| Length::default()), [10, 10, 80]);
+        for (near, other) in [(group(0), group(1)), (group(1), group(0))] {
+            let situation =
+                Situation { failed: Labels::single(5), far: other, ..Situation::default() };
+            assert_eq!(situation.next_reads(geometry(), Labels::single(5)), Some(near));
+        }
     }
 
     #[test]
     fn a_hot_stripe_reads_k_chunks_and_all_labels_alike() {
         let geometry = geometry();
         let want: Labels = geometry.data().iter().copied().collect();
-        let routes = [Routes { wanted: None, weights: vec![0.6; 10] }];
+        let routes = [Routes { wanted: None, weights: vec![0.6; 10], ..Routes::default() }];
         let (mut random, mut reads) = (StdRng::seed_from_u64(1), [0; 10]);
         for _ in 0..2000 {
             let steering = steer_stripe(geometry, &routes, Labels::EMPTY, || random.random());

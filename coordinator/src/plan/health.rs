@@ -118,6 +118,7 @@ fn work(cluster: &Cluster, context: &Context) -> (RepairStatus, ScrubStatus) {
     repair.chunks_rebuilt = tally.local.saturating_add(tally.global);
     (repair.bytes_rebuilt, repair.bytes_read) = (tally.bytes_rebuilt, tally.bytes_read);
     (repair.chunks_moved, repair.bytes_moved) = (tally.chunks_moved, tally.bytes_moved);
+    (repair.network_bytes, repair.chunks_chained) = (tally.network_bytes, tally.chunks_chained);
     repair.groups_pending = pending.len() as u64;
     repair.groups_failing = context.groups_failing.min(repair.groups_pending);
     repair.limit = context.repair_limit;

@@ -5,6 +5,7 @@
 
 mod advice;
 mod balance;
+pub mod chains;
 pub mod health;
 mod hosts;
 mod layouts;

@@ -5,6 +5,10 @@
 //! alone: it has no feedback to oscillate with. It starts from all reads being direct, and shifts
 //! them a little at a time while that lowers the load of the busiest nodes. Loads are counted by
 //! node, so routes that share one are weighed as such.
+//!
+//! A node's *capacity* is what its disk or its read limit allows, and is certain. Its *ceiling* is
+//! the rate at which readers last queued, which finds a full link or processor too, but may be the
+//! readers' own. A plan that rests on a ceiling is tentative: readers check that it pays.
 
 use std::collections::HashMap;
 
@@ -20,11 +24,11 @@ const RELEASE_AT: f64 = 0.65;
 /// had hidden double with each round of reports.
 const RELIEVE_TO: f64 = 0.5;
 
-/// A route that costs extra bytes is used only for what takes this much of its holder.
-const WORTH_EXTRA_BYTES: f64 = 0.05;
+/// Unless spreading is free and certain to help, it is only for what takes this much of its holder.
+const WORTH_SPREADING: f64 = 0.05;
 
-/// Other work on such a route's nodes is counted this much higher, so that the chance differences
-/// of an even load never pay for it.
+/// On a route that costs extra bytes, other work is counted this much higher, so that the chance
+/// differences of an even load never pay for it.
 const CROWDING: f64 = 1.4;
 
 /// The steps in which weights move. Divisible by every small number of routes.
@@ -33,11 +37,31 @@ const STEPS: u32 = 60;
 /// Loads are summed at this power, which all but minimises the highest one.
 const POWER: i32 = 24;
 
-/// A node's reads, in bytes a second. A capacity of zero is unknown, and so far from reached.
+/// A node's reads, in bytes a second. A limit of zero is unknown, and so far from reached.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct NodeLoad {
     pub served: f64,
     pub capacity: f64,
+    pub ceiling: f64,
+}
+
+impl NodeLoad {
+    fn capacity(&self) -> Option<f64> {
+        (self.capacity > 0.0).then_some(self.capacity)
+    }
+
+    /// The lower of its capacity and its ceiling.
+    pub fn limit(&self) -> Option<f64> {
+        [self.capacity, self.ceiling].into_iter().filter(|&limit| limit > 0.0).reduce(f64::min)
+    }
+}
+
+/// For one subject, the share of its reads that should take each route.
+#[derive(Debug, PartialEq)]
+pub struct Shares {
+    pub weights: Vec<f32>,
+    /// They cost extra bytes, and rest on a ceiling.
+    pub tentative: bool,
 }
 
 /// Something hot.
@@ -83,8 +107,8 @@ impl Board<'_> {
         self.served.get(&node).copied().unwrap_or(0.0).max(0.0)
     }
 
-    fn capacity(&self, node: NodeId) -> Option<f64> {
-        self.loads.get(&node).map(|load| load.capacity).filter(|&capacity| capacity > 0.0)
+    fn load(&self, node: NodeId) -> NodeLoad {
+        self.loads.get(&node).copied().unwrap_or_default()
     }
 }
 
@@ -95,26 +119,38 @@ struct Spread<'a> {
     step: f64,
     /// Stands in for the capacity of nodes that have too little work to know theirs.
     capacity: f64,
+    /// The holder's capacity is reached, and not just its ceiling.
+    certain: bool,
     steps: Vec<u32>,
 }
 
 impl<'a> Spread<'a> {
     fn begin(subject: &'a Subject, board: &Board) -> Option<Self> {
-        let holders = subject.direct.iter().flat_map(|&route| &subject.routes[route]);
-        let (busy, capacity) = holders
-            .filter_map(|&node| board.capacity(node).map(|c| (board.served(node) / c, c)))
-            .max_by(|a, b| a.0.total_cmp(&b.0))?;
+        let bottleneck = |limit: fn(&NodeLoad) -> Option<f64>| {
+            let holders = subject.direct.iter().flat_map(|&route| &subject.routes[route]);
+            let (busy, limit) = holders
+                .filter_map(|&node| limit(&board.load(node)).map(|l| (board.served(node) / l, l)))
+                .max_by(|a, b| a.0.total_cmp(&b.0))?;
+            (busy >= if subject.spread { RELEASE_AT } else { ENGAGE_AT }).then_some(limit)
+        };
+        let certain = bottleneck(NodeLoad::capacity);
+        let (capacity, certain) = (certain.or(bottleneck(NodeLoad::limit))?, certain.is_some());
         let demand = subject.demand();
-        let bottleneck = busy >= if subject.spread { RELEASE_AT } else { ENGAGE_AT };
-        let worth = subject.width == 1 || demand >= WORTH_EXTRA_BYTES * capacity;
+        let worth = (certain && subject.width == 1) || demand >= WORTH_SPREADING * capacity;
         let mut steps = vec![0; subject.routes.len()];
         subject.direct.iter().for_each(|&route| steps[route] = STEPS);
         let step = demand / f64::from(STEPS);
-        (bottleneck && worth).then_some(Self { subject, step, capacity, steps })
+        worth.then_some(Self { subject, step, capacity, certain, steps })
     }
 
     fn busy(&self, board: &Board, node: NodeId, more: f64) -> f64 {
-        (board.served(node) + more) / board.capacity(node).unwrap_or(self.capacity)
+        let load = board.load(node);
+        let limit = match self.certain {
+            true => load.capacity(),
+            // One slow reader gives every node that it reads from a low ceiling.
+            false => NodeLoad { ceiling: load.ceiling.max(self.capacity), ..load }.limit(),
+        };
+        (board.served(node) + more) / limit.unwrap_or(self.capacity)
     }
 
     /// What the next step on a route would cost, or with a negative `sign` what its last one does.
@@ -156,8 +192,8 @@ impl<'a> Spread<'a> {
     }
 }
 
-/// For each subject, the share of its reads that should take each route, or `None` for all direct.
-pub fn plan(loads: &HashMap<NodeId, NodeLoad>, subjects: &[Subject]) -> Vec<Option<Vec<f32>>> {
+/// The shares of each subject, or `None` for all direct.
+pub fn plan(loads: &HashMap<NodeId, NodeLoad>, subjects: &[Subject]) -> Vec<Option<Shares>> {
     let served = loads.iter().map(|(&node, load)| (node, load.served)).collect();
     let mut board = Board { loads, served };
     for subject in subjects {
@@ -177,9 +213,10 @@ pub fn plan(loads: &HashMap<NodeId, NodeLoad>, subjects: &[Subject]) -> Vec<Opti
         }
     }
     let weights = |spread: Option<Spread>| {
-        let Spread { subject, steps, .. } = spread?;
+        let Spread { subject, steps, certain, .. } = spread?;
         let changed = subject.direct.iter().any(|&route| steps[route] < STEPS);
-        changed.then(|| steps.iter().map(|&steps| steps as f32 / STEPS as f32).collect())
+        let weights = steps.iter().map(|&steps| steps as f32 / STEPS as f32).collect();
+        changed.then_some(Shares { weights, tentative: !certain && subject.width > 1 })
     };
     spreads.into_iter().map(weights).collect()
 }
@@ -189,6 +226,10 @@ mod tests {
     use super::*;
 
     const CAPACITY: f64 = 1000.0;
+
+    fn load(served: f64) -> NodeLoad {
+        NodeLoad { served, capacity: CAPACITY, ceiling: 0.0 }
+    }
 
     /// Readers that ask for one chunk at the rate `offered`, or as fast as the nodes allow, beside
     /// some background load. Gives the rate served and the weights of each round.
@@ -208,7 +249,7 @@ mod tests {
             };
             let rate =
                 (1..=10).map(|n| (CAPACITY - other(n)) / share(n)).fold(offered(round), f64::min);
-            let load = |n| (n, NodeLoad { served: rate * share(n) + other(n), capacity: CAPACITY });
+            let load = |n| (n, load(rate * share(n) + other(n)));
             let subject = Subject {
                 routes: routes.iter().map(|nodes| nodes.to_vec()).collect(),
                 direct: vec![0],
@@ -216,7 +257,7 @@ mod tests {
                 served: (1..=10).map(|node| (node, rate * share(node))).collect(),
                 spread: weights.is_some(),
             };
-            weights = plan(&(1..=10).map(load).collect(), &[subject]).remove(0);
+            weights = plan(&(1..=10).map(load).collect(), &[subject]).remove(0).map(|s| s.weights);
             (rate / CAPACITY, used)
         };
         (0..20).map(round).collect()
@@ -269,7 +310,7 @@ mod tests {
     #[test]
     fn a_hot_stripe_is_spread_over_all_nodes_at_no_extra_bytes() {
         let served = |node| if node > 4 { CAPACITY } else { 0.0 };
-        let loads = (1..=10).map(|n| (n, NodeLoad { served: served(n), capacity: CAPACITY }));
+        let loads = (1..=10).map(|n| (n, load(served(n))));
         let subject = Subject {
             routes: (1..=10).map(|node| vec![node]).collect(),
             direct: (4..10).collect(),
@@ -277,7 +318,35 @@ mod tests {
             served: (1..=10).map(|node| (node, served(node))).collect(),
             spread: false,
         };
-        let weights = plan(&loads.collect(), &[subject]).remove(0).unwrap();
-        assert_eq!(weights, [0.6; 10]);
+        let shares = plan(&loads.collect(), &[subject]).remove(0).unwrap();
+        assert_eq!(shares.weights, [0.6; 10]);
+    }
+
+    /// The plan for a chunk whose holder is at its ceiling, when every other node has this load.
+    fn at_a_ceiling(routes: &[&[NodeId]], served: f64, ceiling: f64) -> Option<Shares> {
+        let mut loads =
+            HashMap::from_iter((2..=7).map(|n| (n, NodeLoad { served, capacity: 0.0, ceiling })));
+        loads.insert(1, NodeLoad { served: 1000.0, capacity: 0.0, ceiling: 1000.0 });
+        let subject = Subject {
+            routes: routes.iter().map(|nodes| nodes.to_vec()).collect(),
+            direct: vec![0],
+            width: routes[1].len(),
+            served: vec![(1, 1000.0)],
+            spread: false,
+        };
+        plan(&loads, &[subject]).remove(0)
+    }
+
+    #[test]
+    fn a_ceiling_opens_groups_tentatively_and_copies_outright() {
+        let groups = at_a_ceiling(DISJOINT, 0.0, 0.0).unwrap();
+        assert!(groups.tentative && groups.weights.iter().all(|&w| w > 0.2), "{groups:?}");
+        assert!(!at_a_ceiling(&[&[1], &[2], &[3]], 0.0, 0.0).unwrap().tentative);
+    }
+
+    #[test]
+    fn groups_are_closed_by_an_equal_load_and_not_by_a_slow_reader() {
+        assert_eq!(at_a_ceiling(DISJOINT, 900.0, 900.0), None);
+        assert!(at_a_ceiling(DISJOINT, 50.0, 50.0).is_some());
     }
 }

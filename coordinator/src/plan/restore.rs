@@ -109,12 +109,13 @@ impl Page {
     pub fn record(
         &mut self,
         group: &Group,
+        receiver: NodeId,
         task: &Task,
         result: &TaskResult,
     ) -> Vec<(usize, NodeId)> {
         let id = task.stripe.unwrap_or_default();
         if result.done {
-            count(task, result, self.progress.tally.get_or_insert_default());
+            count(receiver, task, result, self.progress.tally.get_or_insert_default());
             return Vec::new();
         }
         self.failed.insert(id);
@@ -175,6 +176,11 @@ impl Page {
         {
             self.progress.moved = Some(Bookmark { position, premise: premise(cluster, group) });
         }
+        if let Some(tally) = &mut self.progress.tally
+            && cluster.head.level() < level::SECOND
+        {
+            (tally.network_bytes, tally.chunks_chained) = (0, 0);
+        }
         let Progress { relocations, left_behind, tally, moved, .. } = &self.progress;
         let news = !relocations.is_empty()
             || moved.is_some()
@@ -186,13 +192,14 @@ impl Page {
 
 /// Counts what a finished task did. A chunk that was read only to be kept is a move, not a read
 /// for repair.
-fn count(task: &Task, result: &TaskResult, tally: &mut Tally) {
+fn count(receiver: NodeId, task: &Task, result: &TaskResult, tally: &mut Tally) {
     let length = u64::from(task.chunk_length);
     let mut only_copied = 0;
     for label in task.keep.iter().filter(|_| !result.found) {
         match task.steps.iter().find(|step| step.target == *label) {
             Some(step) => {
                 *if step.local { &mut tally.local } else { &mut tally.global } += 1;
+                tally.chunks_chained += u64::from(result.chained && !step.chain.is_empty());
                 tally.bytes_rebuilt += length;
             }
             None => {
@@ -205,6 +212,9 @@ fn count(task: &Task, result: &TaskResult, tally: &mut Tally) {
     }
     let read = result.bytes_read.min(task.sources.len() as u64 * length);
     tally.bytes_read += read.saturating_sub(only_copied * length);
+    if !result.found {
+        tally.network_bytes += task.transfers(receiver, result.chained) as u64 * length;
+    }
 }
 
 /// The switch of a group to its target, if that is still the right thing to do.
@@ -239,7 +249,7 @@ mod tests {
             Task { chunk_length: 100, sources: vec![Default::default(); 3], ..Task::default() };
         let mut tally = Tally::default();
         for bytes_read in [200, u64::MAX] {
-            count(&task, &TaskResult { bytes_read, ..TaskResult::default() }, &mut tally);
+            count(1, &task, &TaskResult { bytes_read, ..TaskResult::default() }, &mut tally);
         }
         assert_eq!(tally.bytes_read, 500);
     }

@@ -1,11 +1,13 @@
 //! Getting one stripe's chunks to where they belong: who receives what, and reads from whom.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
 
 use binom_code::{Form, Labels, Plan};
 use binom_proto::v1::{Source, Step, StripeId, Task};
 use binom_proto::{Geometry, GroupId, NodeId};
 
+use super::chains::Chains;
 use super::{Cluster, Node};
 use crate::records::{Exception, Group, Stripe};
 
@@ -18,6 +20,9 @@ const LOAD_PRICE: f64 = 20.0;
 
 /// For a source that is on another node than the receiver.
 const NETWORK_PRICE: u32 = 10;
+
+/// For one that is in another named zone. It outweighs both loads.
+const ZONE_PRICE: u32 = 50;
 
 /// For a source that has first to be rebuilt itself.
 const WAITING_PRICE: u32 = 100;
@@ -95,6 +100,13 @@ pub struct Load {
     asked: HashMap<NodeId, u64>,
     /// Those that have failed a read, and are used again only where nothing else will do.
     pub shunned: BTreeSet<NodeId>,
+    chains: Arc<Chains>,
+}
+
+impl Load {
+    pub fn new(chains: Arc<Chains>) -> Self {
+        Self { chains, ..Self::default() }
+    }
 }
 
 /// The orders that carry out a stripe's shifts, or `None` if they cannot be computed.
@@ -142,7 +154,9 @@ pub fn orders(
         }
         let sources = reads.iter().map(|&(label, (node, _))| Source { label: label as u32, node });
         let replace = keep.iter().any(|label| stripe.distrusts(label));
-        let task = Task { sources: sources.collect(), replace, ..task(id, geometry, keep, &plan) };
+        let mut task =
+            Task { sources: sources.collect(), replace, ..task(id, geometry, keep, &plan) };
+        load.chains.lay(cluster, receiver, &mut task, &load.shunned);
         orders.push(Order { round, receiver, task });
     }
     Some(orders)
@@ -161,12 +175,14 @@ fn prices(
     load: &Load,
 ) -> Vec<Option<u32>> {
     let most = load.asked.values().copied().max().unwrap_or(0).max(1) as f64;
+    let zone = |id| cluster.nodes.get(&id).map(|node| &node.member.zone);
     let price = |(node, round): (NodeId, usize)| {
         let repair = load.asked.get(&node).copied().unwrap_or(0) as f64 / most;
         let clients = cluster.nodes.get(&node).map_or(0.0, |node| node.busy.min(1.0));
         READ_PRICE
             + (LOAD_PRICE * (repair + clients)) as u32
             + NETWORK_PRICE * u32::from(node != receiver)
+            + ZONE_PRICE * u32::from(zone(node) != zone(receiver))
             + WAITING_PRICE * u32::from(round > 0)
     };
     sources.iter().map(|source| source.map(price)).collect()
@@ -178,6 +194,7 @@ fn task(stripe: StripeId, geometry: Geometry, keep: Labels, plan: &Plan) -> Task
         target: step.target as u32,
         inputs: numbers(step.sources),
         local: step.local,
+        chain: Vec::new(),
     };
     Task {
         stripe: Some(stripe),

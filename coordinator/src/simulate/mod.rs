@@ -20,6 +20,7 @@ use rand::{Rng, SeedableRng};
 
 use crate::catalog::tables::{BY_GROUP, GROUPS, HEAD, MEMBERS, STRAYS, STRIPES};
 use crate::catalog::{self, Effect, garbage, groups};
+use crate::plan::chains::Chains;
 use crate::plan::restore::{self, Next, Page};
 use crate::plan::transfer::{self, Load};
 use crate::plan::{Cluster, Life, health, moves, placement};
@@ -245,13 +246,14 @@ impl Simulation {
             }
             let kept = task.keep.iter().map(|label| (chunk(*label), words[label]));
             self.machines.get_mut(&receiver).unwrap().chunks.extend(kept);
+            result.chained = task.chains().next().is_some();
         }
         result
     }
 
     /// Runs a group's job to its end.
-    fn restore(&mut self, cluster: &Cluster, group: &Group) {
-        let (mut from, mut load) = (0, Load::default());
+    fn restore(&mut self, cluster: &Cluster, group: &Group, chains: &Arc<Chains>) {
+        let (mut from, mut load) = (0, Load::new(chains.clone()));
         loop {
             let index = if group.is_moving() { &BY_GROUP } else { &STRAYS };
             let stripes = groups::page(&self.rows, index, group.id, from, 256).unwrap();
@@ -263,7 +265,7 @@ impl Simulation {
                     round.iter().flat_map(|(&to, tasks)| tasks.iter().map(move |task| (to, task)))
                 {
                     let result = self.rebuild(receiver, task);
-                    page.record(group, task, &result);
+                    page.record(group, receiver, task, &result);
                 }
             }
             let (progress, next) = page.close(cluster, group, &mut load);
@@ -289,8 +291,9 @@ impl Simulation {
     pub fn run_jobs(&mut self, mut after: impl FnMut(&Self)) -> usize {
         let cluster = self.cluster();
         let due = transfer::due(&cluster);
+        let chains = Arc::new(Chains::new(&cluster, cluster.nodes.keys().copied().collect()));
         for &id in &due {
-            self.restore(&cluster, cluster.group(id).unwrap());
+            self.restore(&cluster, cluster.group(id).unwrap(), &chains);
             after(self);
         }
         due.len()

@@ -10,7 +10,7 @@ use binom_proto::{Geometry, NodeId};
 use tonic::Status;
 
 use crate::catalog::tables::{GROUPS, STRIPES};
-use crate::plan::reads::{self, NodeLoad, Subject};
+use crate::plan::reads::{self, NodeLoad, Shares, Subject};
 use crate::state::Coordinator;
 
 pub const TICK: Duration = Duration::from_millis(200);
@@ -53,14 +53,16 @@ pub async fn tick(coordinator: &Arc<Coordinator>) -> Result<(), Status> {
     let mut loads = HashMap::new();
     let mut reports: BTreeMap<Wanted, Vec<(NodeId, f64)>> = BTreeMap::new();
     for (node, load) in coordinator.roster.lock().loads() {
-        loads.insert(node, NodeLoad { served: load.served as f64, capacity: load.capacity as f64 });
+        let [served, capacity, ceiling] =
+            [load.served, load.capacity, load.ceiling].map(|n| n as f64);
+        loads.insert(node, NodeLoad { served, capacity, ceiling });
         for heat in &load.hottest {
             let wanted = (heat.stripe.unwrap_or_default(), heat.wanted);
             reports.entry(wanted).or_default().push((node, heat.served as f64));
         }
     }
     let before = coordinator.hot.read().clone();
-    let warm = |load: &NodeLoad| load.capacity > 0.0 && load.served >= WARM * load.capacity;
+    let warm = |load: &NodeLoad| load.limit().is_some_and(|limit| load.served >= WARM * limit);
     if before.is_empty() && !loads.values().any(warm) {
         return Ok(());
     }
@@ -83,10 +85,12 @@ pub async fn tick(coordinator: &Arc<Coordinator>) -> Result<(), Status> {
             }
         }
         let mut hot: HashMap<StripeId, Vec<Routes>> = HashMap::new();
-        for ((id, wanted), weights) in keys.into_iter().zip(reads::plan(&loads, &subjects)) {
-            if let Some(weights) = weights {
-                hot.entry(id).or_default().push(Routes { wanted, weights });
-            }
+        for ((id, wanted), shares) in keys.into_iter().zip(reads::plan(&loads, &subjects)) {
+            let Some(Shares { weights, tentative }) = shares else { continue };
+            hot.entry(id).or_default().push(match tentative {
+                true => Routes { wanted, tentative: weights, ..Routes::default() },
+                false => Routes { wanted, weights, ..Routes::default() },
+            });
         }
         Ok(hot)
     });

@@ -19,6 +19,7 @@ use tonic::Status;
 use crate::catalog::groups;
 use crate::catalog::tables::{BY_GROUP, Position, STRAYS};
 use crate::plan::Cluster;
+use crate::plan::chains::Chains;
 use crate::plan::restore::{self, Next, Page, kept_bytes};
 use crate::plan::transfer::Load;
 use crate::records::Group;
@@ -39,13 +40,14 @@ pub struct Job {
     pub coordinator: Arc<Coordinator>,
     pub cluster: Arc<Cluster>,
     pub group: Arc<Group>,
+    pub chains: Arc<Chains>,
 }
 
 impl Job {
     pub async fn run(self) -> Result<(), Status> {
         let (id, index) = (self.group.id, if self.group.is_moving() { &BY_GROUP } else { &STRAYS });
         let (mut from, mut load) =
-            (restore::resume_at(&self.cluster, &self.group), Load::default());
+            (restore::resume_at(&self.cluster, &self.group), Load::new(self.chains.clone()));
         loop {
             let (term, limit) =
                 (&self.coordinator.term, self.group.page_stripes().min(PAGE_STRIPES));
@@ -75,7 +77,7 @@ impl Job {
             for ((&receiver, tasks), results) in round.iter().zip(join_all(calls).await) {
                 for (task, result) in tasks.iter().zip(results) {
                     let stripe = task.stripe.unwrap_or_default();
-                    for (label, node) in page.record(&self.group, task, &result) {
+                    for (label, node) in page.record(&self.group, receiver, task, &result) {
                         self.coordinator.report_damage(
                             &self.cluster,
                             &self.group,
@@ -145,7 +147,7 @@ impl Job {
     }
 
     async fn switch(self, done_before: Position) -> Result<(), Status> {
-        let Self { coordinator, cluster, group } = self;
+        let Self { coordinator, cluster, group, .. } = self;
         let finish = restore::switch(&*coordinator.recent_cluster().await?, &group, done_before);
         let finish = finish.ok_or_else(|| Status::aborted("the move is no longer safe"))?;
         let (target, switch) = (group.target.iter().copied(), vec![Action::FinishMove(finish)]);

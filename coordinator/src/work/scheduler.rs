@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use binom_proto::transport::{cause, trace};
 use binom_proto::world::blocking;
-use binom_proto::{GroupId, NodeId};
+use binom_proto::{GroupId, NodeId, level};
 use futures::future::try_join_all;
 use futures::stream::{AbortHandle, Abortable, Aborted};
 use tokio::task::JoinSet;
@@ -17,6 +17,7 @@ use tokio::time::{Instant, sleep};
 use tonic::Status;
 
 use super::restore;
+use crate::plan::chains::Chains;
 use crate::plan::{Cluster, Node, moves, transfer};
 use crate::records::Group;
 use crate::records::command::Action;
@@ -72,6 +73,7 @@ struct Scheduler {
     tasks: JoinSet<(GroupId, Outcome)>,
     jobs: HashMap<GroupId, Job>,
     failures: HashMap<GroupId, Failures>,
+    chains: Arc<Chains>,
 }
 
 pub async fn run(coordinator: &Arc<Coordinator>) -> Infallible {
@@ -98,7 +100,7 @@ pub async fn run(coordinator: &Arc<Coordinator>) -> Infallible {
 impl Scheduler {
     async fn plan(&mut self, coordinator: &Arc<Coordinator>) -> Result<(), Status> {
         let mut cluster = coordinator.cluster().await?;
-        coordinator.throttle.lock().limit = cluster.head.repair_limit_or_default();
+        coordinator.throttle.lock().limit = coordinator.repair_limit(&cluster.head);
         let planning = cluster.clone();
         let retargets = blocking(move || moves::plan(&planning)).await;
         if !retargets.is_empty() {
@@ -122,8 +124,10 @@ impl Scheduler {
         }) {
             job.stop.abort();
         }
-        let planning = cluster.clone();
-        let due = blocking(move || transfer::due(&planning)).await;
+        let (planning, able) = (cluster.clone(), coordinator.roster.lock().at_least(level::SECOND));
+        let (due, chains) =
+            blocking(move || (transfer::due(&planning), Chains::new(&planning, able))).await;
+        self.chains = Arc::new(chains);
         self.failures.retain(|id, failures| holds(id, &failures.premise) && due.contains(id));
         let failing = self.failures.values().filter(|failures| failures.count >= FAILING_AFTER);
         coordinator.groups_failing.store(failing.count() as u64, Relaxed);
@@ -152,6 +156,7 @@ impl Scheduler {
             coordinator: coordinator.clone(),
             cluster: cluster.clone(),
             group: Arc::new(group.clone()),
+            chains: self.chains.clone(),
         };
         let job = Abortable::new(trace::scope(Some(rand::random()), job.run()), stopping);
         self.tasks.spawn(async move { (id, job.await) });

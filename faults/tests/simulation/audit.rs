@@ -228,6 +228,11 @@ async fn exact(hosts: &Hosts, operator: &Client, status: &ClusterStatus) -> Find
     Ok(())
 }
 
+/// Whether it says that the nodes, or the way that they lie in zones, fall short of what the code needs.
+fn is_undersized(advice: &str) -> bool {
+    advice.starts_with("Add") || advice.starts_with("Even out")
+}
+
 /// Returns the number of steps that were judged.
 pub async fn run(hosts: &mut Hosts, operator: &Client, damaged: bool) -> usize {
     sleep(LONGEST_DELAY).await;
@@ -260,7 +265,7 @@ pub async fn run(hosts: &mut Hosts, operator: &Client, damaged: bool) -> usize {
         let mismatch = found.as_ref().err().and_then(|error| error.downcast_ref::<Mismatch>());
         if mismatch.is_some_and(|mismatch| mismatch.spares)
             && began.elapsed() > SETTLED_AFTER
-            && status.advice.iter().any(|advice| advice.starts_with("Add"))
+            && status.advice.iter().any(|advice| is_undersized(advice))
         {
             let node = hosts.add(Role::Node);
             hosts.start(node);

@@ -107,3 +107,8 @@ fn a_seed_replays_exactly() {
     // The summary has a digest of every message and of when it was sent.
     assert_eq!(run(1001).unwrap(), run(1001).unwrap());
 }
+
+#[test]
+fn some_repairs_go_along_chains() {
+    assert!((0..50).any(|seed| !run(seed).unwrap().contains(" 0 hops")));
+}

@@ -32,7 +32,8 @@ const GIVEN_UP_AFTER: Duration = Duration::from_secs(20);
 pub const LONGEST_DELAY: Duration = Duration::from_secs(3);
 
 /// Calls whose messages come one by one.
-const STREAMS: [&str; 5] = ["Attend", "InstallSnapshot", "Watch", "Backup", "ListUnreadable"];
+const STREAMS: [&str; 6] =
+    ["Attend", "InstallSnapshot", "Watch", "Backup", "ListUnreadable", "Sum"];
 
 /// The chance of each mishap, for each message.
 #[derive(Clone, Copy, Debug, Default)]
@@ -63,6 +64,7 @@ pub struct State {
     by_address: BTreeMap<String, (Host, Option<Routes>)>,
     digest: DefaultHasher,
     calls: u64,
+    hops: u64,
 }
 
 impl State {
@@ -112,9 +114,10 @@ impl Network {
     pub fn summary(&self) -> String {
         let state = self.state.lock();
         format!(
-            "{} calls in {:.0?}, digest {:016x}",
+            "{} calls in {:.0?}, {} hops of chains, digest {:016x}",
             state.calls,
             self.began.elapsed(),
+            state.hops,
             state.digest.finish()
         )
     }
@@ -215,6 +218,7 @@ impl Network {
             return std::future::pending().await;
         }
         self.state.lock().calls += 1;
+        self.state.lock().hops += u64::from(head.uri.path().ends_with("Sum"));
         if head.uri.path().ends_with("Judge") {
             crate::oracle::asks(&from.address);
         }

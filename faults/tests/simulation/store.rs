@@ -95,6 +95,10 @@ impl Chunks for Disk {
         bytes.get(range).map(|part| bytes.slice_ref(part)).ok_or(StoreError::Range(id))
     }
 
+    fn read_frame(&self, id: ChunkId) -> Result<Frame, StoreError> {
+        self.read(id, None).map(|bytes| Frame::new(id, 0, bytes))
+    }
+
     fn contains(&self, id: ChunkId) -> Result<bool, StoreError> {
         Ok(self.0.lock().chunks.contains_key(&id))
     }

@@ -167,7 +167,12 @@ impl Extents {
         })
     }
 
-    pub fn read(&self, id: ChunkId, place: &Place, range: Option<Range<usize>>) -> Result<Bytes> {
+    /// A way to fetch ranges of a chunk's frame.
+    fn fetcher(
+        &self,
+        id: ChunkId,
+        place: &Place,
+    ) -> Result<impl Fn(Range<usize>) -> Result<Bytes>> {
         let file = open_to_read(&self.path(place.extent)).map_err(|error| match error.kind() {
             io::ErrorKind::NotFound => StoreError::Absent(id),
             _ if is_shortage(&error) => error.into(),
@@ -177,13 +182,27 @@ impl Extents {
             }
         })?;
         // A sector that cannot be read, like a file cut short, is damage to this chunk alone.
-        let fetch = |part: Range<usize>| {
+        Ok(move |part: Range<usize>| {
             read_at(&file, place.offset.saturating_add(part.start as u64), part.len())
                 .inspect_err(|error| self.blame(place.extent, error))
                 .ok()
                 .filter(|bytes| bytes.len() == part.len())
                 .ok_or(StoreError::Damaged(id))
-        };
+        })
+    }
+
+    /// A whole chunk, verified, with the checksums that it is stored with.
+    pub fn read_frame(&self, id: ChunkId, place: &Place) -> Result<Frame> {
+        let stored = self.fetcher(id, place)?(0..frame_bytes(place.length))?;
+        Header::decode(&stored, self.seed(place.extent, place.offset))
+            .filter(|header| (header.id, header.length) == (id, place.length))
+            .map(|header| Frame::split(header, stored))
+            .filter(Frame::is_intact)
+            .ok_or(StoreError::Damaged(id))
+    }
+
+    pub fn read(&self, id: ChunkId, place: &Place, range: Option<Range<usize>>) -> Result<Bytes> {
+        let fetch = self.fetcher(id, place)?;
         let (seed, whole) = (self.seed(place.extent, place.offset), frame_bytes(place.length));
         if whole <= SHORT_FRAME_BYTES {
             let frame = fetch(0..whole)?;

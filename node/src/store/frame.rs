@@ -6,6 +6,7 @@
 //! and the block's number. `docs/formats.md` has the layout.
 
 use std::ops::Range;
+use std::sync::LazyLock;
 
 use binom_proto::limits::MAX_CHUNK_BYTES;
 use binom_proto::v1::ChunkId;
@@ -19,7 +20,7 @@ pub const MAGIC: [u8; 4] = *b"BNC\x01";
 pub const HEADER_BYTES: usize = MAGIC.len() + ChunkId::BYTES + 12;
 
 /// A page: a small read verifies little that it does not return, for 0.1% of the space.
-const BLOCK_BYTES: usize = 4096;
+pub const BLOCK_BYTES: usize = 4096;
 
 /// What a header's checksum is bound to: the store's salt, the extent and the offset.
 pub type Seed = [u64; 3];
@@ -75,6 +76,19 @@ fn block_sums(id: ChunkId, first: usize, data: &[u8]) -> impl Iterator<Item = u8
         .flat_map(move |(block, number)| (crc32c(block) ^ tag.wrapping_add(number)).to_be_bytes())
 }
 
+/// Takes from a block's CRC what its length alone contributes. What is left is linear: the check of
+/// an XOR of blocks is the XOR of their checks.
+fn linear(crc: u32, length: usize) -> u32 {
+    static ZEROS: [u8; BLOCK_BYTES] = [0; BLOCK_BYTES];
+    static OF_A_FULL_BLOCK: LazyLock<u32> = LazyLock::new(|| crc32c(&ZEROS));
+    crc ^ if length == BLOCK_BYTES { *OF_A_FULL_BLOCK } else { crc32c(&ZEROS[..length]) }
+}
+
+/// The linear check of each block of some bytes.
+pub fn checks(data: &[u8]) -> impl Iterator<Item = u32> {
+    data.chunks(BLOCK_BYTES).map(|block| linear(crc32c(block), block.len()))
+}
+
 /// A chunk with its block checksums.
 #[derive(Clone, Debug)]
 pub struct Frame {
@@ -103,6 +117,15 @@ impl Frame {
         let mut bytes = self.header.encode(seed);
         bytes.put_slice(&self.sums);
         bytes
+    }
+
+    /// What [`checks`] gives for its payload, worked out from the checksums that it was stored with.
+    pub fn stored_checks(&self) -> impl Iterator<Item = u32> {
+        let tag = crc32c(&self.header.id.to_bytes());
+        let blocks = self.sums.as_chunks().0.iter().zip(self.payload.chunks(BLOCK_BYTES));
+        blocks.zip(0..).map(move |((sum, block), number)| {
+            linear(u32::from_be_bytes(*sum) ^ tag.wrapping_add(number), block.len())
+        })
     }
 
     /// Whether the payload matches its checksums.

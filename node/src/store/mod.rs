@@ -37,6 +37,7 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::{SetOnce, oneshot};
 
 use extents::{Extents, Place};
+pub(crate) use frame::{BLOCK_BYTES, checks};
 pub use frame::{Frame, Header};
 use index::{Index, Record};
 use space::Space;
@@ -246,6 +247,9 @@ pub trait Chunks: Send + Sync {
     /// all of the chunk as it would outlast the index. Blocks.
     fn read(&self, id: ChunkId, range: Option<Range<usize>>) -> Result<Bytes>;
 
+    /// Reads and verifies a whole chunk, and gives its stored checksums too. Blocks.
+    fn read_frame(&self, id: ChunkId) -> Result<Frame>;
+
     /// Whether the chunk has a record, and its extent is long enough to hold it. Blocks.
     fn contains(&self, id: ChunkId) -> Result<bool>;
 
@@ -331,6 +335,23 @@ impl Store {
     fn record(&self, id: ChunkId) -> Result<Option<Record>> {
         self.disk.ask(|index| index.get(id))
     }
+
+    /// Reads a chunk where its record says that it is, and follows it if it moves.
+    fn at_record<T>(&self, id: ChunkId, read: impl Fn(&Record) -> Result<T>) -> Result<T> {
+        let mut record = self.record(id)?;
+        loop {
+            let read = read(record.as_ref().ok_or(StoreError::Absent(id))?);
+            if !matches!(read, Err(StoreError::Absent(_))) {
+                return read;
+            }
+            // The extent is gone. Compaction does that, after it has moved the chunk.
+            let now = self.record(id)?;
+            if now == record {
+                return read;
+            }
+            record = now;
+        }
+    }
 }
 
 #[tonic::async_trait]
@@ -348,25 +369,17 @@ impl Chunks for Store {
     }
 
     fn read(&self, id: ChunkId, range: Option<Range<usize>>) -> Result<Bytes> {
-        let mut record = self.record(id)?;
-        loop {
-            let found = record.as_ref().ok_or(StoreError::Absent(id))?;
+        self.at_record(id, |found| {
             let copied = found.copy().zip(range.clone()).and_then(|(copy, range)| {
                 self.disk.extents.read_copy(id, &found.1, copy, range).ok()
             });
             // The extent has the last word: it is what scrubs check, and what repair replaces.
-            let read =
-                copied.map_or_else(|| self.disk.extents.read(id, &found.1, range.clone()), Ok);
-            if !matches!(read, Err(StoreError::Absent(_))) {
-                return read;
-            }
-            // The extent is gone. Compaction does that, after it has moved the chunk.
-            let now = self.record(id)?;
-            if now == record {
-                return read;
-            }
-            record = now;
-        }
+            copied.map_or_else(|| self.disk.extents.read(id, &found.1, range.clone()), Ok)
+        })
+    }
+
+    fn read_frame(&self, id: ChunkId) -> Result<Frame> {
+        self.at_record(id, |found| self.disk.extents.read_frame(id, &found.1))
     }
 
     fn contains(&self, id: ChunkId) -> Result<bool> {

@@ -5,12 +5,14 @@ mod codec;
 mod connections;
 mod coordinators;
 mod credentials;
+mod line;
 mod server;
 pub mod trace;
 pub mod uncopied;
 mod wire;
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -28,6 +30,7 @@ pub use codec::{Codec, decode};
 pub use connections::next_socket;
 pub use coordinators::Coordinators;
 pub use credentials::{CLUSTER_NAME, Credentials};
+pub use line::Line;
 pub use server::{ListenError, Port, listen};
 
 // With HTTP/2's default 64 KiB windows and 16 KiB frames, chunks move at a third of the speed.
@@ -47,7 +50,7 @@ pub type Authorized = InterceptedService<wire::Wire, credentials::Token>;
 /// A connection that is made when first used, and again whenever it breaks. A host name is looked
 /// up each time.
 #[derive(Clone, Debug)]
-pub struct Channel(pub Authorized);
+pub struct Channel(pub Authorized, Arc<Line>);
 
 impl Channel {
     /// Takes `HOST:PORT`. The credentials decide on TLS, whatever scheme is in front.
@@ -62,8 +65,6 @@ impl Channel {
             .filter(|authority| authority.port().is_some() && !authority.host().is_empty())
             .and_then(|authority| Endpoint::from_shared(format!("{scheme}://{authority}")).ok())
             .ok_or_else(|| Refusal::invalid(format!("{address:?} is not a HOST:PORT address")))?
-            .connect_timeout(CONNECT_TIMEOUT)
-            .tcp_nodelay(true)
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
             .max_frame_size(FRAME_BYTES)
@@ -72,10 +73,14 @@ impl Channel {
         if let Some(tls) = tls {
             endpoint = endpoint.tls_config(tls).map_err(Refusal::invalid)?;
         }
-        Ok(Self(InterceptedService::new(
-            wire::Wire::new(&endpoint, bare),
-            credentials.token.clone(),
-        )))
+        let line = Arc::<Line>::default();
+        let wire = wire::Wire::new(&endpoint, bare, line.clone());
+        Ok(Self(InterceptedService::new(wire, credentials.token.clone()), line))
+    }
+
+    /// What its socket shows.
+    pub fn line(&self) -> &Line {
+        &self.1
     }
 
     /// The service of a node.

@@ -9,6 +9,7 @@ use tonic::body::Body;
 use tonic::transport::Endpoint;
 use tower::{BoxError, Service};
 
+use super::Line;
 use crate::world::{SIMULATED, World};
 
 #[derive(Clone)]
@@ -18,10 +19,10 @@ pub enum Wire {
 }
 
 impl Wire {
-    pub fn new(endpoint: &Endpoint, address: &str) -> Self {
+    pub fn new(endpoint: &Endpoint, address: &str, line: Arc<Line>) -> Self {
         match SIMULATED.get() {
             Some(&world) => Self::Simulated(world, address.into()),
-            None => Self::Real(endpoint.connect_lazy()),
+            None => Self::Real(line.connect_lazily(endpoint)),
         }
     }
 }

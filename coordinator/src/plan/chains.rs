@@ -1,0 +1,189 @@
+//! Which rebuilds go along a chain of their sources, and in what order.
+//!
+//! A chain sends as many bytes as fetching does, but only one chunk's worth to the receiver. That
+//! helps a receiver that gets much more than its share of a repair, as a replaced disk does. It
+//! does not help when a dead node's chunks go to all the others, whose links then all work
+//! already. A chain also helps where two sources share a far zone, which it leaves only once.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use binom_proto::v1::Task;
+use binom_proto::{NodeId, level};
+use itertools::Itertools;
+
+use super::{Cluster, Node, transfer};
+
+/// A receiver is crowded with this many times the mean of what the nodes are to rebuild.
+const CROWDED_AT: f64 = 2.0;
+
+/// What is known about a repair as a whole. The default lays no chain.
+#[derive(Debug, Default)]
+pub struct Chains {
+    /// The nodes whose release can be part of one.
+    able: BTreeSet<NodeId>,
+    crowded: BTreeSet<NodeId>,
+}
+
+/// By receiver, the bytes that are waiting to be rebuilt.
+fn backlog(cluster: &Cluster) -> BTreeMap<NodeId, u64> {
+    let mut backlog = BTreeMap::new();
+    for group in &cluster.groups {
+        let classes = group.classes.iter();
+        for class in classes.filter(|class| group.is_moving() || !class.exceptions.is_empty()) {
+            let shifts = transfer::shifts(cluster, group, class.form(), &class.exceptions);
+            for shift in shifts.iter().filter(|shift| !cluster.is(shift.from, Node::is_up)) {
+                *backlog.entry(shift.to).or_default() += class.chunk_bytes;
+            }
+        }
+    }
+    backlog
+}
+
+impl Chains {
+    /// For a cluster in which the `able` nodes know chains.
+    pub fn new(cluster: &Cluster, able: BTreeSet<NodeId>) -> Self {
+        if cluster.head.level() < level::SECOND {
+            return Self::default();
+        }
+        let backlog = backlog(cluster);
+        let up = cluster.nodes.values().filter(|node| node.is_up()).count();
+        let mean = backlog.values().map(|&bytes| bytes as f64).sum::<f64>() / up as f64;
+        let crowded = backlog.into_iter().filter(|&(_, bytes)| bytes as f64 >= CROWDED_AT * mean);
+        Self { able, crowded: crowded.map(|(node, _)| node).collect() }
+    }
+
+    /// Gives a task's steps their chains, where that helps. `shunned` nodes have failed this job,
+    /// perhaps as part of a chain, and so are read from in the plain way.
+    pub fn lay(
+        &self,
+        cluster: &Cluster,
+        receiver: NodeId,
+        task: &mut Task,
+        shunned: &BTreeSet<NodeId>,
+    ) {
+        let sound = |node: NodeId| self.able.contains(&node) && !shunned.contains(&node);
+        if !self.able.contains(&receiver) || !task.sources.iter().all(|s| sound(s.node)) {
+            return;
+        }
+        let Some(home) = cluster.nodes.get(&receiver) else { return };
+        let mut chained = task.clone();
+        for step in &mut chained.steps {
+            // What the receiver keeps must come to it anyway.
+            let links = (step.inputs.iter().filter(|label| !task.keep.contains(label)))
+                .filter_map(|&label| Some((label, cluster.nodes.get(&task.source(label)?)?)))
+                .filter(|(_, node)| node.member.id != receiver)
+                // Neighbours stay together, and those nearest the receiver come last.
+                .sorted_by_key(|(_, node)| {
+                    let (near, beside) = (node.zone == home.zone, node.host == home.host);
+                    (near, node.zone, beside, node.host, node.member.id)
+                });
+            step.chain = links.map(|(label, _)| label).collect();
+            if step.chain.len() < 2 {
+                step.chain.clear();
+            }
+        }
+        let (before, after) = (Cost::of(cluster, home, task), Cost::of(cluster, home, &chained));
+        let relieves = self.crowded.contains(&receiver) && after.received < before.received;
+        if relieves || after.crossings < before.crossings {
+            *task = chained;
+        }
+    }
+}
+
+/// In chunks.
+struct Cost {
+    received: usize,
+    /// From one named zone to another.
+    crossings: usize,
+}
+
+impl Cost {
+    fn of(cluster: &Cluster, receiver: &Node, task: &Task) -> Self {
+        let home = receiver.member.id;
+        let chains = task.chains().map(|step| task.hops(step).iter().map(|hop| hop.0).collect());
+        let reads = task.unchained().filter(|source| source.node != home).map(|s| vec![s.node]);
+        let paths: Vec<Vec<NodeId>> = chains.chain(reads).collect();
+        let crossings = |path: &Vec<NodeId>| {
+            let nodes = path.iter().filter_map(|id| cluster.nodes.get(id)).chain([receiver]);
+            nodes.map(|node| &node.member.zone).dedup().count() - 1
+        };
+        Self { received: paths.len(), crossings: paths.iter().map(crossings).sum() }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use binom_proto::v1::RepairStatus;
+
+    use super::*;
+    use crate::records::command::Action;
+    use crate::records::{SetStanding, Standing};
+    use crate::simulate::Simulation;
+
+    fn repaired(mut simulation: Simulation) -> RepairStatus {
+        simulation.settle(|_| ());
+        simulation.verify();
+        simulation.status().repair.unwrap()
+    }
+
+    fn without_a_node(code: &str, nodes: usize) -> Simulation {
+        let mut simulation = Simulation::new(code, nodes, 1);
+        simulation.fill(640, 3 << 20, 1);
+        simulation.settle(|_| ());
+        simulation.kill(1);
+        simulation
+    }
+
+    #[test]
+    fn a_replaced_disk_is_refilled_along_chains() {
+        for (code, nodes) in [("3,2", 5), ("3,2", 10), ("5,2", 10)] {
+            let mut simulation = without_a_node(code, nodes);
+            let standing = Standing::Replaced.into();
+            simulation.apply(Action::SetStanding(SetStanding { node: 1, standing }));
+            simulation.add_node("", 1);
+            let repair = repaired(simulation);
+            assert!(repair.chunks_rebuilt > 0, "{repair:?}");
+            assert_eq!(repair.chunks_chained, repair.chunks_rebuilt, "{code} on {nodes}");
+        }
+    }
+
+    #[test]
+    fn a_repair_that_is_spread_over_many_receivers_is_not_chained() {
+        let repair = repaired(without_a_node("3,2", 10));
+        assert!(repair.chunks_rebuilt > 0 && repair.chunks_chained == 0, "{repair:?}");
+        assert!(repair.network_bytes <= repair.bytes_read + repair.bytes_moved, "{repair:?}");
+    }
+
+    /// The nodes of the chain for a receiver in the first zone, and a source in each of the others.
+    fn chain(
+        zones: [&str; 4],
+        change: impl Fn(&mut Cluster, &mut BTreeSet<NodeId>),
+    ) -> Vec<NodeId> {
+        use binom_proto::v1::{Source, Step};
+        let mut simulation = Simulation::new("3,2", 0, 1);
+        let mut able = zones.iter().map(|zone| simulation.add_node(zone, 1)).collect();
+        let mut cluster = Cluster::clone(&simulation.cluster());
+        change(&mut cluster, &mut able);
+        let mut task = Task {
+            sources: (1..=3).map(|label| Source { label, node: u64::from(label) + 1 }).collect(),
+            steps: vec![Step { target: 0, inputs: vec![1, 2, 3], ..Step::default() }],
+            keep: vec![0],
+            ..Task::default()
+        };
+        Chains::new(&cluster, able).lay(&cluster, 1, &mut task, &BTreeSet::new());
+        task.hops(&task.steps[0]).iter().map(|hop| hop.0).collect()
+    }
+
+    #[test]
+    fn a_chain_leaves_each_zone_once_and_ends_in_the_receivers() {
+        assert_eq!(chain(["a", "b", "a", "b"], |_, _| ()), [2, 4, 3]);
+        assert_eq!(chain(["a", "b", "a", "c"], |_, _| ()), [0; 0]);
+    }
+
+    #[test]
+    fn an_old_level_or_an_old_node_keeps_to_plain_reads() {
+        let zones = ["a", "b", "a", "b"];
+        assert_eq!(chain(zones, |cluster, _| cluster.head.level = level::FIRST), [0; 0]);
+        assert_eq!(chain(zones, |_, able| _ = able.remove(&4)), [0; 0]);
+    }
+}

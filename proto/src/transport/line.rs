@@ -1,0 +1,56 @@
+//! What a channel's socket shows of its peer, below the level of calls.
+//!
+//! On a slow link a whole answer can take seconds, and so can a ping behind it. That bytes keep
+//! arriving is then the only sign that the peer is alive.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use hyper_util::client::legacy::connect::HttpConnector;
+use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
+use tokio::net::TcpStream;
+use tokio::time::Instant;
+use tokio_util::io::InspectReader;
+use tonic::transport::{Channel, Endpoint};
+use tower::ServiceExt;
+
+use super::CONNECT_TIMEOUT;
+
+/// Observations of one channel's connections.
+#[derive(Debug, Default)]
+pub struct Line {
+    heard: Mutex<Option<Instant>>,
+    same_host: AtomicBool,
+}
+
+impl Line {
+    /// When bytes last arrived.
+    pub fn heard(&self) -> Option<Instant> {
+        *self.heard.lock()
+    }
+
+    /// Whether both ends of the last connection had one address.
+    pub fn is_same_host(&self) -> bool {
+        self.same_host.load(Relaxed)
+    }
+
+    /// A channel that connects when it is first used, and is observed here.
+    pub(super) fn connect_lazily(self: Arc<Self>, endpoint: &Endpoint) -> Channel {
+        let mut connector = HttpConnector::new();
+        connector.enforce_http(false);
+        connector.set_nodelay(true);
+        connector.set_connect_timeout(Some(CONNECT_TIMEOUT));
+        let observe = move |socket: TokioIo<TcpStream>| {
+            let socket = socket.into_inner();
+            let ends = socket.local_addr().ok().zip(socket.peer_addr().ok());
+            self.same_host.store(ends.is_some_and(|(near, far)| near.ip() == far.ip()), Relaxed);
+            TokioIo::new(InspectReader::new(socket, move |bytes: &[u8]| {
+                if !bytes.is_empty() {
+                    *self.heard.lock() = Some(Instant::now());
+                }
+            }))
+        };
+        endpoint.connect_with_connector_lazy(connector.map_response(observe))
+    }
+}
