@@ -33,7 +33,7 @@ def isolate() -> None:
         os.execvpe(command[0], command, os.environ | {INSIDE: "1"})
     if len(run("ip", "-o", "link", "show", "up").splitlines()) > 0:
         raise SystemExit(f"this network namespace is in use; do not set {INSIDE}")
-    run("ip", "link", "add", "switch", "type", "bridge")
+    run("ip", "link", "add", "switch", "address", "02:00:00:00:00:01", "type", "bridge")
     run("ip", "address", "add", f"{SWITCH}/16", "dev", "switch")
     for device in ["lo", "switch"]:
         run("ip", "link", "set", device, "up")

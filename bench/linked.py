@@ -30,7 +30,7 @@ def s3_variables(url: str, key: str, secret: str) -> dict[str, str]:
 
 
 class Binom:
-    """No process has any flag but its addresses and its directory."""
+    """No process has any flag but its addresses, its directory, and leave to do without TLS."""
 
     def __init__(self, site: Site, nodes: int, code: str = "3,2") -> None:
         self.site, self.gateway = site, site.host()
@@ -38,6 +38,7 @@ class Binom:
         self.env = os.environ | {
             "BINOM_ENDPOINT": f"{SWITCH}:7400",
             "BINOM_TOKEN": secrets.token_hex(16),
+            "BINOM_ALLOW_PLAINTEXT": "true",
         }
         listen = ["--listen", f"{SWITCH}:7400"]
         site.start(None, [BINOM, "coordinator", "--dir", "coordinator", *listen], self.env)

@@ -209,6 +209,10 @@ async fn a_slow_node_that_still_answers_is_raced_and_its_read_is_cancelled() {
     cluster.all_up().await;
     let reports = gets(&cluster, "key", std::iter::once(0..65_536).collect(), 1).await;
     assert!(reports[0].hedged && reports[0].rebuilt[0].label == "{2,3}", "{reports:?}");
+    // A whole chunk is waited for long enough that the node answers pings meanwhile.
+    cluster.client = cluster.new_client();
+    let reports = gets(&cluster, "key", std::iter::once(0..MIB).collect(), 1).await;
+    assert!(reports[0].hedged, "{reports:?}");
     // The node's queue is free again: a read that it has earned in time comes from it directly.
     let object = cluster
         .client

@@ -93,13 +93,14 @@ impl Peer {
     /// Whether it has left a ping unanswered for this long, or could just now not be reached.
     pub fn is_silent(&self, grace: Duration) -> bool {
         let experience = self.experience.lock();
+        let heard = self.transfer.channel.line().heard();
         is_recent(experience.unreachable)
-            || experience.asked.is_some_and(|at| self.quiet_since(at).elapsed() >= grace)
+            || experience.asked.is_some_and(|at| at.max(heard.unwrap_or(at)).elapsed() >= grace)
     }
 
-    /// That moment, or the later one at which its last bytes arrived.
-    pub fn quiet_since(&self, moment: Instant) -> Instant {
-        self.transfer.channel.line().heard().map_or(moment, |heard| heard.max(moment))
+    /// That moment, or the later one at which it last delivered data.
+    pub fn idle_since(&self, moment: Instant) -> Instant {
+        moment.max(self.transfer.channel.line().delivered().unwrap_or(moment))
     }
 
     /// Whether it is in a named zone other than this one.

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::Duration;
 
 use binom_proto::NodeId;
-use binom_proto::level::Level;
+use binom_proto::level::{self, Level};
 use binom_proto::limits::MAX_PAGE;
 use binom_proto::v1::{Build, Hello, Load, Usage};
 use tokio::time::Instant;
@@ -139,9 +139,8 @@ impl Roster {
         };
         let full = |report: &Report| report.usage.free_bytes < FULL_BELOW_BYTES;
         self.generation += u64::from(full(&node.report) != full(&report));
-        // The first release reports only the reads.
-        let reads = report.load.hottest.iter().map(|heat| heat.served).fold(0, u64::saturating_add);
-        if report.load.clients.max(reads) >= AT_WORK_BYTES {
+        // The first release does not say, and so is taken for busy.
+        if report.load.clients >= AT_WORK_BYTES || node.build.level < level::SECOND {
             self.clients_at_work = Some(now);
         }
         (node.last_beat, node.report) = (now, report);

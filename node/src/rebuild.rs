@@ -81,6 +81,9 @@ impl Call<'_> {
         {
             return Err(Refusal::invalid("the task is larger than any stripe").into());
         }
+        if !task.has_sound_chains() {
+            return Err(Refusal::invalid("a chain does not fit its step").into());
+        }
         for &label in &task.keep {
             node.collecting.outlast(stripe.chunk(label as usize)).await;
         }
@@ -160,9 +163,6 @@ impl Call<'_> {
     }
 
     fn hops(&self, task: &Task, step: &Step) -> Result<Vec<Hop>, Break> {
-        if !step.chain.iter().all(|label| step.inputs.contains(label)) {
-            return Err(Refusal::invalid("a chain is not among its step's inputs").into());
-        }
         let hop = |(node, labels): (NodeId, Vec<u32>)| {
             if self.stalled.lock().contains(&node) {
                 return Err(Break::Stalled(node));

@@ -1,5 +1,7 @@
 //! How a repair task's sources reach its receiver. The coordinator and the node must agree on it.
 
+use std::collections::BTreeSet;
+
 use crate::v1::{Source, Step, Task};
 use crate::{NO_NODE, NodeId};
 
@@ -7,6 +9,17 @@ impl Task {
     /// The steps that have a chain.
     pub fn chains(&self) -> impl Iterator<Item = &Step> {
         self.steps.iter().filter(|step| !step.chain.is_empty())
+    }
+
+    /// Whether each chain has only sources that its step needs, each once, and gives one target.
+    pub fn has_sound_chains(&self) -> bool {
+        let alone =
+            |step: &Step| self.steps.iter().filter(|s| s.target == step.target).count() == 1;
+        self.chains().all(|step| {
+            let labels = BTreeSet::from_iter(&step.chain);
+            let fits = |label: &&u32| self.source(**label).is_some() && step.inputs.contains(label);
+            alone(step) && labels.len() == step.chain.len() && labels.iter().all(fits)
+        })
     }
 
     /// The node that a label is read from, if it is a source.
@@ -37,5 +50,38 @@ impl Task {
         }
         let hops: usize = self.chains().map(|step| self.hops(step).len()).sum();
         hops + self.unchained().filter(remote).count()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn task(chain: &[u32]) -> Task {
+        let source = |(label, node)| Source { label, node };
+        Task {
+            sources: [(1, 10), (2, 20), (3, 20), (4, 30)].map(source).into(),
+            steps: vec![Step {
+                target: 0,
+                inputs: vec![1, 2, 3],
+                local: true,
+                chain: chain.into(),
+            }],
+            keep: vec![0, 4],
+            ..Task::default()
+        }
+    }
+
+    #[test]
+    fn a_node_adds_all_its_labels_before_it_sends() {
+        let task = task(&[1, 2, 3]);
+        assert_eq!(task.hops(&task.steps[0]), [(10, vec![1]), (20, vec![2, 3])]);
+        assert_eq!([task.transfers(40, true), task.transfers(40, false)], [3, 4]);
+    }
+
+    #[test]
+    fn a_chain_that_would_give_another_sum_is_unsound() {
+        assert!(task(&[3, 1]).has_sound_chains());
+        assert!(!task(&[1, 1, 2, 3]).has_sound_chains() && !task(&[1, 4]).has_sound_chains());
     }
 }

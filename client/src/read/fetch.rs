@@ -271,7 +271,7 @@ impl<'a> Fetch<'a> {
                 holder.peer.probe();
             }
             // Until the link's speed is known, a node whose bytes are arriving is not late.
-            let since = if self.usual.is_some() { asked } else { holder.peer.quiet_since(asked) };
+            let since = if self.usual.is_some() { asked } else { holder.peer.idle_since(asked) };
             if now - since >= patience
                 && !(self.situation.late | self.situation.suspect).contains(label)
             {

@@ -35,7 +35,7 @@ const PAUSES: [u32; 3] = [3, 10, 40];
 const GAP: Duration = Duration::from_secs(1);
 const LONG_GAP: Duration = Duration::from_secs(10);
 
-/// Reads from groups that may be saved up. A client that makes just one follows the coordinator.
+/// Reads from groups that may be saved up. A client that reads seldom follows the coordinator.
 const SAVINGS: f64 = 2.0;
 
 /// A read that had the choice of a group.
@@ -137,7 +137,7 @@ impl Trial {
             *self = Self { last_read: self.last_read, ..Self::default() };
         }
         if gap >= GAP {
-            (self.window, self.window_began) = (Window::default(), now);
+            (self.window, self.window_began, self.credit) = (Window::default(), now, SAVINGS);
             return;
         }
         self.window.reads += 1;
@@ -244,6 +244,15 @@ mod tests {
     fn the_share_follows_the_link_down_and_up_again() {
         let seconds = run(90, |second| if (20..60).contains(&second) { 1.0 } else { 100.0 });
         assert!(mean(&seconds[28..60]).1 < 1.05 && mean(&seconds[80..]).0 > 2.9, "{seconds:?}");
+    }
+
+    #[test]
+    fn a_client_that_reads_seldom_is_never_held_back() {
+        let (mut trial, start) = (Trial::default(), Instant::now());
+        for began in (0..20).map(|turn| start + 2 * GAP * turn) {
+            assert!(trial.allows(true));
+            trial.served(1, Some(HotRead { began, certain: true }), began);
+        }
     }
 
     #[test]

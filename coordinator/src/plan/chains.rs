@@ -149,7 +149,7 @@ mod tests {
 
     #[test]
     fn a_repair_that_is_spread_over_many_receivers_is_not_chained() {
-        let repair = repaired(without_a_node("3,2", 10));
+        let repair = repaired(without_a_node("3,2", 20));
         assert!(repair.chunks_rebuilt > 0 && repair.chunks_chained == 0, "{repair:?}");
         assert!(repair.network_bytes <= repair.bytes_read + repair.bytes_moved, "{repair:?}");
     }

@@ -74,7 +74,11 @@ impl Upstream {
     /// The verified slice that begins at `offset`, which must be the next.
     async fn next(&mut self, offset: usize) -> Result<Partial, Break> {
         match patiently(&self.request, self.slices.message()).await? {
-            Some(Slice { stalled: node @ 1.., .. }) => Err(Break::Stalled(node)),
+            Some(Slice { stalled, .. })
+                if self.request.hops.iter().any(|hop| hop.node == stalled) =>
+            {
+                Err(Break::Stalled(stalled))
+            }
             Some(slice) => Ok(Partial::verify(&self.request, offset, slice)?),
             None => Err(Status::unavailable("the chain ended early").into()),
         }

@@ -17,10 +17,14 @@ use tower::ServiceExt;
 
 use super::CONNECT_TIMEOUT;
 
+/// Less than this at a time may be only a ping's answer, or HTTP/2's own talk.
+const DATA_BYTES: usize = 1024;
+
 /// Observations of one channel's connections.
 #[derive(Debug, Default)]
 pub struct Line {
     heard: Mutex<Option<Instant>>,
+    delivered: Mutex<Option<Instant>>,
     same_host: AtomicBool,
 }
 
@@ -28,6 +32,11 @@ impl Line {
     /// When bytes last arrived.
     pub fn heard(&self) -> Option<Instant> {
         *self.heard.lock()
+    }
+
+    /// When a chunk's bytes last did.
+    pub fn delivered(&self) -> Option<Instant> {
+        *self.delivered.lock()
     }
 
     /// Whether both ends of the last connection had one address.
@@ -46,8 +55,12 @@ impl Line {
             let ends = socket.local_addr().ok().zip(socket.peer_addr().ok());
             self.same_host.store(ends.is_some_and(|(near, far)| near.ip() == far.ip()), Relaxed);
             TokioIo::new(InspectReader::new(socket, move |bytes: &[u8]| {
+                let now = Some(Instant::now());
                 if !bytes.is_empty() {
-                    *self.heard.lock() = Some(Instant::now());
+                    *self.heard.lock() = now;
+                }
+                if bytes.len() >= DATA_BYTES {
+                    *self.delivered.lock() = now;
                 }
             }))
         };
