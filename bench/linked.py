@@ -63,7 +63,9 @@ class Binom:
         def at_rest() -> bool:
             status = self.run("status")
             exact = all(node["chunks"] == node["chunks_stored"] for node in status["nodes"])
-            return exact and status["health"] == "healthy" and not status["repair"]["groups_pending"]
+            return (
+                exact and status["health"] == "healthy" and not status["repair"]["groups_pending"]
+            )
 
         wait("a cluster at rest", at_rest)
 

@@ -204,6 +204,11 @@ impl Peers {
         contacts.into_iter().map(entry).collect()
     }
 
+    /// The bytes that have arrived from all nodes.
+    pub fn received(&self) -> u64 {
+        self.known.lock().values().map(|peer| peer.transfer.channel.line().received()).sum()
+    }
+
     /// The nodes that a write should not wait for, in order.
     pub fn unwritable(&self, grace: Duration) -> Vec<NodeId> {
         let shunned = |peer: &&Arc<Peer>| {

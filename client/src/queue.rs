@@ -41,6 +41,13 @@ pub struct Length {
     pub turn: Option<Duration>,
 }
 
+impl Length {
+    /// How long it takes to empty.
+    pub fn wait(self) -> Option<Duration> {
+        Some(self.turn?.saturating_mul(self.in_flight))
+    }
+}
+
 /// One read's place in a queue.
 pub struct Place<'a> {
     queue: &'a Queue,

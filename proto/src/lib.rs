@@ -1,9 +1,10 @@
-//! What binom's processes share: the gRPC schema, identities, checksums, stripe geometry, and
+//! What binom's processes share: the gRPC schema, identities, checksums, stripe geometry, a memory budget, and
 //! the one place where connections get their tuning and their token.
 //!
 //! The `.proto` files are a stable interface. This crate's Rust items are not: programs use
 //! `binom-client`.
 
+pub mod budget;
 pub mod checksum;
 pub mod chunks;
 pub mod datadir;

@@ -3,7 +3,7 @@
 //! The range is cut into at most three pieces, in each of which every wanted chunk is wanted over
 //! the same bytes. A piece that is rebuilt then needs just those bytes of each chunk in a group.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::time::Duration;
 
@@ -22,6 +22,7 @@ use super::map::{Holder, Stripe};
 use super::route::{self, Offer, Situation, Steering};
 use super::trial::HotRead;
 use super::{OpenOptions, ReadReport};
+use crate::peers::Peer;
 use crate::{Shared, compute};
 
 const DEADLINE: Duration = Duration::from_secs(20);
@@ -34,6 +35,9 @@ const SILENT_AFTER: Duration = Duration::from_millis(60);
 
 /// A full link holds pings up too, so a node has twice the usual time of a read, up to this.
 const SILENT_AT_LAST: Duration = Duration::from_secs(2);
+
+/// More reads than this at one node wait for each other.
+const LONG_QUEUE: u32 = 8;
 
 /// How often a read that has been waited for too long is looked at again.
 const POLL: Duration = Duration::from_millis(15);
@@ -140,8 +144,21 @@ impl<'a> Fetch<'a> {
 
     fn suspects(&self) -> Labels {
         let watchful = !self.options.direct_only;
-        let grace = (2 * self.usual.unwrap_or_default()).clamp(SILENT_AFTER, SILENT_AT_LAST);
-        self.labels(|h| h.is_some_and(|h| !h.up || (watchful && h.peer.is_silent(grace))))
+        let silent = |least: Duration| {
+            let grace = |peer: &Peer| {
+                let usual = peer.queue.length().wait().max(self.usual).unwrap_or_default();
+                (2 * usual).clamp(least, SILENT_AT_LAST)
+            };
+            self.labels(|h| h.is_some_and(|h| watchful && h.peer.is_silent(grace(&h.peer))))
+        };
+        let mut suspects = silent(SILENT_AFTER);
+        // So many at once are more likely packets lost on the client's own link, which reading
+        // around them would fill further.
+        let holders = suspects.iter().filter_map(|label| self.stripe.holders[label].as_ref());
+        if BTreeSet::from_iter(holders.map(|h| h.peer.id)).len() > self.stripe.geometry.code.t() {
+            suspects = silent(SILENT_AT_LAST);
+        }
+        suspects | self.labels(|h| h.is_some_and(|h| !h.up))
     }
 
     /// Whether other routes than the direct one cost no extra bytes.
@@ -270,8 +287,10 @@ impl<'a> Fetch<'a> {
             if now - asked >= first_look {
                 holder.peer.probe();
             }
-            // Until the link's speed is known, a node whose bytes are arriving is not late.
-            let since = if self.usual.is_some() { asked } else { holder.peer.idle_since(asked) };
+            // A node whose bytes are arriving is not late while the link's speed is unknown, nor
+            // while the client's own queue there explains the wait.
+            let excused = self.usual.is_none() || holder.peer.queue.length().in_flight > LONG_QUEUE;
+            let since = if excused { holder.peer.idle_since(asked) } else { asked };
             if now - since >= patience
                 && !(self.situation.late | self.situation.suspect).contains(label)
             {
@@ -321,8 +340,9 @@ impl<'a> Fetch<'a> {
         for label in self.situation.late & self.situation.in_flight {
             self.stripe.holders[label].iter().for_each(|holder| holder.peer.was_outrun());
         }
-        let bytes = self.piece.chunks.len() * self.piece.bytes.len();
-        self.shared.trial.lock().served(bytes, self.hot, Instant::now());
+        let (length, peers) = (self.piece.bytes.len(), &self.shared.peers);
+        let bytes = (self.want.len() * length, self.in_hand.len() * length);
+        self.shared.trial.lock().served(bytes, self.hot, Instant::now(), || peers.received());
         let route = match plan.steps.iter().all(|step| step.local) {
             _ if plan.steps.is_empty() => "direct",
             true => "group",

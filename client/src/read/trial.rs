@@ -4,7 +4,10 @@
 //! and does harm when the client's own link is. Latency cannot tell the two apart: a read from a
 //! group passes the holder's queue either way. So the client tries. It lets a larger share of its
 //! hot reads go to groups for a moment, and keeps that share only if it is then served faster.
-//! A trial that fails is repeated after a pause that grows, so trials cost about 1% in bytes.
+//! A trial that fails is repeated after a pause that grows, so trials cost under 1% in bytes.
+//!
+//! Reads end in bursts, too few to count in a moment. So the rate is taken from the bytes that the
+//! sockets receive, less the extra bytes of the reads that have ended.
 
 use std::time::Duration;
 
@@ -16,6 +19,9 @@ const SHARES: [f64; 4] = [0.0, 0.25, 0.5, 1.0];
 /// A measurement lasts for this long and for this many hot reads.
 const WINDOW: Duration = Duration::from_millis(400);
 const WINDOW_READS: u32 = 16;
+
+/// A trial that is doing harm is ended after this long.
+const GLANCE: Duration = Duration::from_millis(150);
 
 /// What counts as a higher rate, as no lower a rate, and as a shorter wait.
 const FASTER: f64 = 1.08;
@@ -29,7 +35,7 @@ const STRIKES: u32 = 3;
 const GOOD_FOR: Duration = Duration::from_secs(30);
 
 /// The pause after a failed trial, as a multiple of its length. Each further failure takes the next.
-const PAUSES: [u32; 3] = [3, 10, 40];
+const PAUSES: [u32; 3] = [4, 12, 40];
 
 /// A gap in the hot reads that spoils a measurement, and one after which all begins again.
 const GAP: Duration = Duration::from_secs(1);
@@ -72,7 +78,16 @@ struct Window {
     denied: u32,
     hot_bytes: u64,
     all_bytes: u64,
+    extra_bytes: u64,
     latency: Duration,
+}
+
+impl Window {
+    fn score(&self, received: u64, time: Duration) -> Score {
+        let all = received.saturating_sub(self.extra_bytes) as f64 / time.as_secs_f64();
+        let hot = all * self.hot_bytes as f64 / self.all_bytes as f64;
+        Score { hot, all, latency: (self.latency / self.reads).as_secs_f64() }
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -97,6 +112,7 @@ pub struct Trial {
     failures: usize,
     window: Window,
     window_began: Instant,
+    received_before: u64,
     last_read: Option<Instant>,
 }
 
@@ -113,6 +129,7 @@ impl Default for Trial {
             failures: 0,
             window: Window::default(),
             window_began: now,
+            received_before: 0,
             last_read: None,
         }
     }
@@ -128,35 +145,49 @@ impl Trial {
         allowed
     }
 
-    /// Counts the wanted bytes of any read that has ended.
-    pub fn served(&mut self, bytes: usize, hot: Option<HotRead>, now: Instant) {
-        self.window.all_bytes += bytes as u64;
+    /// Counts any read that has ended, with the bytes that it wanted and those that it fetched.
+    /// `received` gives the sockets' total.
+    pub fn served(
+        &mut self,
+        (wanted, fetched): (usize, usize),
+        hot: Option<HotRead>,
+        now: Instant,
+        received: impl FnOnce() -> u64,
+    ) {
+        self.window.all_bytes += wanted as u64;
+        self.window.extra_bytes += fetched.saturating_sub(wanted) as u64;
         let Some(HotRead { began, certain }) = hot else { return };
         let gap = self.last_read.replace(now).map_or(GAP, |last| began - last);
         if gap >= LONG_GAP {
             *self = Self { last_read: self.last_read, ..Self::default() };
         }
         if gap >= GAP {
-            (self.window, self.window_began, self.credit) = (Window::default(), now, SAVINGS);
-            return;
+            self.credit = SAVINGS;
+            return self.begin_window(now, received());
         }
         self.window.reads += 1;
-        self.window.hot_bytes += bytes as u64;
+        self.window.hot_bytes += wanted as u64;
         self.window.latency += now - began;
         let time = now - self.window_began;
-        if time >= WINDOW && self.window.reads >= WINDOW_READS {
-            let Window { reads, denied, hot_bytes, all_bytes, latency } =
-                std::mem::take(&mut self.window);
-            let [hot, all] = [hot_bytes, all_bytes].map(|bytes| bytes as f64 / time.as_secs_f64());
-            let score = Score { hot, all, latency: (latency / reads).as_secs_f64() };
-            self.decide(score, certain, denied >= reads / 8, now);
-            self.window_began = now;
+        let over = time >= WINDOW && self.window.reads >= WINDOW_READS;
+        if !over && (self.phase != Phase::Trying || time < GLANCE) {
+            return;
         }
+        let received = received();
+        let score = self.window.score(received.saturating_sub(self.received_before), time);
+        if over || score.all < NO_SLOWER * self.scores[self.step - 1].all {
+            self.decide(score, certain, self.window.denied >= self.window.reads / 8, now);
+            self.begin_window(now, received);
+        }
+    }
+
+    fn begin_window(&mut self, now: Instant, received: u64) {
+        (self.window, self.window_began, self.received_before) = (Window::default(), now, received);
     }
 
     /// `held_back` says that a larger share would have been used.
     fn decide(&mut self, score: Score, certain: bool, held_back: bool, now: Instant) {
-        let (step, time) = (self.step, now - self.window_began);
+        let (step, time) = (self.step, WINDOW.max(now - self.window_began));
         let pays = step == 0 || score.pays(&self.scores[step - 1], certain);
         match std::mem::replace(&mut self.phase, Phase::Steady { strikes: 0 }) {
             Phase::Draining => return,
@@ -200,7 +231,7 @@ mod tests {
     /// the holder's. Gives for each second the rate in holders' links, and the bytes read per byte.
     fn run(seconds: usize, link: impl Fn(usize) -> f64) -> Vec<(f64, f64)> {
         let (mut trial, start) = (Trial::default(), Instant::now());
-        let (mut elapsed, mut counts) = (0.0, vec![(0.0, 0.0); seconds]);
+        let (mut elapsed, mut received, mut counts) = (0.0, 0, vec![(0.0, 0.0); seconds]);
         while let Some((served, read)) = counts.get_mut(elapsed as usize) {
             let share = SHARES[trial.step].min(2.0 / 3.0);
             let links = (1.0 / (1.0 - share)).min(link(elapsed as usize) / (1.0 + 2.0 * share));
@@ -209,7 +240,10 @@ mod tests {
             elapsed += 1.0 / (links * HOLDER);
             let now = start + Duration::from_secs_f64(100.0 + elapsed);
             let began = now - Duration::from_secs_f64(32.0 / (links * HOLDER));
-            trial.served(1, Some(HotRead { began, certain: false }), now);
+            let fetched = (1000.0 * (1.0 + 2.0 * share)) as usize;
+            received += fetched as u64;
+            trial
+                .served((1000, fetched), Some(HotRead { began, certain: false }), now, || received);
         }
         counts.into_iter().map(|(served, read)| (served / HOLDER, read / served)).collect()
     }
@@ -231,7 +265,7 @@ mod tests {
     fn a_reader_whose_link_is_full_keeps_to_the_holder() {
         for link in [0.25, 1.0] {
             let seconds = run(120, |_| link);
-            assert!(mean(&seconds[..15]).1 < 1.05 && mean(&seconds[15..]).1 < 1.015, "{seconds:?}");
+            assert!(mean(&seconds[..15]).1 < 1.03 && mean(&seconds[15..]).1 < 1.01, "{seconds:?}");
         }
     }
 
@@ -251,7 +285,7 @@ mod tests {
         let (mut trial, start) = (Trial::default(), Instant::now());
         for began in (0..20).map(|turn| start + 2 * GAP * turn) {
             assert!(trial.allows(true));
-            trial.served(1, Some(HotRead { began, certain: true }), began);
+            trial.served((1, 3), Some(HotRead { began, certain: true }), began, || 0);
         }
     }
 

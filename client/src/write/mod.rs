@@ -8,6 +8,7 @@ use std::collections::VecDeque;
 use std::pin::pin;
 
 use binom_code::Code;
+use binom_proto::budget::{Budget, Exhausted, Lease, SMALL_BYTES, Use};
 use binom_proto::limits::{check_key, check_metadata};
 use binom_proto::v1::change::Operation;
 use binom_proto::v1::{BlobId, Part, PutObject, PutPart, Stripes};
@@ -77,12 +78,23 @@ impl Client {
 
     /// The first half of [`Self::put`], for callers that decide what to commit after the last byte.
     pub async fn upload(&self, bucket: &str, input: impl AsyncRead) -> Result<Upload> {
+        self.upload_within(&Budget::new(usize::MAX), bucket, input).await
+    }
+
+    /// The same, with buffers that count towards the gateway's budget. It is no stable interface.
+    #[doc(hidden)]
+    pub async fn upload_within(
+        &self,
+        budget: &Budget,
+        bucket: &str,
+        input: impl AsyncRead,
+    ) -> Result<Upload> {
         let session = self.0.leases.session().await?;
         let code = self.0.placer.offer(&self.0, bucket).await?.code;
         let stripes = Stripes { blob: session.number(), ..Stripes::default() };
         let (client, bucket) = (self.clone(), bucket.to_owned());
         let mut upload = Upload { client, session, bucket, stripes, size: 0, md5: [0; 16] };
-        upload.write(code, input).await?;
+        upload.write(code, budget, input).await?;
         Ok(upload)
     }
 }
@@ -130,14 +142,19 @@ impl Upload {
     }
 
     /// Reading, hashing, encoding and sending all overlap.
-    async fn write(&mut self, code: &'static Code, input: impl AsyncRead) -> Result<()> {
+    async fn write(
+        &mut self,
+        code: &'static Code,
+        budget: &Budget,
+        input: impl AsyncRead,
+    ) -> Result<()> {
         let mut input = pin!(input);
         let blob = BlobId { session: self.session.id(), number: self.stripes.blob };
         let stripe_bytes = encode::stripe_bytes(code);
         let mut hashing = std::future::ready(Ok(Md5::new())).boxed();
         let mut writing = VecDeque::new();
         for index in 0..u32::MAX {
-            let (padded, length) = read_stripe(&mut input, code, stripe_bytes, index == 0).await?;
+            let (padded, length) = read_stripe(&mut input, code, budget, index == 0).await?;
             let data = padded.slice(..length);
             self.size += length as u64;
             let mut md5 = hashing.await?;
@@ -156,7 +173,11 @@ impl Upload {
             if length > 0 {
                 let (client, bucket, id) =
                     (self.client.clone(), self.bucket.clone(), blob.stripe(index));
+                // Parity, and a copy of each chunk in its message.
+                let (more, budget) = (2 * length * code.n() / code.k() - length, budget.clone());
                 let write = async move {
+                    let purpose = if length <= SMALL_BYTES { Use::Small } else { Use::Storing };
+                    let _lease = lease(&budget, purpose, more).await?;
                     let encoded =
                         compute(length, move || encode::stripe(code, id, padded, length)).await?;
                     send::stripe(&client.0, &bucket, &encoded).await
@@ -185,19 +206,45 @@ impl Upload {
     }
 }
 
+async fn lease(budget: &Budget, purpose: Use, bytes: usize) -> Result<Lease> {
+    let refused = |cause| Error::caused(ErrorKind::Unavailable, Exhausted, cause);
+    budget.take(purpose, bytes).await.map_err(refused)
+}
+
+/// A stripe's data, which counts towards a budget until its last chunk is dropped.
+#[derive(Default)]
+struct Buffer {
+    data: Vec<u8>,
+    leases: Vec<Lease>,
+}
+
+impl AsRef<[u8]> for Buffer {
+    fn as_ref(&self) -> &[u8] {
+        &self.data
+    }
+}
+
 /// Reads a stripe's data, which is short only at the end. Returns it padded to a multiple of k,
 /// and its length.
 async fn read_stripe(
     input: &mut (impl AsyncRead + Unpin),
     code: &Code,
-    stripe_bytes: usize,
+    budget: &Budget,
     first: bool,
 ) -> Result<(Bytes, usize)> {
-    // Most objects are small, and need not be given a whole stripe's memory.
-    let mut data = Vec::with_capacity(if first { 8 << 10 } else { stripe_bytes });
+    let stripe_bytes = encode::stripe_bytes(code);
+    let Buffer { mut data, mut leases } = Buffer::default();
     while data.len() < stripe_bytes {
         if data.len() == data.capacity() {
-            data.reserve_exact((data.len() * 15).min(stripe_bytes - data.len()));
+            // Most objects are small, and need not be given a whole stripe's memory.
+            let capacity = if first { (16 * data.len()).max(8 << 10) } else { stripe_bytes };
+            let (capacity, purpose) = match capacity {
+                _ if capacity >= stripe_bytes => (stripe_bytes, Use::Receiving),
+                ..=SMALL_BYTES => (capacity, Use::Small),
+                _ => (capacity, Use::Optional),
+            };
+            leases.push(lease(budget, purpose, capacity - data.len()).await?);
+            data.reserve_exact(capacity - data.len());
         }
         let room = stripe_bytes - data.len();
         let read = input.read_buf(&mut (&mut data).limit(room)).await;
@@ -209,5 +256,5 @@ async fn read_stripe(
     }
     let length = data.len();
     data.resize(length.next_multiple_of(code.k()), 0);
-    Ok((data.into(), length))
+    Ok((Bytes::from_owner(Buffer { data, leases }), length))
 }

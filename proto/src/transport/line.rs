@@ -4,7 +4,7 @@
 //! arriving is then the only sign that the peer is alive.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::TokioIo;
@@ -25,6 +25,7 @@ const DATA_BYTES: usize = 1024;
 pub struct Line {
     heard: Mutex<Option<Instant>>,
     delivered: Mutex<Option<Instant>>,
+    received: AtomicU64,
     same_host: AtomicBool,
 }
 
@@ -37,6 +38,11 @@ impl Line {
     /// When a chunk's bytes last did.
     pub fn delivered(&self) -> Option<Instant> {
         *self.delivered.lock()
+    }
+
+    /// All the bytes that have arrived.
+    pub fn received(&self) -> u64 {
+        self.received.load(Relaxed)
     }
 
     /// Whether both ends of the last connection had one address.
@@ -57,6 +63,7 @@ impl Line {
             TokioIo::new(InspectReader::new(socket, move |bytes: &[u8]| {
                 let now = Some(Instant::now());
                 if !bytes.is_empty() {
+                    self.received.fetch_add(bytes.len() as u64, Relaxed);
                     *self.heard.lock() = now;
                 }
                 if bytes.len() >= DATA_BYTES {
