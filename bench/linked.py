@@ -6,6 +6,7 @@ import secrets
 import shutil
 import subprocess
 import time
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from hosts import SWITCH, Site
@@ -121,14 +122,20 @@ class Seaweed:
         subprocess.run(command, input=f"{script}\n".encode(), capture_output=True, check=True)
 
     def refill(self) -> tuple[int, float]:
-        """As for binom, but timed from the operator's order, without which nothing happens."""
+        """As for binom, but only on the operator's order, and timed from first byte to last."""
         self.nodes[0].kill()
         self.nodes[0].wait()
         shutil.rmtree(self.site.root / "node-0")
         wait("the loss", lambda: self.servers() < len(self.hosts), 90)
         self.nodes[0] = self.start_node(0)
         wait("the new disk", lambda: self.servers() == len(self.hosts), 90)
-        began = time.monotonic()
-        self.shell("lock\nvolume.fix.replication -apply\nunlock")
+        received, arrivals = self.hosts[0].traffic()[0], []
+        with ThreadPoolExecutor(1) as pool:
+            order = pool.submit(self.shell, "lock\nvolume.fix.replication -apply\nunlock")
+            while not order.done():
+                time.sleep(0.1)
+                before, received = received, self.hosts[0].traffic()[0]
+                arrivals += [time.monotonic()] if received - before > 64 << 10 else []
+            order.result()
         files = (self.site.root / "node-0").glob("*.dat")
-        return sum(file.stat().st_size for file in files), time.monotonic() - began
+        return sum(file.stat().st_size for file in files), arrivals[-1] - arrivals[0]

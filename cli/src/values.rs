@@ -98,6 +98,13 @@ pub fn rate(text: &str) -> Result<u64, String> {
     positive_size(text.strip_suffix("/s").unwrap_or(text))
 }
 
+/// A gateway's budget.
+pub fn memory(text: &str) -> Result<usize, String> {
+    let least = binom_proto::budget::LEAST_BYTES;
+    let bytes = usize::try_from(size(text)?).ok().filter(|&bytes| bytes >= least);
+    bytes.ok_or_else(|| format!("give at least {}MiB", least >> 20))
+}
+
 pub fn size_or_max(text: &str) -> Result<u64, String> {
     if text == "max" { Ok(u64::MAX) } else { size(text).map_err(|forms| forms + ", or max") }
 }

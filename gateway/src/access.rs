@@ -1,63 +1,39 @@
-//! Who is asking, and whether they may. Nothing is anonymous.
+//! Whether the key that signed a request may do what it asks. Nothing is anonymous.
 
-use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
-use binom_client::{AccessKey, Client};
+use binom_client::AccessKey;
 use http::{Extensions, Method};
-use parking_lot::Mutex;
 use s3s::access::{S3Access, S3AccessContext};
 use s3s::auth::{S3Auth, SecretKey};
 use s3s::{S3Result, s3_error};
 
-use crate::error::OrS3;
-use crate::http::rules;
+use crate::query::Query;
+use crate::rules;
+use crate::translate::Sent;
 
-/// How long a key is used without asking again, and so how long a revoked one lasts.
-const KEPT_FOR: Duration = Duration::from_secs(1);
+pub struct Rights;
 
-/// A key, and when it was asked for.
-type Kept = (Arc<AccessKey>, Instant);
-
+/// What s3s has routed a request to. It is in the extensions of one that is allowed.
 #[derive(Clone)]
-pub struct Keys {
-    client: Client,
-    kept: Arc<Mutex<HashMap<String, Kept>>>,
+pub struct Addressed {
+    pub operation: String,
+    pub bucket: String,
 }
 
-impl Keys {
-    pub fn new(client: Client) -> Self {
-        Self { client, kept: Arc::default() }
-    }
-
-    async fn get(&self, id: &str) -> S3Result<Arc<AccessKey>> {
-        if let Some((key, _)) = self.kept.lock().get(id).filter(|(_, at)| at.elapsed() < KEPT_FOR) {
-            return Ok(key.clone());
-        }
-        let asked = Instant::now();
-        let key = Arc::new(self.client.access_key(id).await.or_s3()?);
-        let mut kept = self.kept.lock();
-        kept.retain(|_, (_, at)| at.elapsed() < KEPT_FOR);
-        kept.insert(id.to_owned(), (key.clone(), asked));
-        Ok(key)
+/// s3s asks about access only if it has one of these. It never sees a signature.
+#[async_trait::async_trait]
+impl S3Auth for Rights {
+    async fn get_secret_key(&self, _: &str) -> S3Result<SecretKey> {
+        Err(s3_error!(AccessDenied))
     }
 }
 
 #[async_trait::async_trait]
-impl S3Auth for Keys {
-    async fn get_secret_key(&self, id: &str) -> S3Result<SecretKey> {
-        Ok(self.get(id).await?.secret.as_str().into())
-    }
-}
-
-#[async_trait::async_trait]
-impl S3Access for Keys {
+impl S3Access for Rights {
     async fn check(&self, request: &mut S3AccessContext<'_>) -> S3Result<()> {
-        let credentials = request
-            .credentials()
-            .ok_or_else(|| s3_error!(AccessDenied, "the request is not signed"))?;
-        let key = self.get(&credentials.access_key).await?;
+        let key = request.extensions_mut().get::<Arc<AccessKey>>().cloned();
+        let key = key.ok_or_else(|| s3_error!(AccessDenied, "the request is not signed"))?;
         let allowed =
             request.s3_path().get_bucket_name().is_none_or(|bucket| match request.s3_op().name() {
                 // A writer may find the bucket, and look after its own uploads.
@@ -70,12 +46,13 @@ impl S3Access for Keys {
         if !allowed {
             return Err(s3_error!(AccessDenied, "the access key has no such right to this bucket"));
         }
-        rules::refuse_unsupported(request.headers())?;
-        rules::refuse_unknown_parameters(
-            request.s3_op().name(),
-            request.uri().query().unwrap_or_default(),
-        )?;
-        request.extensions_mut().insert(key);
+        let operation = request.s3_op().name().to_owned();
+        let sent = request.extensions_mut().get::<Sent>();
+        let sent = sent.ok_or_else(|| s3_error!(InternalError))?;
+        rules::refuse_unsupported(&sent.headers)?;
+        rules::refuse_other_operations(&operation, &Query::of(&sent.uri))?;
+        let bucket = request.s3_path().get_bucket_name().unwrap_or_default().to_owned();
+        request.extensions_mut().insert(Addressed { operation, bucket });
         Ok(())
     }
 }

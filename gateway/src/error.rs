@@ -1,10 +1,22 @@
 //! The one place where the library's errors become S3's.
 
 use binom_client::{Error, ErrorKind};
+use binom_proto::budget::Exhausted;
 use http::{HeaderMap, HeaderValue};
+use percent_encoding::{CONTROLS, percent_decode, utf8_percent_encode};
 use s3s::{S3Error, S3ErrorCode as Code, S3Result};
 
+/// s3s writes only an error's code and message, so further elements pass through it in this header.
+const DETAILS: &str = "x-binom-details";
+
+pub fn slow_down(cause: Exhausted) -> S3Error {
+    S3Error::with_message(Code::SlowDown, cause.to_string())
+}
+
 pub fn to_s3(error: Error) -> S3Error {
+    if std::error::Error::source(&error).is_some_and(|cause| cause.is::<Exhausted>()) {
+        return slow_down(Exhausted);
+    }
     let code = match error.kind() {
         ErrorKind::Invalid => Code::InvalidArgument,
         ErrorKind::InvalidRange => Code::InvalidRange,
@@ -34,18 +46,44 @@ pub fn to_s3(error: Error) -> S3Error {
     s3
 }
 
-/// The body is not the one that was signed. s3s has no code for this.
-pub fn sha256_mismatch() -> S3Error {
-    let mut fault = S3Error::new(Code::Custom("XAmzContentSHA256Mismatch".into()));
-    fault.set_status_code(http::StatusCode::BAD_REQUEST);
+/// An error with a code that s3s does not have.
+pub fn custom(code: &'static str, status: http::StatusCode) -> S3Error {
+    let mut fault = S3Error::new(Code::Custom(code.into()));
+    fault.set_status_code(status);
     fault
+}
+
+/// The body is not the one that was signed.
+pub fn sha256_mismatch() -> S3Error {
+    custom("XAmzContentSHA256Mismatch", http::StatusCode::BAD_REQUEST)
+}
+
+/// An XML element with some text.
+pub fn element(name: &str, text: &str) -> String {
+    let text = text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
+    format!("<{name}>{text}</{name}>")
+}
+
+/// Adds an element to an error's XML.
+pub fn with_detail(error: S3Error, name: &str, text: &str) -> S3Error {
+    let earlier = error.headers().and_then(|headers| headers.get(DETAILS)?.to_str().ok());
+    const ESCAPED: &percent_encoding::AsciiSet = &CONTROLS.add(b'%');
+    let element = element(name, text);
+    let all = format!("{}{}", earlier.unwrap_or_default(), utf8_percent_encode(&element, ESCAPED));
+    with_header(error, DETAILS, &all)
+}
+
+/// The elements that were added to the error that has these headers.
+pub fn take_details(headers: &mut HeaderMap) -> String {
+    let decode = |xml: HeaderValue| percent_decode(xml.as_bytes()).decode_utf8_lossy().into_owned();
+    headers.remove(DETAILS).map(decode).unwrap_or_default()
 }
 
 /// Adds a header to an error's response, unless the value cannot be one.
 pub fn with_header(mut error: S3Error, name: &'static str, value: &str) -> S3Error {
     let mut headers = error.headers().cloned().unwrap_or_else(HeaderMap::new);
     headers.insert("content-type", HeaderValue::from_static("application/xml"));
-    if let Ok(value) = HeaderValue::from_str(value) {
+    if let Ok(value) = HeaderValue::from_bytes(value.as_bytes()) {
         headers.insert(name, value);
     }
     error.set_headers(headers);

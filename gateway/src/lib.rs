@@ -1,28 +1,42 @@
 //! The S3 gateway: S3's HTTP interface over the client library.
 //!
-//! It keeps no state, so any number can run side by side. s3s routes requests, parses XML and
-//! checks signatures; `http` guards what reaches it, and `api` does the operations.
+//! It keeps no state, so any number can run side by side. A request passes through these:
+//!
+//! 1. `http` takes the connection, and `auth` verifies the signature over just what was sent.
+//! 2. `http::body` takes off the body's framing and checks its hashes as it streams.
+//! 3. `translate` and `xml` hand s3s the little that it needs, in spellings that it can parse. s3s is
+//!    stricter than S3, and so is used only to route requests and to read and write XML.
+//! 4. `access` decides whether the key may do that, and `rules` whether binom can.
+//! 5. `api` does the operation, and reads the headers as they were sent.
 //!
 //! This crate is part of the `binom` binary and has no stable Rust interface.
 
 mod access;
 mod api;
+mod auth;
 mod checksum;
+mod dates;
 mod error;
 mod http;
+mod keys;
+mod query;
+mod rules;
+mod translate;
+mod xml;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use binom_client::Client;
+use binom_proto::budget::Budget;
 use s3s::config::{S3Config, StaticConfigProvider};
 use s3s::service::S3ServiceBuilder;
 use tokio::net::TcpListener;
 use tokio_rustls::rustls::ServerConfig;
 use tokio_util::sync::CancellationToken;
 
-/// Enough for 10,000 parts with checksums, or 1,000 long keys with every character escaped.
-const MAX_XML_BYTES: usize = 8 << 20;
+/// The one account that owns everything. Access keys are its credentials.
+const OWNER: &str = "binom";
 
 /// How to run a gateway.
 #[derive(Clone, Debug)]
@@ -37,18 +51,23 @@ pub struct Config {
     pub client_timeout: Duration,
     /// Connections that are served at once. Further ones are told to slow down.
     pub max_connections: usize,
+    /// The bytes that all transfers' buffers may take together.
+    pub memory: usize,
 }
 
 /// Serves S3 until told to stop, and then until the requests in progress are over.
 pub async fn serve(listener: TcpListener, client: Client, config: Config, stop: CancellationToken) {
-    let keys = access::Keys::new(client.clone());
+    let (keys, budget) = (keys::Keys::new(client.clone()), Budget::new(config.memory));
+    let domains = http::Domains(config.domains.clone());
     let mut limits = S3Config::default();
-    limits.xml_max_body_size = MAX_XML_BYTES;
+    limits.xml_max_body_size = http::body::MAX_XML_BYTES;
     limits.normalize_forward_slash_path = false;
-    let mut builder = S3ServiceBuilder::new(api::Api { client, region: config.region.clone() });
+    let api = api::Api { client, region: config.region.clone(), budget: budget.clone() };
+    let mut builder = S3ServiceBuilder::new(api);
     builder.set_config(Arc::new(StaticConfigProvider::new(Arc::new(limits))));
-    builder.set_host(http::Domains(config.domains.clone()));
-    builder.set_auth(keys.clone());
-    builder.set_access(keys);
-    http::serve(listener, builder.build(), config, stop).await
+    builder.set_host(domains.clone());
+    builder.set_auth(access::Rights);
+    builder.set_access(access::Rights);
+    let gateway = http::Gateway { service: builder.build(), keys, domains, budget, config };
+    http::serve(listener, Arc::new(gateway), stop).await
 }

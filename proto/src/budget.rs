@@ -23,8 +23,10 @@ pub const PATIENCE: Duration = Duration::from_secs(10);
 /// What memory is for. Each has its mark, in eighths of the budget.
 #[derive(Clone, Copy, Debug)]
 pub enum Use {
-    /// Read-ahead, and the start of a long upload.
-    Optional = 4,
+    /// What a download can do without. It is given up as soon as anybody waits.
+    ReadAhead = 3,
+    /// The start of a long upload.
+    Starting = 4,
     /// A whole stripe's data on its way in.
     Receiving = 5,
     /// The next piece of a long download.
@@ -146,8 +148,9 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn read_ahead_stops_first_then_transfers_wait_then_they_are_refused() {
         let budget = Budget::new(800);
-        let mut leases = Vec::from_iter(std::iter::from_fn(|| budget.try_take(Use::Optional, 100)));
-        assert_eq!(budget.used(), 400);
+        let mut leases =
+            Vec::from_iter(std::iter::from_fn(|| budget.try_take(Use::ReadAhead, 100)));
+        assert_eq!(budget.used(), 300);
         leases.extend(std::iter::from_fn(|| budget.try_take(Use::Sending, 100)));
         let mut waiting = Box::pin(budget.take(Use::Sending, 100));
         assert!(waiting.as_mut().now_or_never().is_none() && budget.is_pressed());

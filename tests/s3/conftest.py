@@ -37,6 +37,22 @@ def refused(code):
     assert caught.value.response["Error"]["Code"] == code
 
 
+class S3Signer(botocore.auth.SigV4Auth):
+    """Signs the path as it is, and leaves x-amz-content-sha256 to the caller."""
+
+    def _normalize_url_path(self, path):
+        return path
+
+
+def peak_memory(process):
+    status = Path(f"/proc/{process.pid}/status").read_text()
+    return int(status.split("VmHWM:")[1].split()[0]) << 10
+
+
+def tree(root):
+    return {str(p.relative_to(root)): p.read_bytes() for p in root.rglob("*") if p.is_file()}
+
+
 class Cluster:
     def __init__(self, root, flags):
         self.root, self.dir, self.processes = root, root / "cluster", []
@@ -94,13 +110,20 @@ class Cluster:
         session = boto3.Session(key[0], key[1], region_name="us-east-1")
         return session.client("s3", endpoint_url=url or self.url, verify=verify, config=config)
 
-    def sign(self, method, url, headers):
+    def sign(self, method, url, headers, region="us-east-1"):
         """Headers with a signature. The payload is unsigned unless they say otherwise."""
         headers = {"x-amz-content-sha256": "UNSIGNED-PAYLOAD", **headers}
         request = botocore.awsrequest.AWSRequest(method, url, headers)
         credentials = botocore.credentials.Credentials(*self.key)
-        botocore.auth.SigV4Auth(credentials, "s3", "us-east-1").add_auth(request)
+        S3Signer(credentials, "s3", region).add_auth(request)
         return dict(request.headers)
+
+    def ask(self, method, path, headers=None, body=b"", **options):
+        """Send a signed request, and return its response, with the body as `data`."""
+        url = f"{self.url}/{path}"
+        signed = self.sign(method, url, headers or {}, **options)
+        encoded = {name: value.encode() for name, value in signed.items()}
+        return exchange(method, url, encoded, body)
 
 
 def begin(method, url, headers, address=None):
@@ -114,11 +137,17 @@ def begin(method, url, headers, address=None):
     return connection
 
 
-def send(method, url, headers=None, body=b"", address=None):
+def exchange(method, url, headers=None, body=b"", address=None):
     connection = begin(method, url, {"Content-Length": len(body), **(headers or {})}, address)
     connection.send(body)
     response = connection.getresponse()
-    return response.status, response.read()
+    response.data = response.read()
+    return response
+
+
+def send(*request, **more):
+    response = exchange(*request, **more)
+    return response.status, response.data
 
 
 @contextmanager

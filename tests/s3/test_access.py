@@ -1,7 +1,9 @@
 """Keys, signatures, and what is refused."""
 
+import copy
+
 import pytest
-from conftest import refused, send, until
+from conftest import begin, refused, send, until
 
 
 def key_with(cluster, *rights):
@@ -123,3 +125,10 @@ def test_a_signature_cannot_be_read_in_two_ways(cluster, s3, bucket):
     assert send("PUT", url, headers)[0] == 400
     listing = s3.generate_presigned_url("list_objects", {"Bucket": bucket})
     assert send("GET", f"{listing}&uploads&uploads")[0] == 400
+
+
+def test_a_body_is_not_waited_for_from_a_key_that_may_not_write(cluster, bucket):
+    reader = copy.copy(cluster)
+    reader.key, url = key_with(cluster, "--read", bucket), f"{cluster.url}/{bucket}?delete="
+    delete = begin("POST", url, reader.sign("POST", url, {"Content-Length": "1000"}))
+    assert b"AccessDenied" in delete.getresponse().read()

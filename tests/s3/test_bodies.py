@@ -2,12 +2,15 @@
 
 import base64
 import hashlib
+import hmac
 import os
 import socket
 import zlib
 
 import pytest
 from conftest import MIB, begin, refused, send, until
+
+CRC32 = "x-amz-checksum-crc32"
 
 
 def b64(raw):
@@ -112,10 +115,7 @@ def test_what_is_too_large_is_refused_without_being_held(cluster, s3, bucket):
         "x-amz-decoded-content-length": str(1 << 30),
     }
     endless = b"40000000;chunk-signature=" + b"0" * 64 + b"\r\n" + bytes(18 * MIB)
-    assert (
-        b"MaxMessageLengthExceeded"
-        in send("PUT", url, cluster.sign("PUT", url, headers), endless)[1]
-    )
+    assert b"IncompleteBody" in send("PUT", url, cluster.sign("PUT", url, headers), endless)[1]
     form = {"Content-Type": "multipart/form-data; boundary=x"}
     assert send("POST", f"{cluster.url}/{bucket}", form, b"--x")[0] == 501
     with refused("MetadataTooLarge"):
@@ -185,7 +185,7 @@ def test_a_body_that_is_not_the_signed_one_is_refused(cluster, bucket, method, p
 
 
 @pytest.mark.parametrize("signed", [False, True])
-def test_a_short_body_needs_no_length(cluster, s3, bucket, signed):
+def test_a_body_needs_no_length(cluster, s3, bucket, signed):
     def put(body):
         url = f"{cluster.url}/{bucket}/key"
         headers = {"x-amz-content-sha256": hashlib.sha256(body).hexdigest()} if signed else {}
@@ -194,7 +194,54 @@ def test_a_short_body_needs_no_length(cluster, s3, bucket, signed):
         connection.send(frame([body[:3], body[3:], b""], None))
         return connection.getresponse().status
 
-    longest = b"12345678" * (1 << 17)
-    assert put(longest + b"9") == 411 and absent(s3, bucket)
-    assert put(longest) == 200
-    assert s3.get_object(Bucket=bucket, Key="key")["Body"].read() == longest
+    body = os.urandom(7 * MIB)
+    assert put(body) == 200
+    assert s3.get_object(Bucket=bucket, Key="key")["Body"].read() == body
+
+
+def signed_chunks(cluster, url, chunks, trailer):
+    """The headers, and the frames of a body whose chunks and trailer are signed."""
+    headers = {
+        "x-amz-content-sha256": "STREAMING-AWS4-HMAC-SHA256-PAYLOAD" + "-TRAILER" * bool(trailer),
+        "x-amz-decoded-content-length": str(sum(map(len, chunks))),
+    }
+    headers = cluster.sign("PUT", url, headers | ({"x-amz-trailer": CRC32} if trailer else {}))
+    date, previous = headers["X-Amz-Date"], headers["Authorization"][-64:]
+    scope, key = [date[:8], "us-east-1", "s3", "aws4_request"], f"AWS4{cluster.key[1]}".encode()
+    for step in scope:
+        key = hmac.digest(key, step.encode(), "sha256")
+
+    def sign(kind, *signed):
+        nonlocal previous
+        hashes = [hashlib.sha256(data).hexdigest() for data in signed]
+        text = "\n".join([f"AWS4-HMAC-SHA256-{kind}", date, "/".join(scope), previous, *hashes])
+        previous = hmac.digest(key, text.encode(), "sha256").hex()
+        return previous.encode()
+
+    def head(chunk):
+        return b"%x;chunk-signature=%s\r\n" % (len(chunk), sign("PAYLOAD", b"", chunk))
+
+    frames = [head(chunk) + chunk + b"\r\n" for chunk in chunks] + [head(b"")]
+    if trailer:
+        line = f"{CRC32}:{trailer}".encode()
+        frames += [b"%s\r\nx-amz-trailer-signature:%s\r\n" % (line, sign("TRAILER", line + b"\n"))]
+    return headers, frames
+
+
+@pytest.mark.parametrize("with_trailer", [False, True])
+def test_signed_chunks_of_any_size_must_all_come_unchanged(cluster, s3, bucket, with_trailer):
+    url, chunks = f"{cluster.url}/{bucket}/key", [b"first", b"other", os.urandom(20 * MIB)]
+    trailer = crc32(b"".join(chunks)) if with_trailer else None
+    headers, frames = signed_chunks(cluster, url, chunks, trailer)
+    forgeries = [
+        ([frames[1], frames[0], *frames[2:]], b"SignatureDoesNotMatch"),
+        ([frames[0].replace(b"first", b"fires"), *frames[1:]], b"SignatureDoesNotMatch"),
+        ([b"5\r\nfirst\r\n", *frames[1:]], b"SignatureDoesNotMatch"),
+        ([*frames[:2], *frames[3:]], b"SignatureDoesNotMatch"),
+        (frames[:3], b"IncompleteBody"),
+        ([*frames[:4], f"{CRC32}:AAAAAA==\r\n".encode()], b"SignatureDoesNotMatch"),
+    ]
+    for forged, code in forgeries:
+        assert code in send("PUT", url, headers, b"".join(forged))[1] and absent(s3, bucket)
+    assert send("PUT", url, headers, b"".join(frames) + b"\r\n")[0] == 200
+    assert s3.get_object(Bucket=bucket, Key="key")["Body"].read() == b"".join(chunks)

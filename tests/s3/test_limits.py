@@ -3,18 +3,12 @@
 import base64
 import hashlib
 import select
-from pathlib import Path
 from urllib.parse import quote
 
 import botocore.auth
 import botocore.awsrequest
 import botocore.credentials
-from conftest import MIB, begin, refused, send, until
-
-
-def peak_memory(process):
-    status = Path(f"/proc/{process.pid}/status").read_text()
-    return int(status.split("VmHWM:")[1].split()[0]) << 10
+from conftest import MIB, begin, peak_memory, refused, send, until
 
 
 def test_metadata_and_tags(s3, bucket):
@@ -28,7 +22,6 @@ def test_metadata_and_tags(s3, bucket):
     for code, more in [
         ("MetadataTooLarge", {"Metadata": {"m": "x" * 2048}}),
         ("MetadataTooLarge", {"CacheControl": "x" * 8192}),
-        ("InvalidArgument", {"Metadata": {"m": "=?="}}),
         ("InvalidTag", {"Tagging": tags(11)}),
         ("InvalidTag", {"Tagging": tags(1, key=129)}),
         ("InvalidTag", {"Tagging": tags(1, value=257)}),
@@ -101,8 +94,10 @@ def test_other_spellings_do_not_get_past_a_check(cluster, s3, bucket):
     form = {"Content-Type": 'multipart/form-data; boundary=x; a="é"'.encode()}
     assert send("POST", f"{cluster.url}/{bucket}", form, b"--x")[0] == 501
 
+    # A second value, in whatever encoding, cannot hide or extend a signed header.
     url = f"{cluster.url}/{bucket}/key"
-    assert b"not UTF-8" in send("PUT", url, cluster.sign("PUT", url, {}) | {"a": b"\xff"})[1]
+    headers = cluster.sign("PUT", url, {"x-amz-meta-a": "signed"}) | {"X-AMZ-META-A": b"\xff"}
+    assert b"SignatureDoesNotMatch" in send("PUT", url, headers)[1]
 
     name = {"Bucket": bucket, "Key": "key", "ResponseContentType": "x", "VersionId": "null"}
     url = cluster.client(signature_version="s3").generate_presigned_url("get_object", name)

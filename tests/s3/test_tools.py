@@ -8,13 +8,9 @@ import hashlib
 import os
 import urllib.request
 
-from conftest import BINOM, MIB
+from conftest import BINOM, MIB, tree
 
 NAMES = ["plain", "a b/x+y z", "é/日本語", "100%25", "q?x=1&y#z", "-dash", "<&'\">", "d/e/e/p", "0"]
-
-
-def tree(root):
-    return {str(p.relative_to(root)): p.read_bytes() for p in root.rglob("*") if p.is_file()}
 
 
 def test_everyday_jobs_also_with_two_nodes_dead(own_cluster, tmp_path):

@@ -174,6 +174,10 @@ pub struct Gateway {
     /// Connections that are served at once; further ones are told to slow down
     #[arg(long, env = "BINOM_MAX_CONNECTIONS", default_value = "512", value_name = "COUNT")]
     max_connections: NonZeroU16,
+    /// What the buffers of all transfers may take together, at least 64MiB
+    #[arg(long, env = "BINOM_MEMORY", default_value = "512MiB", value_parser = values::memory)]
+    #[arg(value_name = "SIZE")]
+    memory: usize,
     #[command(flatten)]
     process: Process,
 }
@@ -187,6 +191,7 @@ impl Gateway {
             tls: self.process.https()?,
             client_timeout: self.client_timeout,
             max_connections: self.max_connections.get().into(),
+            memory: self.memory,
         };
         let client = connection.client()?;
         self.zone

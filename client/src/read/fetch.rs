@@ -257,6 +257,9 @@ impl<'a> Fetch<'a> {
             let Situation { late, suspect, in_flight, .. } = self.situation;
             let given_up = (late | suspect) & in_flight;
             self.situation.raced |= !labels.is_empty() && !given_up.is_empty();
+            if !(suspect & in_flight).is_empty() {
+                self.shared.pace.charge(labels.len() * length);
+            }
             for label in labels {
                 self.situation.in_flight.insert(label);
                 self.asked.insert(label, Instant::now());

@@ -26,8 +26,16 @@ const FEWEST_SAMPLES: usize = 5;
 /// Each byte read earns this much for hedging, so hedges add little to an overload.
 const EARNED: f64 = 0.02;
 
-/// What may be saved up, and what a new client begins with: one race for a whole chunk.
+/// What may be saved up or owed: one race for a whole chunk. A new client is given as much.
 const SAVINGS_BYTES: f64 = (3 << 20) as f64;
+
+/// A race takes at least this of that gift, which is not meant for a burst of short ones.
+const LEAST_GIVEN_BYTES: f64 = (1 << 20) as f64;
+
+struct Budget {
+    given: f64,
+    earned: f64,
+}
 
 #[derive(Default)]
 struct Samples {
@@ -52,7 +60,7 @@ impl Samples {
 
 pub struct Pace {
     samples: Mutex<[Samples; SIZES]>,
-    budget: Mutex<f64>,
+    budget: Mutex<Budget>,
     turn: AtomicU32,
 }
 
@@ -60,7 +68,7 @@ impl Default for Pace {
     fn default() -> Self {
         Self {
             samples: Mutex::default(),
-            budget: SAVINGS_BYTES.into(),
+            budget: Budget { given: SAVINGS_BYTES, earned: 0.0 }.into(),
             turn: rand::random::<u32>().into(),
         }
     }
@@ -75,7 +83,7 @@ impl Pace {
         let samples = &mut self.samples.lock()[size_of(bytes)];
         samples.add(took);
         let mut budget = self.budget.lock();
-        *budget = SAVINGS_BYTES.min(*budget + EARNED * bytes as f64);
+        budget.earned = SAVINGS_BYTES.min(budget.earned + EARNED * bytes as f64);
     }
 
     /// How long reads of this length take, if there have been enough to tell.
@@ -92,10 +100,16 @@ impl Pace {
 
     /// Takes `bytes` from the budget for hedging, if it has them.
     pub fn spend(&self, bytes: usize) -> bool {
+        let (Budget { given, earned }, bytes) = (&mut *self.budget.lock(), bytes as f64);
+        let purses = [(earned, bytes), (given, bytes.max(LEAST_GIVEN_BYTES))];
+        let purse = purses.into_iter().find(|(left, price)| **left >= *price);
+        purse.map(|(left, price)| *left -= price).is_some()
+    }
+
+    /// Takes `bytes` that are read whether or not the budget has them.
+    pub fn charge(&self, bytes: usize) {
         let mut budget = self.budget.lock();
-        let enough = *budget >= bytes as f64;
-        *budget -= if enough { bytes as f64 } else { 0.0 };
-        enough
+        budget.earned = (budget.earned - bytes as f64).max(-SAVINGS_BYTES);
     }
 
     /// A number in [0, 1). Successive ones step by the golden ratio, so they follow any weights
@@ -120,6 +134,15 @@ mod tests {
         assert_eq!(pace.patience(1 << 20), unknown);
         (0..SAMPLES).for_each(|_| pace.record(4096, Duration::from_micros(100)));
         assert_eq!(pace.patience(4096), EARLIEST);
+    }
+
+    #[test]
+    fn a_new_client_races_only_a_few_short_reads_and_pays_off_what_it_read_around() {
+        let pace = Pace::default();
+        assert_eq!((0..100).filter(|_| pace.spend(1000)).count(), 3);
+        pace.charge(1000);
+        pace.record(60_000, Duration::ZERO);
+        assert!(!pace.spend(1000) && pace.spend(100));
     }
 
     #[test]

@@ -241,7 +241,7 @@ async fn read_stripe(
             let (capacity, purpose) = match capacity {
                 _ if capacity >= stripe_bytes => (stripe_bytes, Use::Receiving),
                 ..=SMALL_BYTES => (capacity, Use::Small),
-                _ => (capacity, Use::Optional),
+                _ => (capacity, Use::Starting),
             };
             leases.push(lease(budget, purpose, capacity - data.len()).await?);
             data.reserve_exact(capacity - data.len());

@@ -3,7 +3,8 @@
 use s3s::dto::*;
 use s3s::{S3Request, S3Result, s3_error};
 
-use super::{Api, OWNER, Reply, owner, read, reply};
+use super::{Api, Reply, owner, read, reply};
+use crate::OWNER;
 use crate::error::OrS3;
 
 fn private() -> Option<Vec<Grant>> {

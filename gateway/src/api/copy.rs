@@ -2,78 +2,125 @@
 
 use std::io;
 use std::ops;
+use std::time::Duration;
 
 use binom_client::{Checksum, ErrorKind, Object, PutOptions, Upload};
-use futures::TryStreamExt;
+use futures::{StreamExt, TryStreamExt, stream};
+use http::{Extensions, HeaderMap};
 use s3s::dto::{
     CopyObjectInput, CopyObjectOutput, CopyObjectResult, CopyPartResult, CopySource, Range,
     UploadPartCopyInput, UploadPartCopyOutput,
 };
-use s3s::{S3Request, S3Result, s3_error};
+use s3s::header::X_AMZ_COPY_SOURCE_VERSION_ID;
+use s3s::{S3Error, S3ErrorCode, S3Request, S3Result, s3_error};
 
-use super::conditions::{self, Conditions, Verdict};
+use super::conditions::{self, Demand, Verdict};
 use super::{
-    Api, Reply, checksum_type, etag, metadata, modified, multipart, read, reply, shown_version,
-    write,
+    Api, Reply, checksum_type, download, etag, metadata, modified, multipart, read, reply,
+    shown_version, write,
 };
 use crate::access::caller;
 use crate::checksum::{Algorithm, with_checksum};
 use crate::error::OrS3;
+use crate::http::slow::Slow;
+use crate::translate::text;
 
-/// Opens a copy's source, if the caller may read it and its conditions hold.
-macro_rules! source {
-    ($api:expr, $request:expr) => {{
-        let input = &$request.input;
-        let conditions = Conditions {
-            matches: &input.copy_source_if_match,
-            matches_none: &input.copy_source_if_none_match,
-            modified_since: &input.copy_source_if_modified_since,
-            unmodified_since: &input.copy_source_if_unmodified_since,
-        };
-        open($api, &$request.extensions, &input.copy_source, conditions).await
-    }};
+/// When a copy's answer begins, although it is not over. An object's would then lack the header
+/// with its version, and so waits for as long as any client does by default.
+const PART_ANSWERS_AFTER: Duration = Duration::from_millis(500);
+const OBJECT_ANSWERS_AFTER: Duration = Duration::from_secs(10);
+
+struct Source {
+    object: Object,
+    bucket: Box<str>,
+    key: Box<str>,
+    /// The request named a version.
+    pinned: bool,
 }
 
-async fn open(
-    api: &Api,
-    extensions: &http::Extensions,
-    source: &CopySource,
-    conditions: Conditions<'_>,
-) -> S3Result<Object> {
-    let CopySource::Bucket { bucket, key, version_id } = source else {
-        return Err(s3_error!(NotImplemented, "access points are not supported"));
-    };
-    if !caller(extensions)?.may_read(bucket) {
-        return Err(s3_error!(AccessDenied, "the access key may not read the source"));
-    }
-    let object = read::open(api, bucket, key, version_id.as_deref(), 0..0).await?;
-    match conditions.judge(object.info()) {
-        Verdict::Proceed => Ok(object),
-        _ => Err(s3_error!(PreconditionFailed)),
-    }
-}
-
-/// Reads a range of the source and writes it anew.
-async fn stream(
-    api: &Api,
-    source: &Object,
-    range: ops::Range<u64>,
-    bucket: &str,
-    algorithm: Option<Algorithm>,
-) -> S3Result<(Upload, Option<Checksum>)> {
-    if range.end - range.start > write::MAX_PUT_BYTES {
-        return Err(s3_error!(
-            InvalidRequest,
-            "one request may move {} bytes; copy in parts",
-            write::MAX_PUT_BYTES
-        ));
-    }
-    let body = if range.is_empty() { source.read(..0) } else { source.read(range) };
-    match write::store(api, bucket, body.or_s3()?.map_err(io::Error::other), algorithm).await {
-        Err(error) if error.kind() == ErrorKind::Input => {
-            Err(s3_error!(error, ServiceUnavailable, "cannot read the source"))
+impl Source {
+    /// Opens a copy's source, if the caller may read it and its conditions hold.
+    async fn of(api: &Api, headers: &HeaderMap, extensions: &Extensions) -> S3Result<Self> {
+        let header = text(headers, "x-amz-copy-source").unwrap_or_default();
+        let mut found = Self::open(api, extensions, header).await;
+        // Some clients write a space as a plus, and others leave a plus as it is.
+        if header.contains('+') {
+            let lacks = |error: &S3Error| {
+                [S3ErrorCode::NoSuchKey, S3ErrorCode::NoSuchVersion].contains(error.code())
+            };
+            match (&found, Self::open(api, extensions, &header.replace('+', "%20")).await) {
+                (Ok(plus), Ok(space)) => {
+                    return Err(s3_error!(
+                        InvalidRequest,
+                        "the copy source is ambiguous: both {:?} and {:?} exist. Write a plus as \
+                         %2B and a space as %20",
+                        plus.key,
+                        space.key
+                    ));
+                }
+                (_, Err(error)) if lacks(&error) => {}
+                (Err(error), _) if !lacks(error) => {}
+                (_, other) => found = other,
+            }
         }
-        stored => stored.or_s3(),
+        let source = found?;
+        match conditions::judge(headers, conditions::OF_SOURCE, source.object.info()) {
+            Verdict::Proceed => Ok(source),
+            Verdict::Failed(name) | Verdict::NotModified(name) => Err(conditions::failed(name)),
+        }
+    }
+
+    async fn open(api: &Api, extensions: &Extensions, header: &str) -> S3Result<Self> {
+        let malformed = |_| s3_error!(InvalidArgument, "the copy source must be BUCKET/KEY");
+        let source = CopySource::parse(header).map_err(malformed)?;
+        let CopySource::Bucket { bucket, key, version_id } = source else {
+            return Err(s3_error!(NotImplemented, "access points are not supported"));
+        };
+        if !caller(extensions)?.may_read(&bucket) {
+            return Err(s3_error!(AccessDenied, "the access key may not read the source"));
+        }
+        let object = read::open(api, &bucket, &key, version_id.as_deref(), 0..0).await?;
+        Ok(Self { object, bucket, key, pinned: version_id.is_some() })
+    }
+
+    /// Lets the answer begin while the bytes are still being copied.
+    fn may_be_slow(&self, extensions: &Extensions, after: Duration) {
+        let version = shown_version(self.object.info().version).and_then(|id| id.try_into().ok());
+        let headers = version.map(|id| (X_AMZ_COPY_SOURCE_VERSION_ID, id)).into_iter().collect();
+        if let Some(slow) = extensions.get::<Slow>() {
+            slow.allow(after, headers);
+        }
+    }
+
+    /// Reads a range and writes it anew.
+    async fn stream(
+        &self,
+        api: &Api,
+        range: ops::Range<u64>,
+        bucket: &str,
+        algorithm: Option<Algorithm>,
+    ) -> S3Result<(Upload, Option<Checksum>)> {
+        let length = range.end - range.start;
+        if length > write::MAX_PUT_BYTES {
+            return Err(s3_error!(
+                InvalidRequest,
+                "one request may move {} bytes; copy in parts",
+                write::MAX_PUT_BYTES
+            ));
+        }
+        let pieces =
+            (!range.is_empty()).then(|| download::read(&api.budget, self.object.clone(), range));
+        let mut fault = None;
+        let pieces = stream::iter(pieces).flatten().map_err(|error| {
+            fault = Some(error);
+            io::Error::from(io::ErrorKind::InvalidData)
+        });
+        let stored = write::store(api, bucket, pieces, algorithm).await;
+        let (upload, checksum) = fault.map_or_else(|| stored.or_s3(), Err)?;
+        match upload.size() == length {
+            true => Ok((upload, checksum)),
+            false => Err(s3_error!(InternalError, "the source ended early")),
+        }
     }
 }
 
@@ -86,8 +133,9 @@ fn replaces(directive: Option<&str>) -> S3Result<bool> {
 }
 
 pub async fn object(api: &Api, request: S3Request<CopyObjectInput>) -> Reply<CopyObjectOutput> {
-    let (source, input) = (source!(api, request)?, &request.input);
-    let from = source.info();
+    let S3Request { input, headers, extensions, .. } = &request;
+    let source = Source::of(api, headers, extensions).await?;
+    let from = source.object.info();
     let new_metadata =
         replaces(input.metadata_directive.as_ref().map(|directive| directive.as_str()))?;
     let new_tags = replaces(input.tagging_directive.as_ref().map(|directive| directive.as_str()))?;
@@ -96,37 +144,38 @@ pub async fn object(api: &Api, request: S3Request<CopyObjectInput>) -> Reply<Cop
         .as_ref()
         .map(|name| Algorithm::named(name.as_str()))
         .transpose()?;
-    let onto_itself = matches!(&input.copy_source, CopySource::Bucket { bucket, key, version_id: None }
-        if (&**bucket, &**key) == (&*input.bucket, &*input.key));
-    if onto_itself && !new_metadata && asked.is_none() && input.storage_class.is_none() {
+    let onto_itself =
+        !source.pinned && (&*source.bucket, &*source.key) == (&input.bucket, &input.key);
+    let changes = new_metadata || asked.is_some() || headers.contains_key("x-amz-storage-class");
+    if onto_itself && !changes {
         return Err(s3_error!(
             InvalidRequest,
             "an object cannot be copied onto itself without a change"
         ));
     }
-    let given =
-        metadata::of_request(&request.headers, input.metadata.clone(), input.tagging.as_deref())?;
+    let given = metadata::of_request(headers)?;
     let mut metadata = if new_metadata { given.clone() } else { from.metadata.clone() };
     metadata.tags = if new_tags { given.tags } else { from.metadata.tags.clone() };
-    let options = PutOptions::default()
-        .metadata(metadata)
-        .precondition(conditions::for_write(&request.headers)?);
+    let demand = Demand::of(api, headers, &input.bucket, &input.key).await?;
+    let options =
+        PutOptions::default().metadata(metadata).precondition(demand.precondition.clone());
 
     // A checksum that the source lacks takes reading its bytes, as another code does.
     let had =
         from.checksum.as_ref().and_then(|checksum| Algorithm::named(&checksum.algorithm).ok());
     let shared = match asked.is_none() || asked == had {
-        true => Some(source.copy_to(&input.bucket, &input.key, options.clone()).await),
+        true => Some(source.object.copy_to(&input.bucket, &input.key, options.clone()).await),
         false => None,
     };
     let info = match shared
         .filter(|copy| !copy.as_ref().is_err_and(|error| error.kind() == ErrorKind::OtherCode))
     {
-        Some(copy) => copy.or_s3()?,
+        Some(copy) => demand.outcome(copy)?,
         None => {
+            source.may_be_slow(extensions, OBJECT_ANSWERS_AFTER);
             let (upload, checksum) =
-                stream(api, &source, 0..from.size, &input.bucket, asked.or(had)).await?;
-            upload.commit(&input.key, write::with(options, checksum)).await.or_s3()?
+                source.stream(api, 0..from.size, &input.bucket, asked.or(had)).await?;
+            demand.outcome(upload.commit(&input.key, write::with(options, checksum)).await)?
         }
     };
     let result = CopyObjectResult {
@@ -153,8 +202,8 @@ pub async fn part(
         multipart::number(input.part_number)?,
     );
     let algorithm = multipart::algorithm(&upload).await?;
-    let source = source!(api, request)?;
-    let size = source.info().size;
+    let source = Source::of(api, &request.headers, &request.extensions).await?;
+    let size = source.object.info().size;
     let range = match input.copy_source_range.as_deref().map(Range::parse) {
         None => 0..size,
         Some(Ok(Range::Int { first, last: Some(last) })) if last < size => first..last + 1,
@@ -163,7 +212,8 @@ pub async fn part(
         }
         Some(_) => return Err(s3_error!(InvalidArgument, "the range must be bytes=FIRST-LAST")),
     };
-    let (written, checksum) = stream(api, &source, range, &input.bucket, algorithm).await?;
+    source.may_be_slow(&request.extensions, PART_ANSWERS_AFTER);
+    let (written, checksum) = source.stream(api, range, &input.bucket, algorithm).await?;
     let (e_tag, last_modified) =
         (etag(&hex::encode(written.md5())), modified(std::time::SystemTime::now()));
     written.commit_part(&upload, number, checksum.clone()).await.or_s3()?;
@@ -172,7 +222,7 @@ pub async fn part(
             CopyPartResult { e_tag, last_modified, ..Default::default() },
             checksum.as_ref()
         )),
-        copy_source_version_id: shown_version(source.info().version),
+        copy_source_version_id: shown_version(source.object.info().version),
         ..Default::default()
     })
 }

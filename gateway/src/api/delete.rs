@@ -4,7 +4,8 @@ use binom_client::{Precondition, Target};
 use s3s::dto::*;
 use s3s::{S3Request, S3Result, s3_error};
 
-use super::{Api, Reply, conditions, parse_version, reply};
+use super::conditions::Demand;
+use super::{Api, Reply, parse_version, reply};
 use crate::error::{OrS3, to_s3};
 
 const MAX_KEYS: usize = 1000;
@@ -34,15 +35,16 @@ pub async fn one(api: &Api, request: S3Request<DeleteObjectInput>) -> Reply<Dele
         if_match_last_modified_time,
         ..
     } = request.input;
-    let precondition = conditions::for_write(&request.headers)?;
+    let demand =
+        Demand::on_version(api, &request.headers, (&bucket, &key, version_id.as_deref())).await?;
     let target = target(
         &key,
         version_id.as_deref(),
-        precondition,
+        demand.precondition.clone(),
         if_match_size,
         if_match_last_modified_time,
     )?;
-    let marker = api.client.delete(&bucket, target).await.or_s3()?.marker;
+    let marker = demand.outcome(api.client.delete(&bucket, target).await)?.marker;
     let version_id = version_id.or(marker.map(|marker| marker.to_string()));
     reply(DeleteObjectOutput {
         delete_marker: marker.map(|_| true),

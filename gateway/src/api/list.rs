@@ -5,10 +5,12 @@ use base64::prelude::BASE64_URL_SAFE_NO_PAD as TOKEN;
 use binom_client::{Entry, ListOptions, ObjectInfo};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use s3s::dto::*;
-use s3s::{S3Request, S3Result, s3_error};
+use s3s::{S3Error, S3Request, S3Response, S3Result, s3_error};
 
-use super::{Api, OWNER, Reply, checksum_type, etag, modified, owner, parse_version, reply};
+use super::{Api, Reply, checksum_type, etag, modified, owner, parse_version, reply};
+use crate::OWNER;
 use crate::error::OrS3;
+use crate::http::mend::Addendum;
 
 const MAX_PAGE: i32 = 1000;
 
@@ -201,7 +203,8 @@ pub async fn versions(
         is_latest: Some(latest),
         size: Some(info.size as i64),
         e_tag: etag(&info.etag),
-        last_modified: modified(info.modified),
+        // Tools order a key's versions by it.
+        last_modified: Some(info.modified.into()),
         owner: owner(),
         storage_class: Some(ObjectVersionStorageClass::from_static(
             ObjectVersionStorageClass::STANDARD,
@@ -213,7 +216,19 @@ pub async fn versions(
     let marker = |ObjectVersion { key, version_id, is_latest, last_modified, owner, .. }| {
         DeleteMarkerEntry { key, version_id, is_latest, last_modified, owner }
     };
-    reply(ListObjectVersionsOutput {
+    // s3s would write all the markers first.
+    let mut xml = Vec::new();
+    let mut writer = s3s::xml::Serializer::new(&mut xml);
+    for entry in &page.entries {
+        let Some(info) = &entry.object else { continue };
+        let version = version(page.show(&entry.key), info, entry.latest);
+        let written = match info.delete_marker {
+            true => writer.content("DeleteMarker", &marker(version)),
+            false => writer.content("Version", &version),
+        };
+        written.map_err(S3Error::internal_error)?;
+    }
+    let mut response = S3Response::new(ListObjectVersionsOutput {
         prefix: page.echo(&input.prefix),
         key_marker: page.echo(&input.key_marker),
         delimiter: page.echo_if_any(&input.delimiter),
@@ -221,17 +236,14 @@ pub async fn versions(
         is_truncated: Some(page.next.is_some()),
         next_key_marker: page.next_key(),
         next_version_id_marker: page.next_id(),
-        versions: page
-            .each(|key, info, latest| (!info.delete_marker).then(|| version(key, info, latest))),
-        delete_markers: page.each(|key, info, latest| {
-            info.delete_marker.then(|| marker(version(key, info, latest)))
-        }),
         common_prefixes: page.prefixes(),
         name: Some(input.bucket),
         version_id_marker: Some(input.version_id_marker.unwrap_or_default()),
         encoding_type: input.encoding_type,
         ..Default::default()
-    })
+    });
+    response.extensions.insert(Addendum(String::from_utf8_lossy(&xml).into_owned()));
+    Ok(response)
 }
 
 pub async fn uploads(

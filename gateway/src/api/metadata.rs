@@ -7,8 +7,10 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use s3s::dto::{self, *};
 use s3s::{S3Request, S3Result, s3_error};
 
-use super::{Api, Reply, parse_version, read, reply, shown_version};
+use super::{Api, Reply, parse_version, read, reply, shown_version, words};
 use crate::error::OrS3;
+use crate::query::Query;
+use crate::translate::text;
 
 /// The headers that are stored with an object, and that a get may override.
 const CONTENT_HEADERS: [&str; 6] = [
@@ -28,16 +30,10 @@ const MAX_TAG_KEY_CHARS: usize = 128;
 const MAX_TAG_VALUE_CHARS: usize = 256;
 
 /// What a request that makes an object wants stored with it.
-pub fn of_request(
-    headers: &HeaderMap,
-    user: Option<dto::Metadata>,
-    tagging: Option<&str>,
-) -> S3Result<Metadata> {
+pub fn of_request(headers: &HeaderMap) -> S3Result<Metadata> {
     let mut metadata = Metadata::default();
     for name in CONTENT_HEADERS {
-        let Some(value) = headers.get(name) else { continue };
-        let value = str::from_utf8(value.as_bytes())
-            .map_err(|_| s3_error!(InvalidArgument, "{name} is not UTF-8"))?;
+        let Some(value) = text(headers, name) else { continue };
         // That coding is the request's framing, and no property of the object.
         let codings = || value.split(',').map(str::trim);
         let value = match name == "content-encoding"
@@ -50,41 +46,38 @@ pub fn of_request(
         };
         metadata.headers.extend((!value.is_empty()).then(|| (name.to_owned(), value)));
     }
-    metadata.user = user.unwrap_or_default().into_iter().collect();
+    let user = |name: &HeaderName| {
+        let key = name.as_str().strip_prefix("x-amz-meta-").filter(|key| !key.is_empty())?;
+        Some((key.to_owned(), words::decode(text(headers, name.as_str())?)))
+    };
+    metadata.user = headers.keys().filter_map(user).collect();
     let bytes =
         |map: &BTreeMap<String, String>| map.iter().map(|(k, v)| k.len() + v.len()).sum::<usize>();
     if bytes(&metadata.user) > MAX_USER_BYTES || bytes(&metadata.headers) > MAX_HEADER_BYTES {
         return Err(s3_error!(MetadataTooLarge));
     }
-    metadata.tags =
-        checked_tags(form_urlencoded::parse(tagging.unwrap_or_default().as_bytes()).into_owned())?;
+    let tagging = text(headers, "x-amz-tagging").unwrap_or_default();
+    metadata.tags = checked_tags(form_urlencoded::parse(tagging.as_bytes()).into_owned())?;
     Ok(metadata)
 }
 
 /// An object's content headers, with the `response-` parameters of a query in their place.
-/// For a `get` those are left out, because s3s adds them.
-pub fn content_headers(metadata: &Metadata, query: &str, get: bool) -> S3Result<HeaderMap> {
+pub fn content_headers(metadata: &Metadata, query: &Query) -> S3Result<HeaderMap> {
     let mut headers = HeaderMap::new();
-
-    let overrides = Vec::from_iter(
-        form_urlencoded::parse(query.as_bytes()).filter(|(key, _)| key.starts_with("response-")),
-    );
     for name in CONTENT_HEADERS {
-        let asked = overrides.iter().find(|(key, _)| key.strip_prefix("response-") == Some(name));
-        let value =
-            match asked.map(|(_, value)| HeaderValue::from_bytes(value.as_bytes())) {
-                Some(_) if get => None,
-                Some(asked) => Some(asked.map_err(|_| {
-                    s3_error!(InvalidArgument, "response-{name} cannot be a header")
-                })?),
-                // A writer other than S3 may have stored text that is no header.
-                None => metadata
-                    .headers
-                    .get(name)
-                    .and_then(|value| HeaderValue::from_bytes(value.as_bytes()).ok())
-                    .or((name == "content-type")
-                        .then_some(HeaderValue::from_static(DEFAULT_CONTENT_TYPE))),
-            };
+        let overrides = |(key, value): &(&str, &str)| {
+            key.strip_prefix("response-") == Some(name) && !value.is_empty()
+        };
+        let unfit = |_| s3_error!(InvalidRequest, "response-{name} cannot be a header");
+        let value = match query.pairs().find(overrides) {
+            Some((_, asked)) => Some(HeaderValue::from_bytes(asked.as_bytes()).map_err(unfit)?),
+            // A writer other than S3 may have stored text that is no header.
+            None => (metadata
+                .headers
+                .get(name)
+                .and_then(|value| HeaderValue::from_bytes(value.as_bytes()).ok()))
+            .or((name == "content-type").then_some(HeaderValue::from_static(DEFAULT_CONTENT_TYPE))),
+        };
         headers.extend(value.map(|value| (HeaderName::from_static(name), value)));
     }
     Ok(headers)

@@ -2,28 +2,33 @@
 
 mod acl;
 mod buckets;
-pub mod conditions;
+mod conditions;
 mod copy;
 mod delete;
+mod download;
 mod list;
 pub mod metadata;
 mod multipart;
+pub mod range;
 mod read;
+mod settings;
+mod words;
 mod write;
 
 use binom_client::{Client, VersionId};
+use binom_proto::budget::Budget;
 use s3s::dto::*;
 use s3s::{S3, S3Request, S3Response, S3Result};
 
+use crate::OWNER;
 use crate::checksum::kind_of;
 use crate::error::OrS3;
-
-/// The one account that owns everything. Access keys are its credentials.
-pub const OWNER: &str = "binom";
+use crate::translate::Sent;
 
 pub struct Api {
     pub client: Client,
     pub region: String,
+    pub budget: Budget,
 }
 
 type Reply<T> = S3Result<S3Response<T>>;
@@ -59,12 +64,20 @@ fn shown_version(id: VersionId) -> Option<String> {
     (id != VersionId::NULL).then(|| id.to_string())
 }
 
+/// Puts back the target and the headers that s3s was not shown.
+fn as_sent<T>(mut request: S3Request<T>) -> S3Request<T> {
+    if let Some(Sent { uri, headers }) = request.extensions.remove() {
+        (request.uri, request.headers) = (uri, headers);
+    }
+    request
+}
+
 macro_rules! operations {
     ($($name:ident($input:ty) -> $output:ty = $handler:path;)*) => {
         #[async_trait::async_trait]
         impl S3 for Api {
             $(async fn $name(&self, request: S3Request<$input>) -> Reply<$output> {
-                $handler(self, request).await
+                $handler(self, as_sent(request)).await
             })*
         }
     };
@@ -102,4 +115,38 @@ operations! {
     list_parts(ListPartsInput) -> ListPartsOutput = multipart::list_parts;
     complete_multipart_upload(CompleteMultipartUploadInput) -> CompleteMultipartUploadOutput = multipart::complete;
     abort_multipart_upload(AbortMultipartUploadInput) -> AbortMultipartUploadOutput = multipart::abort;
+    get_bucket_lifecycle_configuration(GetBucketLifecycleConfigurationInput) -> GetBucketLifecycleConfigurationOutput = settings::absent;
+    get_bucket_cors(GetBucketCorsInput) -> GetBucketCorsOutput = settings::absent;
+    get_bucket_policy(GetBucketPolicyInput) -> GetBucketPolicyOutput = settings::absent;
+    get_bucket_policy_status(GetBucketPolicyStatusInput) -> GetBucketPolicyStatusOutput = settings::absent;
+    get_bucket_tagging(GetBucketTaggingInput) -> GetBucketTaggingOutput = settings::absent;
+    get_bucket_website(GetBucketWebsiteInput) -> GetBucketWebsiteOutput = settings::absent;
+    get_bucket_replication(GetBucketReplicationInput) -> GetBucketReplicationOutput = settings::absent;
+    get_bucket_encryption(GetBucketEncryptionInput) -> GetBucketEncryptionOutput = settings::absent;
+    get_object_lock_configuration(GetObjectLockConfigurationInput) -> GetObjectLockConfigurationOutput = settings::absent;
+    get_public_access_block(GetPublicAccessBlockInput) -> GetPublicAccessBlockOutput = settings::absent;
+    get_bucket_ownership_controls(GetBucketOwnershipControlsInput) -> GetBucketOwnershipControlsOutput = settings::absent;
+    get_bucket_analytics_configuration(GetBucketAnalyticsConfigurationInput) -> GetBucketAnalyticsConfigurationOutput = settings::absent;
+    get_bucket_intelligent_tiering_configuration(GetBucketIntelligentTieringConfigurationInput) -> GetBucketIntelligentTieringConfigurationOutput = settings::absent;
+    get_bucket_inventory_configuration(GetBucketInventoryConfigurationInput) -> GetBucketInventoryConfigurationOutput = settings::absent;
+    get_bucket_metrics_configuration(GetBucketMetricsConfigurationInput) -> GetBucketMetricsConfigurationOutput = settings::absent;
+    get_bucket_logging(GetBucketLoggingInput) -> GetBucketLoggingOutput = settings::empty;
+    get_bucket_notification_configuration(GetBucketNotificationConfigurationInput) -> GetBucketNotificationConfigurationOutput = settings::empty;
+    get_bucket_accelerate_configuration(GetBucketAccelerateConfigurationInput) -> GetBucketAccelerateConfigurationOutput = settings::empty;
+    list_bucket_analytics_configurations(ListBucketAnalyticsConfigurationsInput) -> ListBucketAnalyticsConfigurationsOutput = settings::empty;
+    list_bucket_intelligent_tiering_configurations(ListBucketIntelligentTieringConfigurationsInput) -> ListBucketIntelligentTieringConfigurationsOutput = settings::empty;
+    list_bucket_inventory_configurations(ListBucketInventoryConfigurationsInput) -> ListBucketInventoryConfigurationsOutput = settings::empty;
+    list_bucket_metrics_configurations(ListBucketMetricsConfigurationsInput) -> ListBucketMetricsConfigurationsOutput = settings::empty;
+    delete_bucket_cors(DeleteBucketCorsInput) -> DeleteBucketCorsOutput = settings::empty;
+    delete_bucket_encryption(DeleteBucketEncryptionInput) -> DeleteBucketEncryptionOutput = settings::empty;
+    delete_bucket_lifecycle(DeleteBucketLifecycleInput) -> DeleteBucketLifecycleOutput = settings::empty;
+    delete_bucket_ownership_controls(DeleteBucketOwnershipControlsInput) -> DeleteBucketOwnershipControlsOutput = settings::empty;
+    delete_bucket_policy(DeleteBucketPolicyInput) -> DeleteBucketPolicyOutput = settings::empty;
+    delete_bucket_replication(DeleteBucketReplicationInput) -> DeleteBucketReplicationOutput = settings::empty;
+    delete_bucket_tagging(DeleteBucketTaggingInput) -> DeleteBucketTaggingOutput = settings::empty;
+    delete_bucket_website(DeleteBucketWebsiteInput) -> DeleteBucketWebsiteOutput = settings::empty;
+    delete_public_access_block(DeletePublicAccessBlockInput) -> DeletePublicAccessBlockOutput = settings::empty;
+    get_bucket_request_payment(GetBucketRequestPaymentInput) -> GetBucketRequestPaymentOutput = settings::payer;
+    get_object_retention(GetObjectRetentionInput) -> GetObjectRetentionOutput = settings::unlocked;
+    get_object_legal_hold(GetObjectLegalHoldInput) -> GetObjectLegalHoldOutput = settings::unlocked;
 }

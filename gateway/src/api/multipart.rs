@@ -11,9 +11,9 @@ use s3s::dto::{
 };
 use s3s::{S3Request, S3Response, S3Result, s3_error};
 
+use super::conditions::Demand;
 use super::{
-    Api, Reply, checksum_type, conditions, etag, list, metadata, modified, owner, reply,
-    shown_version, write,
+    Api, Reply, checksum_type, etag, list, metadata, modified, owner, reply, shown_version, write,
 };
 use crate::checksum::{self, Algorithm, Claim, kind_of, with_checksum};
 use crate::error::OrS3;
@@ -73,11 +73,7 @@ pub async fn create(
 ) -> Reply<CreateMultipartUploadOutput> {
     let input = request.input;
     let checksum = wanted_checksum(&input)?;
-    let options = PutOptions::default().metadata(metadata::of_request(
-        &request.headers,
-        input.metadata,
-        input.tagging.as_deref(),
-    )?);
+    let options = PutOptions::default().metadata(metadata::of_request(&request.headers)?);
     let started = api.client.start_multipart(
         &input.bucket,
         &input.key,
@@ -245,7 +241,8 @@ pub async fn complete(
         Err(error) if error.kind() == ErrorKind::NoSuchUpload => None,
         found => check(&request, &named, found.or_s3()?)?,
     };
-    let options = PutOptions::default().precondition(conditions::for_write(&request.headers)?);
+    let demand = Demand::of(api, &request.headers, &bucket, &key).await?;
+    let options = PutOptions::default().precondition(demand.precondition.clone());
     let parts: Vec<(u32, &str)> = (named.iter())
         .map(|part| {
             (
@@ -254,7 +251,7 @@ pub async fn complete(
             )
         })
         .collect();
-    let info = upload.complete(&parts, write::with(options, checksum)).await.or_s3()?;
+    let info = demand.outcome(upload.complete(&parts, write::with(options, checksum)).await)?;
     let output = CompleteMultipartUploadOutput {
         location: Some(request.uri.path().to_owned()),
         bucket: Some(bucket),

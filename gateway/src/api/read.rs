@@ -2,19 +2,23 @@
 
 use std::ops;
 
-use binom_client::{ByteRange, ErrorKind, Object, OpenOptions};
+use binom_client::{ByteRange, ErrorKind, Object, ObjectInfo, OpenOptions};
 use futures::{StreamExt, TryStreamExt, stream};
-use http::{HeaderMap, HeaderValue};
+use http::{HeaderMap, HeaderValue, Uri};
 use s3s::dto::*;
 use s3s::{S3Error, S3Request, S3Response, S3Result, s3_error};
 use sync_wrapper::SyncStream;
 
-use super::conditions::{self, Conditions, Verdict};
+use super::conditions::{self, Verdict};
 use super::{
-    Api, Reply, checksum_type, etag, list, metadata, modified, parse_version, reply, shown_version,
+    Api, Reply, checksum_type, download, etag, list, metadata, modified, parse_version, range,
+    reply, shown_version,
 };
 use crate::checksum::{self, with_checksum};
+use crate::dates;
 use crate::error::{OrS3, with_header};
+use crate::query::Query;
+use crate::translate::text;
 
 pub async fn open(
     api: &Api,
@@ -39,12 +43,10 @@ struct Question<'a> {
     bucket: &'a str,
     key: &'a str,
     version: Option<&'a str>,
-    range: Option<Range>,
     part: Option<i32>,
-    conditions: Conditions<'a>,
     wants_checksum: bool,
-    if_range: Option<&'a HeaderValue>,
-    query: &'a str,
+    headers: &'a HeaderMap,
+    uri: &'a Uri,
 }
 
 macro_rules! question {
@@ -54,17 +56,10 @@ macro_rules! question {
             bucket: &input.bucket,
             key: &input.key,
             version: input.version_id.as_deref(),
-            range: input.range,
             part: input.part_number,
-            conditions: Conditions {
-                matches: &input.if_match,
-                matches_none: &input.if_none_match,
-                modified_since: &input.if_modified_since,
-                unmodified_since: &input.if_unmodified_since,
-            },
             wants_checksum: input.checksum_mode.is_some(),
-            if_range: $request.headers.get("if-range"),
-            query: $request.uri.query().unwrap_or_default(),
+            headers: &$request.headers,
+            uri: &$request.uri,
         }
     }};
 }
@@ -73,16 +68,25 @@ macro_rules! question {
 struct Found {
     object: Object,
     range: ops::Range<u64>,
-
     headers: HeaderMap,
 }
 
-fn not_modified(object: &Object) -> S3Error {
-    with_header(s3_error!(NotModified), "etag", &format!("\"{}\"", object.info().etag))
+/// A cache renews its copy from these headers.
+fn not_modified(info: &ObjectInfo, content: &HeaderMap) -> S3Error {
+    let headers = [
+        ("etag", Some(format!("\"{}\"", info.etag))),
+        ("last-modified", Some(dates::http(info.modified))),
+        ("cache-control", text(content, "cache-control").map(str::to_owned)),
+        ("expires", text(content, "expires").map(str::to_owned)),
+        ("x-amz-version-id", shown_version(info.version)),
+    ];
+    let present = headers.into_iter().filter_map(|(name, value)| Some((name, value?)));
+    present.fold(s3_error!(NotModified), |answer, (name, value)| with_header(answer, name, &value))
 }
 
-async fn find(api: &Api, mut question: Question<'_>, with_body: bool) -> S3Result<Found> {
-    let expected = match question.range {
+async fn find(api: &Api, question: Question<'_>, with_body: bool) -> S3Result<Found> {
+    let mut asked = text(question.headers, "range").and_then(range::parse);
+    let expected = match asked {
         _ if !with_body || question.part.is_some() => (0..0).into(),
         Some(Range::Int { first, last }) => (first..=last.unwrap_or(u64::MAX)).into(),
         Some(Range::Suffix { length }) => ByteRange::last(length),
@@ -90,16 +94,18 @@ async fn find(api: &Api, mut question: Question<'_>, with_body: bool) -> S3Resul
     };
     let object = open(api, question.bucket, question.key, question.version, expected).await?;
     let info = object.info();
-    match question.conditions.judge(info) {
-        Verdict::Failed => return Err(s3_error!(PreconditionFailed)),
-        Verdict::NotModified => return Err(not_modified(&object)),
+    let mut headers = metadata::content_headers(&info.metadata, &Query::of(question.uri))?;
+    match conditions::judge(question.headers, conditions::OWN, info) {
+        Verdict::Failed(condition) => return Err(conditions::failed(condition)),
+        Verdict::NotModified(_) => return Err(not_modified(info, &headers)),
         Verdict::Proceed => {}
     }
     // A download that is resumed must not be spliced from two versions.
-    if question.if_range.is_some_and(|validator| !conditions::is_same(validator, info)) {
-        question.range = None;
+    if text(question.headers, "if-range").is_some_and(|version| !conditions::is_same(version, info))
+    {
+        asked = None;
     }
-    let (range, checksum) = match (question.range, question.part) {
+    let (range, checksum) = match (asked, question.part) {
         (Some(_), Some(_)) => {
             return Err(s3_error!(InvalidRequest, "give a range or a part number, not both"));
         }
@@ -125,9 +131,8 @@ async fn find(api: &Api, mut question: Question<'_>, with_body: bool) -> S3Resul
         }
         (None, _) => (0..info.size, info.checksum.clone()),
     };
-    let partial = (question.range.is_some() || question.part.is_some()) && !range.is_empty();
+    let partial = (asked.is_some() || question.part.is_some()) && !range.is_empty();
 
-    let mut headers = metadata::content_headers(&info.metadata, question.query, with_body)?;
     if question.wants_checksum {
         headers.extend(checksum::headers(
             checksum.as_ref(),
@@ -173,10 +178,10 @@ pub async fn get(api: &Api, request: S3Request<GetObjectInput>) -> Reply<GetObje
     let found = find(api, question!(request), true).await?;
     let mut body = None;
     if !found.range.is_empty() {
-        let mut pieces = found.object.read(found.range.clone()).or_s3()?;
+        let mut pieces = download::read(&api.budget, found.object.clone(), found.range.clone());
         // An object that cannot be read gets an error, while a status can still be sent. A later
         // failure cuts the connection short of the promised length.
-        let first = pieces.try_next().await.or_s3()?;
+        let first = pieces.try_next().await?;
         let rest = pieces.inspect_err(|error| tracing::warn!(%error, "a response is cut short"));
         body = Some(StreamingBlob::wrap(SyncStream::new(stream::iter(first.map(Ok)).chain(rest))));
     }

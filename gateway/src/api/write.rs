@@ -8,12 +8,13 @@ use binom_client::{Checksum, PutOptions, Upload};
 use bytes::Bytes;
 use futures::{Stream, TryStreamExt};
 use s3s::dto::{PutObjectInput, PutObjectOutput, StreamingBlob};
-use s3s::{Body, S3Error, S3Request, S3Response, S3Result, s3_error};
+use s3s::{Body, S3Request, S3Response, S3Result, s3_error};
 use tokio_util::io::StreamReader;
 
-use super::{Api, Reply, conditions, etag, metadata, shown_version};
+use super::conditions::Demand;
+use super::{Api, Reply, etag, metadata, shown_version};
 use crate::checksum::{self, Algorithm, Claim};
-use crate::error::{OrS3, sha256_mismatch};
+use crate::error::OrS3;
 use crate::http::body::Watch;
 
 /// The most in one request, as in S3.
@@ -29,22 +30,13 @@ pub async fn store(
     let mut hasher = algorithm.map(Algorithm::hasher);
     let hashed =
         bytes.inspect_ok(|bytes| hasher.iter_mut().for_each(|hasher| hasher.update(bytes)));
-    let upload = api.client.upload(bucket, StreamReader::new(hashed)).await?;
+    let upload = api.client.upload_within(&api.budget, bucket, StreamReader::new(hashed)).await?;
     Ok((
         upload,
         algorithm
             .zip(hasher)
             .map(|(kind, hasher)| Checksum::new(kind.name(), hasher.finish(), false)),
     ))
-}
-
-/// s3s keeps the types of its errors in a body private, which leaves their text.
-fn body_fault(error: &s3s::StdError) -> S3Error {
-    match error.to_string() {
-        text if text.contains("SignatureMismatch") => s3_error!(SignatureDoesNotMatch),
-        text if text.contains("Sha256Mismatch") => sha256_mismatch(),
-        text => s3_error!(IncompleteBody, "{text}"),
-    }
 }
 
 /// Receives a request's body. `required` is the checksum that its upload was started with.
@@ -54,14 +46,7 @@ pub async fn receive<T: Sync>(
     (bucket, body, length): (&str, Option<StreamingBlob>, Option<i64>),
     required: Option<Algorithm>,
 ) -> S3Result<(Upload, Option<Checksum>)> {
-    // Without a Content-Length, s3s keeps the length of an aws-chunked body to itself.
-    let header = |name| request.headers.get(name).and_then(|value| value.to_str().ok());
-    let framed =
-        header("x-amz-content-sha256").is_some_and(|signing| signing.starts_with("STREAMING-"));
-    let decoded = header("x-amz-decoded-content-length")
-        .filter(|_| framed)
-        .and_then(|length| length.parse().ok());
-    let length = decoded.or(length.map(|length| length as u64));
+    let length = length.map(|length| length as u64);
     if length.is_none() && !request.headers.contains_key("transfer-encoding") {
         return Err(s3_error!(MissingContentLength));
     }
@@ -85,11 +70,8 @@ pub async fn receive<T: Sync>(
 
     let watch = request.extensions.get::<Watch>().cloned().unwrap_or_default();
     let mut received = 0;
-    let body = body
-        .unwrap_or_else(|| Body::empty().into())
-        .map_err(|error| watch.fail(body_fault(&error)));
+    let body = body.unwrap_or_else(|| Body::empty().into()).map_err(io::Error::other);
     let counted = body.and_then(|bytes| {
-        watch.drained();
         received += bytes.len() as u64;
         std::future::ready(match length {
             Some(length) if received > length => {
@@ -100,19 +82,14 @@ pub async fn receive<T: Sync>(
         })
     });
     let (upload, computed) = store(api, bucket, counted, claimed.or(required)).await.or_s3()?;
-    // To s3s, a body that is cut between two chunks looks complete.
     if length.is_some_and(|length| length != upload.size()) {
         return Err(s3_error!(IncompleteBody));
     }
     if md5.is_some_and(|md5| md5 != BASE64_STANDARD.encode(upload.md5())) {
         return Err(s3_error!(BadDigest, "Content-MD5 does not match the body"));
     }
-    if let Some(Claim { algorithm, value }) = claim {
-        let trailer =
-            || request.trailing_headers.as_ref()?.read(|trailers| algorithm.value_in(trailers))?;
-        let value = value
-            .or_else(trailer)
-            .ok_or_else(|| s3_error!(IncompleteBody, "the checksum trailer is missing"))?;
+    if let Some(claim) = claim {
+        let (algorithm, value) = (claim.algorithm, watch.claimed(claim)?);
         if computed.as_ref().is_none_or(|computed| computed.value != value) {
             return Err(s3_error!(BadDigest, "the {} does not match the body", algorithm.name()));
         }
@@ -126,14 +103,14 @@ pub fn with(options: PutOptions, checksum: Option<Checksum>) -> PutOptions {
 }
 
 pub async fn put(api: &Api, mut request: S3Request<PutObjectInput>) -> Reply<PutObjectOutput> {
-    let (body, user) = (request.input.body.take(), request.input.metadata.take());
-    let input = &request.input;
+    let (body, input) = (request.input.body.take(), &request.input);
+    let demand = Demand::of(api, &request.headers, &input.bucket, &input.key).await?;
     let options = PutOptions::default()
-        .metadata(metadata::of_request(&request.headers, user, input.tagging.as_deref())?)
-        .precondition(conditions::for_write(&request.headers)?);
+        .metadata(metadata::of_request(&request.headers)?)
+        .precondition(demand.precondition.clone());
     let (upload, checksum) =
         receive(api, &request, (&input.bucket, body, input.content_length), None).await?;
-    let info = upload.commit(&input.key, with(options, checksum)).await.or_s3()?;
+    let info = demand.outcome(upload.commit(&input.key, with(options, checksum)).await)?;
     let output = PutObjectOutput {
         e_tag: etag(&info.etag),
         version_id: shown_version(info.version),

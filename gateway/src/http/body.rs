@@ -1,59 +1,52 @@
-//! A request's body on its way to s3s: it may not stall, and may not pile up in memory.
+//! A request's body: it may not stall, loses its framing, and ends well only if its hashes hold.
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
+use binom_proto::budget::{Lease, SMALL_BYTES, Use};
 use bytes::Bytes;
-use futures::{StreamExt, TryStreamExt, stream};
-use http::Method;
-use http::request::Parts;
+use futures::{StreamExt, stream};
+use http::HeaderMap;
+use http::header::CONTENT_LENGTH;
 use hyper::body::Incoming;
 use parking_lot::Mutex;
 use s3s::dto::StreamingBlob;
 use s3s::{Body, S3Error, S3Result, s3_error};
 use sync_wrapper::SyncStream;
-use tokio::time::timeout;
 
-use super::rechunk::Rechunk;
+use super::chunked::Decoder;
+use super::patience::Patience;
+use crate::auth::ChunkSigner;
 use crate::checksum::{self, Algorithm, Claim, Hasher};
-use crate::error::sha256_mismatch;
+use crate::error::{sha256_mismatch, slow_down};
+use crate::translate::text;
 
-/// The most that s3s may have taken in without handing any of it on: one signed chunk, or XML.
-const MAX_HELD_BYTES: usize = 16 << 20;
+/// Enough for 10,000 parts with checksums, or 1,000 long keys with every character escaped.
+pub const MAX_XML_BYTES: usize = 8 << 20;
+const MAX_XML_TAGS: usize = 200_000;
 
-/// The most that is read to learn a body's length. It is small, since the sender is not yet known.
-const MAX_MEASURED_BYTES: usize = 1 << 20;
-
-/// A piece shorter than this is copied, since it would keep all of hyper's buffer alive.
-const COPIED_BELOW_BYTES: usize = 32 << 10;
-
-/// What a piece, and an XML element once it is parsed, are counted as beyond their bytes.
-const OVERHEAD_BYTES: usize = 64;
+/// XML takes this many times its length while it is mended and parsed.
+const XML_COPIES: usize = 3;
 
 /// A body that comes more slowly than this uses up its sender's time, as silence does.
 const SLOWEST_BYTES_PER_SECOND: f64 = 256.0;
 
 #[derive(Default)]
 struct State {
-    held: AtomicUsize,
     ended: AtomicBool,
+    trailers: Mutex<HeaderMap>,
     fault: Mutex<Option<S3Error>>,
 }
 
-/// Shared by the two ends of a body: where it enters s3s, and where it comes out.
+/// What has become of a body. s3s and the library pass its bytes on, and none of this.
 #[derive(Clone, Default)]
 pub struct Watch(Arc<State>);
 
 impl Watch {
-    /// Notes that s3s has handed on what it held.
-    pub fn drained(&self) {
-        self.0.held.store(0, Relaxed);
-    }
-
     /// Records the answer that the request must get, and gives an error to end the body with.
     pub fn fail(&self, fault: S3Error) -> io::Error {
         self.0.fault.lock().get_or_insert(fault);
@@ -68,157 +61,169 @@ impl Watch {
     pub fn take_fault(&self) -> Option<S3Error> {
         self.0.fault.lock().take()
     }
+
+    /// The checksum that a request claims, from its trailers if the headers only announced it.
+    pub fn claimed(&self, Claim { algorithm, value }: Claim) -> S3Result<String> {
+        let value = value.or_else(|| algorithm.value_in(&self.0.trailers.lock()));
+        value.ok_or_else(|| s3_error!(IncompleteBody, "the checksum trailer is missing"))
+    }
 }
 
-/// A running checksum, the value that it must come to, and the answer if it does not.
-type Expected = (Hasher, String, fn() -> S3Error);
-
-struct Guard {
+pub struct Payload {
     body: Body,
     watch: Watch,
-    patience: Duration,
-    /// How much of that is left.
+    patience: Patience,
+    /// How much of the client's time is left.
     credit: Duration,
-    /// It is aws-chunked, and so not XML.
-    framed: bool,
-    rechunk: Option<Rechunk>,
-    /// For an XML body, which the handlers never see as bytes.
-    claims: Vec<Expected>,
+    /// The decoder, and the input that it has not taken yet.
+    framing: Option<(Decoder, Bytes)>,
+    /// The running hash, and the value that was signed.
+    sha256: Option<(Hasher, String)>,
+    /// If the request says.
+    pub length: Option<u64>,
 }
 
-impl Guard {
-    fn judge(&mut self) -> S3Result<()> {
-        self.watch.0.ended.store(true, Relaxed);
-        let fault = |(hasher, claimed, fault): Expected| (hasher.finish() != claimed).then(fault);
-        self.claims.drain(..).rev().find_map(fault).map_or(Ok(()), Err)
-    }
-
-    fn hold(&self, bytes: &[u8]) -> S3Result<()> {
-        let held = &self.watch.0.held;
-        // Only XML piles up like this outside a signed chunk.
-        let is_xml = !self.framed && held.load(Relaxed) > 2 * MAX_MEASURED_BYTES;
-        let items = 1 + if is_xml { memchr::memchr_iter(b'<', bytes).count() } else { 0 };
-        match held.fetch_add(bytes.len() + items * OVERHEAD_BYTES, Relaxed)
-            <= MAX_HELD_BYTES + MAX_HELD_BYTES / 16
-        {
-            true => Ok(()),
-            false if is_xml => {
-                Err(s3_error!(MaxMessageLengthExceeded, "the XML has too many elements"))
+impl Payload {
+    pub fn new(
+        headers: &HeaderMap,
+        incoming: Incoming,
+        signer: Option<ChunkSigner>,
+        (watch, patience): (Watch, Patience),
+    ) -> S3Result<Self> {
+        let unsupported =
+            |how| s3_error!(NotImplemented, "{how} is not supported for this request");
+        let (decoder, sha256) = match text(headers, "x-amz-content-sha256") {
+            None | Some("UNSIGNED-PAYLOAD") => (None, None),
+            Some("STREAMING-UNSIGNED-PAYLOAD-TRAILER") if headers.contains_key("authorization") => {
+                (Some(Decoder::new(None)), None)
             }
-            false => Err(s3_error!(
-                MaxMessageLengthExceeded,
-                "a signed chunk may be {MAX_HELD_BYTES} bytes at most"
-            )),
-        }
-    }
-
-    async fn next(&mut self) -> S3Result<Option<Vec<Bytes>>> {
-        let asked = Instant::now();
-        let next =
-            timeout(self.credit, self.body.next()).await.map_err(|_| s3_error!(RequestTimeout))?;
-        let Some(bytes) = next.transpose().map_err(|_| s3_error!(IncompleteBody))? else {
-            return self.judge().map(|()| None);
+            Some(
+                how @ ("STREAMING-AWS4-HMAC-SHA256-PAYLOAD"
+                | "STREAMING-AWS4-HMAC-SHA256-PAYLOAD-TRAILER"),
+            ) => (Some(Decoder::new(Some(signer.ok_or_else(|| unsupported(how))?))), None),
+            Some(how) if how.starts_with("STREAMING-") => return Err(unsupported(how)),
+            Some(hash) => {
+                let hash = hex::decode(hash).ok().filter(|hash| hash.len() == 32);
+                let malformed = || s3_error!(InvalidArgument, "x-amz-content-sha256 is no SHA-256");
+                let hash = BASE64_STANDARD.encode(hash.ok_or_else(malformed)?);
+                (None, Some((Algorithm::SHA256.hasher(), hash)))
+            }
         };
-        let earned = Duration::from_secs_f64(bytes.len() as f64 / SLOWEST_BYTES_PER_SECOND);
-        self.credit = self.patience.min(self.credit.saturating_sub(asked.elapsed()) + earned);
-        self.hold(&bytes)?;
-        let bytes =
-            if bytes.len() < COPIED_BELOW_BYTES { Bytes::copy_from_slice(&bytes) } else { bytes };
-        self.claims.iter_mut().for_each(|(hasher, ..)| hasher.update(&bytes));
-        // s3s gives its own verdict at the last byte, without waiting for the end.
-        if http_body::Body::is_end_stream(&self.body) {
-            self.judge()?;
+        let announces =
+            text(headers, "x-amz-content-sha256").is_some_and(|how| how.ends_with("-TRAILER"));
+        if announces && !headers.contains_key("x-amz-trailer") {
+            return Err(s3_error!(InvalidRequest, "missing header: x-amz-trailer"));
         }
-        match &mut self.rechunk {
-            Some(rechunk) => rechunk
-                .feed(bytes)
-                .map(Some)
-                .ok_or_else(|| s3_error!(IncompleteBody, "bad chunk framing")),
-            None => Ok(Some(vec![bytes])),
+        let number = |name: &str| text(headers, name).and_then(|length| length.parse().ok());
+        let length = match decoder {
+            None => number(CONTENT_LENGTH.as_str()),
+            Some(_) => Some(number("x-amz-decoded-content-length").ok_or_else(|| {
+                s3_error!(MissingContentLength, "missing header: x-amz-decoded-content-length")
+            })?),
+        };
+        let (framing, credit) = (decoder.map(|decoder| (decoder, Bytes::new())), patience.longest);
+        Ok(Self { body: incoming.into(), watch, patience, credit, framing, sha256, length })
+    }
+
+    /// The next bytes off the connection.
+    async fn receive(&mut self) -> S3Result<Option<Bytes>> {
+        let asked = Instant::now();
+        let bytes = tokio::select! {
+            biased;
+            next = self.body.next() => next.transpose().map_err(|_| s3_error!(IncompleteBody))?,
+            () = self.patience.runs_out(self.credit) => return Err(s3_error!(RequestTimeout)),
+        };
+        let length = bytes.as_ref().map_or(0, Bytes::len);
+        let earned = Duration::from_secs_f64(length as f64 / SLOWEST_BYTES_PER_SECOND);
+        self.credit =
+            self.patience.longest.min(self.credit.saturating_sub(asked.elapsed()) + earned);
+        Ok(bytes)
+    }
+
+    /// `None` only after every check has held.
+    async fn next(&mut self) -> S3Result<Option<Bytes>> {
+        loop {
+            if let Some((decoder, input)) = &mut self.framing
+                && let Some(piece) = decoder.next(input)?
+            {
+                return Ok(Some(piece));
+            }
+            match (self.receive().await?, &mut self.framing) {
+                (Some(bytes), Some((_, input))) => *input = bytes,
+                (Some(bytes), None) => {
+                    self.sha256.iter_mut().for_each(|(hasher, _)| hasher.update(&bytes));
+                    return Ok(Some(bytes));
+                }
+                (None, _) => return self.finish().map(|()| None),
+            }
         }
     }
-}
 
-/// The checksums to verify here, because neither s3s nor the handlers do.
-fn claims(head: &Parts) -> S3Result<Vec<Expected>> {
-    let query = head.uri.query().unwrap_or_default();
-    let has = |name| form_urlencoded::parse(query.as_bytes()).any(|(key, _)| key == name);
-    let completes = head.method == Method::POST && has("uploadId");
-    let signed = head.headers.get("x-amz-content-sha256").and_then(|value| hex::decode(value).ok());
-    let signed = signed.map(|sha| {
-        (
-            Algorithm::SHA256.hasher(),
-            BASE64_STANDARD.encode(sha),
-            sha256_mismatch as fn() -> S3Error,
-        )
-    });
-    if !completes && !["delete", "tagging", "versioning", "acl"].into_iter().any(has) {
-        let version_4 = head
-            .headers
-            .get("authorization")
-            .is_some_and(|header| header.as_bytes().starts_with(b"AWS4"));
-        return Ok(signed.into_iter().filter(|_| !version_4).collect());
+    fn finish(&mut self) -> S3Result<()> {
+        self.watch.0.ended.store(true, Relaxed);
+        if let Some((decoder, _)) = self.framing.take() {
+            *self.watch.0.trailers.lock() = decoder.finish()?;
+        }
+        let differs = self.sha256.take().is_some_and(|(hasher, signed)| hasher.finish() != signed);
+        if differs { Err(sha256_mismatch()) } else { Ok(()) }
     }
-    let bad_digest: fn() -> S3Error = || s3_error!(BadDigest);
-    // When an upload is completed, the other checksum is the object's.
-    let claim = Claim::of(&head.headers)?.filter(|_| !completes);
-    let claims = [
-        checksum::content_md5(&head.headers)?.map(|md5| (Algorithm::MD5, md5, bad_digest)),
-        claim.and_then(|claim| Some((claim.algorithm, claim.value?, bad_digest))),
-    ];
-    Ok(claims
-        .into_iter()
-        .flatten()
-        .map(|(kind, value, fault)| (kind.hasher(), value, fault))
-        .chain(signed)
-        .collect())
-}
 
-pub fn guard(
-    head: &Parts,
-    incoming: Incoming,
-    watch: &Watch,
-    patience: Duration,
-) -> S3Result<Body> {
-    if http_body::Body::is_end_stream(&incoming) {
-        return Ok(Body::empty());
+    /// An object's bytes, which are read only as they are asked for.
+    pub fn into_stream(self) -> Body {
+        let pieces = stream::try_unfold(self, |mut payload| async {
+            let piece = payload.next().await.map_err(|fault| payload.watch.fail(fault))?;
+            io::Result::Ok(piece.map(|piece| (piece, payload)))
+        });
+        StreamingBlob::wrap(SyncStream::new(pieces)).into()
     }
-    let signing =
-        head.headers.get("x-amz-content-sha256").map_or(&[][..], |value| value.as_bytes());
-    let rechunk =
-        (signing == b"STREAMING-UNSIGNED-PAYLOAD-TRAILER").then(|| Rechunk::Size(Vec::new()));
-    let framed = signing.starts_with(b"STREAMING-");
-    let claims = if framed { Vec::new() } else { claims(head)? };
-    let guard = Guard {
-        body: incoming.into(),
-        watch: watch.clone(),
-        patience,
-        credit: patience,
-        framed,
-        rechunk,
-        claims,
-    };
-    let pieces = stream::try_unfold(guard, |mut guard| async {
-        let pieces = guard.next().await.map_err(|fault| guard.watch.fail(fault))?;
-        io::Result::Ok(pieces.map(|pieces| (stream::iter(pieces).map(io::Result::Ok), guard)))
-    });
-    Ok(StreamingBlob::wrap(SyncStream::new(pieces.try_flatten())).into())
-}
 
-/// s3s needs the length of a body that is signed in a header and not aws-chunked. One that comes
-/// with `Transfer-Encoding: chunked` instead is read to find it.
-pub async fn measured(head: &mut Parts, mut body: Body, watch: &Watch) -> S3Result<Body> {
-    let has = |name| head.headers.contains_key(name);
-    let signing = head.headers.get("x-amz-content-sha256");
-    let plain = signing.is_some_and(|signing| !signing.as_bytes().starts_with(b"STREAMING-"));
-    if !(plain && has("authorization") && has("transfer-encoding")) || has("content-length") {
-        return Ok(body);
+    /// Reads and verifies a body of XML, which the operations never see as bytes. Keep the leases
+    /// until it has been used.
+    pub async fn into_xml(
+        mut self,
+        headers: &HeaderMap,
+        completes: bool,
+    ) -> S3Result<(Bytes, Vec<Lease>)> {
+        let too_long = || s3_error!(MaxMessageLengthExceeded, "XML may have {MAX_XML_BYTES} bytes");
+        if self.length > Some(MAX_XML_BYTES as u64) {
+            return Err(too_long());
+        }
+        let (mut xml, mut leases) = (Vec::new(), Vec::new());
+        while let Some(piece) = self.next().await? {
+            let length = xml.len() + piece.len();
+            if length > MAX_XML_BYTES {
+                return Err(too_long());
+            }
+            if length > xml.capacity() {
+                let more = (2 * length).min(MAX_XML_BYTES) - xml.len();
+                let purpose = if length <= SMALL_BYTES { Use::Small } else { Use::Receiving };
+                let lease = self.patience.budget.take(purpose, XML_COPIES * more).await;
+                leases.push(lease.map_err(slow_down)?);
+                xml.reserve_exact(more);
+            }
+            xml.extend_from_slice(&piece);
+        }
+        if memchr::memchr_iter(b'<', &xml).count() > MAX_XML_TAGS {
+            return Err(s3_error!(MaxMessageLengthExceeded, "the XML has too many elements"));
+        }
+        if !xml.is_empty() {
+            self.check_sums(headers, &xml, completes)?;
+        }
+        Ok((crate::xml::for_s3s(&xml, MAX_XML_BYTES)?.into(), leases))
     }
-    let too_long = || {
-        s3_error!(MissingContentLength, "a body over {MAX_MEASURED_BYTES} bytes needs its length")
-    };
-    let bytes = body.store_all_limited(MAX_MEASURED_BYTES).await;
-    let bytes = bytes.map_err(|_| watch.take_fault().unwrap_or_else(too_long))?;
-    head.headers.insert("content-length", bytes.len().into());
-    Ok(bytes.into())
+
+    fn check_sums(&self, headers: &HeaderMap, xml: &[u8], completes: bool) -> S3Result<()> {
+        let mut sums =
+            Vec::from_iter(checksum::content_md5(headers)?.map(|md5| (Algorithm::MD5, md5)));
+        // When an upload is completed, the other checksum is the object's.
+        if let Some(claim) = Claim::of(headers)?.filter(|_| !completes) {
+            sums.push((claim.algorithm, self.watch.claimed(claim)?));
+        }
+        let holds = |(algorithm, claimed): (Algorithm, String)| {
+            let mut hasher = algorithm.hasher();
+            hasher.update(xml);
+            hasher.finish() == claimed
+        };
+        if sums.into_iter().all(holds) { Ok(()) } else { Err(s3_error!(BadDigest)) }
+    }
 }

@@ -4,16 +4,23 @@ use s3s::S3Result;
 use s3s::host::{S3Host, VirtualHost};
 
 /// The domains under which buckets are host names. Any other host means path style.
+#[derive(Clone)]
 pub struct Domains(pub Vec<String>);
 
-impl S3Host for Domains {
-    fn parse_host_header<'a>(&'a self, host: &'a str) -> S3Result<VirtualHost<'a>> {
+impl Domains {
+    /// The bucket that a Host header names.
+    pub fn bucket(&self, host: &str) -> Option<String> {
         let name = host.rsplit_once(':').map_or(host, |(name, _)| name).to_ascii_lowercase();
         let buckets =
             self.0.iter().filter_map(|domain| name.strip_suffix(domain)?.strip_suffix('.'));
-        Ok(match buckets.min_by_key(|bucket| bucket.len()).filter(|_| !self.0.contains(&name)) {
-            Some(bucket) => VirtualHost::new(host).with_bucket(bucket.to_owned()),
-            None => VirtualHost::new(host),
-        })
+        // s3s does not ask about an address.
+        let plain = self.0.contains(&name) || name.parse::<std::net::IpAddr>().is_ok();
+        buckets.min_by_key(|bucket| bucket.len()).filter(|_| !plain).map(str::to_owned)
+    }
+}
+
+impl S3Host for Domains {
+    fn parse_host_header<'a>(&'a self, host: &'a str) -> S3Result<VirtualHost<'a>> {
+        Ok(self.bucket(host).into_iter().fold(VirtualHost::new(host), VirtualHost::with_bucket))
     }
 }

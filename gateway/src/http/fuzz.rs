@@ -3,14 +3,16 @@
 use http::Request;
 use proptest::prelude::*;
 use proptest::sample::select;
-use s3s::host::S3Host;
 
-use super::rechunk::feed;
-use super::{Domains, rules};
-use crate::api::{conditions, metadata};
+use super::Domains;
+use super::chunked::decode;
+use crate::api::{metadata, range};
 use crate::checksum::{self, Claim};
+use crate::keys::Keys;
+use crate::query::Query;
+use crate::{auth, dates, rules, translate};
 
-const NAMES: [&str; 20] = [
+const NAMES: [&str; 22] = [
     "authorization",
     "content-encoding",
     "content-md5",
@@ -25,6 +27,8 @@ const NAMES: [&str; 20] = [
     "x-amz-date",
     "x-amz-meta-a",
     "x-amz-trailer",
+    "AWSAccessKeyId",
+    "X-Amz-Date",
     "Expires",
     "Signature",
     "X-Amz-Expires",
@@ -67,20 +71,6 @@ fn fields() -> impl Strategy<Value = Vec<(&'static str, Vec<u8>)>> {
     prop::collection::vec((select(&NAMES[..]), text()), 0..5)
 }
 
-/// The payload of an aws-chunked body that is known to be well formed.
-fn unframe(mut body: &[u8]) -> Vec<u8> {
-    let mut payload = Vec::new();
-    while let Some(end) = memchr::memmem::find(body, b"\r\n") {
-        let size = usize::from_str_radix(str::from_utf8(&body[..end]).unwrap(), 16).unwrap();
-        if size == 0 {
-            break;
-        }
-        payload.extend(&body[end + 2..][..size]);
-        body = &body[end + size + 4..];
-    }
-    payload
-}
-
 proptest! {
     #[test]
     fn heads(headers in fields(), parameters in fields(), loose in text()) {
@@ -89,15 +79,24 @@ proptest! {
         let request = headers.into_iter().fold(Request::post(format!("/b/k?{query}")), |request, (name, value)| request.header(name, value));
         let Ok(request) = request.body(()) else { return Ok(()) };
         let (mut head, loose) = (request.into_parts().0, String::from_utf8_lossy(&loose));
-        let _ = Domains(vec!["host".into()]).parse_host_header(&loose);
-        let _ = rules::refuse_unknown_parameters("GetObject", &query);
-        let _ = metadata::content_headers(&Default::default(), &query, false);
-        if rules::admit(&mut head).is_ok() {
-            prop_assert!(head.headers.values().all(|value| str::from_utf8(value.as_bytes()).is_ok()));
-            let _ = (rules::refuse_unsupported(&head.headers), conditions::for_write(&head.headers));
-            let _ = (Claim::of(&head.headers), checksum::content_md5(&head.headers));
-            let _ = metadata::of_request(&head.headers, None, Some(&loose));
-        }
+        let _ = (Domains(vec!["host".into()]).bucket(&loose), dates::parse(&loose));
+        let _ = (range::parse(&loose), crate::xml::for_s3s(loose.as_bytes(), 100));
+        let _ = rules::refuse_other_operations("PutObject", &Query::of(&head.uri));
+        let _ = metadata::content_headers(&Default::default(), &Query::of(&head.uri));
+        translate::join_repeated(&mut head.headers);
+        // The runtime never turns, so this goes as far as the question for the key.
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
+        let _inside = runtime.enter();
+        let keys = Keys::new(binom_client::Client::new("127.0.0.1:1", "token").unwrap());
+        let verdict = futures::FutureExt::now_or_never(auth::verify(&mut head, None, &keys));
+        prop_assert!(!matches!(verdict, Some(Ok(Some(_)))));
+        translate::tidy(&mut head.headers);
+        prop_assert!(head.headers.values().all(|value| str::from_utf8(value.as_bytes()).is_ok()));
+        let _ = (rules::refuse_unsupported(&head.headers), metadata::of_request(&head.headers));
+        let _ = (Claim::of(&head.headers), checksum::content_md5(&head.headers));
+        prop_assert!(translate::for_s3s(&mut head, None).is_ok());
+        prop_assert!(!head.headers.contains_key("authorization"));
+        prop_assert!(!head.uri.to_string().contains("Signature"));
     }
 
     #[test]
@@ -108,10 +107,9 @@ proptest! {
     ) {
         let framed = |chunk: &Vec<u8>| [format!("{:x}\r\n", chunk.len()).as_bytes(), chunk, b"\r\n"].concat();
         let mut body: Vec<u8> = chunks.iter().flat_map(framed).chain(*b"0\r\n\r\n").collect();
-        prop_assert_eq!(feed(&body, step).map(|body| unframe(&body)), Some(chunks.concat()));
+        prop_assert_eq!(decode(&body, step).map(|(payload, _)| payload), Some(chunks.concat()));
         *at.get_mut(&mut body) = byte;
         // However a damaged body is cut, it is refused or means the same.
-        let payload = |step| feed(&body, step).map(|body| unframe(&body));
-        prop_assert_eq!(payload(step), payload(body.len()));
+        prop_assert_eq!(decode(&body, step), decode(&body, body.len()));
     }
 }

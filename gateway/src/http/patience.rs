@@ -1,0 +1,109 @@
+//! How long a client may send or take nothing. That is much less while others wait for memory, so
+//! that stalled clients cannot starve them.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use binom_proto::budget::{self, Budget};
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
+use tokio::time::{sleep, timeout};
+
+/// Short enough that those who wait are still waiting when it ends.
+const UNDER_PRESSURE: Duration = Duration::from_secs(budget::PATIENCE.as_secs() / 3);
+
+const POLL: Duration = Duration::from_millis(250);
+
+#[derive(Clone)]
+pub struct Patience {
+    pub longest: Duration,
+    pub budget: Budget,
+}
+
+impl Patience {
+    /// Completes when a client that is silent from now on, and has `left` of its time, is given up.
+    pub async fn runs_out(&self, left: Duration) {
+        let pressed = async {
+            sleep(UNDER_PRESSURE).await;
+            while !self.budget.is_pressed() {
+                sleep(POLL).await;
+            }
+        };
+        let _ = timeout(left, pressed).await;
+    }
+}
+
+/// A socket whose writes fail once its client has taken nothing for too long.
+pub struct Socket {
+    socket: TcpStream,
+    patience: Patience,
+    waiting: Option<BoxFuture<'static, ()>>,
+}
+
+impl Socket {
+    pub fn new(socket: TcpStream, patience: Patience) -> Self {
+        Self { socket, patience, waiting: None }
+    }
+
+    fn write(
+        &mut self,
+        context: &mut Context<'_>,
+        write: impl FnOnce(Pin<&mut TcpStream>, &mut Context<'_>) -> Poll<io::Result<usize>>,
+    ) -> Poll<io::Result<usize>> {
+        if let Poll::Ready(written) = write(Pin::new(&mut self.socket), context) {
+            self.waiting = None;
+            return Poll::Ready(written);
+        }
+        let waiting = self.waiting.get_or_insert_with(|| {
+            let patience = self.patience.clone();
+            async move { patience.runs_out(patience.longest).await }.boxed()
+        });
+        std::task::ready!(waiting.poll_unpin(context));
+        self.waiting = None;
+        Poll::Ready(Err(io::ErrorKind::TimedOut.into()))
+    }
+}
+
+impl AsyncRead for Socket {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        into: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.socket).poll_read(context, into)
+    }
+}
+
+impl AsyncWrite for Socket {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.write(context, |socket, context| socket.poll_write(context, bytes))
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        self.write(context, |socket, context| socket.poll_write_vectored(context, slices))
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.socket.is_write_vectored()
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.socket).poll_shutdown(context)
+    }
+}

@@ -1,0 +1,47 @@
+//! A request's XML, rewritten so that s3s reads what was meant.
+//!
+//! s3s refuses references to control characters and to emoji, and skips CDATA, which would make a
+//! key another key. Some clients also name a completion's root after the SDKs' type.
+
+use quick_xml::events::{BytesEnd, BytesStart, BytesText, Event};
+use quick_xml::{Reader, Writer};
+use s3s::{S3Result, s3_error};
+
+const COMPLETION: &str = "CompleteMultipartUpload";
+const ALSO_COMPLETION: &[u8] = b"CompletedMultipartUpload";
+
+/// Escaping can make it longer, and it may have `limit` bytes then too.
+pub fn for_s3s(xml: &[u8], limit: usize) -> S3Result<Vec<u8>> {
+    match rewrite(xml, limit).map_err(|error| s3_error!(MalformedXML, "{error}"))? {
+        xml if xml.len() > limit => Err(s3_error!(MaxMessageLengthExceeded)),
+        xml => Ok(xml),
+    }
+}
+
+/// Stops once it is past the limit.
+fn rewrite(xml: &[u8], limit: usize) -> quick_xml::Result<Vec<u8>> {
+    let (mut reader, mut writer) = (Reader::from_reader(xml), Writer::new(Vec::new()));
+    let text = |text: &str| Event::Text(BytesText::new(text).into_owned());
+    let mut in_flag = false;
+    while writer.get_ref().len() <= limit {
+        let event = match reader.read_event()? {
+            Event::Eof => break,
+            Event::Start(tag) if tag.name().as_ref() == ALSO_COMPLETION => {
+                Event::Start(BytesStart::new(COMPLETION))
+            }
+            Event::End(tag) if tag.name().as_ref() == ALSO_COMPLETION => {
+                Event::End(BytesEnd::new(COMPLETION))
+            }
+            Event::Text(flag) if in_flag => text(&flag.decode()?.trim().to_ascii_lowercase()),
+            Event::CData(data) => text(&data.decode()?),
+            Event::GeneralRef(reference) => match reference.resolve_char_ref()? {
+                Some(character) => text(&character.to_string()),
+                None => Event::GeneralRef(reference),
+            },
+            other => other,
+        };
+        in_flag = matches!(&event, Event::Start(tag) if tag.name().as_ref() == b"Quiet");
+        writer.write_event(event)?;
+    }
+    Ok(writer.into_inner())
+}
