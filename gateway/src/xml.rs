@@ -1,7 +1,8 @@
 //! A request's XML, rewritten so that s3s reads what was meant.
 //!
 //! s3s refuses references to control characters and to emoji, and skips CDATA, which would make a
-//! key another key. Some clients also name a completion's root after the SDKs' type.
+//! key another key. Some clients also name a completion's root after the SDKs' type, or send
+//! its parts back as they were listed.
 
 use quick_xml::events::{BytesEnd, BytesStart, BytesText, Event};
 use quick_xml::{Reader, Writer};
@@ -9,6 +10,7 @@ use s3s::{S3Result, s3_error};
 
 const COMPLETION: &str = "CompleteMultipartUpload";
 const ALSO_COMPLETION: &[u8] = b"CompletedMultipartUpload";
+const ONLY_LISTED: [&[u8]; 2] = [b"Size", b"LastModified"];
 
 /// Escaping can make it longer, and it may have `limit` bytes then too.
 pub fn for_s3s(xml: &[u8], limit: usize) -> S3Result<Vec<u8>> {
@@ -22,7 +24,7 @@ pub fn for_s3s(xml: &[u8], limit: usize) -> S3Result<Vec<u8>> {
 fn rewrite(xml: &[u8], limit: usize) -> quick_xml::Result<Vec<u8>> {
     let (mut reader, mut writer) = (Reader::from_reader(xml), Writer::new(Vec::new()));
     let text = |text: &str| Event::Text(BytesText::new(text).into_owned());
-    let mut in_flag = false;
+    let (mut in_flag, mut in_part) = (false, false);
     while writer.get_ref().len() <= limit {
         let event = match reader.read_event()? {
             Event::Eof => break,
@@ -31,6 +33,10 @@ fn rewrite(xml: &[u8], limit: usize) -> quick_xml::Result<Vec<u8>> {
             }
             Event::End(tag) if tag.name().as_ref() == ALSO_COMPLETION => {
                 Event::End(BytesEnd::new(COMPLETION))
+            }
+            Event::Start(tag) if in_part && ONLY_LISTED.contains(&tag.name().as_ref()) => {
+                reader.read_to_end(tag.name())?;
+                continue;
             }
             Event::Text(flag) if in_flag => text(&flag.decode()?.trim().to_ascii_lowercase()),
             Event::CData(data) => text(&data.decode()?),
@@ -41,6 +47,7 @@ fn rewrite(xml: &[u8], limit: usize) -> quick_xml::Result<Vec<u8>> {
             other => other,
         };
         in_flag = matches!(&event, Event::Start(tag) if tag.name().as_ref() == b"Quiet");
+        in_part |= matches!(&event, Event::Start(tag) if tag.name().as_ref() == b"Part");
         writer.write_event(event)?;
     }
     Ok(writer.into_inner())
