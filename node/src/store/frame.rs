@@ -119,7 +119,7 @@ impl Frame {
         bytes
     }
 
-    /// What [`checks`] gives for its payload, worked out from the checksums that it was stored with.
+    /// What `checks` gives for its payload, worked out from the checksums that it was stored with.
     pub fn stored_checks(&self) -> impl Iterator<Item = u32> {
         let tag = crc32c(&self.header.id.to_bytes());
         let blocks = self.sums.as_chunks().0.iter().zip(self.payload.chunks(BLOCK_BYTES));
