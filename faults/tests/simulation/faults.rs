@@ -24,6 +24,7 @@ impl Story {
         let roles = [Role::Node, Role::Node, Role::Coordinator, Role::Coordinator, Role::Client];
         let (victim, node) = (self.hosts.any(one_of(&roles)), self.hosts.any(Role::Node));
         let name = self.hosts.all[victim].drive.name.clone();
+        // A coordinator that starts empty and alone founds a cluster, and a new node may join that one.
         let new_nodes = !matches!(self.mistake, Mistake::Forgets(_));
         match random_range(0..32) {
             0..3 => {
@@ -69,7 +70,7 @@ impl Story {
             24 | 25 => self.unhide(),
             26 => self.swap(node),
             27 => self.mishandle_coordinator(),
-            _ => self.operate(node),
+            _ => self.operate(node, new_nodes),
         }
     }
 
@@ -254,11 +255,12 @@ impl Story {
     }
 
     /// An operator's command, which may well be refused.
-    fn operate(&mut self, node: usize) {
+    fn operate(&mut self, node: usize, new_nodes: bool) {
         let (operator, node) = (self.operator.clone(), self.hosts.all[node].drive.name.clone());
-        let command = one_of(&[
-            "drain", "drain", "undrain", "repair", "repair", "scrub", "forget", "upgrade",
-        ]);
+        // A node that is forgotten gets a new one in its place when the story heals.
+        let forget = if new_nodes { "forget" } else { "scrub" };
+        let command =
+            one_of(&["drain", "drain", "undrain", "repair", "repair", "scrub", forget, "upgrade"]);
         tracing::info!("{command} {node}");
         if command == "forget" {
             self.hosts.contested.borrow_mut().insert(node.clone());
