@@ -7,7 +7,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     tonic_prost_build::configure()
         .bytes(".")
         .btree_map(".")
-        .codec_path("binom_proto::transport::Codec")
+        .codec_path("binom_proto::codec::Codec")
         .extern_path(".binom.v1", "::binom_proto::v1")
         .compile_fds(files)?;
     Ok(())

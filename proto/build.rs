@@ -16,10 +16,8 @@ const REPORTS: [&str; 7] = [
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo:rerun-if-changed=schema");
     let files = FILES.map(|name| format!("binom/v1/{name}.proto"));
-    let mut builder = tonic_prost_build::configure()
-        .bytes(".")
-        .btree_map(".")
-        .codec_path("crate::transport::Codec");
+    let mut builder =
+        tonic_prost_build::configure().bytes(".").btree_map(".").codec_path("crate::codec::Codec");
     for id in ["BlobId", "StripeId", "ChunkId"] {
         builder = builder.type_attribute(id, "#[derive(PartialOrd, Ord)]");
     }

@@ -3,8 +3,8 @@
 use std::io::Read;
 use std::net::TcpStream;
 
+use binom_platform::transport::Channel;
 use binom_proto::limits::*;
-use binom_proto::transport::Channel;
 use binom_proto::v1::change::Operation;
 use binom_proto::v1::*;
 use bytes::Bytes;

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
+use binom_platform::transport::{Channel, Port};
 use binom_proto::checksum::digest;
-use binom_proto::transport::{Channel, Port};
 use binom_proto::v1::node_server::{Node, NodeServer};
 use binom_proto::v1::{
     Chunk, ChunkId, Heartbeat, Hello, JudgeRequest, LookupRequest, Lookups, Nothing, ProbeReply,

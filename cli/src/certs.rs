@@ -4,8 +4,8 @@ use std::fs;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
-use binom_proto::datadir::{create_synced, replace_synced};
-use binom_proto::transport::CLUSTER_NAME;
+use binom_platform::datadir::{create_synced, replace_synced};
+use binom_platform::transport::CLUSTER_NAME;
 use clap::Args;
 use rcgen::{
     BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use binom_client::Client;
-use binom_proto::transport::Credentials;
+use binom_platform::transport::Credentials;
 use clap::Args;
 
 use crate::local::{self, env_file};

@@ -176,7 +176,7 @@ async fn run(Arguments { command, connection, json, .. }: Arguments) -> Result<(
     let (server, stop) = (command.is_server(), CancellationToken::new());
     let endless = server || matches!(command, Command::Watch | Command::Dev(_));
     let request = (!server).then(rand::random);
-    let mut work = Box::pin(binom_proto::transport::trace::scope(
+    let mut work = Box::pin(binom_platform::transport::trace::scope(
         request,
         command.run(&connection, json, stop.clone()),
     ));

@@ -100,7 +100,7 @@ pub fn rate(text: &str) -> Result<u64, String> {
 
 /// A gateway's budget.
 pub fn memory(text: &str) -> Result<usize, String> {
-    let least = binom_proto::budget::LEAST_BYTES;
+    let least = binom_platform::budget::LEAST_BYTES;
     let bytes = usize::try_from(size(text)?).ok().filter(|&bytes| bytes >= least);
     bytes.ok_or_else(|| format!("give at least {}MiB", least >> 20))
 }

@@ -6,8 +6,8 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use binom_platform::transport::trace;
 use binom_proto::limits::MAX_BATCH;
-use binom_proto::transport::trace;
 use binom_proto::v1::Refusal;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use binom_proto::transport::{Channel, Coordinators, cause};
+use binom_platform::transport::{Channel, Coordinators, cause};
 use binom_proto::v1::{Reason, Refusal};
 use tokio::time::Instant;
 use tonic::{Code, Response, Status};

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use binom_proto::transport::Channel;
+use binom_platform::transport::Channel;
 use binom_proto::v1::change::Operation;
 use binom_proto::v1::{Change, Changes, Nothing, Outcome, RenewRequest};
 use futures::FutureExt;

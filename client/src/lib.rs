@@ -47,7 +47,7 @@ mod write;
 use std::sync::Arc;
 
 pub use binom_code::Spec;
-use binom_proto::transport::{Coordinators, Credentials, trace};
+use binom_platform::transport::{Coordinators, Credentials, trace};
 pub use binom_proto::v1::{
     ClusterStatus, CoordinatorStatus, Event, NodeStatus, ObjectName, RepairStatus, ScrubStatus,
 };
@@ -130,7 +130,7 @@ const INLINE_WORK_BYTES: usize = 256 << 10;
 
 /// Runs work on `bytes` bytes: here if that is quicker than a hand-over, else on another thread.
 async fn compute<T: Send + 'static>(bytes: usize, work: impl FnOnce() -> T + Send + 'static) -> T {
-    if bytes <= INLINE_WORK_BYTES { work() } else { binom_proto::world::blocking(work).await }
+    if bytes <= INLINE_WORK_BYTES { work() } else { binom_platform::world::blocking(work).await }
 }
 
 /// Starts work that goes on while its owner is busy elsewhere, and stops if it is dropped.

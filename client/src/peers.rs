@@ -7,8 +7,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use binom_platform::transport::{Channel, Credentials, cause, within};
 use binom_proto::NodeId;
-use binom_proto::transport::{Channel, Credentials, cause, within};
 use binom_proto::v1::{Contact, Nothing, Reason};
 use parking_lot::Mutex;
 use tokio::time::Instant;

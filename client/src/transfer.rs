@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use binom_platform::transport::{Channel, within};
 use binom_proto::limits::{MAX_BATCH, MAX_BATCHED_READ_BYTES, MAX_PAGE};
-use binom_proto::transport::{Channel, within};
 use binom_proto::v1::{Chunk, ReadReply, ReadRequest, ReadResult, Reads, WriteRequest};
 use binom_proto::{NodeId, chunks};
 use bytes::Bytes;
@@ -75,7 +75,7 @@ impl Transfer {
             bytes @ ..=MAX_BATCHED_READ_BYTES => {
                 chunks::verify(&request, shared(deadline, self.reads.ask(request, bytes)).await?)
             }
-            _ => Box::pin(chunks::read(&self.channel, request, deadline)).await,
+            _ => Box::pin(self.channel.read_chunk(request, deadline)).await,
         }
     }
 

@@ -24,11 +24,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use binom_code::Code;
-use binom_proto::datadir::DirError;
+use binom_platform::datadir::DirError;
+use binom_platform::transport::{self, Credentials, ListenError, Port};
+use binom_platform::world::blocking;
 use binom_proto::level::Level;
-use binom_proto::transport::{self, Credentials, ListenError, Port};
 use binom_proto::v1::Refusal;
-use binom_proto::world::blocking;
 use tokio_util::sync::CancellationToken;
 
 use catalog::tables::NOTES;

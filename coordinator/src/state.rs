@@ -5,12 +5,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use binom_platform::failing::FailingWork;
+use binom_platform::transport::{Channel, Channels};
+use binom_platform::world::blocking;
+use binom_platform::world::now_us;
 use binom_proto::NodeId;
-use binom_proto::transport::{Channel, Channels};
-use binom_proto::troubles::Troubles;
 use binom_proto::v1::{ChunkId, ClusterStatus, Event, Reason, Refusal, Routes, StripeId};
-use binom_proto::world::blocking;
-use binom_proto::world::now_us;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Notify, broadcast, watch};
 use tokio::time::Instant;
@@ -52,7 +52,7 @@ pub struct Coordinator {
     pub suspects: Mutex<BTreeSet<(NodeId, ChunkId)>>,
     pub throttle: Mutex<Throttle>,
     pub groups_failing: AtomicU64,
-    pub troubles: Troubles,
+    pub failing: FailingWork,
     /// By node, the adoptions of its chunks that are under way.
     pub adopting: Mutex<BTreeMap<NodeId, usize>>,
     /// No node has ever joined, and one of another cluster has called.
@@ -82,7 +82,7 @@ impl Coordinator {
             suspects: Mutex::default(),
             throttle: Mutex::default(),
             groups_failing: AtomicU64::new(0),
-            troubles: Troubles::default(),
+            failing: FailingWork::default(),
             adopting: Mutex::default(),
             mistaken: AtomicBool::new(false),
             changed: Notify::new(),
@@ -161,9 +161,9 @@ impl Coordinator {
         let repair_limit = self.repair_limit(&cluster.head);
         let mut coordinators = self.term.replica.coordinators();
         let context = {
-            let (roster, troubles) = (self.roster.lock(), self.troubles.persistent());
+            let (roster, failing) = (self.roster.lock(), self.failing.persistent());
             let mut takeovers = roster.takeovers(now_us());
-            let (scrubs_failing, mut failing) = scrub::summarize(troubles);
+            let (scrubs_failing, mut failing) = scrub::summarize(failing);
             failing.extend(roster.failing());
             let mut replaced = Vec::from_iter(
                 (coordinators.iter().filter(|(id, _)| takeovers.remove(id)))

@@ -1,7 +1,7 @@
 //! The one place where the library's errors become S3's.
 
 use binom_client::{Error, ErrorKind};
-use binom_proto::budget::Exhausted;
+use binom_platform::budget::Exhausted;
 use http::{HeaderMap, HeaderValue};
 use percent_encoding::{CONTROLS, percent_decode, utf8_percent_encode};
 use s3s::{S3Error, S3ErrorCode as Code, S3Result};

@@ -28,7 +28,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use binom_client::Client;
-use binom_proto::budget::Budget;
+use binom_platform::budget::Budget;
 use s3s::config::{S3Config, StaticConfigProvider};
 use s3s::service::S3ServiceBuilder;
 use tokio::net::TcpListener;

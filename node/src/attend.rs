@@ -5,11 +5,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use binom_proto::datadir::DirError;
+use binom_platform::datadir::DirError;
+use binom_platform::transport::{Coordinators, cause};
+use binom_platform::world::blocking;
 use binom_proto::limits::MAX_PAGE;
-use binom_proto::transport::{Coordinators, cause};
 use binom_proto::v1::{Heartbeat, Hello, Mark, Orders, Reason, Refusal, Usage};
-use binom_proto::world::blocking;
 use futures::{StreamExt, stream};
 use metrics::{counter, gauge};
 use tokio::sync::watch;
@@ -99,7 +99,7 @@ pub async fn run(node: &Arc<Node>, coordinator: &Coordinators, mut hello: Hello)
 async fn record(node: &Arc<Node>, mark: Mark) -> Result<(), DirError> {
     let recording = node.clone();
     let recorded = blocking(move || recording.identity.record(mark)).await;
-    node.troubles.note(RECORDING, &recorded);
+    node.failing.note(RECORDING, &recorded);
     recorded
 }
 
@@ -133,7 +133,7 @@ fn heartbeat(node: &Node) -> Heartbeat {
     let News { damaged, found, failing } = node.store.news(MAX_PAGE);
     suspects.extend(damaged);
     node.agenda.add(found);
-    let failing = [failing, node.troubles.lines()].concat();
+    let failing = [failing, node.failing.lines()].concat();
     gauge!("binom_node_work_failing").set(failing.len() as f64);
     let usage =
         Usage { sweeping: !node.agenda.is_done(), ..node.gate.meter.totals(node.store.usage()) };

@@ -5,8 +5,8 @@
 
 use std::sync::LazyLock;
 
-use binom_proto::transport::trace;
-use binom_proto::world::SIMULATED;
+use binom_platform::transport::trace;
+use binom_platform::world::SIMULATED;
 use tokio::runtime::{Builder, Handle, Runtime};
 use tokio::task::JoinError;
 use tokio_util::task::AbortOnDropHandle;

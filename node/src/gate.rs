@@ -6,8 +6,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use binom_platform::world::blocking;
 use binom_proto::v1::{Load, Reason, Refusal};
-use binom_proto::world::blocking;
 use tokio::sync::{Semaphore, watch};
 use tokio::time::{Instant, sleep_until, timeout};
 

@@ -2,8 +2,8 @@
 
 use std::path::Path;
 
+use binom_platform::datadir::{DataDir, DirError};
 use binom_proto::NodeId;
-use binom_proto::datadir::{DataDir, DirError};
 use binom_proto::limits::check_name;
 use binom_proto::v1::{Mark, Mounting, Refusal};
 use parking_lot::Mutex;

@@ -20,13 +20,13 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use binom_proto::datadir::DirError;
+use binom_platform::datadir::DirError;
+use binom_platform::transport::{Channels, Coordinators, Credentials, ListenError, Port, uncopied};
+use binom_platform::world::blocking;
 use binom_proto::limits::check_name;
-use binom_proto::transport::{Channels, Coordinators, Credentials, ListenError, Port, uncopied};
-use binom_proto::world::blocking;
 
-use binom_proto::troubles::Troubles;
-use binom_proto::v1::{Build, ChunkId, Hello, Mounting, Refusal};
+use binom_platform::failing::FailingWork;
+use binom_proto::v1::{Build, ChunkId, Hello, Refusal};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, watch};
 use tokio_util::sync::CancellationToken;
@@ -88,7 +88,7 @@ struct Node {
     /// Chunks that could not be served, for the next heartbeat.
     suspects: Mutex<BTreeSet<ChunkId>>,
     collecting: sweep::Collecting,
-    troubles: Troubles,
+    failing: FailingWork,
     /// Its call to the leader is open.
     attending: watch::Sender<bool>,
     agenda: agenda::Agenda,
@@ -123,7 +123,11 @@ pub async fn run_on(
             inline_limit: opening.inline_limit,
             capacity: opening.capacity,
         };
-        Ok::<_, Error>((identity, open(&opening.dir, options)?, Mounting::of(&opening.dir)))
+        Ok::<_, Error>((
+            identity,
+            open(&opening.dir, options)?,
+            binom_platform::mounts::locate(&opening.dir),
+        ))
     })
     .await?;
     let hello = Hello {
@@ -144,7 +148,7 @@ pub async fn run_on(
         channels,
         suspects: Mutex::default(),
         collecting: sweep::Collecting::default(),
-        troubles: Troubles::default(),
+        failing: FailingWork::default(),
         attending: watch::Sender::new(false),
         agenda: agenda::Agenda::default(),
         addends: chain::Addends::default(),

@@ -4,13 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use binom_platform::transport::cause;
+use binom_platform::world::blocking;
 use binom_proto::limits::{MAX_CHUNK_BYTES, MAX_STRIPE_BYTES};
-use binom_proto::transport::cause;
 use binom_proto::v1::{
     Addend, ChunkRange, Condition, Contact, Hop, ReadRequest, Reason, RebuildRequest, Refusal,
     Source, Step, SumRequest, Task, TaskResult,
 };
-use binom_proto::world::blocking;
 use binom_proto::{NodeId, chunks};
 use bytes::Bytes;
 use futures::future::{join_all, try_join_all};
@@ -216,7 +216,7 @@ impl Call<'_> {
             return Ok(self.node.serve(request).await?.data);
         }
         let channel = self.node.channels.to(&self.contact(source.node)?.address)?;
-        Ok(chunks::read(&channel, request, READ_DEADLINE).await?.0)
+        Ok(channel.read_chunk(request, READ_DEADLINE).await?.0)
     }
 }
 

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use binom_platform::world::blocking;
 use binom_proto::NodeId;
 use binom_proto::checksum::{digest, seal};
 use binom_proto::limits::{
@@ -13,7 +14,6 @@ use binom_proto::v1::{
     ReadResult, ReadResults, Reads, Reason, RebuildReply, RebuildRequest, Refusal, Slice,
     SumRequest, WriteRequest, node_server,
 };
-use binom_proto::world::blocking;
 use futures::stream::BoxStream;
 use tonic::{Request, Response, Status};
 

@@ -6,10 +6,10 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
+use binom_platform::transport::{Coordinators, cause};
+use binom_platform::world::blocking;
 use binom_proto::limits::MAX_PAGE;
-use binom_proto::transport::{Coordinators, cause};
 use binom_proto::v1::{ChunkId, ChunkRange, JudgeReply, JudgeRequest};
-use binom_proto::world::blocking;
 use metrics::counter;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout_at};
@@ -62,7 +62,7 @@ pub async fn run(node: &Arc<Node>, coordinator: &Coordinators) -> Infallible {
         let _ = node.attending.subscribe().wait_for(|&attending| attending).await;
         let ranges = agenda.take();
         if ranges.is_empty() {
-            node.troubles.clear("collecting garbage");
+            node.failing.clear("collecting garbage");
             wait = if undecided.is_empty() { RETRY_AFTER } else { wait };
             let until = if undecided.is_empty() { next_full } else { ask_again };
             let _ = timeout_at(until, agenda.added.notified()).await;
@@ -70,7 +70,7 @@ pub async fn run(node: &Arc<Node>, coordinator: &Coordinators) -> Infallible {
         }
         let swept =
             sweep_page(node, coordinator, ranges.clone()).await.map_err(|status| cause(&status));
-        node.troubles.note("collecting garbage", &swept);
+        node.failing.note("collecting garbage", &swept);
         let Ok(later) = swept else {
             agenda.add(ranges);
             sleep(RETRY_AFTER).await;

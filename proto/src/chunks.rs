@@ -1,13 +1,11 @@
-//! Moving chunk bytes: sealing them, reading them verified, and XORing them back.
+//! Chunk bytes in messages: sealing them, verifying an answer, and XORing chunks together.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
 use bytes::Bytes;
 use tonic::Status;
 
 use crate::checksum::{digest, seal};
-use crate::transport::{Channel, uncopied, within};
 use crate::v1::{Chunk, ChunkId, ReadReply, ReadRequest, Reason, Refusal};
 
 impl Chunk {
@@ -15,15 +13,6 @@ impl Chunk {
     pub fn sealed(id: ChunkId, code: u32, data: Bytes, data_digest: u64) -> Self {
         Self { id: Some(id), code, data, seal: seal(id, 0, data_digest) }
     }
-}
-
-/// Reads a range and its digest, refusing anything but exactly the bytes that were asked for.
-pub async fn read(
-    channel: &Channel,
-    request: ReadRequest,
-    deadline: Duration,
-) -> Result<(Bytes, u64), Status> {
-    verify(&request, within(deadline, uncopied::read(channel, request)).await?)
 }
 
 /// The bytes of an answer and their digest, if they are exactly those that were asked for.

@@ -1,19 +1,111 @@
-//! Identities, and how they nest: a session has blobs, a blob stripes, a stripe chunks.
+//! Ids, and how they nest: a session has blobs, a blob has stripes, and a stripe has chunks.
+//!
+//! In a message an id is a bare number, zero if it was left out, or a message that may be absent.
+//! The receiver converts it once, with [`NodeId::parse`] or [`required`]. From there on an id cannot
+//! be missing, and cannot be passed where an id of another kind is meant.
 
 use std::fmt;
+use std::num::NonZeroU64;
 
-use crate::v1::{BlobId, ChunkId, ChunkRange, StripeId};
+use serde::{Deserialize, Serialize};
 
-/// A data directory's identity, drawn at random when it is made.
-pub type NodeId = u64;
+use crate::v1::{BlobId, ChunkId, ChunkRange, Refusal, StripeId};
 
-/// Stands where a list by label has no node.
-pub const NO_NODE: NodeId = 0;
+/// The value of a field that a message must have, or a refusal that names the field.
+pub fn required<T>(field: Option<T>, name: &str) -> Result<T, Refusal> {
+    field.ok_or_else(|| Refusal::invalid(format!("the message has no {name}")))
+}
 
-/// A placement group's number.
-pub type GroupId = u32;
+/// Which node a data directory is. It is drawn at random when the directory is made, and is never zero.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct NodeId(NonZeroU64);
+
+impl NodeId {
+    /// The node that a number stands for. Zero stands for none.
+    pub const fn new(number: u64) -> Option<Self> {
+        match NonZeroU64::new(number) {
+            Some(number) => Some(Self(number)),
+            None => None,
+        }
+    }
+
+    /// The node in a field that must name one.
+    pub fn parse(number: u64) -> Result<Self, Refusal> {
+        required(Self::new(number), "node id")
+    }
+
+    /// The number that stands for it in messages and on disk.
+    pub const fn get(self) -> u64 {
+        self.0.get()
+    }
+
+    /// The number that stands for a node or for none.
+    pub fn number(node: Option<Self>) -> u64 {
+        node.map_or(0, Self::get)
+    }
+
+    /// Reads a list that gives each label's node, with zero for a label that has none.
+    pub fn from_labels(numbers: &[u64]) -> Vec<Option<Self>> {
+        numbers.iter().map(|&number| Self::new(number)).collect()
+    }
+
+    /// Writes such a list.
+    pub fn to_labels(nodes: &[Option<Self>]) -> Vec<u64> {
+        nodes.iter().map(|&node| Self::number(node)).collect()
+    }
+}
+
+impl fmt::Debug for NodeId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+impl fmt::Display for NodeId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+impl fmt::LowerHex for NodeId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// Defines an id that wraps a number, and is shown as that number.
+#[macro_export]
+macro_rules! numeric_id {
+    ($(#[$attribute:meta])* $name:ident($number:ty)) => {
+        $(#[$attribute])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        pub struct $name(pub $number);
+
+        impl std::fmt::Display for $name {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                std::fmt::Display::fmt(&self.0, f)
+            }
+        }
+    };
+}
+
+numeric_id! {
+    /// Which placement group.
+    PgId(u32)
+}
+
+numeric_id! {
+    /// Which session. A client opens one before it writes, and numbers its blobs within it.
+    SessionId(u64)
+}
 
 impl BlobId {
+    /// The session that it was written in.
+    pub fn session_id(self) -> SessionId {
+        SessionId(self.session)
+    }
+
     /// One of this blob's stripes.
     pub fn stripe(self, index: u32) -> StripeId {
         StripeId { session: self.session, blob: self.number, index }
@@ -37,6 +129,11 @@ impl ChunkId {
     pub const BYTES: usize = 24;
 
     const MAX: Self = Self { session: u64::MAX, blob: u64::MAX, stripe: u32::MAX, label: u32::MAX };
+
+    /// The session that it was written in.
+    pub fn session_id(self) -> SessionId {
+        SessionId(self.session)
+    }
 
     /// The stripe that this chunk is part of.
     pub fn stripe_id(self) -> StripeId {
@@ -104,6 +201,14 @@ impl fmt::Display for ChunkId {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn zero_is_no_node() {
+        let nodes = NodeId::from_labels(&[7, 0]);
+        assert_eq!(nodes, [NodeId::new(7), None]);
+        assert_eq!(NodeId::to_labels(&nodes), [7, 0]);
+        assert_eq!(NodeId::parse(0).unwrap_err().message, "the message has no node id");
+    }
 
     #[test]
     fn the_stored_form_round_trips_and_keeps_the_order() {

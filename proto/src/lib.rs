@@ -1,23 +1,28 @@
-//! What binom's processes share: the gRPC schema, identities, checksums, stripe geometry, a memory budget, and
-//! the one place where connections get their tuning and their token.
+//! The language that binom's processes speak: the gRPC schema, its ids, and the rules that both
+//! ends of a call must agree on.
+//!
+//! [`v1`] is generated from the `.proto` files in `schema/`. Protobuf makes every field optional
+//! and every id a bare number, so whoever receives a message first turns it into the types of
+//! [`ids`], and refuses it if something is missing.
+//!
+//! The other modules are the shared rules: how bytes are cut into chunks ([`Geometry`]), how they
+//! are checksummed ([`checksum`], [`chunks`]), how large things may be ([`limits`], [`codec`]),
+//! and which formats a cluster may write ([`level`]). Nothing here does I/O; connections and
+//! directories are in `binom-platform`.
 //!
 //! The `.proto` files are a stable interface. This crate's Rust items are not: programs use
 //! `binom-client`.
 
-pub mod budget;
 pub mod checksum;
 pub mod chunks;
-pub mod datadir;
-mod ids;
+pub mod codec;
+pub mod ids;
 pub mod level;
 pub mod limits;
 mod mounting;
 mod refusal;
 mod shape;
 mod tasks;
-pub mod transport;
-pub mod troubles;
-pub mod world;
 
 /// The types and services generated from `schema/`.
 #[allow(missing_docs, clippy::large_enum_variant)]
@@ -25,5 +30,16 @@ pub mod v1 {
     tonic::include_proto!("binom.v1");
 }
 
-pub use ids::{GroupId, NO_NODE, NodeId};
+/// The schema as an encoded `FileDescriptorSet`, for gRPC reflection.
+pub const SCHEMA: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/schema.bin"));
+
 pub use shape::Geometry;
+
+/// A node's id as a bare number. It gives way to [`ids::NodeId`].
+pub type NodeId = u64;
+
+/// Stands where a list by label has no node. It gives way to [`ids::NodeId::from_labels`].
+pub const NO_NODE: NodeId = 0;
+
+/// A placement group's id as a bare number. It gives way to [`ids::PgId`].
+pub type GroupId = u32;

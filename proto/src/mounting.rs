@@ -3,38 +3,11 @@
 //! Both leave an empty directory where a full one was. But a new disk is mounted where the old one
 //! was, whereas a missing mount leaves the directory on the file system beneath.
 
-use std::io;
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use crate::v1::{Mounting, Reason, Refusal};
 
-/// The same for two paths on one mount. The mount's id also tells bind mounts of one device apart.
-fn mount_of(path: &Path) -> io::Result<(u64, u64)> {
-    #[cfg(target_os = "linux")]
-    let id = {
-        use rustix::fs::{AtFlags, CWD, StatxFlags, statx};
-        statx(CWD, path, AtFlags::empty(), StatxFlags::MNT_ID).map_or(0, |stat| stat.stx_mnt_id)
-    };
-    #[cfg(not(target_os = "linux"))]
-    let id = 0;
-    Ok((path.metadata()?.dev(), id))
-}
-
 impl Mounting {
-    /// Where an existing directory is, if that can be found out. Blocks.
-    pub fn of(dir: &Path) -> Option<Self> {
-        // A simulation's directories are in another place on each run.
-        if crate::world::SIMULATED.get().is_some() {
-            return None;
-        }
-        let (resolved, own) = (dir.canonicalize().ok()?, mount_of(dir).ok()?);
-        let on_it = |path: &&Path| mount_of(path).is_ok_and(|mount| mount == own);
-        let mount = resolved.ancestors().take_while(on_it).last()?;
-        let text = |path: &Path| path.to_string_lossy().into_owned();
-        Some(Self { dir: text(&std::path::absolute(dir).ok()?), mount: text(mount) })
-    }
-
     /// Whether this directory lies where the disk of `old` should have been mounted.
     fn is_beneath(&self, old: &Self) -> bool {
         let (dir, old_mount) = (Path::new(&self.dir), Path::new(&old.mount));
@@ -81,11 +54,5 @@ mod tests {
         }
         // A link that led to the disk, and has become a directory.
         assert!(at("/data", "/").is_beneath(&at("/data", "/srv/disk")));
-    }
-
-    #[test]
-    #[cfg(target_os = "linux")]
-    fn the_mount_point_is_found() {
-        assert_eq!(Mounting::of(Path::new("/proc/self")).unwrap().mount, "/proc");
     }
 }

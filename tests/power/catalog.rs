@@ -5,7 +5,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use binom_client::Client;
-use binom_proto::transport::Channel;
+use binom_platform::transport::Channel;
 use binom_proto::v1::change::Operation;
 use binom_proto::v1::{AccessKey, Change, Changes, Nothing};
 use tempfile::TempDir;

@@ -8,9 +8,9 @@ use std::sync::Arc;
 
 use binom_node::StoreError;
 use binom_node::store::{Chunks, Options, Store};
+use binom_platform::datadir::DataDir;
+use binom_platform::transport::{Channel, Port};
 use binom_proto::checksum::digest;
-use binom_proto::datadir::DataDir;
-use binom_proto::transport::{Channel, Port};
 use binom_proto::v1::membership_server::{Membership, MembershipServer};
 use binom_proto::v1::*;
 use bytes::Bytes;

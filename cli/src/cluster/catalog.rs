@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use binom_proto::world::blocking;
+use binom_platform::world::blocking;
 use clap::Subcommand;
 use serde_json::json;
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use binom_proto::transport::{Channel, cause, within};
+use binom_platform::transport::{Channel, cause, within};
 use clap::Args;
 use serde_json::json;
 use tokio::net::TcpStream;

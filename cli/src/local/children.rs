@@ -8,7 +8,7 @@ use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use binom_proto::world::blocking;
+use binom_platform::world::blocking;
 use rustix::process::{Pid, Signal, kill_process};
 
 /// How long children may take to stop before they are killed. They have nothing to save.

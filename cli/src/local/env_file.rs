@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use binom_proto::datadir::replace_synced;
+use binom_platform::datadir::replace_synced;
 
 pub fn path(dir: &Path) -> PathBuf {
     dir.join("env")

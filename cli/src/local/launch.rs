@@ -8,9 +8,9 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use binom_client::{AccessKey, Client};
 use binom_code::Code;
-use binom_proto::datadir::DataDir;
-use binom_proto::transport;
-use binom_proto::world::blocking;
+use binom_platform::datadir::DataDir;
+use binom_platform::transport;
+use binom_platform::world::blocking;
 use clap::Args;
 use serde::{Deserialize, Serialize};
 

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use binom_client::{ByteRange, Client, Entry, ListOptions, OpenOptions};
-use binom_proto::world::blocking;
+use binom_platform::world::blocking;
 use clap::Args;
 use futures::StreamExt;
 

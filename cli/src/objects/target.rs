@@ -7,8 +7,8 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use binom_proto::datadir::{parent, sync_dir};
-use binom_proto::world::blocking;
+use binom_platform::datadir::{parent, sync_dir};
+use binom_platform::world::blocking;
 use bytes::Bytes;
 use futures::{Stream, TryStreamExt};
 use indicatif::ProgressBar;

@@ -198,7 +198,7 @@ impl Gateway {
             .iter()
             .filter(|zone| !zone.is_empty())
             .try_for_each(|zone| client.set_zone(zone))?;
-        let (listener, bound) = binom_proto::transport::listen(self.listen).await?;
+        let (listener, bound) = binom_platform::transport::listen(self.listen).await?;
         tracing::info!(%bound, "gateway listening");
         announce(bound);
         binom_gateway::serve(listener, client, config, stop).await;
@@ -222,7 +222,7 @@ impl Console {
             binom_console::router(connection.client()?, connection.resolve()?.1),
             self.process.https()?,
         );
-        let (listener, bound) = binom_proto::transport::listen(self.listen).await?;
+        let (listener, bound) = binom_platform::transport::listen(self.listen).await?;
         tracing::info!(%bound, "console listening");
         announce(bound);
         stop.run_until_cancelled(web::serve(listener, tls, router)).await;

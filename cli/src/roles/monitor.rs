@@ -17,7 +17,7 @@ const UPKEEP: Duration = Duration::from_secs(1);
 
 /// Starts recording metrics, and serves them for as long as the process lives.
 pub async fn start(address: SocketAddr) -> Result<()> {
-    let (listener, bound) = binom_proto::transport::listen(address).await?;
+    let (listener, bound) = binom_platform::transport::listen(address).await?;
     let recorder = PrometheusBuilder::new().set_buckets(&BUCKETS)?.install_recorder()?;
     metrics::gauge!("binom_build_info", "version" => env!("CARGO_PKG_VERSION")).set(1);
     tracing::info!(%bound, "metrics listening");

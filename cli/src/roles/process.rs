@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
-use binom_proto::transport::Credentials;
+use binom_platform::transport::Credentials;
 use clap::Args;
 use rustix::process::{Pid, Resource, Rlimit, getppid, getrlimit, setrlimit};
 use tokio_rustls::rustls::ServerConfig;

@@ -30,7 +30,7 @@ pub async fn serve(
 ) -> Infallible {
     let mut connections = JoinSet::new();
     loop {
-        let socket = binom_proto::transport::next_socket(&listener).await;
+        let socket = binom_platform::transport::next_socket(&listener).await;
         while connections.try_join_next().is_some() {}
         if connections.len() < MAX_CONNECTIONS {
             connections.spawn(connection(socket, tls.clone(), router.clone()));

@@ -14,7 +14,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use binom_proto::transport::trace;
+use binom_platform::transport::trace;
 use binom_proto::v1::change::Operation;
 use binom_proto::v1::list_parts_request::Of;
 use binom_proto::v1::{CopyObject, LookupRequest, Version};

@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 use std::pin::pin;
 
 use binom_code::Code;
-use binom_proto::budget::{Budget, Exhausted, Lease, SMALL_BYTES, Use};
+use binom_platform::budget::{Budget, Exhausted, Lease, SMALL_BYTES, Use};
 use binom_proto::limits::{check_key, check_metadata};
 use binom_proto::v1::change::Operation;
 use binom_proto::v1::{BlobId, Part, PutObject, PutPart, Stripes};

@@ -52,7 +52,7 @@ pub enum Fault {
     #[error("the log holds a command of a newer binom")]
     UnknownCommand,
     #[error(transparent)]
-    Dir(#[from] binom_proto::datadir::DirError),
+    Dir(#[from] binom_platform::datadir::DirError),
     #[error("{0}")]
     Archive(String),
 }

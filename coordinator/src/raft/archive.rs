@@ -6,9 +6,9 @@
 use std::io::Read;
 use std::time::Duration;
 
+use binom_platform::world::blocking;
 use binom_proto::checksum::digest;
 use binom_proto::level::{self, Level};
-use binom_proto::world::blocking;
 use bytes::{Buf, BufMut, Bytes};
 use futures::future::ready;
 use futures::stream::{self, BoxStream, StreamExt};

@@ -8,8 +8,8 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::sync::Arc;
 
+use binom_platform::datadir::{parent, settle, sync_dir};
 use binom_proto::checksum::digest;
-use binom_proto::datadir::{parent, settle, sync_dir};
 use redb::{Database, Durability, ReadableDatabase, ReadableTable, TableDefinition};
 use tokio::sync::SetOnce;
 

@@ -4,9 +4,9 @@ use std::fs::{self, File};
 use std::io::BufReader;
 use std::path::{Path, PathBuf};
 
-use binom_proto::datadir::{DataDir, DirError, sync_dir};
+use binom_platform::datadir::{DataDir, DirError, sync_dir};
+use binom_platform::world::now_us;
 use binom_proto::level;
-use binom_proto::world::now_us;
 use serde::{Deserialize, Serialize};
 
 use super::disk::{Disk, Sync};

@@ -9,9 +9,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use binom_proto::transport::{cause, within};
+use binom_platform::transport::{cause, within};
+use binom_platform::world::blocking;
 use binom_proto::v1::{Identity, Mounting, Reason};
-use binom_proto::world::blocking;
 use futures::future::join_all;
 use openraft::{BasicNode, LogIdOptionExt};
 use tokio::time::{Instant, sleep};

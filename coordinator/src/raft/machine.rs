@@ -5,9 +5,9 @@
 
 use std::sync::Arc;
 
-use binom_proto::datadir::DataDir;
+use binom_platform::datadir::DataDir;
+use binom_platform::world::blocking;
 use binom_proto::level::{self, Level};
-use binom_proto::world::blocking;
 use openraft::storage::RaftStateMachine;
 use openraft::{
     BasicNode, EntryPayload, RaftSnapshotBuilder, Snapshot, SnapshotMeta, StorageIOError,

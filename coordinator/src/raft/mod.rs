@@ -22,10 +22,10 @@ mod wire;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-use binom_proto::datadir::DataDir;
-use binom_proto::transport::Channels;
+use binom_platform::datadir::DataDir;
+use binom_platform::transport::Channels;
+use binom_platform::world::blocking;
 use binom_proto::v1::{Build, Identity, Mounting, Reason, Refusal};
-use binom_proto::world::blocking;
 use openraft::{BasicNode, Raft, RaftMetrics, SnapshotPolicy};
 use parking_lot::Mutex;
 use tokio::sync::SetOnce;
@@ -121,7 +121,7 @@ impl Replica {
                 file: opening.path().join(files::CATALOG_FILE),
                 cause,
             })?;
-            Ok::<_, Error>((files, head, Mounting::of(opening.path())))
+            Ok::<_, Error>((files, head, binom_platform::mounts::locate(opening.path())))
         });
         let (files::Files { id, log, catalog }, head, mounting) = opened.await?;
         let journal = Arc::new(Journal::default());

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use binom_proto::transport::{Authorized, Channels, cause, within};
+use binom_platform::transport::{Authorized, Channels, cause, within};
 use bytes::Bytes;
 use futures::future::{BoxFuture, ready};
 use futures::{StreamExt, stream};

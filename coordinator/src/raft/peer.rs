@@ -4,8 +4,8 @@ use std::io::{BufReader, Seek, Write};
 use std::sync::Arc;
 use std::time::Duration;
 
+use binom_platform::world::blocking;
 use binom_proto::v1::{Reason, Refusal};
-use binom_proto::world::blocking;
 use openraft::Snapshot;
 use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse};
 use prost::Message;

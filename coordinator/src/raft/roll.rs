@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::convert::Infallible;
 use std::time::Duration;
 
-use binom_proto::transport::within;
+use binom_platform::transport::within;
 use binom_proto::v1::{Build, CoordinatorStatus, Identity};
 use futures::future::join_all;
 use openraft::{LogIdOptionExt, RaftMetrics};

@@ -6,12 +6,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use binom_platform::world::blocking;
+use binom_platform::world::now_us;
+use binom_proto::codec::decode;
 use binom_proto::level::Level;
 use binom_proto::limits::{MAX_MESSAGE_BYTES, MAX_MESSAGE_TOKENS};
-use binom_proto::transport::decode;
 use binom_proto::v1::{Reason, Refusal};
-use binom_proto::world::blocking;
-use binom_proto::world::now_us;
 use openraft::RaftMetrics;
 use prost::Message;
 use tokio::sync::{mpsc, oneshot};

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use binom_proto::transport::within;
+use binom_platform::transport::within;
 use binom_proto::v1::{Identity, Nothing, Reason, Refusal};
 use openraft::{BasicNode, ChangeMembers, RaftMetrics};
 use tokio::sync::MutexGuard;

@@ -3,13 +3,13 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use binom_platform::world::blocking;
 use binom_proto::GroupId;
 use binom_proto::limits::MAX_PAGE;
 use binom_proto::v1::{
     ClusterStatus, DrainRequest, Event, ForgetRequest, Identity, Nothing, ObjectName, Piece,
     Reason, Refusal, RepairLimit, admin_server,
 };
-use binom_proto::world::blocking;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use tokio::sync::broadcast::error::RecvError;

@@ -11,8 +11,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use binom_platform::transport::cause;
 use binom_proto::limits::MAX_PAGE;
-use binom_proto::transport::cause;
 use binom_proto::v1::{ChunkId, JudgeReply, JudgeRequest, Refusal};
 use binom_proto::{NO_NODE, NodeId};
 use futures::future::join_all;
@@ -68,7 +68,7 @@ pub async fn judge(leader: &Arc<Coordinator>, request: JudgeRequest) -> Result<J
         let adopted = adopt::spares(leader, &cluster, node, orphans.clone()).await;
         if !orphans.is_empty() {
             let work = format!("adopting chunks on {}", cluster.name(node));
-            leader.troubles.note(&work, &adopted.as_ref().map_err(cause));
+            leader.failing.note(&work, &adopted.as_ref().map_err(cause));
         }
         reply.spare.extend(ids(&held));
         for id in ids(&orphans) {
@@ -106,7 +106,7 @@ async fn confirm(
     let confirmed =
         inspect::verify_some(leader, cluster, holder, &Vec::from_iter(ids(spares))).await;
     let work = format!("having {} confirm chunks", cluster.name(holder));
-    leader.troubles.note(&work, &confirmed.as_ref().map_err(cause));
+    leader.failing.note(&work, &confirmed.as_ref().map_err(cause));
     let confirmed = confirmed?;
     let lost = spares.iter().filter(|spare| confirmed.get(&spare.id) == Some(&false));
     let strike = |spare: &Spare| {

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use binom_code::Code;
+use binom_platform::world::blocking;
 use binom_proto::v1::change::Operation;
 use binom_proto::v1::{BlobId, Change, PlaceReply, PlaceRequest, Reason, Refusal, Stripes};
-use binom_proto::world::blocking;
 use binom_proto::{Geometry, NodeId};
 use tonic::Status;
 

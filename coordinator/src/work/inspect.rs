@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use binom_platform::transport::{cause, within};
 use binom_proto::limits::MAX_PAGE;
-use binom_proto::transport::{cause, within};
 use binom_proto::v1::{ChunkId, Condition, Finding, ProbeRequest, StripeId};
 use binom_proto::{NO_NODE, NodeId};
 use futures::future::try_join_all;

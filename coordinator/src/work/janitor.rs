@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
+use binom_platform::world::now_us;
 use binom_proto::limits::MAX_PAGE;
 use binom_proto::v1::UploadName;
-use binom_proto::world::now_us;
 use tonic::Status;
 
 use crate::catalog::tables::{DOOMED, HEAD, SESSIONS, TRASH, UPLOAD_OWNERS};

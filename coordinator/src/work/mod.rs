@@ -18,7 +18,7 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use binom_proto::transport::cause;
+use binom_platform::transport::cause;
 use tokio::time::{sleep, timeout};
 use tonic::Status;
 
@@ -78,7 +78,7 @@ async fn repeat<'a, F: Future<Output = Result<(), Status>>>(
 ) -> Infallible {
     loop {
         let outcome = step(coordinator).await.map_err(|status| cause(&status));
-        coordinator.troubles.note(work, &outcome);
+        coordinator.failing.note(work, &outcome);
         sleep(pause).await;
     }
 }

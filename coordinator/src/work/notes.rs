@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use binom_platform::world::now_us;
 use binom_proto::level;
-use binom_proto::world::now_us;
 use tokio::time::Instant;
 use tonic::Status;
 

@@ -8,9 +8,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use binom_code::Code;
-use binom_proto::transport::{cause, within};
+use binom_platform::transport::{cause, within};
+use binom_platform::world::blocking;
 use binom_proto::v1::{RebuildRequest, Task, TaskResult};
-use binom_proto::world::blocking;
 use binom_proto::{NO_NODE, NodeId};
 use futures::future::join_all;
 use tokio::time::Instant;

@@ -7,8 +7,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use binom_proto::transport::{cause, trace};
-use binom_proto::world::blocking;
+use binom_platform::transport::{cause, trace};
+use binom_platform::world::blocking;
 use binom_proto::{GroupId, NodeId, level};
 use futures::future::try_join_all;
 use futures::stream::{AbortHandle, Abortable, Aborted};
@@ -80,7 +80,7 @@ pub async fn run(coordinator: &Arc<Coordinator>) -> Infallible {
     let mut scheduler = Scheduler::default();
     loop {
         let planned = scheduler.plan(coordinator).await.map_err(|status| cause(&status));
-        coordinator.troubles.note("planning repairs", &planned);
+        coordinator.failing.note("planning repairs", &planned);
         let mut ended = tokio::select! {
             Some(ended) = scheduler.tasks.join_next() => Some(ended),
             () = coordinator.changed.notified() => None,

@@ -5,9 +5,9 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use binom_proto::transport::cause;
+use binom_platform::transport::cause;
+use binom_platform::world::now_us;
 use binom_proto::v1::StripeId;
-use binom_proto::world::now_us;
 use binom_proto::{GroupId, NodeId, level};
 use futures::{StreamExt, stream};
 use rand::seq::IteratorRandom;
@@ -37,7 +37,7 @@ const SLOWEST_BYTES_PER_SECOND: f64 = (8 << 20) as f64;
 
 const READER_PATIENCE: Duration = Duration::from_secs(3);
 
-/// What a group's scrub is called among the troubles, before the group's number.
+/// What a group's scrub is called among the failing, before the group's number.
 const WORK: &str = "scrub of placement group ";
 
 /// Inspects a whole group, or for a scrub with a bookmark the rest of it. With a `pace` in bytes a second, it rests between pages, until an
@@ -104,7 +104,7 @@ pub async fn scrub(coordinator: &Arc<Coordinator>) -> Result<(), Status> {
                 .await
         };
         let scrubbed = scrubbed.await.map_err(|status| cause(&status));
-        coordinator.troubles.note(&format!("{WORK}{id}"), &scrubbed);
+        coordinator.failing.note(&format!("{WORK}{id}"), &scrubbed);
     };
     let asked = cluster.groups.iter().filter(|group| group.scrubbed < requested);
     let asked = Vec::from_iter(asked.map(|group| (group.id, group.scrubbing)));
@@ -127,9 +127,9 @@ pub async fn scrub(coordinator: &Arc<Coordinator>) -> Result<(), Status> {
 
 /// From all the work that keeps failing: the groups whose scrub does, and a line for each piece of
 /// work, with one for all those scrubs.
-pub fn summarize(troubles: BTreeMap<String, String>) -> (BTreeSet<GroupId>, Vec<String>) {
+pub fn summarize(failing: BTreeMap<String, String>) -> (BTreeSet<GroupId>, Vec<String>) {
     let (mut groups, mut lines) = (BTreeSet::new(), BTreeMap::new());
-    for (work, cause) in troubles {
+    for (work, cause) in failing {
         let group = work.strip_prefix(WORK).and_then(|id| id.parse::<GroupId>().ok());
         groups.extend(group);
         lines.insert(if group.is_some() { "scrubbing".to_owned() } else { work }, cause);

@@ -8,8 +8,8 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
+use binom_platform::transport::cause;
 use binom_proto::limits::MAX_PAGE;
-use binom_proto::transport::cause;
 use binom_proto::v1::Condition;
 use binom_proto::{GroupId, NodeId};
 use futures::{StreamExt, stream};
@@ -59,7 +59,7 @@ pub async fn run(coordinator: &Arc<Coordinator>) -> Infallible {
     loop {
         sleep(TICK).await;
         let Ok(cluster) = coordinator.recent_cluster().await else { continue };
-        let now = binom_proto::world::blocking(move || situation(&cluster)).await;
+        let now = binom_platform::world::blocking(move || situation(&cluster)).await;
         let (began, mut outcome) = (Instant::now(), Ok(()));
         if now == searched && began < due {
             continue;
@@ -69,7 +69,7 @@ pub async fn run(coordinator: &Arc<Coordinator>) -> Infallible {
             outcome = outcome.and(search(coordinator, group).await);
         }
         coordinator
-            .troubles
+            .failing
             .note("searching for lost chunks", &outcome.map_err(|status| cause(&status)));
         (searched, due) = (now, Instant::now() + rest.max(DUTY * began.elapsed()));
     }

@@ -9,7 +9,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::net::SocketAddr;
 use std::time::{Duration, SystemTime};
 
-use binom_proto::world::World;
+use binom_platform::world::World;
 use bytes::Bytes;
 use futures::future::BoxFuture;
 use futures::{FutureExt, stream};

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use binom_node::StoreError;
 use binom_node::store::{Chunks, Frame, News};
+use binom_platform::world::blocking;
 use binom_proto::v1::{ChunkId, Usage};
-use binom_proto::world::blocking;
 use bytes::Bytes;
 use parking_lot::Mutex;
 

@@ -64,7 +64,7 @@ pub struct Story {
 
 pub async fn run(seed: u64) -> String {
     let network = &*Box::leak(Box::new(Network { state: Mutex::default(), began: Instant::now() }));
-    binom_proto::world::SIMULATED.get_or_init(|| network);
+    binom_platform::world::SIMULATED.get_or_init(|| network);
     if let Ok(filter) = std::env::var("BINOM_LOG") {
         let logs =
             tracing_subscriber::fmt().with_env_filter(filter).with_timer(Clock(network.began));

@@ -9,9 +9,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use binom_client::Object;
-use binom_proto::budget::{Budget, Lease, SMALL_BYTES, Use};
+use binom_platform::budget::{Budget, Lease, SMALL_BYTES, Use};
+use binom_platform::transport::trace;
 use binom_proto::limits::MAX_CHUNK_BYTES;
-use binom_proto::transport::trace;
 use bytes::Bytes;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};

@@ -16,7 +16,7 @@ mod words;
 mod write;
 
 use binom_client::{Client, VersionId};
-use binom_proto::budget::Budget;
+use binom_platform::budget::Budget;
 use s3s::dto::*;
 use s3s::{S3, S3Request, S3Response, S3Result};
 

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
-use binom_proto::budget::{Lease, SMALL_BYTES, Use};
+use binom_platform::budget::{Lease, SMALL_BYTES, Use};
 use bytes::Bytes;
 use futures::{StreamExt, stream};
 use http::HeaderMap;

@@ -15,8 +15,8 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use binom_proto::budget::Budget;
-use binom_proto::transport::next_socket;
+use binom_platform::budget::Budget;
+use binom_platform::transport::next_socket;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};

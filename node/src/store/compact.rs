@@ -48,7 +48,7 @@ impl Compactor {
             }
             outcome => {
                 self.failed.extend(outcome.is_err().then(|| (extent, Instant::now())));
-                disk.troubles.note(&work, &outcome);
+                disk.failing.note(&work, &outcome);
             }
         }
         true

@@ -9,7 +9,7 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use binom_proto::datadir::{create_synced, settle, sync_dir};
+use binom_platform::datadir::{create_synced, settle, sync_dir};
 use binom_proto::v1::ChunkId;
 use bytes::Bytes;
 use parking_lot::Mutex;

@@ -55,9 +55,9 @@ impl Mender {
             } else {
                 keeper.work_on("indexing", extent)
             };
-            disk.troubles.note(&work, &read_again(keeper, extent));
+            disk.failing.note(&work, &read_again(keeper, extent));
         }
-        disk.troubles.note("looking into disk errors", &examine(keeper));
+        disk.failing.note("looking into disk errors", &examine(keeper));
         (self.left, self.rest, self.ended) = (survey(), LONGEST_REST.min(2 * rest), Instant::now());
     }
 }
@@ -142,14 +142,14 @@ fn examine(keeper: &Keeper) -> Result<()> {
     for (extent, (error, chunks, damaged)) in ailing {
         let work = keeper.work_on("reading", extent);
         if damaged > 0 {
-            disk.troubles.note(&work, &Err::<(), _>(error));
+            disk.failing.note(&work, &Err::<(), _>(error));
             continue;
         }
         if chunks == 0 && !disk.unread.lock().may_include(extent) {
             keeper.submit(Change::Retire(extent))?;
-            disk.troubles.clear(&keeper.work_on("compacting", extent));
+            disk.failing.clear(&keeper.work_on("compacting", extent));
         }
-        disk.troubles.clear(&work);
+        disk.failing.clear(&work);
         disk.extents.ailing.lock().remove(&extent);
     }
     Ok(())

@@ -30,7 +30,7 @@ use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use binom_proto::troubles::Troubles;
+use binom_platform::failing::FailingWork;
 use binom_proto::v1::{ChunkId, ChunkRange, Reason, Refusal, Usage};
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
@@ -167,7 +167,7 @@ struct Disk {
     index: RwLock<Option<Arc<Index>>>,
     unread: Mutex<Unread>,
     news: Mutex<News>,
-    troubles: Troubles,
+    failing: FailingWork,
     extents: Extents,
     space: Mutex<Space>,
     inline_limit: u64,
@@ -303,7 +303,7 @@ impl Store {
             index: RwLock::default(),
             unread: Mutex::new(Unread::load(dir)),
             news: Mutex::default(),
-            troubles: Troubles::default(),
+            failing: FailingWork::default(),
             extents: Extents::open(dir.join(EXTENT_DIR), options.salt)?,
             space: Mutex::new(Space::measure(dir, options.capacity)?),
             inline_limit: options.inline_limit,
@@ -401,6 +401,6 @@ impl Chunks for Store {
         let mut news = self.disk.news.lock();
         let left = news.damaged.len().saturating_sub(limit);
         let (damaged, found) = (news.damaged.split_off(left), std::mem::take(&mut news.found));
-        News { damaged, found, failing: self.disk.troubles.lines() }
+        News { damaged, found, failing: self.disk.failing.lines() }
     }
 }

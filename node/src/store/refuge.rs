@@ -10,8 +10,8 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use binom_platform::datadir::sync_dir;
 use binom_proto::checksum::digest;
-use binom_proto::datadir::sync_dir;
 
 use super::index::{Batch, Index};
 use super::{Disk, INDEX_DIR, Result, StoreError, is_lack_of_space, recover};

@@ -9,7 +9,7 @@ use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use binom_proto::datadir::replace_synced;
+use binom_platform::datadir::replace_synced;
 
 const FILE: &str = "unread";
 

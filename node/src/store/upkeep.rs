@@ -27,7 +27,7 @@ impl Keeper {
         answer.blocking_recv().unwrap_or(Err(StoreError::Stopped))
     }
 
-    /// What some work on an extent is called among the troubles.
+    /// What some work on an extent is called among the failing.
     pub fn work_on(&self, verb: &str, extent: u64) -> String {
         format!("{verb} {}", self.disk.extents.path(extent).display())
     }
@@ -37,14 +37,14 @@ impl Keeper {
         let (disk, mut pause) = (&self.disk, TICK);
         let (mut compactor, mut mender) = (Compactor::default(), Mender::new());
         while stop.recv_timeout(pause) == Err(RecvTimeoutError::Timeout) {
-            disk.troubles.note("measuring the file system", &Space::refresh(&disk.space));
+            disk.failing.note("measuring the file system", &Space::refresh(&disk.space));
             let Ok(index) = disk.index() else { return };
             // sled removes files while they are being measured. The last figure then stands.
             if let Ok(bytes) = index.bytes_on_disk() {
                 disk.space.lock().index_bytes = bytes;
             }
             let at_home = if index.is_in_refuge() { Err("it is full or failing") } else { Ok(()) };
-            disk.troubles.note("keeping the index on the disk", &at_home);
+            disk.failing.note("keeping the index on the disk", &at_home);
             if disk.should_move(&index) {
                 // The writer does that before any job.
                 let _ = self.submit(Change::Put(Vec::new()));

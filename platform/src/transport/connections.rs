@@ -14,7 +14,7 @@ use tokio_io_timeout::TimeoutReader;
 use tonic::transport::server::Connected;
 
 use super::{KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT};
-use crate::limits::MAX_CONNECTIONS;
+use binom_proto::limits::MAX_CONNECTIONS;
 
 /// After a failure to accept, such as having no file descriptors left.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);

@@ -21,9 +21,9 @@ use tonic::{Code, Request, Response, Status};
 use tower::{BoxError, Service, ServiceExt};
 
 use super::Channel;
-use crate::limits::{MAX_CHUNK_BYTES, MAX_MESSAGE_BYTES};
-use crate::v1::node_server::{Node, NodeServer};
-use crate::v1::{ReadReply, ReadRequest};
+use binom_proto::limits::{MAX_CHUNK_BYTES, MAX_MESSAGE_BYTES};
+use binom_proto::v1::node_server::{Node, NodeServer};
+use binom_proto::v1::{ReadReply, ReadRequest};
 
 const PATH: &str = "/binom.v1.Node/Read";
 

@@ -8,6 +8,8 @@ use std::sync::OnceLock;
 use std::time::SystemTime;
 
 use futures::future::BoxFuture;
+use tokio::sync::oneshot;
+use tokio::task::JoinHandle;
 use tonic::Status;
 use tonic::body::Body;
 use tonic::service::Routes;
@@ -42,16 +44,34 @@ pub fn now_us() -> u64 {
 
 /// Runs disk work, or a long computation, off the async threads.
 pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    // Tokio compiles its whole task machinery anew for each type that is spawned. Passing the
+    // result through a channel leaves one such type for all callers.
+    let (sender, receiver) = oneshot::channel();
+    run_blocking(Box::new(move || drop(sender.send(work())))).await;
+    receiver.await.expect("the work has run to its end")
+}
+
+async fn run_blocking(work: Box<dyn FnOnce() + Send>) {
     if let Some(world) = SIMULATED.get() {
         world.pause().await;
-        let value = work();
+        work();
         world.pause().await;
-        return value;
+        return;
     }
     match tokio::task::spawn_blocking(work).await {
-        Ok(value) => value,
+        Ok(()) => {}
         Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
         // The runtime is shutting down, and is about to drop the caller too.
         Err(_) => std::future::pending().await,
     }
+}
+
+/// Starts a background task. Like [`blocking`], it compiles Tokio's task machinery only once.
+pub fn spawn(task: impl Future<Output = ()> + Send + 'static) -> JoinHandle<()> {
+    spawn_boxed(Box::pin(task))
+}
+
+#[inline(never)]
+fn spawn_boxed(task: BoxFuture<'static, ()>) -> JoinHandle<()> {
+    tokio::spawn(task)
 }

@@ -16,16 +16,15 @@ use super::{
     CONNECTION_WINDOW, Channel, Credentials, FRAME_BYTES, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT,
     STREAM_WINDOW, cause, connections,
 };
-use crate::v1::Refusal;
 use crate::world::SIMULATED;
+use binom_proto::SCHEMA;
+use binom_proto::v1::Refusal;
 
 /// Calls in progress on one connection. Further ones wait at the caller.
 const MAX_STREAMS: u32 = 1024;
 
 /// How long the calls in progress get to finish when a server stops. Callers retry any others.
 const DRAIN: Duration = Duration::from_secs(2);
-
-const SCHEMA: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/schema.bin"));
 
 /// A port could not be taken.
 #[derive(Debug, thiserror::Error)]

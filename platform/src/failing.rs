@@ -27,9 +27,9 @@ struct Run {
 
 /// The latest run of failures of each piece of work, by its name.
 #[derive(Default)]
-pub struct Troubles(Mutex<BTreeMap<String, Run>>);
+pub struct FailingWork(Mutex<BTreeMap<String, Run>>);
 
-impl Troubles {
+impl FailingWork {
     /// Notes how a try has ended, and logs a failure that is not the same as the last.
     pub fn note<T>(&self, work: &str, outcome: &Result<T, impl Display>) {
         let (mut runs, now) = (self.0.lock(), Instant::now());
@@ -71,14 +71,14 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn only_failures_that_last_are_reported_and_a_success_ends_them() {
-        let troubles = Troubles::default();
-        troubles.note("work", &Err::<(), _>("first"));
+        let failing = FailingWork::default();
+        failing.note("work", &Err::<(), _>("first"));
         tokio::time::sleep(PERSISTENT_AFTER).await;
-        assert!(troubles.lines().is_empty());
-        troubles.note("work", &Err::<(), _>("second"));
-        assert_eq!(troubles.lines(), ["work: second"]);
-        troubles.note("work", &Ok::<_, &str>(()));
-        troubles.note("work", &Err::<(), _>("third"));
-        assert!(troubles.lines().is_empty());
+        assert!(failing.lines().is_empty());
+        failing.note("work", &Err::<(), _>("second"));
+        assert_eq!(failing.lines(), ["work: second"]);
+        failing.note("work", &Ok::<_, &str>(()));
+        failing.note("work", &Err::<(), _>("third"));
+        assert!(failing.lines().is_empty());
     }
 }

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use tonic::{Code, Response, Status};
 
 use super::{Channel, Channels, Credentials, within};
-use crate::v1::{Nothing, Reason, Refusal};
+use binom_proto::v1::{Nothing, Reason, Refusal};
 
 /// No election is over sooner than this.
 const SUSPECT_AFTER: Duration = Duration::from_secs(1);

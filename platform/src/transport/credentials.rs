@@ -12,7 +12,7 @@ use tonic::transport::{Certificate, ClientTlsConfig, Identity, ServerTlsConfig};
 use tonic::{Request, Status};
 
 use super::trace;
-use crate::v1::Refusal;
+use binom_proto::v1::Refusal;
 
 /// The name in every server's certificate. A cluster's CA vouches for membership and not for
 /// hosts, so a node may move to any address.

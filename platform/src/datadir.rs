@@ -62,7 +62,7 @@ impl DataDir {
         let dir = Self { path: path.to_owned(), role, _lock: lock };
         let path = path.to_owned();
         match dir.read::<Format>(FORMAT)? {
-            None => dir.set_format(crate::level::FIRST)?,
+            None => dir.set_format(binom_proto::level::FIRST)?,
             Some(found) if found.role != role => {
                 return Err(DirError::Role { path, found: found.role, wanted: role });
             }

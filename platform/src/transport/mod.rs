@@ -1,7 +1,6 @@
 //! Channels and servers: the one place where they get their tuning, token and TLS.
 
 mod admission;
-mod codec;
 mod connections;
 mod coordinators;
 mod credentials;
@@ -20,13 +19,14 @@ use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Endpoint;
 use tonic::{Response, Status};
 
-use crate::limits::MAX_MESSAGE_BYTES;
-use crate::v1::Refusal;
-use crate::v1::admin_client::AdminClient;
-use crate::v1::catalog_client::CatalogClient;
-use crate::v1::membership_client::MembershipClient;
-use crate::v1::node_client::NodeClient;
-pub use codec::{Codec, decode};
+use binom_proto::chunks;
+use binom_proto::limits::MAX_MESSAGE_BYTES;
+use binom_proto::v1::admin_client::AdminClient;
+use binom_proto::v1::catalog_client::CatalogClient;
+use binom_proto::v1::membership_client::MembershipClient;
+use binom_proto::v1::node_client::NodeClient;
+use binom_proto::v1::{ReadRequest, Refusal};
+use bytes::Bytes;
 pub use connections::next_socket;
 pub use coordinators::Coordinators;
 pub use credentials::{CLUSTER_NAME, Credentials};
@@ -81,6 +81,16 @@ impl Channel {
     /// What its socket shows.
     pub fn line(&self) -> &Line {
         &self.1
+    }
+
+    /// Reads a range of a chunk from a node. Returns the bytes and their digest, and refuses
+    /// anything but exactly the bytes that were asked for.
+    pub async fn read_chunk(
+        &self,
+        request: ReadRequest,
+        deadline: Duration,
+    ) -> Result<(Bytes, u64), Status> {
+        chunks::verify(&request, within(deadline, uncopied::read(self, request)).await?)
     }
 
     /// The service of a node.

@@ -16,8 +16,8 @@ use tonic::Status;
 use tonic::body::Body;
 use tower::Service;
 
-use crate::limits::{LARGE_REQUESTS_BYTES, MAX_MESSAGE_BYTES, SMALL_REQUESTS_BYTES};
-use crate::v1::{Reason, Refusal};
+use binom_proto::limits::{LARGE_REQUESTS_BYTES, MAX_MESSAGE_BYTES, SMALL_REQUESTS_BYTES};
+use binom_proto::v1::{Reason, Refusal};
 
 const SMALL_UP_TO_BYTES: u32 = 64 << 10;
 
