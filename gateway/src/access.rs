@@ -12,16 +12,18 @@ use crate::query::Query;
 use crate::rules;
 use crate::translate::Sent;
 
+/// The check that s3s makes after it has routed a request, and before it calls the operation.
 pub struct Rights;
 
-/// What s3s has routed a request to. It is in the extensions of one that is allowed.
+/// The operation and bucket that s3s found. It is put in the extensions of an allowed request.
 #[derive(Clone)]
 pub struct Addressed {
     pub operation: String,
     pub bucket: String,
 }
 
-/// s3s asks about access only if it has one of these. It never sees a signature.
+/// s3s checks access only if it has been given an `S3Auth`. This one is never asked, because
+/// signatures are verified and removed before s3s sees a request.
 #[async_trait::async_trait]
 impl S3Auth for Rights {
     async fn get_secret_key(&self, _: &str) -> S3Result<SecretKey> {

@@ -1,14 +1,31 @@
-//! The S3 gateway: S3's HTTP interface over the client library.
+//! The S3 gateway: it answers S3's HTTP requests by calling the client library.
 //!
-//! It keeps no state, so any number can run side by side. A request passes through these:
+//! Most tools speak S3, and know nothing of stripes or nodes. The gateway is a binom client on
+//! their behalf: it encodes and decodes objects, and talks to the coordinators and nodes. It stores
+//! nothing itself, so any number can run side by side and any one can be killed.
 //!
-//! 1. `http` takes the connection, and `auth` verifies the signature over just what was sent.
-//! 2. `http::body` takes off the body's framing and checks its hashes as it streams.
-//! 3. `translate` and `xml` hand s3s the little that it needs, in spellings that it can parse. s3s is
-//!    stricter than S3, and so is used only to route requests and to read and write XML.
-//! 4. `access` decides whether the key may do that, and `rules` whether binom can.
-//! 5. `api` does the operation, and reads the headers as they were sent.
+//! The `s3s` crate knows S3's routes and XML, but it refuses requests that S3 accepts. So it is
+//! used for those two jobs only, and the gateway does the rest on either side of it. Follow one
+//! PutObject:
 //!
+//! 1. `http` accepts the connection, within a limit, and drops a client that stalls.
+//! 2. `auth` verifies the signature over exactly what was sent, with a secret from `keys`.
+//! 3. `http::body` wraps the body in a stream that removes its framing and checks its hashes.
+//!    Nothing of an object is read yet. A body of XML is read here, and rewritten by `xml`.
+//! 4. `translate` hides from s3s all that it need not parse, and keeps the original request.
+//! 5. s3s works out which operation is meant, and asks `access` whether the key may do it.
+//!    `access` in turn asks `rules` whether the request wants a feature that binom lacks.
+//! 6. `api` does the operation. It streams the body to the nodes, compares the length and the
+//!    checksums with what the request claimed, and only then commits the version.
+//! 7. `error` turns a failure into S3's code for it, s3s writes the response, and
+//!    `http::normalize` corrects it where it differs from S3's.
+//!
+//! Three rules hold throughout. Nothing is committed before the whole body has been verified, so
+//! a request that is cut off or altered leaves no version. A feature that binom lacks is refused,
+//! and never silently ignored. The buffers of transfers count towards one memory budget, and a
+//! request that cannot get its share in time is told to slow down.
+//!
+//! Where chunks go, how they are read, and what happens when nodes fail are left to `binom-client`.
 //! This crate is part of the `binom` binary and has no stable Rust interface.
 
 mod access;
@@ -17,6 +34,8 @@ mod auth;
 mod checksum;
 mod dates;
 mod error;
+#[cfg(test)]
+mod fuzz;
 mod http;
 mod keys;
 mod query;
@@ -29,6 +48,7 @@ use std::time::Duration;
 
 use binom_client::Client;
 use binom_platform::budget::Budget;
+use futures::future::BoxFuture;
 use s3s::config::{S3Config, StaticConfigProvider};
 use s3s::service::S3ServiceBuilder;
 use tokio::net::TcpListener;
@@ -56,7 +76,19 @@ pub struct Config {
 }
 
 /// Serves S3 until told to stop, and then until the requests in progress are over.
-pub async fn serve(listener: TcpListener, client: Client, config: Config, stop: CancellationToken) {
+///
+/// The future is boxed so that the gateway is compiled in this crate, and not in the caller's.
+#[inline(never)]
+pub fn serve(
+    listener: TcpListener,
+    client: Client,
+    config: Config,
+    stop: CancellationToken,
+) -> BoxFuture<'static, ()> {
+    Box::pin(async move { http::serve(listener, Arc::new(assemble(client, config)), stop).await })
+}
+
+fn assemble(client: Client, config: Config) -> http::Gateway {
     let (keys, budget) = (keys::Keys::new(client.clone()), Budget::new(config.memory));
     let domains = http::Domains(config.domains.clone());
     let mut limits = S3Config::default();
@@ -68,6 +100,5 @@ pub async fn serve(listener: TcpListener, client: Client, config: Config, stop: 
     builder.set_host(domains.clone());
     builder.set_auth(access::Rights);
     builder.set_access(access::Rights);
-    let gateway = http::Gateway { service: builder.build(), keys, domains, budget, config };
-    http::serve(listener, Arc::new(gateway), stop).await
+    http::Gateway { service: builder.build(), keys, domains, budget, config }
 }

@@ -49,7 +49,8 @@ const FOR_S3S: [(&str, Pass); 14] = [
     ("x-amz-tagging-directive", Pass::InCapitals),
 ];
 
-/// Headers that are not the same empty as absent: without them, a request would change more.
+/// Headers that are kept even when empty. Dropping one would remove a check, or turn a copy into a
+/// put.
 const NEVER_IGNORED: [&str; 3] = ["content-md5", "if-match", "x-amz-copy-source"];
 
 /// A header's text. HTTP's older encoding is taken for what is not UTF-8.

@@ -3,7 +3,7 @@
 use s3s::dto::*;
 use s3s::{S3Request, S3Result, s3_error};
 
-use super::{Api, Reply, owner, read, reply};
+use super::{Api, Reply, open, owner, reply};
 use crate::OWNER;
 use crate::error::OrS3;
 
@@ -57,7 +57,7 @@ pub async fn of_object(
     request: S3Request<GetObjectAclInput>,
 ) -> Reply<GetObjectAclOutput> {
     let GetObjectAclInput { bucket, key, version_id, .. } = request.input;
-    read::open(api, &bucket, &key, version_id.as_deref(), 0..0).await?;
+    open::for_info(api, &bucket, &key, version_id.as_deref()).await?;
     reply(GetObjectAclOutput { grants: private(), owner: owner(), ..Default::default() })
 }
 
@@ -66,7 +66,7 @@ pub async fn set_on_object(
     request: S3Request<PutObjectAclInput>,
 ) -> Reply<PutObjectAclOutput> {
     let PutObjectAclInput { bucket, key, version_id, access_control_policy, .. } = request.input;
-    read::open(api, &bucket, &key, version_id.as_deref(), 0..0).await?;
+    open::for_info(api, &bucket, &key, version_id.as_deref()).await?;
     require_private(access_control_policy)?;
     reply(PutObjectAclOutput::default())
 }

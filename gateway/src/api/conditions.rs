@@ -8,7 +8,7 @@ use http::HeaderMap;
 use s3s::{S3Error, S3ErrorCode, S3Result, s3_error};
 use time::OffsetDateTime;
 
-use super::{Api, read};
+use super::{Api, open};
 use crate::dates;
 use crate::error::{to_s3, with_detail};
 use crate::translate::text;
@@ -24,7 +24,7 @@ pub const OF_SOURCE: Names = [
     "x-amz-copy-source-If-Modified-Since",
 ];
 
-/// With the condition that decided it.
+/// What the conditions say of a read, with the name of the one that decided it.
 pub enum Verdict {
     Proceed,
     Failed(&'static str),
@@ -98,7 +98,7 @@ impl Demand {
         let mut current = None;
         if some.iter().chain(&none).any(|list| list.len() > 1) {
             use S3ErrorCode::{MethodNotAllowed, NoSuchKey, NoSuchVersion};
-            current = match read::open(api, bucket, key, version, 0..0).await {
+            current = match open::for_info(api, bucket, key, version).await {
                 Err(error)
                     if matches!(error.code(), NoSuchKey | NoSuchVersion | MethodNotAllowed) =>
                 {
@@ -132,7 +132,7 @@ impl Demand {
         Ok(Self { precondition, blamed: Vec::from_iter(given).join(", ") })
     }
 
-    /// The result of a commit under it.
+    /// Turns a commit's error into S3's, naming the headers if it is the precondition that failed.
     pub fn outcome<T>(&self, committed: binom_client::Result<T>) -> S3Result<T> {
         committed.map_err(|error| match error.kind() {
             ErrorKind::PreconditionFailed if !self.blamed.is_empty() => failed(&self.blamed),

@@ -16,7 +16,7 @@ use s3s::{S3Error, S3ErrorCode, S3Request, S3Result, s3_error};
 
 use super::conditions::{self, Demand, Verdict};
 use super::{
-    Api, Reply, checksum_type, download, etag, metadata, modified, multipart, read, reply,
+    Api, Reply, checksum_type, download, etag, metadata, modified, multipart, open, reply,
     shown_version, write,
 };
 use crate::access::caller;
@@ -25,8 +25,8 @@ use crate::error::OrS3;
 use crate::http::slow::Slow;
 use crate::translate::text;
 
-/// When a copy's answer begins, although it is not over. An object's would then lack the header
-/// with its version, and so waits for as long as any client does by default.
+/// How long a copy runs before its response begins early. An early response cannot carry the new
+/// version's id, so a copy of a whole object waits as long as clients' default timeouts allow.
 const PART_ANSWERS_AFTER: Duration = Duration::from_millis(500);
 const OBJECT_ANSWERS_AFTER: Duration = Duration::from_secs(10);
 
@@ -79,7 +79,7 @@ impl Source {
         if !caller(extensions)?.may_read(&bucket) {
             return Err(s3_error!(AccessDenied, "the access key may not read the source"));
         }
-        let object = read::open(api, &bucket, &key, version_id.as_deref(), 0..0).await?;
+        let object = open::for_info(api, &bucket, &key, version_id.as_deref()).await?;
         Ok(Self { object, bucket, key, pinned: version_id.is_some() })
     }
 
@@ -115,7 +115,7 @@ impl Source {
             fault = Some(error);
             io::Error::from(io::ErrorKind::InvalidData)
         });
-        let stored = write::store(api, bucket, pieces, algorithm).await;
+        let stored = write::store(api, bucket, pieces.boxed(), algorithm).await;
         let (upload, checksum) = fault.map_or_else(|| stored.or_s3(), Err)?;
         match upload.size() == length {
             true => Ok((upload, checksum)),
@@ -160,7 +160,8 @@ pub async fn object(api: &Api, request: S3Request<CopyObjectInput>) -> Reply<Cop
     let options =
         PutOptions::default().metadata(metadata).precondition(demand.precondition.clone());
 
-    // A checksum that the source lacks takes reading its bytes, as another code does.
+    // The chunks cannot be shared if a new checksum must be computed, or the bucket has another
+    // code.
     let had =
         from.checksum.as_ref().and_then(|checksum| Algorithm::named(&checksum.algorithm).ok());
     let shared = match asked.is_none() || asked == had {

@@ -13,17 +13,21 @@ const MAX_KEYS: usize = 1000;
 fn target(
     key: &str,
     version: Option<&str>,
-    precondition: Precondition,
+    mut precondition: Precondition,
     size: Option<i64>,
     modified: Option<Timestamp>,
 ) -> S3Result<Target> {
-    let precondition =
-        size.map(|size| size as u64).into_iter().fold(precondition, Precondition::size);
-    let modified = modified.map(|time| time::OffsetDateTime::from(time).into());
-    let precondition = modified.into_iter().fold(precondition, Precondition::modified);
-    Ok(parse_version(version)?
-        .into_iter()
-        .fold(Target::from(key).precondition(precondition), Target::version))
+    if let Some(size) = size {
+        precondition = precondition.size(size as u64);
+    }
+    if let Some(modified) = modified {
+        precondition = precondition.modified(time::OffsetDateTime::from(modified).into());
+    }
+    let target = Target::from(key).precondition(precondition);
+    Ok(match parse_version(version)? {
+        Some(version) => target.version(version),
+        None => target,
+    })
 }
 
 pub async fn one(api: &Api, request: S3Request<DeleteObjectInput>) -> Reply<DeleteObjectOutput> {
@@ -60,8 +64,10 @@ pub async fn many(api: &Api, request: S3Request<DeleteObjectsInput>) -> Reply<De
     }
     let targets: Vec<S3Result<Target>> = (objects.iter())
         .map(|ObjectIdentifier { key, version_id, e_tag, size, last_modified_time }| {
-            let precondition =
-                e_tag.iter().map(ETag::value).fold(Precondition::default(), Precondition::matches);
+            let precondition = match e_tag {
+                Some(etag) => Precondition::default().matches(etag.value()),
+                None => Precondition::default(),
+            };
             target(key, version_id.as_deref(), precondition, *size, last_modified_time.clone())
         })
         .collect();

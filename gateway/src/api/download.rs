@@ -11,6 +11,7 @@ use std::time::Duration;
 use binom_client::Object;
 use binom_platform::budget::{Budget, Lease, SMALL_BYTES, Use};
 use binom_platform::transport::trace;
+use binom_platform::world;
 use binom_proto::limits::MAX_CHUNK_BYTES;
 use bytes::Bytes;
 use futures::stream::BoxStream;
@@ -34,12 +35,15 @@ const HANDED_ON_BYTES: usize = 3 * MAX_CHUNK_BYTES;
 /// A client that takes no chunk for this long loses its read-ahead.
 const STALLED_AFTER: Duration = Duration::from_secs(1);
 
-/// A piece that leaves its holder's memory counted until it has been written.
-struct Paid<L>(Bytes, L);
+/// Bytes that keep their lease on the memory budget until the socket has taken them.
+struct Leased<L> {
+    bytes: Bytes,
+    _lease: L,
+}
 
-impl<L> AsRef<[u8]> for Paid<L> {
+impl<L> AsRef<[u8]> for Leased<L> {
     fn as_ref(&self) -> &[u8] {
-        &self.0
+        &self.bytes
     }
 }
 
@@ -60,7 +64,7 @@ pub fn read(
             let _ = pieces.send(Err(error)).await;
         }
     };
-    let pump = AbortOnDropHandle::new(tokio::spawn(trace::scope(trace::current(), Box::pin(pump))));
+    let pump = AbortOnDropHandle::new(world::spawn(trace::scope(trace::current(), pump)));
     let next = move |context: &mut std::task::Context<'_>| {
         let _runs_as_long_as_this = &pump;
         taken.poll_recv(context)
@@ -78,7 +82,7 @@ async fn piece(
         budget.take(purpose, (range.end - range.start) as usize).await.map_err(slow_down)?;
     let mut parts: Vec<Bytes> = object.read(range).or_s3()?.try_collect().await.or_s3()?;
     let bytes = if parts.len() == 1 { parts.remove(0) } else { parts.concat().into() };
-    Ok(Bytes::from_owner(Paid(bytes, lease)))
+    Ok(Bytes::from_owner(Leased { bytes, _lease: lease }))
 }
 
 struct Pump<'a> {
@@ -91,7 +95,7 @@ struct Pump<'a> {
 
 impl Pump<'_> {
     async fn run(mut self) -> S3Result<()> {
-        // After a stall, a client must keep up for as long as it would be read ahead of.
+        // After a stall, read-ahead resumes only once the client has taken `AHEAD_BYTES` promptly.
         let mut wary_until = 0;
         while !self.range.is_empty() {
             let ahead = AHEAD_BYTES.min(self.range.end - self.range.start) as usize;
@@ -120,7 +124,9 @@ impl Pump<'_> {
         let mut kept_up = true;
         while kept_up && let Some(bytes) = body.try_next().await.or_s3()? {
             match timeout(STALLED_AFTER, pieces.reserve()).await {
-                Ok(Ok(place)) => self.send(place, Bytes::from_owner(Paid(bytes, lease.clone()))),
+                Ok(Ok(place)) => {
+                    self.send(place, Bytes::from_owner(Leased { bytes, _lease: lease.clone() }))
+                }
                 _ => kept_up = false,
             }
             kept_up &= !self.budget.is_pressed();
@@ -130,6 +136,7 @@ impl Pump<'_> {
         Ok(kept_up)
     }
 
+    /// Reads and sends one short piece, and says whether the client took the last one promptly.
     async fn one_piece(&mut self) -> S3Result<bool> {
         let (began, pieces) = (Instant::now(), self.pieces);
         let place = pieces.reserve().await.map_err(|_| s3s::s3_error!(IncompleteBody))?;

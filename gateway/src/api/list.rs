@@ -10,7 +10,7 @@ use s3s::{S3Error, S3Request, S3Response, S3Result, s3_error};
 use super::{Api, Reply, checksum_type, etag, modified, owner, parse_version, reply};
 use crate::OWNER;
 use crate::error::OrS3;
-use crate::http::mend::Addendum;
+use crate::http::normalize::Addendum;
 
 const MAX_PAGE: i32 = 1000;
 

@@ -7,7 +7,7 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use s3s::dto::{self, *};
 use s3s::{S3Request, S3Result, s3_error};
 
-use super::{Api, Reply, parse_version, read, reply, shown_version, words};
+use super::{Api, Reply, encoded_words, open, parse_version, reply, shown_version};
 use crate::error::OrS3;
 use crate::query::Query;
 use crate::translate::text;
@@ -48,7 +48,7 @@ pub fn of_request(headers: &HeaderMap) -> S3Result<Metadata> {
     }
     let user = |name: &HeaderName| {
         let key = name.as_str().strip_prefix("x-amz-meta-").filter(|key| !key.is_empty())?;
-        Some((key.to_owned(), words::decode(text(headers, name.as_str())?)))
+        Some((key.to_owned(), encoded_words::decode(text(headers, name.as_str())?)))
     };
     metadata.user = headers.keys().filter_map(user).collect();
     let bytes =
@@ -112,7 +112,7 @@ pub async fn tags(
     request: S3Request<GetObjectTaggingInput>,
 ) -> Reply<GetObjectTaggingOutput> {
     let GetObjectTaggingInput { bucket, key, version_id, .. } = request.input;
-    let object = read::open(api, &bucket, &key, version_id.as_deref(), 0..0).await?;
+    let object = open::for_info(api, &bucket, &key, version_id.as_deref()).await?;
     let tag = |(key, value): (&String, &String)| Tag {
         key: Some(key.clone()),
         value: Some(value.clone()),

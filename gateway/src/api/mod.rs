@@ -1,4 +1,20 @@
-//! S3's operations. Any that is not here answers NotImplemented.
+//! S3's operations, each as calls to the client library.
+//!
+//! By the time a request gets here, its signature and its key's rights have been checked. The table
+//! at the end of this file gives each operation's handler. Any other answers NotImplemented.
+//!
+//! - Reading: [`read`] opens one version with [`open`], and answers from that version alone,
+//!   whatever is written meanwhile. [`download`] streams its bytes within the memory budget.
+//! - Writing: [`write`](mod@write) streams a body to the nodes, verifies it, and then commits it.
+//!   [`multipart`] and [`copy`] store their bytes the same way, unless a copy can share its
+//!   source's chunks.
+//! - [`conditions`] has `If-Match` and its kin. A write's condition goes to the catalog with the
+//!   commit, since only there can it be checked atomically.
+//! - [`buckets`], [`list`], [`delete`] and [`metadata`] are thin translations.
+//! - [`acl`] and [`settings`] answer for features that binom lacks, but that tools ask about.
+//!
+//! s3s is shown only a few of a request's headers, so most fields of its input types are empty. A
+//! handler must read the headers themselves, which [`as_sent`] has put back.
 
 mod acl;
 mod buckets;
@@ -6,13 +22,14 @@ mod conditions;
 mod copy;
 mod delete;
 mod download;
+mod encoded_words;
 mod list;
 pub mod metadata;
 mod multipart;
+mod open;
 pub mod range;
 mod read;
 mod settings;
-mod words;
 mod write;
 
 use binom_client::{Client, VersionId};

@@ -98,9 +98,16 @@ pub async fn put_part(
     let (upload, number) =
         (find(api, &input.bucket, &input.key, &input.upload_id)?, number(input.part_number)?);
     let required = algorithm(&upload).await?;
-    let (written, checksum) =
-        write::receive(api, &request, (&input.bucket, body, input.content_length), required)
-            .await?;
+    let (written, checksum) = write::receive(
+        api,
+        &request.headers,
+        &request.extensions,
+        &input.bucket,
+        body,
+        input.content_length,
+        required,
+    )
+    .await?;
     let output =
         UploadPartOutput { e_tag: etag(&hex::encode(written.md5())), ..Default::default() };
     written.commit_part(&upload, number, checksum.clone()).await.or_s3()?;
@@ -237,7 +244,7 @@ pub async fn complete(
         return Err(s3_error!(InvalidPartOrder));
     }
     let checksum = match uploaded(&upload).await {
-        // This may be the same request again, which the catalog can tell.
+        // The upload may be gone because this is a retry of its completion. The catalog can tell.
         Err(error) if error.kind() == ErrorKind::NoSuchUpload => None,
         found => check(&request, &named, found.or_s3()?)?,
     };

@@ -2,7 +2,7 @@
 
 use std::ops;
 
-use binom_client::{ByteRange, ErrorKind, Object, ObjectInfo, OpenOptions};
+use binom_client::{ByteRange, Object, ObjectInfo};
 use futures::{StreamExt, TryStreamExt, stream};
 use http::{HeaderMap, HeaderValue, Uri};
 use s3s::dto::*;
@@ -11,32 +11,14 @@ use sync_wrapper::SyncStream;
 
 use super::conditions::{self, Verdict};
 use super::{
-    Api, Reply, checksum_type, download, etag, list, metadata, modified, parse_version, range,
-    reply, shown_version,
+    Api, Reply, checksum_type, download, etag, list, metadata, modified, open, range, reply,
+    shown_version,
 };
 use crate::checksum::{self, with_checksum};
 use crate::dates;
 use crate::error::{OrS3, with_header};
 use crate::query::Query;
 use crate::translate::text;
-
-pub async fn open(
-    api: &Api,
-    bucket: &str,
-    key: &str,
-    version: Option<&str>,
-    expected: impl Into<ByteRange>,
-) -> S3Result<Object> {
-    let options = OpenOptions::default().expect(expected);
-    let options = parse_version(version)?.into_iter().fold(options, OpenOptions::version);
-    match api.client.open_with(bucket, key, options).await {
-        Err(error) if error.kind() == ErrorKind::DeleteMarker && version.is_some() => {
-            let refusal = s3_error!(MethodNotAllowed, "that version is a delete marker");
-            Err(with_header(refusal, "x-amz-delete-marker", "true"))
-        }
-        opened => opened.or_s3(),
-    }
-}
 
 /// What a get or head asks for.
 struct Question<'a> {
@@ -71,7 +53,7 @@ struct Found {
     headers: HeaderMap,
 }
 
-/// A cache renews its copy from these headers.
+/// A 304, with the headers that a cache renews its copy from.
 fn not_modified(info: &ObjectInfo, content: &HeaderMap) -> S3Error {
     let headers = [
         ("etag", Some(format!("\"{}\"", info.etag))),
@@ -92,7 +74,8 @@ async fn find(api: &Api, question: Question<'_>, with_body: bool) -> S3Result<Fo
         Some(Range::Suffix { length }) => ByteRange::last(length),
         None => ByteRange::default(),
     };
-    let object = open(api, question.bucket, question.key, question.version, expected).await?;
+    let object =
+        open::for_range(api, question.bucket, question.key, question.version, expected).await?;
     let info = object.info();
     let mut headers = metadata::content_headers(&info.metadata, &Query::of(question.uri))?;
     match conditions::judge(question.headers, conditions::OWN, info) {
@@ -197,7 +180,8 @@ pub async fn attributes(
     request: S3Request<GetObjectAttributesInput>,
 ) -> Reply<GetObjectAttributesOutput> {
     let input = request.input;
-    let object = open(api, &input.bucket, &input.key, input.version_id.as_deref(), 0..0).await?;
+    let object =
+        open::for_info(api, &input.bucket, &input.key, input.version_id.as_deref()).await?;
     let info = object.info();
     let wants = |name| {
         input

@@ -6,7 +6,9 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use binom_client::{Checksum, PutOptions, Upload};
 use bytes::Bytes;
-use futures::{Stream, TryStreamExt};
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt};
+use http::{Extensions, HeaderMap};
 use s3s::dto::{PutObjectInput, PutObjectOutput, StreamingBlob};
 use s3s::{Body, S3Request, S3Response, S3Result, s3_error};
 use tokio_util::io::StreamReader;
@@ -21,10 +23,12 @@ use crate::http::body::Watch;
 pub const MAX_PUT_BYTES: u64 = 5 << 30;
 
 /// Writes a stream's bytes to the nodes, and computes a checksum of them on the way.
+///
+/// The stream is boxed so that the client's write path is compiled once for puts, parts and copies.
 pub async fn store(
     api: &Api,
     bucket: &str,
-    bytes: impl Stream<Item = io::Result<Bytes>>,
+    bytes: BoxStream<'_, io::Result<Bytes>>,
     algorithm: Option<Algorithm>,
 ) -> binom_client::Result<(Upload, Option<Checksum>)> {
     let mut hasher = algorithm.map(Algorithm::hasher);
@@ -40,14 +44,17 @@ pub async fn store(
 }
 
 /// Receives a request's body. `required` is the checksum that its upload was started with.
-pub async fn receive<T: Sync>(
+pub async fn receive(
     api: &Api,
-    request: &S3Request<T>,
-    (bucket, body, length): (&str, Option<StreamingBlob>, Option<i64>),
+    headers: &HeaderMap,
+    extensions: &Extensions,
+    bucket: &str,
+    body: Option<StreamingBlob>,
+    length: Option<i64>,
     required: Option<Algorithm>,
 ) -> S3Result<(Upload, Option<Checksum>)> {
     let length = length.map(|length| length as u64);
-    if length.is_none() && !request.headers.contains_key("transfer-encoding") {
+    if length.is_none() && !headers.contains_key("transfer-encoding") {
         return Err(s3_error!(MissingContentLength));
     }
     if length > Some(MAX_PUT_BYTES) {
@@ -56,7 +63,7 @@ pub async fn receive<T: Sync>(
             "one request may carry {MAX_PUT_BYTES} bytes; use a multipart upload"
         ));
     }
-    let (md5, claim) = (checksum::content_md5(&request.headers)?, Claim::of(&request.headers)?);
+    let (md5, claim) = (checksum::content_md5(headers)?, Claim::of(headers)?);
     let claimed = claim.as_ref().map(|claim| claim.algorithm);
     if let Some(required) =
         required.filter(|&required| claimed.is_some_and(|claimed| claimed != required))
@@ -68,7 +75,7 @@ pub async fn receive<T: Sync>(
         ));
     }
 
-    let watch = request.extensions.get::<Watch>().cloned().unwrap_or_default();
+    let watch = extensions.get::<Watch>().cloned().unwrap_or_default();
     let mut received = 0;
     let body = body.unwrap_or_else(|| Body::empty().into()).map_err(io::Error::other);
     let counted = body.and_then(|bytes| {
@@ -81,7 +88,8 @@ pub async fn receive<T: Sync>(
             _ => Ok(bytes),
         })
     });
-    let (upload, computed) = store(api, bucket, counted, claimed.or(required)).await.or_s3()?;
+    let (upload, computed) =
+        store(api, bucket, counted.boxed(), claimed.or(required)).await.or_s3()?;
     if length.is_some_and(|length| length != upload.size()) {
         return Err(s3_error!(IncompleteBody));
     }
@@ -99,7 +107,10 @@ pub async fn receive<T: Sync>(
 
 /// Options with a checksum, if there is one.
 pub fn with(options: PutOptions, checksum: Option<Checksum>) -> PutOptions {
-    checksum.into_iter().fold(options, PutOptions::checksum)
+    match checksum {
+        Some(checksum) => options.checksum(checksum),
+        None => options,
+    }
 }
 
 pub async fn put(api: &Api, mut request: S3Request<PutObjectInput>) -> Reply<PutObjectOutput> {
@@ -108,8 +119,16 @@ pub async fn put(api: &Api, mut request: S3Request<PutObjectInput>) -> Reply<Put
     let options = PutOptions::default()
         .metadata(metadata::of_request(&request.headers)?)
         .precondition(demand.precondition.clone());
-    let (upload, checksum) =
-        receive(api, &request, (&input.bucket, body, input.content_length), None).await?;
+    let (upload, checksum) = receive(
+        api,
+        &request.headers,
+        &request.extensions,
+        &input.bucket,
+        body,
+        input.content_length,
+        None,
+    )
+    .await?;
     let info = demand.outcome(upload.commit(&input.key, with(options, checksum)).await)?;
     let output = PutObjectOutput {
         e_tag: etag(&info.etag),

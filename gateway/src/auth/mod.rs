@@ -1,4 +1,19 @@
-//! Who signed a request. The signature is verified over what was sent, before anything is made of it.
+//! Finding out which access key signed a request.
+//!
+//! An S3 client never sends its secret. It writes the request down in a canonical form, and sends
+//! an HMAC of that under the secret. The gateway looks the secret up by the key's id, computes the
+//! same, and compares. So this must come first, on the request exactly as it was sent.
+//!
+//! There are two versions of the canonical form, [`v4`] and the older [`v2`]. In either, the
+//! signature is in the `Authorization` header, or in the query of a *presigned* URL, which its
+//! holder can use until it expires. [`verify`] tells the four cases apart, and refuses a mixture.
+//!
+//! Whoever holds a signed request must not be able to make it do something else. So `x-amz-`
+//! headers must be covered by the signature, a parameter that is read may be given only once, and a
+//! request is taken only near the time that it states.
+//!
+//! The body is not read here. Its signed hash, or with [`ChunkSigner`] the signature of each of its
+//! pieces, is checked by `http::body` as it arrives. What the key may do is left to `access`.
 
 mod v2;
 mod v4;
@@ -84,6 +99,7 @@ fn refuse_repeats(query: &Query) -> S3Result<()> {
     }
 }
 
+/// Copies the `x-amz-` parameters of a presigned URL into the headers.
 fn hoist(query: &Query, headers: &mut HeaderMap) -> S3Result<()> {
     for (name, value) in query.pairs() {
         let name = name.to_ascii_lowercase();

@@ -137,7 +137,7 @@ impl<'a> Proof<'a> {
     ) -> S3Result<(Arc<AccessKey>, ChunkSigner)> {
         let (covered, date) = (self.covered(head)?, dates::compact(self.date));
         let parts = Vec::from_iter(self.credential.rsplitn(5, '/'));
-        // The region is the client's business.
+        // Any region is taken: the key is derived for the one that the client named.
         let [end @ "aws4_request", service @ "s3", region, day, id] = parts[..] else {
             return Err(malformed("the credential must be KEY/DAY/REGION/s3/aws4_request"));
         };

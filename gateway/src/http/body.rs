@@ -1,4 +1,6 @@
-//! A request's body: it may not stall, loses its framing, and ends well only if its hashes hold.
+//! Receiving a request's body: timing it out, removing its framing, and checking its hashes.
+//!
+//! A body that fails a check ends with an error, so whoever reads one to its end can trust it.
 
 use std::io;
 use std::sync::Arc;
@@ -19,7 +21,7 @@ use s3s::{Body, S3Error, S3Result, s3_error};
 use sync_wrapper::SyncStream;
 
 use super::chunked::Decoder;
-use super::patience::Patience;
+use super::stall::StallTimeout;
 use crate::auth::ChunkSigner;
 use crate::checksum::{self, Algorithm, Claim, Hasher};
 use crate::error::{sha256_mismatch, slow_down};
@@ -29,10 +31,10 @@ use crate::translate::text;
 pub const MAX_XML_BYTES: usize = 8 << 20;
 const MAX_XML_TAGS: usize = 200_000;
 
-/// XML takes this many times its length while it is mended and parsed.
+/// XML takes this many times its length while it is rewritten and parsed.
 const XML_COPIES: usize = 3;
 
-/// A body that comes more slowly than this uses up its sender's time, as silence does.
+/// A body that arrives more slowly than this times out in the end, as a silent one does.
 const SLOWEST_BYTES_PER_SECOND: f64 = 256.0;
 
 #[derive(Default)]
@@ -42,7 +44,8 @@ struct State {
     fault: Mutex<Option<S3Error>>,
 }
 
-/// What has become of a body. s3s and the library pass its bytes on, and none of this.
+/// How a body ended: its trailers, or the S3 error that it failed with. s3s and the client library
+/// pass on only a body's bytes, so this goes round them.
 #[derive(Clone, Default)]
 pub struct Watch(Arc<State>);
 
@@ -69,17 +72,18 @@ impl Watch {
     }
 }
 
+/// A body that is being received.
 pub struct Payload {
     body: Body,
     watch: Watch,
-    patience: Patience,
-    /// How much of the client's time is left.
+    stall: StallTimeout,
+    /// How long the client may still stay silent. Waiting uses it up, and bytes earn it back.
     credit: Duration,
     /// The decoder, and the input that it has not taken yet.
     framing: Option<(Decoder, Bytes)>,
     /// The running hash, and the value that was signed.
     sha256: Option<(Hasher, String)>,
-    /// If the request says.
+    /// The length without framing, if the request gives one.
     pub length: Option<u64>,
 }
 
@@ -88,7 +92,8 @@ impl Payload {
         headers: &HeaderMap,
         incoming: Incoming,
         signer: Option<ChunkSigner>,
-        (watch, patience): (Watch, Patience),
+        watch: Watch,
+        stall: StallTimeout,
     ) -> S3Result<Self> {
         let unsupported =
             |how| s3_error!(NotImplemented, "{how} is not supported for this request");
@@ -121,8 +126,8 @@ impl Payload {
                 s3_error!(MissingContentLength, "missing header: x-amz-decoded-content-length")
             })?),
         };
-        let (framing, credit) = (decoder.map(|decoder| (decoder, Bytes::new())), patience.longest);
-        Ok(Self { body: incoming.into(), watch, patience, credit, framing, sha256, length })
+        let (framing, credit) = (decoder.map(|decoder| (decoder, Bytes::new())), stall.longest);
+        Ok(Self { body: incoming.into(), watch, stall, credit, framing, sha256, length })
     }
 
     /// The next bytes off the connection.
@@ -131,16 +136,15 @@ impl Payload {
         let bytes = tokio::select! {
             biased;
             next = self.body.next() => next.transpose().map_err(|_| s3_error!(IncompleteBody))?,
-            () = self.patience.runs_out(self.credit) => return Err(s3_error!(RequestTimeout)),
+            () = self.stall.expires(self.credit) => return Err(s3_error!(RequestTimeout)),
         };
         let length = bytes.as_ref().map_or(0, Bytes::len);
         let earned = Duration::from_secs_f64(length as f64 / SLOWEST_BYTES_PER_SECOND);
-        self.credit =
-            self.patience.longest.min(self.credit.saturating_sub(asked.elapsed()) + earned);
+        self.credit = self.stall.longest.min(self.credit.saturating_sub(asked.elapsed()) + earned);
         Ok(bytes)
     }
 
-    /// `None` only after every check has held.
+    /// The next piece of the payload. The end, `None`, comes only once every check has passed.
     async fn next(&mut self) -> S3Result<Option<Bytes>> {
         loop {
             if let Some((decoder, input)) = &mut self.framing
@@ -151,7 +155,9 @@ impl Payload {
             match (self.receive().await?, &mut self.framing) {
                 (Some(bytes), Some((_, input))) => *input = bytes,
                 (Some(bytes), None) => {
-                    self.sha256.iter_mut().for_each(|(hasher, _)| hasher.update(&bytes));
+                    if let Some((hasher, _)) = &mut self.sha256 {
+                        hasher.update(&bytes);
+                    }
                     return Ok(Some(bytes));
                 }
                 (None, _) => return self.finish().map(|()| None),
@@ -197,7 +203,7 @@ impl Payload {
             if length > xml.capacity() {
                 let more = (2 * length).min(MAX_XML_BYTES) - xml.len();
                 let purpose = if length <= SMALL_BYTES { Use::Small } else { Use::Receiving };
-                let lease = self.patience.budget.take(purpose, XML_COPIES * more).await;
+                let lease = self.stall.budget.take(purpose, XML_COPIES * more).await;
                 leases.push(lease.map_err(slow_down)?);
                 xml.reserve_exact(more);
             }

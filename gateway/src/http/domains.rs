@@ -13,7 +13,7 @@ impl Domains {
         let name = host.rsplit_once(':').map_or(host, |(name, _)| name).to_ascii_lowercase();
         let buckets =
             self.0.iter().filter_map(|domain| name.strip_suffix(domain)?.strip_suffix('.'));
-        // s3s does not ask about an address.
+        // s3s always takes a request to an IP address as path style, and this must agree with it.
         let plain = self.0.contains(&name) || name.parse::<std::net::IpAddr>().is_ok();
         buckets.min_by_key(|bucket| bucket.len()).filter(|_| !plain).map(str::to_owned)
     }
@@ -21,6 +21,9 @@ impl Domains {
 
 impl S3Host for Domains {
     fn parse_host_header<'a>(&'a self, host: &'a str) -> S3Result<VirtualHost<'a>> {
-        Ok(self.bucket(host).into_iter().fold(VirtualHost::new(host), VirtualHost::with_bucket))
+        Ok(match self.bucket(host) {
+            Some(bucket) => VirtualHost::new(host).with_bucket(bucket),
+            None => VirtualHost::new(host),
+        })
     }
 }

@@ -1,14 +1,28 @@
-//! HTTP: connections and their limits. `request` has the way of each request.
+//! The HTTP server: connections, their limits, and all that happens to a request outside s3s.
+//!
+//! A gateway faces clients that are slow, stalled or too many, and none of them may use up what the
+//! others need. So everything that a client can hold is bounded:
+//!
+//! - This module limits the connections. One beyond the limit waits a moment for a slot, and is
+//!   then told to slow down.
+//! - [`stall`] limits how long a client may send or take nothing.
+//! - [`body`] limits how slowly a body may arrive, and how large one of XML may be.
+//!
+//! Each connection is a task, which hands its requests to [`request`]. That module has the steps of
+//! one request: [`domains`] finds a bucket in the host name, [`body`] and [`chunked`] decode and
+//! verify the body, s3s calls the operation, and [`normalize`] corrects the response. [`slow`]
+//! keeps the client waiting for an operation that takes long.
+//!
+//! Nothing here knows the operations. They get what they need from this module through the
+//! request's extensions: a [`body::Watch`] and a [`slow::Slow`].
 
 pub mod body;
-mod chunked;
+pub mod chunked;
 mod domains;
-#[cfg(test)]
-mod fuzz;
-pub mod mend;
-mod patience;
+pub mod normalize;
 mod request;
 pub mod slow;
+mod stall;
 
 use std::future::poll_fn;
 use std::pin::Pin;
@@ -17,6 +31,7 @@ use std::time::Duration;
 
 use binom_platform::budget::Budget;
 use binom_platform::transport::next_socket;
+use binom_platform::world;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -31,7 +46,7 @@ use tokio_util::sync::CancellationToken;
 use crate::Config;
 use crate::keys::Keys;
 pub use domains::Domains;
-use patience::{Patience, Socket};
+use stall::{Socket, StallTimeout};
 
 /// A client that is refused while it still sends would see a reset instead of the answer, so this
 /// much more is read before its connection is closed.
@@ -41,9 +56,10 @@ const LINGER_BYTES: u64 = 64 << 20;
 /// How long the requests in progress get to finish when the gateway stops.
 const DRAIN: Duration = Duration::from_secs(20);
 
-/// A connection beyond the limit waits this long for a place, and is then told to slow down. One
-/// beyond those that may wait is closed.
+/// A connection beyond the limit waits this long for a slot, and is then told to slow down.
 const WAIT: Duration = Duration::from_secs(1);
+
+/// While this many connections wait for a slot, a new one is closed at once.
 const MAX_WAITING: usize = 1024;
 
 /// Each piece of user metadata is a header.
@@ -61,27 +77,22 @@ pub struct Gateway {
 }
 
 impl Gateway {
-    fn patience(&self) -> Patience {
-        Patience { longest: self.config.client_timeout, budget: self.budget.clone() }
+    fn stall_timeout(&self) -> StallTimeout {
+        StallTimeout { longest: self.config.client_timeout, budget: self.budget.clone() }
     }
 }
 
 pub async fn serve(listener: TcpListener, gateway: Arc<Gateway>, stop: CancellationToken) {
-    let places = gateway.config.max_connections;
-    let [room, waiting] = [places, MAX_WAITING].map(Semaphore::new).map(Arc::new);
-    let budget = gateway.budget.clone();
-    tokio::spawn(stop.clone().run_until_cancelled_owned(async move {
-        loop {
-            metrics::gauge!("binom_s3_memory_bytes").set(budget.used() as f64);
-            tokio::time::sleep(GAUGE_EVERY).await;
-        }
-    }));
+    let max_connections = gateway.config.max_connections;
+    let slots = Arc::new(Semaphore::new(max_connections));
+    let waiting = Arc::new(Semaphore::new(MAX_WAITING));
+    world::spawn(publish_memory(gateway.budget.clone(), stop.clone()));
     while let Some(socket) = stop.run_until_cancelled(next_socket(&listener)).await {
         let Ok(in_line) = waiting.clone().try_acquire_owned() else { continue };
-        let (gateway, stop, room) = (gateway.clone(), stop.clone(), room.clone());
-        tokio::spawn(async move {
-            match timeout(WAIT, room.acquire()).await {
-                Ok(_place) => {
+        let (gateway, stop, slots) = (gateway.clone(), stop.clone(), slots.clone());
+        world::spawn(async move {
+            match timeout(WAIT, slots.acquire()).await {
+                Ok(_slot) => {
                     drop(in_line);
                     connection(socket, gateway, true, stop).await;
                 }
@@ -90,10 +101,26 @@ pub async fn serve(listener: TcpListener, gateway: Arc<Gateway>, stop: Cancellat
         });
     }
     drop(listener);
-    let _ = timeout(DRAIN, room.acquire_many(places as u32)).await;
+    // All slots are free once every connection has ended.
+    let _ = timeout(DRAIN, slots.acquire_many(max_connections as u32)).await;
 }
 
-/// Unless it is admitted, its request is refused.
+async fn publish_memory(budget: Budget, stop: CancellationToken) {
+    let publish = async {
+        loop {
+            metrics::gauge!("binom_s3_memory_bytes").set(budget.used() as f64);
+            tokio::time::sleep(GAUGE_EVERY).await;
+        }
+    };
+    stop.run_until_cancelled(publish).await;
+}
+
+/// A connection, with or without TLS. Behind this trait, hyper is compiled once for both.
+trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
+
+/// Serves one connection. If it is not `admitted`, its first request is told to slow down.
 async fn connection(
     socket: TcpStream,
     gateway: Arc<Gateway>,
@@ -101,28 +128,33 @@ async fn connection(
     stop: CancellationToken,
 ) {
     let _ = socket.set_nodelay(true);
-    let (socket, patience) =
-        (Socket::new(socket, gateway.patience()), gateway.config.client_timeout);
+    let socket = Socket::new(socket, gateway.stall_timeout());
+    let client_timeout = gateway.config.client_timeout;
     let tls = gateway.config.tls.clone().map(TlsAcceptor::from);
     let gateway = admitted.then_some(gateway);
-    match tls {
-        None => requests(socket, gateway, patience, stop).await,
-        Some(tls) => match timeout(patience, tls.accept(socket)).await {
-            Ok(Ok(secured)) => requests(secured, gateway, patience, stop).await,
-            failed => tracing::debug!(error = ?failed.map(Result::err), "no TLS handshake"),
+    let socket: Box<dyn Io> = match tls {
+        None => Box::new(socket),
+        Some(tls) => match timeout(client_timeout, tls.accept(socket)).await {
+            Ok(Ok(secured)) => Box::new(secured),
+            failed => {
+                tracing::debug!(error = ?failed.map(Result::err), "no TLS handshake");
+                return;
+            }
         },
-    }
+    };
+    requests(socket, gateway, client_timeout, stop).await
 }
 
+/// Answers a connection's requests until it ends or the gateway stops, and then closes it gently.
 async fn requests(
-    socket: impl AsyncRead + AsyncWrite + Unpin,
+    socket: Box<dyn Io>,
     gateway: Option<Arc<Gateway>>,
-    patience: Duration,
+    client_timeout: Duration,
     stop: CancellationToken,
 ) {
     let answer = service_fn(move |request| Box::pin(request::answer(gateway.clone(), request)));
     let mut builder = http1::Builder::new();
-    builder.timer(TokioTimer::new()).header_read_timeout(patience).max_headers(MAX_HEADERS);
+    builder.timer(TokioTimer::new()).header_read_timeout(client_timeout).max_headers(MAX_HEADERS);
     let mut connection = builder.serve_connection(TokioIo::new(socket), answer);
     let mut served = stop
         .run_until_cancelled(poll_fn(|context| connection.poll_without_shutdown(context)))

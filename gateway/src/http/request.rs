@@ -13,7 +13,7 @@ use s3s::{Body, S3Error, S3ErrorCode, S3Result, s3_error};
 
 use super::body::{Payload, Watch};
 use super::slow::Slow;
-use super::{Gateway, mend};
+use super::{Gateway, normalize};
 use crate::auth::{self, Caller};
 use crate::query::Query;
 use crate::translate::{self, text};
@@ -21,13 +21,15 @@ use crate::translate::{self, text};
 /// The subresources of an object that are put as XML.
 const XML_OF_OBJECTS: [&str; 4] = ["acl", "legal-hold", "retention", "tagging"];
 
-/// Without a gateway, the request is refused.
+/// Answers a request, and counts it. `gateway` is `None` on a connection that is over the limit,
+/// whose request is told to slow down.
 pub async fn answer(
     gateway: Option<Arc<Gateway>>,
     mut request: Request<Incoming>,
 ) -> Result<Response<Body>, Infallible> {
     let (number, began) = (rand::random::<u64>(), Instant::now());
-    let (id, known) = (format!("{number:016x}"), ["GET", "PUT", "HEAD", "POST", "DELETE"]);
+    let id = format!("{number:016x}");
+    let known = ["GET", "PUT", "HEAD", "POST", "DELETE"];
     let method = known.into_iter().find(|known| request.method() == known).unwrap_or("other");
     let (watch, slow, refused) = (Watch::default(), Slow::default(), gateway.is_none());
     let has_body = !http_body::Body::is_end_stream(request.body());
@@ -50,7 +52,7 @@ pub async fn answer(
         tracing::debug!(id = shown_id, method, status, ?took, "S3 request");
         metrics::counter!("binom_s3_requests_total", "method" => method, "status" => status.to_string()).increment(1);
         metrics::histogram!("binom_s3_request_seconds", "method" => method).record(took);
-        mend::response(&mut response, &shown_id);
+        normalize::response(&mut response, &shown_id);
         response
     };
     let mut response = slow.answer(binom_client::with_request_id(number, work).boxed()).await;
@@ -64,6 +66,7 @@ pub async fn answer(
     Ok(response)
 }
 
+/// Verifies the signature, prepares the body, and has s3s call the operation.
 async fn serve(
     gateway: &Gateway,
     request: Request<Incoming>,
@@ -87,7 +90,7 @@ async fn serve(
         let kind = if key.may_write(&addressed) { kind } else { Kind::Unread };
         head.extensions.insert(key);
         let payload =
-            Payload::new(&head.headers, incoming, chunks, (watch.clone(), gateway.patience()))?;
+            Payload::new(&head.headers, incoming, chunks, watch.clone(), gateway.stall_timeout())?;
         match kind {
             Kind::Object => (length, body) = (payload.length, payload.into_stream()),
             Kind::Xml | Kind::Completion => {
@@ -101,8 +104,10 @@ async fn serve(
     translate::for_s3s(&mut head, length)?;
     head.extensions.insert(watch.clone());
     let response = gateway.service.call(Request::from_parts(head, body)).await;
-    // The library reports whatever goes wrong in a body as a failure to read it.
-    watch.take_fault().map_or(Ok(()), Err)?;
+    // If the body failed, the operation knows only that it could not be read. The watch knows why.
+    if let Some(fault) = watch.take_fault() {
+        return Err(fault);
+    }
     response.map_err(|error| S3Error::with_source(S3ErrorCode::InternalError, error.into()))
 }
 
@@ -123,7 +128,9 @@ enum Kind {
     Xml,
     /// The XML that completes a multipart upload.
     Completion,
+    /// A browser's form upload, which is refused.
     Form,
+    /// The operation takes no body, or the key may not write.
     Unread,
 }
 

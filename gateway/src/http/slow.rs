@@ -19,8 +19,9 @@ use tokio::sync::SetOnce;
 use tokio::time::{sleep, timeout};
 
 const DECLARATION: &[u8] = br#"<?xml version="1.0" encoding="UTF-8"?>"#;
-const BREATH: Duration = Duration::from_millis(250);
+const WHITESPACE_EVERY: Duration = Duration::from_millis(250);
 
+/// An operation's way to let its response begin early. It is in the request's extensions.
 #[derive(Clone, Default)]
 pub struct Slow(Arc<SetOnce<(Duration, HeaderMap)>>);
 
@@ -30,6 +31,7 @@ impl Slow {
         let _ = self.0.set((after, headers));
     }
 
+    /// Runs the operation, and gives its response or, once that is allowed and due, an early one.
     pub async fn answer(&self, mut work: BoxFuture<'static, Response<Body>>) -> Response<Body> {
         let due = async {
             let (after, headers) = self.0.wait().await;
@@ -43,7 +45,7 @@ impl Slow {
         };
         let rest = stream::unfold(Some(work), |work| async {
             let mut work = work?;
-            let Ok(response) = timeout(BREATH, &mut work).await else {
+            let Ok(response) = timeout(WHITESPACE_EVERY, &mut work).await else {
                 return Some((Bytes::from_static(b" "), Some(work)));
             };
             let xml = response.body().bytes().unwrap_or_default();

@@ -4,10 +4,10 @@ use http::Request;
 use proptest::prelude::*;
 use proptest::sample::select;
 
-use super::Domains;
-use super::chunked::decode;
 use crate::api::{metadata, range};
 use crate::checksum::{self, Claim};
+use crate::http::Domains;
+use crate::http::chunked::decode;
 use crate::keys::Keys;
 use crate::query::Query;
 use crate::{auth, dates, rules, translate};

@@ -1,4 +1,4 @@
-//! Where a response from s3s differs from S3's.
+//! Correcting a response from s3s where it differs from S3's.
 
 use http::{Response, StatusCode};
 use s3s::Body;

@@ -1,5 +1,7 @@
-//! How long a client may send or take nothing. That is much less while others wait for memory, so
-//! that stalled clients cannot starve them.
+//! Dropping a client that sends or takes nothing.
+//!
+//! A stalled client keeps its buffers, which count towards the memory budget. So its timeout is
+//! much shorter while other requests wait for memory, and stalled clients cannot starve them.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -13,20 +15,21 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 
-/// Short enough that those who wait are still waiting when it ends.
+/// The timeout while others wait for memory. It frees the memory well before they give up.
 const UNDER_PRESSURE: Duration = Duration::from_secs(budget::PATIENCE.as_secs() / 3);
 
 const POLL: Duration = Duration::from_millis(250);
 
 #[derive(Clone)]
-pub struct Patience {
+pub struct StallTimeout {
+    /// The timeout while memory is ample.
     pub longest: Duration,
     pub budget: Budget,
 }
 
-impl Patience {
-    /// Completes when a client that is silent from now on, and has `left` of its time, is given up.
-    pub async fn runs_out(&self, left: Duration) {
+impl StallTimeout {
+    /// Completes after `left`, or sooner if others wait for memory. Race it against the client.
+    pub async fn expires(&self, left: Duration) {
         let pressed = async {
             sleep(UNDER_PRESSURE).await;
             while !self.budget.is_pressed() {
@@ -40,13 +43,13 @@ impl Patience {
 /// A socket whose writes fail once its client has taken nothing for too long.
 pub struct Socket {
     socket: TcpStream,
-    patience: Patience,
+    stall: StallTimeout,
     waiting: Option<BoxFuture<'static, ()>>,
 }
 
 impl Socket {
-    pub fn new(socket: TcpStream, patience: Patience) -> Self {
-        Self { socket, patience, waiting: None }
+    pub fn new(socket: TcpStream, stall: StallTimeout) -> Self {
+        Self { socket, stall, waiting: None }
     }
 
     fn write(
@@ -59,8 +62,8 @@ impl Socket {
             return Poll::Ready(written);
         }
         let waiting = self.waiting.get_or_insert_with(|| {
-            let patience = self.patience.clone();
-            async move { patience.runs_out(patience.longest).await }.boxed()
+            let stall = self.stall.clone();
+            async move { stall.expires(stall.longest).await }.boxed()
         });
         std::task::ready!(waiting.poll_unpin(context));
         self.waiting = None;
