@@ -1,14 +1,33 @@
 //! Binary codes with locality and availability.
 //!
-//! A stripe is `n` chunks of equal length, `k` of them data. A code is a list of *checks*: sets
-//! of chunks that XOR to zero. Each chunk lies in `t` checks that share no other chunk, so it can
-//! be rebuilt from any of `t` disjoint *groups* of `r` chunks. The main construction is that of
-//! Anyu Wang and Zhifang Zhang, "Achieving Arbitrary Locality and Availability in Binary Codes".
+//! Replicas are quick to read and repair, but take a lot of space. Reed-Solomon codes take little
+//! space, but must read a whole stripe to rebuild one chunk. The codes here lie between the two.
 //!
-//! This crate is the mathematics alone: it encodes ([`Code::encode`]), says what to read and XOR
-//! after a loss ([`Code::plan`]), decides which chunks may share a node ([`Code::layout`]) and
-//! measures what a placement survives ([`Code::tolerance`]). It does no I/O. Everywhere, a chunk
-//! is named by its *label*, an index in `0..n`.
+//! A *stripe* is `n` chunks of equal length: `k` of data, and the rest parity. A chunk is named by
+//! its *label*, an index in `0..n`. A code is a list of *checks*: sets of `r + 1` chunks that XOR
+//! to zero. So any chunk of a check is the XOR of the other `r`, which are a *group* of that chunk.
+//!
+//! - *Locality* is `r`: a lost chunk is rebuilt from only that many others.
+//! - *Availability* is `t`: each chunk has that many groups, and they share no chunk. So it can be
+//!   read in `t + 1` ways at once, and any `t` losses leave one of the ways whole.
+//!
+//! The main construction is that of Anyu Wang and Zhifang Zhang, "Achieving Arbitrary Locality and
+//! Availability in Binary Codes". Take the code `3,2`, with `r = 3` and `t = 2`. Its ten chunks are
+//! named by the pairs of the numbers 1 to 5, and the four pairs that contain one number are a
+//! check. So `{2,3}` is the XOR of the other three pairs with a 2, and also of the other three with
+//! a 3.
+//!
+//! A store needs four things of a code:
+//!
+//! 1. [`Code::encode`] computes a stripe's parity from its data.
+//! 2. [`Code::layout`] decides which chunks may share a node, if there are fewer nodes than chunks.
+//! 3. [`Code::tolerance`] says how many more nodes or zones a placement can lose. It may
+//!    underestimate for a large code, but never overestimates.
+//! 4. [`Code::plan`] says what to read and [`xor`] to get some chunks when others are lost or slow.
+//!
+//! This crate is the mathematics alone, and does no I/O. It cannot tell a damaged chunk from a good
+//! one: the caller finds those by checksum, and treats them as lost. The order of a code's labels,
+//! and which of them are data, are part of the stored format and never change.
 //!
 //! ```
 //! use binom_code::{Code, Form, Labels};

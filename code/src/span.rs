@@ -9,7 +9,7 @@ use crate::Labels;
 pub(crate) struct Span {
     /// `rows[p]` is the row whose first position is `p`, for each `p` in `pivots`.
     rows: Vec<Labels>,
-    /// The rows in use. Restoring an earlier value takes back the insertions since.
+    /// The rows in use. Setting it to an earlier value takes back the insertions since then.
     pub pivots: Labels,
     /// Set operations spent so far.
     pub work: usize,

@@ -10,15 +10,10 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use crate::Shared;
-use crate::wire::{Answer, Failure, Json, Query, done, milliseconds};
+use crate::wire::{Answer, Failure, Json, Named, Query, done, milliseconds};
 
-/// The page then asks again, which a session that has ended cannot.
+/// A stream of events ends after this long. The page asks again, so its sign-in is checked anew.
 const WATCH_LASTS: Duration = Duration::from_secs(300);
-
-#[derive(Deserialize)]
-pub struct Named {
-    pub name: String,
-}
 
 pub async fn status(State(console): Shared) -> Answer {
     Ok(Json(json!(console.client.status().await?)))

@@ -33,7 +33,8 @@ fn bearer(headers: &HeaderMap) -> &str {
         .unwrap_or_default()
 }
 
-/// Browsers say so themselves over HTTPS and loopback. Elsewhere the origin must be the host.
+/// Whether a request comes from another site. Over HTTPS and loopback, browsers say so in
+/// `Sec-Fetch-Site`. Elsewhere the origin is compared with the host.
 fn is_foreign(headers: &HeaderMap) -> bool {
     match (text(headers, "sec-fetch-site"), text(headers, "origin")) {
         (Some(site), _) => !["same-origin", "none"].contains(&site),

@@ -1,9 +1,25 @@
-//! The web console: one page, whose files are embedded here, and the calls that it makes.
+//! The web console: a page that shows a cluster, and the JSON calls behind it.
 //!
-//! It sets no cookie, since a browser would also send one to the S3 port of the same host, where
-//! stored pages run. The page keeps its pass in its own origin's storage, and sends it as a header.
+//! The page is plain JavaScript in `page/`, embedded in the binary. A browser cannot speak the
+//! cluster's gRPC, so each of the page's calls is a small handler here that calls the client
+//! library: `cluster` has status, repair and access keys, and `objects` has buckets and objects.
+//! `wire` parses their arguments and writes their answers. The console stores nothing but who is
+//! signed in.
 //!
-//! This crate is part of the `binom` binary and has no stable Rust interface.
+//! Whoever is signed in can do everything, so the rest of the crate is about who may call:
+//!
+//! 1. The user gives the cluster token once, and gets a random secret for the sign-in (`passes`).
+//! 2. The page keeps that secret in its own origin's storage, and sends it as a header.
+//! 3. `guard` refuses a call without it, and any call that comes from another site.
+//! 4. A download is a plain link, which cannot carry a header. So the page first asks for a
+//!    *ticket*, a secret that is good for one download of one object.
+//!
+//! A stored object may itself be a web page, and must never run with the console's rights. So
+//! objects leave only as downloads. And the console sets no cookie, since a browser would also send
+//! one to the S3 port of the same host, where stored pages do run.
+//!
+//! Listening and TLS are left to the caller of [`router`]. This crate is part of the `binom` binary
+//! and has no stable Rust interface.
 
 mod cluster;
 mod guard;
@@ -24,7 +40,7 @@ use passes::Passes;
 
 const SESSION_LASTS: Duration = Duration::from_secs(12 * 3600);
 
-/// A ticket is used as soon as it is given.
+/// Short, because the page uses a ticket as soon as it has it.
 const TICKET_LASTS: Duration = Duration::from_secs(30);
 
 macro_rules! embedded {
@@ -55,6 +71,9 @@ struct Console {
 type Shared = axum::extract::State<Arc<Console>>;
 
 /// The console of a cluster. Whoever knows `token` may sign in, and may then do everything.
+///
+/// The router holds each handler boxed, so they are all compiled in this crate.
+#[inline(never)]
 pub fn router(client: Client, token: String) -> Router {
     let (sessions, tickets) = (Passes::new(SESSION_LASTS), Passes::new(TICKET_LASTS));
     let console = Arc::new(Console { client, token, sessions, tickets });

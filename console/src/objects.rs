@@ -15,8 +15,7 @@ use serde_json::{Value, json};
 use tokio_util::io::StreamReader;
 
 use crate::Shared;
-use crate::cluster::Named;
-use crate::wire::{Answer, Failure, Json, Query, done, milliseconds};
+use crate::wire::{Answer, Failure, Json, Named, Query, done, milliseconds};
 
 const PAGE: usize = 200;
 

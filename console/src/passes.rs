@@ -19,7 +19,8 @@ impl<T> Passes<T> {
     }
 
     pub fn give(&self, value: T) -> String {
-        let (pass, mut given) = (hex::encode(rand::random::<[u8; 24]>()), self.given.lock());
+        let pass = hex::encode(rand::random::<[u8; 24]>());
+        let mut given = self.given.lock();
         let oldest = given.values().map(|(at, _)| *at).min().filter(|_| given.len() >= MOST);
         given.retain(|_, (at, _)| at.elapsed() < self.lasts && Some(*at) != oldest);
         given.insert(pass.clone(), (Instant::now(), value));

@@ -6,6 +6,7 @@ use axum::http::header::CONTENT_TYPE;
 use axum::http::request::Parts;
 use axum::response::{IntoResponse, Response};
 use binom_client::ErrorKind;
+use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
@@ -20,6 +21,12 @@ impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Query<T> {
     }
 }
 
+/// The query of a call that takes only a name.
+#[derive(Deserialize)]
+pub struct Named {
+    pub name: String,
+}
+
 pub struct Json(pub Value);
 
 impl IntoResponse for Json {
@@ -30,6 +37,7 @@ impl IntoResponse for Json {
 
 pub type Answer = Result<Json, Failure>;
 
+/// The answer to a call that has no result to show.
 pub fn done<T>(result: binom_client::Result<T>) -> Answer {
     Ok(result.map(|_| Json(Value::Null))?)
 }
@@ -38,6 +46,7 @@ pub fn milliseconds(time: std::time::SystemTime) -> u64 {
     time.duration_since(std::time::UNIX_EPOCH).unwrap_or_default().as_millis() as u64
 }
 
+/// An HTTP status, and a message for the page to show.
 pub struct Failure(pub StatusCode, pub String);
 
 impl From<binom_client::Error> for Failure {

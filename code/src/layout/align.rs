@@ -53,7 +53,8 @@ pub(super) fn align(
     turned
         .min_by_key(|layout| moves(current, layout))
         .filter(|layout| moves(current, layout) < moves(current, &plain))
-        // As safe in truth, but for a large code the bounded proof might no longer reach.
+        // It is as safe as the template, but for a large code the bounded search may fail to prove
+        // it.
         .filter(|layout| cluster.safety(code, layout) >= template.safety)
         .unwrap_or(plain)
 }

@@ -30,7 +30,7 @@ pub(super) struct Template {
     pub safety: Safety,
 }
 
-/// Memos hold only finished values, so one is sound even after a panic.
+/// Ignores poisoning: a memo holds only finished values, so it is sound even after a panic.
 pub(super) fn lock<T>(memo: &Mutex<T>) -> MutexGuard<'_, T> {
     memo.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -1,7 +1,7 @@
 //! Local search for a layout of a given safety.
 //!
 //! Each step picks a codeword that lies on too few nodes or zones and moves one of its labels to
-//! where it does least harm. A word that cannot be mended for free gains weight, so the walk does
+//! where it does least harm. A word that no harmless move can spread gains weight, so the walk does
 //! not stay in a dead end. When all the known words are spread, the layout is checked by rank, and
 //! either passes or yields more words. Success is therefore always proven.
 

@@ -9,8 +9,8 @@ use super::{Unrecoverable, inputs};
 use crate::span::Basis;
 use crate::{Code, Labels};
 
-/// Branches of the exact search. It ends well within this for codes of ten chunks, and for larger
-/// ones this much costs far less than reading a single chunk.
+/// The most branches that the exact search tries. It ends well within this for codes of ten
+/// chunks, and for larger ones this much costs far less than reading a single chunk.
 const BRANCHES: usize = 2000;
 
 /// A set of readable labels, `have` among them, that determines `missing`.
