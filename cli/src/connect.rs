@@ -8,7 +8,7 @@ use binom_client::Client;
 use binom_platform::transport::Credentials;
 use clap::Args;
 
-use crate::local::{self, env_file};
+use crate::env_file;
 
 #[derive(Args)]
 #[command(next_help_heading = "Global options")]
@@ -31,7 +31,7 @@ pub struct Connection {
     tls_ca: Option<PathBuf>,
 }
 
-/// A small file that an editor may have given a byte-order mark.
+/// Reads a small text file, without the byte-order mark that an editor may have given it.
 pub fn read(path: &Path) -> Result<Vec<u8>> {
     let bytes = fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
     if bytes.starts_with(b"\xff\xfe") || bytes.starts_with(b"\xfe\xff") || bytes.contains(&0) {
@@ -62,10 +62,10 @@ impl Connection {
 
     pub fn credentials(&self, token: &str) -> Result<Credentials> {
         let credentials: Credentials = token.parse()?;
-        Ok(self
-            .authority()?
-            .iter()
-            .try_fold(credentials, |credentials, ca| credentials.trusting(ca))?)
+        Ok(match self.authority()? {
+            Some(ca) => credentials.trusting(&ca)?,
+            None => credentials,
+        })
     }
 
     /// The coordinators' addresses and the token.
@@ -73,7 +73,7 @@ impl Connection {
         if let Some(endpoint) = self.endpoint.clone().filter(|endpoint| !endpoint.is_empty()) {
             return Ok((endpoint, self.token()?));
         }
-        let local = local::default_dir().ok().and_then(|dir| env_file::read(&dir));
+        let local = env_file::default_dir().ok().and_then(|dir| env_file::read(&dir));
         let Some((endpoint, token)) = local else {
             bail!("no cluster: start one with `binom dev`, or set BINOM_ENDPOINT and BINOM_TOKEN");
         };

@@ -3,7 +3,16 @@
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
+use anyhow::{Context, Result};
 use binom_platform::datadir::replace_synced;
+
+/// Where `binom dev` keeps its cluster, and where the other commands look for it.
+pub fn default_dir() -> Result<PathBuf> {
+    let data =
+        std::env::var_os("XDG_DATA_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
+    let data = data.or_else(|| Some(std::env::home_dir()?.join(".local/share")));
+    Ok(data.context("there is no home directory; give --dir")?.join("binom/dev"))
+}
 
 pub fn path(dir: &Path) -> PathBuf {
     dir.join("env")

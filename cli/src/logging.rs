@@ -17,10 +17,12 @@ const SERVER: &str = "warn,binom=info,openraft=off";
 const CLIENT: &str = "error";
 
 pub fn start(server: bool, format: Format) {
-    let filter = EnvFilter::try_from_env("BINOM_LOG")
+    let mut filter = EnvFilter::try_from_env("BINOM_LOG")
         .unwrap_or_else(|_| if server { SERVER } else { CLIENT }.into());
     // At any level, s3s would log presigned URLs, and the right signature for a wrong one.
-    let filter = "s3s=off".parse().into_iter().fold(filter, EnvFilter::add_directive);
+    if let Ok(directive) = "s3s=off".parse() {
+        filter = filter.add_directive(directive);
+    }
     let logs = tracing_subscriber::fmt()
         .with_env_filter(filter)
         .with_writer(std::io::stderr)

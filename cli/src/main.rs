@@ -1,4 +1,23 @@
-//! `binom`: the client, the server roles, and a cluster on one machine.
+//! `binom`: the one binary, which is the command-line client and every server.
+//!
+//! This crate has no storage logic. It turns arguments into calls to the other crates, and their
+//! results into text or JSON. Each command is a struct of its flags with a `run` method, in one of:
+//!
+//! - [`objects`] and [`cluster`]: commands for users and operators, over `binom-client`.
+//! - [`roles`]: the servers. Each turns its flags into its crate's configuration, and runs it.
+//! - [`local`]: `dev` and `demo`, which start this same binary as a cluster of child processes.
+//! - [`code`], [`certs`] and [`bench`](mod@bench): tools for choosing a code, setting up TLS and
+//!   measuring.
+//!
+//! A run goes like this. [`main`] parses the arguments, with the parsers in [`values`], and starts
+//! the logs and the runtime. The command finds its cluster through [`connect`], does its work, and
+//! prints through [`output`]. [`run`] meanwhile listens for signals: it asks a server to stop, and
+//! simply drops any other command. So a command cleans up in its destructors.
+//!
+//! Scripts depend on the flags, the JSON and the exit status, so those are a stable interface.
+//! Results go to standard output, and progress, logs and errors to standard error. A failure is one
+//! line and exit status 1, or 2 if the command was used wrongly. Keys and names can hold anything,
+//! so they are escaped before they reach a terminal.
 
 #[macro_use]
 mod output;
@@ -8,6 +27,7 @@ mod certs;
 mod cluster;
 mod code;
 mod connect;
+mod env_file;
 mod local;
 mod logging;
 mod memory;
@@ -20,6 +40,7 @@ use std::process::ExitCode;
 use anyhow::{Context, Result, bail};
 use clap::error::ErrorKind;
 use clap::{CommandFactory, Parser, Subcommand};
+use futures::FutureExt;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
@@ -128,35 +149,37 @@ impl Command {
         matches!(self, Self::Node(_) | Self::Coordinator(_) | Self::Gateway(_) | Self::Console(_))
     }
 
+    /// Each command's future is boxed. Otherwise they would all be parts of one huge state machine,
+    /// which is slow to compile.
     async fn run(self, connection: &Connection, json: bool, stop: CancellationToken) -> Result<()> {
         match self {
-            Self::Mb(command) => command.run(&connection.client()?, json).await,
-            Self::Rb(command) => command.run(&connection.client()?, json).await,
-            Self::Put(command) => command.run(connection, json).await,
-            Self::Get(command) => command.run(connection, json).await,
-            Self::Ls(command) => command.run(&connection.client()?, json).await,
-            Self::Rm(command) => command.run(connection, json).await,
-            Self::Stat(command) => command.run(connection, json).await,
-            Self::Status(command) => command.run(&connection.client()?, json).await,
-            Self::Watch => cluster::status::watch(&connection.client()?, json).await,
-            Self::Repair(command) => command.run(&connection.client()?, json).await,
-            Self::Scrub(command) => command.run(&connection.client()?, json).await,
-            Self::Drain(command) => command.run(&connection.client()?, json).await,
-            Self::Forget(command) => command.run(&connection.client()?, json).await,
-            Self::Key(command) => command.run(&connection.client()?, json).await,
-            Self::Gateway(command) => command.run(connection, stop).await,
-            Self::Console(command) => command.run(connection, stop).await,
+            Self::Mb(command) => command.run(&connection.client()?, json).boxed_local().await,
+            Self::Rb(command) => command.run(&connection.client()?, json).boxed_local().await,
+            Self::Put(command) => command.run(connection, json).boxed_local().await,
+            Self::Get(command) => command.run(connection, json).boxed_local().await,
+            Self::Ls(command) => command.run(&connection.client()?, json).boxed_local().await,
+            Self::Rm(command) => command.run(connection, json).boxed_local().await,
+            Self::Stat(command) => command.run(connection, json).boxed_local().await,
+            Self::Status(command) => command.run(&connection.client()?, json).boxed_local().await,
+            Self::Watch => cluster::status::watch(&connection.client()?, json).boxed_local().await,
+            Self::Repair(command) => command.run(&connection.client()?, json).boxed_local().await,
+            Self::Scrub(command) => command.run(&connection.client()?, json).boxed_local().await,
+            Self::Drain(command) => command.run(&connection.client()?, json).boxed_local().await,
+            Self::Forget(command) => command.run(&connection.client()?, json).boxed_local().await,
+            Self::Key(command) => command.run(&connection.client()?, json).boxed_local().await,
+            Self::Gateway(command) => command.run(connection, stop).boxed_local().await,
+            Self::Console(command) => command.run(connection, stop).boxed_local().await,
             Self::Completions { shell } => completions(shell),
-            Self::Catalog(command) => command.run(connection, json).await,
-            Self::Upgrade(command) => command.run(&connection.client()?, json).await,
+            Self::Catalog(command) => command.run(connection, json).boxed_local().await,
+            Self::Upgrade(command) => command.run(&connection.client()?, json).boxed_local().await,
             Self::Certs(command) => command.run(json),
-            Self::Health(command) => command.run(connection, json).await,
+            Self::Health(command) => command.run(connection, json).boxed_local().await,
             Self::Code(command) => command.run(json),
-            Self::Bench(command) => command.run(&connection.client()?, json).await,
-            Self::Demo(command) => command.run().await,
-            Self::Dev(command) => command.run().await,
-            Self::Node(command) => command.run(connection, stop).await,
-            Self::Coordinator(command) => command.run(connection, stop).await,
+            Self::Bench(command) => command.run(&connection.client()?, json).boxed_local().await,
+            Self::Demo(command) => command.run().boxed_local().await,
+            Self::Dev(command) => command.run().boxed_local().await,
+            Self::Node(command) => command.run(connection, stop).boxed_local().await,
+            Self::Coordinator(command) => command.run(connection, stop).boxed_local().await,
         }
     }
 }
@@ -176,11 +199,10 @@ async fn run(Arguments { command, connection, json, .. }: Arguments) -> Result<(
     let (server, stop) = (command.is_server(), CancellationToken::new());
     let endless = server || matches!(command, Command::Watch | Command::Dev(_));
     let request = (!server).then(rand::random);
-    let mut work = Box::pin(binom_platform::transport::trace::scope(
-        request,
-        command.run(&connection, json, stop.clone()),
-    ));
-    for _ in 0..=u8::from(server) {
+    let work = command.run(&connection, json, stop.clone()).boxed_local();
+    let mut work = Box::pin(binom_platform::transport::trace::scope(request, work));
+    let signals_to_end = if server { 2 } else { 1 };
+    for _ in 0..signals_to_end {
         tokio::select! {
             result = &mut work => return result,
             _ = interrupt.recv() => stop.cancel(),
@@ -190,16 +212,19 @@ async fn run(Arguments { command, connection, json, .. }: Arguments) -> Result<(
     if endless { Ok(()) } else { bail!("interrupted") }
 }
 
+/// Clap's message without its prefix and its hints. Clap offers it only as rendered text.
+fn one_line(error: &clap::Error) -> String {
+    let text = error.to_string();
+    text.split("\n\n").next().unwrap_or_default().trim_start_matches("error: ").to_owned()
+}
+
 fn main() -> ExitCode {
     let arguments = match Arguments::try_parse() {
         Ok(arguments) => arguments,
         Err(error)
             if matches!(error.kind(), ErrorKind::ValueValidation | ErrorKind::InvalidUtf8) =>
         {
-            let text = error.to_string();
-            output::complain(
-                text.split("\n\n").next().unwrap_or_default().trim_start_matches("error: "),
-            );
+            output::complain(&one_line(&error));
             return ExitCode::from(2);
         }
         Err(error) => error.exit(),
@@ -219,5 +244,20 @@ fn main() -> ExitCode {
             output::complain(&format!("{error:#}"));
             ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_bad_value_is_reported_without_claps_prefix_and_hints() {
+        let error = Arguments::try_parse_from(["binom", "rm", "/key"]).err().unwrap();
+        assert_eq!(error.kind(), ErrorKind::ValueValidation);
+        assert_eq!(
+            one_line(&error),
+            "invalid value '/key' for '<BUCKET/KEY>': it must begin with a bucket's name"
+        );
     }
 }

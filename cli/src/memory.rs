@@ -1,8 +1,9 @@
 //! The allocator: mimalloc, which unlike the C library's keeps chunk-sized buffers for reuse.
 //!
-//! A buffer is mostly freed by another thread than the one that took it, and its page stays with
-//! the taker until that collects, which mimalloc does every 10,000 slow allocations. Under a light
-//! load that is so seldom that a node grows to several times its size, so threads collect by the clock.
+//! A buffer is usually freed by another thread than the one that allocated it. mimalloc reclaims
+//! such memory only when the allocating thread *collects*, which it does every 10,000 slow
+//! allocations. Under a light load that is so seldom that a node grows to several times its size.
+//! So here a thread also collects when it allocates a buffer and has not done so for a second.
 #![allow(unsafe_code, reason = "an allocator cannot be written without")]
 
 use std::alloc::{GlobalAlloc, Layout};

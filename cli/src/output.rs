@@ -1,4 +1,4 @@
-//! Writing to the terminal. A closed pipe is an error and not a panic, and users' text stays text.
+//! Writing to the terminal. A closed pipe is an error and not a panic, and controls are escaped.
 
 use std::fmt;
 use std::io::{self, Write};
@@ -9,6 +9,9 @@ use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 
 pub const STDOUT_FAILED: &str = "cannot write to standard output";
+
+/// How an error begins on standard error. `binom dev` finds its children's errors by it.
+pub const COMPLAINT_PREFIX: &str = "binom: ";
 
 /// Like `println!`, but it returns a `Result`.
 macro_rules! say {
@@ -25,7 +28,7 @@ pub fn remark(text: &str) {
 }
 
 pub fn complain(text: &str) {
-    remark(&format!("binom: {text}"));
+    remark(&format!("{COMPLAINT_PREFIX}{text}"));
 }
 
 /// Text with whatever could steer a terminal, or reorder a line, spelt out.
@@ -41,10 +44,13 @@ pub fn plain(text: &str) -> String {
 
 /// JSON in which the controls that the format lets through are escaped too.
 fn to_json(value: &impl Serialize) -> Result<String> {
-    let text = serde_json::to_string(value)?;
+    Ok(escape_controls(serde_json::to_string(value)?))
+}
+
+fn escape_controls(text: String) -> String {
     let escape =
         |c: char| if c.is_control() { format!("\\u{:04x}", c as u32) } else { c.to_string() };
-    Ok(if text.contains(char::is_control) { text.chars().map(escape).collect() } else { text })
+    if text.contains(char::is_control) { text.chars().map(escape).collect() } else { text }
 }
 
 pub fn json(value: &impl Serialize) -> Result<()> {

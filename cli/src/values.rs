@@ -120,7 +120,7 @@ pub fn duration(text: &str) -> Result<Duration, String> {
 
 /// How long to wait for someone who has fallen silent. Below a second, a busy machine's own pauses
 /// would use it up.
-pub fn patience(text: &str) -> Result<Duration, String> {
+pub fn timeout(text: &str) -> Result<Duration, String> {
     let (time, allowed) = (duration(text)?, Duration::from_secs(1)..=Duration::from_secs(86_400));
     allowed.contains(&time).then_some(time).ok_or_else(|| "it must be from 1s to 1d".into())
 }

@@ -15,6 +15,7 @@ use rand::seq::SliceRandom;
 
 use super::load::{self, Pacing, Run};
 use super::random_bytes;
+use crate::objects::put;
 use crate::values;
 
 const RANGE_BYTES: u64 = 64 << 10;
@@ -91,7 +92,7 @@ impl Target {
         let key = format!("hot-{:08x}", rand::random::<u32>());
         let blocks = stream::iter(0..size / RANGE_BYTES)
             .map(|_| std::io::Result::Ok(random_bytes(RANGE_BYTES as usize)));
-        client.put(bucket, &key, tokio_util::io::StreamReader::new(blocks)).await?;
+        put::store(client, bucket, &key, &mut tokio_util::io::StreamReader::new(blocks)).await?;
         let exponent = if workload == Workload::Zipf { ZIPF } else { 0.0 };
         let mut weights: Vec<f64> = (1..=count).map(|rank| (rank as f64).powf(-exponent)).collect();
         weights.shuffle(&mut rand::rng());
@@ -103,10 +104,8 @@ impl Target {
         let name =
             format!("{:?}, {}", self.workload, if direct { "direct only" } else { "all routes" });
         let target = self.clone();
-        load::measure(&self.client, name.to_lowercase(), pacing, move |_| {
-            target.clone().get(direct)
-        })
-        .await
+        let request = load::request(move |_| target.clone().get(direct));
+        load::measure(&self.client, name.to_lowercase(), pacing, request).await
     }
 
     async fn get(self, direct: bool) -> binom_client::Result<u64> {

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use binom_client::{Body, Client};
 use futures::TryStreamExt;
+use futures::future::BoxFuture;
 use serde::Serialize;
 use tokio::task::JoinSet;
 
@@ -65,24 +66,34 @@ async fn served_bytes(client: &Client) -> Result<u64> {
         .fold(0, u64::saturating_add))
 }
 
-/// Runs numbered requests, each of which says how many bytes it moved.
-pub async fn measure<F: Future<Output = binom_client::Result<u64>> + Send>(
+/// Makes the request with a given number, which says how many bytes it moved.
+pub type Request = Arc<dyn Fn(u64) -> BoxFuture<'static, binom_client::Result<u64>> + Send + Sync>;
+
+pub fn request<F>(make: impl Fn(u64) -> F + Send + Sync + 'static) -> Request
+where
+    F: Future<Output = binom_client::Result<u64>> + Send + 'static,
+{
+    Arc::new(move |number| Box::pin(make(number)))
+}
+
+/// Has each reader make one request after another, numbered from zero, until the time is up.
+pub async fn measure(
     client: &Client,
     name: String,
     pacing: Pacing,
-    request: impl Fn(u64) -> F + Send + Sync + 'static,
+    request: Request,
 ) -> Result<Run> {
     let served_before = served_bytes(client).await?;
     output::remark(&format!("measuring {name}"));
-    let shared = Arc::new((request, AtomicU64::new(0)));
+    let next_number = Arc::new(AtomicU64::new(0));
     let from = Instant::now() + pacing.warm_up;
     let mut readers = JoinSet::new();
     for _ in 0..pacing.readers {
-        let shared = shared.clone();
+        let (request, next_number) = (request.clone(), next_number.clone());
         readers.spawn(async move {
             let mut tally = Tally::default();
             while let Some(began) = Some(Instant::now()).filter(|&now| now < from + pacing.time) {
-                match shared.0(shared.1.fetch_add(1, Relaxed)).await {
+                match request(next_number.fetch_add(1, Relaxed)).await {
                     Ok(bytes) => {
                         tally.all_bytes += bytes;
                         let within = (from..from + pacing.time).contains(&Instant::now());

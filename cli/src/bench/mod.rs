@@ -15,6 +15,7 @@ use clap::{Args, Subcommand};
 use rand::rngs::SmallRng;
 use rand::{RngCore, SeedableRng};
 
+use crate::objects::put::store;
 use crate::{output, values};
 pub use load::Pacing;
 use load::Run;
@@ -97,20 +98,21 @@ async fn puts_and_gets(client: &Client, bucket: &str, pacing: Pacing) -> Result<
         let (pacing, data) = (Pacing { readers, ..pacing }, random_bytes(length));
         let (to, bucket) = (client.clone(), bucket.to_owned());
         let key = move |number: u64| format!("{length}/{number}");
-        let put = load::measure(client, format!("put {name}"), pacing, {
+        let put = load::request({
             let (to, bucket) = (to.clone(), bucket.clone());
             move |number| {
                 let (to, bucket, data) = (to.clone(), bucket.clone(), data.clone());
-                async move { Ok(to.put(&bucket, &key(number), &data[..]).await?.size) }
+                async move { Ok(store(&to, &bucket, &key(number), &mut &data[..]).await?.size) }
             }
         });
-        let put = put.await?;
-        let stored = put.requests.max(1);
-        let get = load::measure(client, format!("get {name}"), pacing, move |number| {
+        let puts = load::measure(client, format!("put {name}"), pacing, put).await?;
+        let stored = puts.requests.max(1);
+        let get = load::request(move |number| {
             let (to, bucket) = (to.clone(), bucket.clone());
             async move { load::drain(to.open(&bucket, &key(number % stored)).await?.read(..)?).await }
         });
-        runs.extend([put, get.await?]);
+        let gets = load::measure(client, format!("get {name}"), pacing, get).await?;
+        runs.extend([puts, gets]);
     }
     Ok(runs)
 }

@@ -10,6 +10,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::load::{self, Pacing, Run};
 use super::random_bytes;
+use crate::objects::put;
 use crate::output;
 
 const OBJECT_BYTES: usize = 1024;
@@ -38,7 +39,7 @@ struct Bucket {
 
 impl Bucket {
     async fn put(self, number: u64) -> binom_client::Result<u64> {
-        Ok(self.client.put(&self.name, &key(number), &self.data[..]).await?.size)
+        Ok(put::store(&self.client, &self.name, &key(number), &mut &self.data[..]).await?.size)
     }
 
     async fn request(self, kind: &str, objects: u64) -> binom_client::Result<u64> {
@@ -71,7 +72,7 @@ impl Scale {
             stored = objects;
             for kind in ["get", "list", "put"] {
                 let bucket = bucket.clone();
-                let request = move |_| bucket.clone().request(kind, objects);
+                let request = load::request(move |_| bucket.clone().request(kind, objects));
                 runs.push(
                     load::measure(client, format!("{kind} among {objects}"), pacing, request)
                         .await?,

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use binom_platform::world::blocking;
 use clap::Subcommand;
+use futures::StreamExt;
 use serde_json::json;
 
 use crate::connect::Connection;
@@ -36,7 +37,7 @@ impl Catalog {
             Self::Backup { file } => {
                 let (backup, path) = (connection.client()?.backup().await?, file.clone());
                 let target = blocking(move || Target::named(&path, true)).await?;
-                let bytes = target::save(backup, target, &output::progress(None)).await?;
+                let bytes = target::save(backup.boxed(), target, &output::progress(None)).await?;
                 if target::is_stdout(&file) {
                     return Ok(());
                 }

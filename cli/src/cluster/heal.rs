@@ -12,11 +12,19 @@ use super::{status, wait};
 use crate::output::{self, count, size};
 use crate::values;
 
-/// Polls in a row with nothing to do, after which a report of damage is no longer on its way.
+/// Repair counts as done after this many polls in a row with nothing to do. A report of damage
+/// that was on its way has arrived by then.
 const QUIET_POLLS: u32 = 4;
 
 /// Unreadable objects that a JSON report names. `binom status --unreadable` lists them all.
 const NAMED: usize = 1000;
+
+/// The leader's name for the work of checking the chunks of nodes that have just started. A status
+/// lists failing work only as lines of text, each of which begins with the work's name.
+const CHECKING_NODES: &str = "checking started nodes";
+
+/// How advice to add nodes or zones begins. Advice, too, is only text.
+const ADVICE_TO_ADD: &str = "Add";
 
 #[derive(Args)]
 pub struct Repair {
@@ -51,19 +59,12 @@ impl Repair {
         }
         let status = settle(client, true).await?;
         conclude(client, &status, &status::repair_line(&status), json).await?;
-        match status
-            .advice
-            .iter()
-            .find(|advice| advice.starts_with("Add"))
-            .or(status.advice.first())
-        {
-            _ if status.chunks_missing == 0 => Ok(()),
-            advice => bail!(
-                "{} cannot be rebuilt. {}",
-                count(status.chunks_missing, "chunk"),
-                advice.map_or("", |a| a)
-            ),
+        if status.chunks_missing == 0 {
+            return Ok(());
         }
+        let to_add = status.advice.iter().find(|advice| advice.starts_with(ADVICE_TO_ADD));
+        let advice = to_add.or(status.advice.first()).map_or("", String::as_str);
+        bail!("{} cannot be rebuilt. {advice}", count(status.chunks_missing, "chunk"))
     }
 }
 
@@ -78,16 +79,17 @@ pub async fn settle(client: &Client, hurry: bool) -> Result<ClusterStatus> {
         let busy = repair.groups_pending > repair.groups_failing
             || (status.nodes.iter().any(|n| n.checking) && !checks_fail(status));
         quiet = if busy { 0 } else { quiet + 1 };
-        let (missing, groups) =
-            (status.chunks_missing, count(repair.groups_pending, "placement group"));
+        let missing = status.chunks_missing;
+        let pgs = count(repair.groups_pending, "placement group");
         Ok((quiet < QUIET_POLLS)
-            .then(|| format!("repairing: {missing} chunks missing, {groups} to go")))
+            .then(|| format!("repairing: {missing} chunks missing, {pgs} to go")))
     })
     .await
 }
 
+/// Whether the checks of started nodes keep failing, so that waiting for them would never end.
 fn checks_fail(status: &ClusterStatus) -> bool {
-    status.failing.iter().any(|work| work.starts_with("checking started nodes"))
+    status.failing.iter().any(|work| work.starts_with(CHECKING_NODES))
 }
 
 /// Reports the state after a wait, and fails if objects cannot be read.
@@ -122,14 +124,14 @@ impl Scrub {
             return output::report(json, json!({ "started": true }), "scrub started");
         }
         wait(client, async |status| {
-            let ScrubStatus { groups_pending: groups, groups_failing, .. } =
+            let ScrubStatus { groups_pending: pending, groups_failing: failing, .. } =
                 status.scrub.unwrap_or_default();
-            if groups > 0 && groups == groups_failing {
-                let groups = count(groups, "placement group");
-                bail!("the scrub keeps failing in {groups} ({})", status.failing.join("; "));
+            if pending > 0 && pending == failing {
+                let pgs = count(pending, "placement group");
+                bail!("the scrub keeps failing in {pgs} ({})", status.failing.join("; "));
             }
-            Ok((groups > 0)
-                .then(|| format!("scrubbing: {} to go", count(groups, "placement group"))))
+            Ok((pending > 0)
+                .then(|| format!("scrubbing: {} to go", count(pending, "placement group"))))
         })
         .await?;
         let status = settle(client, false).await?;
@@ -139,5 +141,21 @@ impl Scrub {
         let bad = after.chunks_bad.saturating_sub(before.chunks_bad);
         conclude(client, &status, &format!("{chunks} ({bytes}) intact, {bad} found bad"), json)
             .await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Were the leader to rename that work, `binom repair --wait` could wait for ever.
+    #[test]
+    fn the_leader_has_work_of_the_name_that_is_looked_for() {
+        let sources = concat!(env!("CARGO_MANIFEST_DIR"), "/../coordinator/src");
+        let literal = format!("{CHECKING_NODES:?}");
+        let mut files = walkdir::WalkDir::new(sources).into_iter().flatten();
+        assert!(files.any(|file| {
+            std::fs::read_to_string(file.path()).is_ok_and(|text| text.contains(&literal))
+        }));
     }
 }

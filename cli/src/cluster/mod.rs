@@ -17,7 +17,7 @@ use crate::output;
 
 const POLL: Duration = Duration::from_millis(250);
 
-/// Polls the status until `waiting_for` names nothing more, showing what it does name.
+/// Polls the status until `waiting_for` returns `None`. Until then, its text is shown as progress.
 async fn wait(
     client: &Client,
     mut waiting_for: impl AsyncFnMut(&ClusterStatus) -> Result<Option<String>>,

@@ -77,12 +77,8 @@ fn show(status: &ClusterStatus) -> Result<()> {
     say!("{}: {}", status.health, status.summary)?;
     status.advice.iter().try_for_each(|advice| say!("  {}", plain(advice)))?;
     let (repair, scrub) = (status.repair.unwrap_or_default(), status.scrub.unwrap_or_default());
-    let to_do = |groups| {
-        if groups > 0 {
-            format!("; {} to go", count(groups, "placement group"))
-        } else {
-            String::new()
-        }
+    let to_do = |pgs| {
+        if pgs > 0 { format!("; {} to go", count(pgs, "placement group")) } else { String::new() }
     };
     let limit = if repair.limit == 0 {
         "none".into()

@@ -11,6 +11,8 @@ use anyhow::{Context, Result};
 use binom_platform::world::blocking;
 use rustix::process::{Pid, Signal, kill_process};
 
+use crate::output::COMPLAINT_PREFIX;
+
 /// How long children may take to stop before they are killed. They have nothing to save.
 const GRACE: Duration = Duration::from_secs(3);
 
@@ -60,7 +62,8 @@ impl Children {
             .stdin(Stdio::null())
             .stdout(Stdio::piped())
             .stderr(log);
-        // In a group of its own, it does not get the terminal's Ctrl-C before we have seen it.
+        // In a process group of its own, it does not get the terminal's Ctrl-C before we have seen
+        // it.
         let process = command.process_group(0).spawn().with_context(failed)?;
         let written = fs::write(self.file(name, "pid"), format!("{}\n", process.id()));
         self.running.push(Child { name: name.to_owned(), process, log_start });
@@ -75,27 +78,27 @@ impl Children {
             Some(address) => Ok(address),
             None => {
                 let child = self.running.pop().context("no child is running")?;
-                Err(anyhow::Error::msg(self.bury(child)))
+                Err(anyhow::Error::msg(self.wait_for_exit(child)))
             }
         }
     }
 
     /// Waits for a child that has stopped or is about to, and says how it ended.
-    fn bury(&self, mut child: Child) -> String {
+    fn wait_for_exit(&self, mut child: Child) -> String {
         let status = child.process.wait().map_or_else(|error| error.to_string(), |s| s.to_string());
-        let last_words = File::open(self.file(&child.name, "log")).ok().and_then(|mut log| {
+        let complaint = File::open(self.file(&child.name, "log")).ok().and_then(|mut log| {
             log.seek(SeekFrom::Start(child.log_start)).ok()?;
             let lines = BufReader::new(log).lines().map_while(Result::ok);
-            lines.filter_map(|line| line.strip_prefix("binom: ").map(str::to_owned)).last()
+            lines.filter_map(|line| line.strip_prefix(COMPLAINT_PREFIX).map(str::to_owned)).last()
         });
-        format!("{} stopped: {}", child.name, last_words.unwrap_or(status))
+        format!("{} stopped: {}", child.name, complaint.unwrap_or(status))
     }
 
     /// Says how each child ended that has done so since the last call.
     pub fn reap(&mut self) -> Vec<String> {
         let has_ended = |child: &mut Child| !matches!(child.process.try_wait(), Ok(None));
         let ended: Vec<_> = self.running.extract_if(.., has_ended).collect();
-        ended.into_iter().map(|child| self.bury(child)).collect()
+        ended.into_iter().map(|child| self.wait_for_exit(child)).collect()
     }
 
     pub fn names(&self) -> impl Iterator<Item = &str> {

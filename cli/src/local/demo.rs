@@ -14,7 +14,7 @@ use super::launch::{Cluster, Settings};
 use crate::bench::{self, hot};
 use crate::cluster::{heal, status};
 use crate::objects::explain::Explanation;
-use crate::objects::stat;
+use crate::objects::{put, stat};
 use crate::output::{self, plain, size};
 
 const BUCKET: &str = "demo";
@@ -46,7 +46,7 @@ impl Demo {
         let unreadable = || format!("cannot read {}", path.display());
         let regular = tokio::fs::metadata(&path).await.with_context(unreadable)?.is_file();
         ensure!(regular, "{} is not a regular file", path.display());
-        let file = File::open(&path).await.with_context(unreadable)?;
+        let mut file = File::open(&path).await.with_context(unreadable)?;
 
         say!(
             "1. Starting a coordinator and 10 nodes, each serving at most {}/s.",
@@ -63,7 +63,7 @@ impl Demo {
             "\n2. Storing {name} with code 3,2. Each chunk is the XOR of either of its two groups."
         )?;
         client.create_bucket(BUCKET, None).await?;
-        say!("stored {}", size(client.put(BUCKET, KEY, file).await?.size))?;
+        say!("stored {}", size(put::store(client, BUCKET, KEY, &mut file).await?.size))?;
         let first = client.open(BUCKET, KEY).await?.stripes().try_next().await?;
         first.iter().try_for_each(stat::show)?;
 

@@ -6,14 +6,13 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail};
 use clap::Args;
 
-use super::env_file;
 use super::launch::{Cluster, Settings};
-use crate::output;
+use crate::{env_file, output};
 
 const POLL: Duration = Duration::from_millis(50);
 
 /// How long the greeting waits for the nodes' chunks to be confirmed. The cluster serves meanwhile.
-const CHECK_PATIENCE: Duration = Duration::from_secs(2);
+const CHECK_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Args)]
 pub struct Dev {
@@ -26,10 +25,10 @@ pub struct Dev {
 
 impl Dev {
     pub async fn run(self) -> Result<()> {
-        let dir = self.dir.clone().map_or_else(super::default_dir, Ok)?;
+        let dir = self.dir.clone().map_or_else(env_file::default_dir, Ok)?;
         let mut cluster = Cluster::start(&dir, &self.settings).await?;
         let (mut status, began) = (cluster.client.status().await?, Instant::now());
-        while status.nodes.iter().any(|node| node.checking) && began.elapsed() < CHECK_PATIENCE {
+        while status.nodes.iter().any(|node| node.checking) && began.elapsed() < CHECK_TIMEOUT {
             tokio::time::sleep(POLL).await;
             status = cluster.client.status().await?;
         }

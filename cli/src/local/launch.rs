@@ -15,9 +15,8 @@ use clap::Args;
 use serde::{Deserialize, Serialize};
 
 use super::children::Children;
-use super::env_file;
 use crate::values::{self, Usage};
-use crate::{certs, output};
+use crate::{certs, env_file, output};
 
 const FORMAT: u32 = 1;
 const FILE: &str = "cluster.json";
@@ -56,7 +55,7 @@ pub struct Settings {
     #[arg(long, value_name = "NODES")]
     pub min_tolerance: Option<u8>,
     /// How long deleted data outlasts its last reader [default: 30s]
-    #[arg(long, value_parser = values::patience, value_name = "TIME")]
+    #[arg(long, value_parser = values::timeout, value_name = "TIME")]
     pub lease: Option<Duration>,
     /// The S3 port, with the console on the next; 0 picks free ones
     #[arg(long, default_value_t = 9000)]
@@ -145,7 +144,7 @@ impl Cluster {
     pub async fn start(path: &Path, settings: &Settings) -> Result<Self> {
         let dir = DataDir::open(path, "local cluster", FORMAT)?;
         let _ = fs::remove_file(env_file::path(path));
-        // A port that is taken is better said before anything has been started.
+        // If the S3 port is taken, fail before anything has been started.
         transport::listen((Ipv4Addr::LOCALHOST, settings.port).into()).await?;
         let (state, code) = resolve(dir.read(FILE)?, settings).await?;
         dir.write(FILE, &state)?;
@@ -196,7 +195,8 @@ impl Cluster {
         }
         let client = Client::new(&endpoint, &state.token)?;
         wait_for_nodes(&client, &mut children).await?;
-        // Every process is this binary. If one has stopped, a later start tries again.
+        // Every process runs this binary, so an upgrade can be finished at once. That is refused if
+        // a process has stopped, and the next start tries again.
         if let Err(error) = client.finish_upgrade().await {
             output::complain(&error.to_string());
         }

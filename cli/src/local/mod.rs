@@ -1,19 +1,12 @@
-//! A whole cluster on this machine, as child processes: for `binom dev` and `binom demo`.
+//! A whole cluster on this machine, for `binom dev` and `binom demo`.
+//!
+//! Every coordinator, node, gateway and console is a child process that runs this same binary, so
+//! killing one is a real failure. [`launch`] starts them in order and remembers the cluster's
+//! settings in its directory. [`children`] makes sure that none outlives this process. Once the
+//! cluster is ready, its addresses and secrets are in the [`env_file`](crate::env_file), where
+//! other commands find them.
 
 mod children;
 pub mod demo;
 pub mod dev;
-pub mod env_file;
 mod launch;
-
-use std::path::PathBuf;
-
-use anyhow::{Context, Result};
-
-/// Where `binom dev` keeps its cluster, and where the other commands look for it.
-pub fn default_dir() -> Result<PathBuf> {
-    let data =
-        std::env::var_os("XDG_DATA_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
-    let data = data.or_else(|| Some(std::env::home_dir()?.join(".local/share")));
-    Ok(data.context("there is no home directory; give --dir")?.join("binom/dev"))
-}

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use binom_client::{ByteRange, Client, Entry, ListOptions, OpenOptions};
 use binom_platform::world::blocking;
 use clap::Args;
-use futures::StreamExt;
+use futures::{FutureExt, StreamExt};
 
 use super::explain::Explanation;
 use super::target::{self, Target, save};
@@ -39,7 +39,9 @@ impl Get {
         let to_stdout = target::is_stdout(&self.target);
         if self.recursive {
             ensure!(!to_stdout, Usage("a tree needs a folder, not -".into()));
-            return get_tree(&connection.client()?, &self.location, &self.target, json).await;
+            return get_tree(&connection.client()?, &self.location, &self.target, json)
+                .boxed_local()
+                .await;
         }
         let (bucket, key) = (&self.location.bucket, self.location.object()?);
         let (range, explanation) = (self.range.unwrap_or_default(), Explanation::default());
@@ -51,7 +53,7 @@ impl Get {
         let path = if to_stdout { self.target } else { file_for(&self.target, key)? };
         let opening = path.clone();
         let target = blocking(move || Target::named(&opening, false));
-        save(body, target.await?, &output::progress(Some(length))).await?;
+        save(body.boxed(), target.await?, &output::progress(Some(length))).await?;
 
         if self.explain && (to_stdout || !json) {
             explanation.lines().iter().for_each(|line| output::remark(line));
@@ -101,10 +103,14 @@ async fn get_tree(client: &Client, from: &Location, root: &Path, json: bool) -> 
             };
             let _place = room.enter(size).await?;
             let object = client.open(bucket, &key).await?;
-            save(object.read(..)?, blocking(move || Target::replacing(path, false)).await?, bar)
-                .await
+            save(
+                object.read(..)?.boxed(),
+                blocking(move || Target::replacing(path, false)).await?,
+                bar,
+            )
+            .await
         };
         fetch.await.with_context(|| format!("{key:?}"))
     });
-    tree::run(transfers, bar, "fetched", json).await
+    tree::run(transfers.map(FutureExt::boxed_local).boxed_local(), bar, "fetched", json).await
 }

@@ -5,9 +5,11 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use binom_client::{Client, ErrorKind, ListOptions, ObjectInfo};
 use clap::Args;
-use futures::{StreamExt, stream};
+use futures::future::BoxFuture;
+use futures::{FutureExt, StreamExt, stream};
 use indicatif::ProgressBar;
 use tokio::fs::File;
+use tokio::io::AsyncRead;
 use walkdir::{DirEntry, WalkDir};
 
 use super::tree::{self, Room};
@@ -37,14 +39,16 @@ impl Put {
         let Self { source, mut location, recursive } = self;
         let info = if source == Path::new("-") {
             let (key, bar) = (location.object()?, output::progress(None));
-            let input = bar.wrap_async_read(tokio::io::stdin());
-            connection.client()?.put(&location.bucket, key, input).await?
+            let mut input = bar.wrap_async_read(tokio::io::stdin());
+            store(&connection.client()?, &location.bucket, key, &mut input).await?
         } else {
             let metadata =
                 tokio::fs::metadata(&source).await.with_context(|| unreadable(&source))?;
             if metadata.is_dir() {
                 ensure!(recursive, Usage(format!("{} is a folder; give -r", source.display())));
-                return put_tree(&connection.client()?, source, &location, json).await;
+                return put_tree(&connection.client()?, source, &location, json)
+                    .boxed_local()
+                    .await;
             }
             if location.key == location.folder() {
                 location.key += &key_of(source.file_name().map_or(&source, Path::new))?;
@@ -55,6 +59,17 @@ impl Put {
         let text = format!("stored {location} ({})", output::size(info.size));
         output::report(json, super::describe(&location.bucket, &location.key, &info), &text)
     }
+}
+
+/// [`Client::put`] for every command. That method is compiled anew for each type of input, and
+/// through this function there is only one.
+pub fn store<'a>(
+    client: &'a Client,
+    bucket: &'a str,
+    key: &'a str,
+    input: &'a mut (dyn AsyncRead + Send + Unpin),
+) -> BoxFuture<'a, binom_client::Result<ObjectInfo>> {
+    Box::pin(client.put(bucket, key, input))
 }
 
 fn key_of(relative: &Path) -> Result<String> {
@@ -69,7 +84,7 @@ async fn put_file(
     bar: &ProgressBar,
 ) -> Result<ObjectInfo> {
     let file = File::open(path).await.with_context(|| unreadable(path))?;
-    client.put(&to.bucket, &to.key, bar.wrap_async_read(file)).await.map_err(|error| {
+    store(client, &to.bucket, &to.key, &mut bar.wrap_async_read(file)).await.map_err(|error| {
         match error.kind() {
             ErrorKind::Input | ErrorKind::Invalid => {
                 anyhow!(error).context(path.display().to_string())
@@ -104,5 +119,5 @@ async fn put_tree(client: &Client, root: PathBuf, to: &Location, json: bool) -> 
         let _place = room.enter(metadata.len()).await?;
         Ok(put_file(client, &path, &Location { bucket: to.bucket.clone(), key }, bar).await?.size)
     });
-    tree::run(transfers, bar, "stored", json).await
+    tree::run(transfers.map(FutureExt::boxed_local).boxed_local(), bar, "stored", json).await
 }

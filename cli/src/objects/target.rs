@@ -10,7 +10,8 @@ use anyhow::{Context, Result, bail, ensure};
 use binom_platform::datadir::{parent, sync_dir};
 use binom_platform::world::blocking;
 use bytes::Bytes;
-use futures::{Stream, TryStreamExt};
+use futures::TryStreamExt;
+use futures::stream::BoxStream;
 use indicatif::ProgressBar;
 use tempfile::TempPath;
 
@@ -108,7 +109,7 @@ impl Target {
 
 /// Writes all of a stream and only then gives the file its name. Returns the bytes written.
 pub async fn save(
-    mut pieces: impl Stream<Item = binom_client::Result<Bytes>> + Unpin,
+    mut pieces: BoxStream<'static, binom_client::Result<Bytes>>,
     (mut target, draft): (Target, Draft),
     bar: &ProgressBar,
 ) -> Result<u64> {

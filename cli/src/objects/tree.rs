@@ -3,7 +3,9 @@
 
 use anyhow::{Result, ensure};
 use binom_client::ErrorKind;
-use futures::{Stream, StreamExt};
+use futures::StreamExt;
+use futures::future::LocalBoxFuture;
+use futures::stream::LocalBoxStream;
 use indicatif::ProgressBar;
 use serde_json::json;
 use tokio::sync::{Semaphore, SemaphorePermit};
@@ -13,7 +15,8 @@ use crate::output;
 /// Small files in flight at once, which lets them share syncs.
 const SMALL_FILES: usize = 32;
 
-/// A file counts as one more for each of these, so two large ones fill the room and memory stays low.
+/// A file takes one more place for each this many bytes, up to half of all places. So only two
+/// large files are in flight at once, and memory stays low.
 const BYTES_PER_PLACE: u64 = 384 << 10;
 
 /// Room for files in flight.
@@ -37,13 +40,13 @@ fn is_fatal(error: &anyhow::Error) -> bool {
 }
 
 /// Runs transfers, each of which yields its size, and reports on them as `verb`.
-pub async fn run(
-    transfers: impl Stream<Item = impl Future<Output = Result<u64>>>,
+pub async fn run<'a>(
+    transfers: LocalBoxStream<'a, LocalBoxFuture<'a, Result<u64>>>,
     bar: &ProgressBar,
     verb: &str,
     json: bool,
 ) -> Result<()> {
-    let mut results = std::pin::pin!(transfers.buffer_unordered(SMALL_FILES));
+    let mut results = transfers.buffer_unordered(SMALL_FILES);
     let (mut objects, mut bytes, mut failed) = (0, 0, 0);
     while let Some(result) = results.next().await {
         match result {

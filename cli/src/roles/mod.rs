@@ -1,4 +1,9 @@
-//! The server roles: their flags, and the way from those to each crate's configuration.
+//! The server roles: node, coordinator, gateway and console.
+//!
+//! Each role is a crate of its own that knows nothing of flags. Here its flags become that crate's
+//! configuration, and it is run until `stop` is cancelled. [`process`] has the start-up that all
+//! four share, [`monitor`] the metrics port, and [`web`] the HTTP server for that port and the
+//! console.
 
 mod monitor;
 mod process;
@@ -119,7 +124,7 @@ pub struct Coordinator {
     #[arg(value_name = "TIME")]
     scrub_every: Duration,
     /// How long a silent client keeps its unfinished puts and the deleted versions that it reads
-    #[arg(long, env = "BINOM_LEASE", default_value = "30s", value_parser = values::patience)]
+    #[arg(long, env = "BINOM_LEASE", default_value = "30s", value_parser = values::timeout)]
     #[arg(value_name = "TIME")]
     lease: Duration,
     /// How long a multipart upload may stay unfinished
@@ -168,7 +173,7 @@ pub struct Gateway {
     #[arg(long, env = "BINOM_DOMAIN", default_value = "localhost", value_delimiter = ',')]
     domain: Vec<String>,
     /// How long a client may send or take nothing before it is dropped
-    #[arg(long, env = "BINOM_CLIENT_TIMEOUT", default_value = "30s", value_parser = values::patience)]
+    #[arg(long, env = "BINOM_CLIENT_TIMEOUT", default_value = "30s", value_parser = values::timeout)]
     #[arg(value_name = "TIME")]
     client_timeout: Duration,
     /// Connections that are served at once; further ones are told to slow down
@@ -194,10 +199,9 @@ impl Gateway {
             memory: self.memory,
         };
         let client = connection.client()?;
-        self.zone
-            .iter()
-            .filter(|zone| !zone.is_empty())
-            .try_for_each(|zone| client.set_zone(zone))?;
+        if let Some(zone) = self.zone.as_deref().filter(|zone| !zone.is_empty()) {
+            client.set_zone(zone)?;
+        }
         let (listener, bound) = binom_platform::transport::listen(self.listen).await?;
         tracing::info!(%bound, "gateway listening");
         announce(bound);
@@ -218,10 +222,10 @@ pub struct Console {
 impl Console {
     pub async fn run(self, connection: &Connection, stop: CancellationToken) -> Result<()> {
         self.process.prepare(self.listen).await?;
-        let (router, tls) = (
-            binom_console::router(connection.client()?, connection.resolve()?.1),
-            self.process.https()?,
-        );
+        let client = connection.client()?;
+        let (_, token) = connection.resolve()?;
+        let router = binom_console::router(client, token);
+        let tls = self.process.https()?;
         let (listener, bound) = binom_platform::transport::listen(self.listen).await?;
         tracing::info!(%bound, "console listening");
         announce(bound);
@@ -230,7 +234,7 @@ impl Console {
     }
 }
 
-/// Whoever asked for port 0 reads the address here. A server needs no reader.
+/// Prints the address, for whoever asked for port 0. The server runs on if nobody reads it.
 fn announce(address: SocketAddr) {
     let _ = say!("{address}");
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::Result;
 use axum::Router;
 use axum::routing::get;
+use binom_platform::world;
 use metrics_exporter_prometheus::PrometheusBuilder;
 
 /// In seconds, from a read of cached bytes to a large transfer.
@@ -24,8 +25,8 @@ pub async fn start(address: SocketAddr) -> Result<()> {
     let rendering = recorder.clone();
     let render =
         async move || ([("content-type", "text/plain; version=0.0.4")], rendering.render());
-    tokio::spawn(super::web::serve(listener, None, Router::new().route("/metrics", get(render))));
-    tokio::spawn(async move {
+    world::spawn(super::web::serve(listener, None, Router::new().route("/metrics", get(render))));
+    world::spawn(async move {
         loop {
             tokio::time::sleep(UPKEEP).await;
             recorder.run_upkeep();

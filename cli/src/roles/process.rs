@@ -7,6 +7,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 use binom_platform::transport::Credentials;
 use clap::Args;
+use futures::FutureExt;
 use rustix::process::{Pid, Resource, Rlimit, getppid, getrlimit, setrlimit};
 use tokio_rustls::rustls::ServerConfig;
 use tokio_rustls::rustls::crypto::ring;
@@ -37,6 +38,7 @@ pub struct Process {
 }
 
 impl Process {
+    /// Checks that it is safe to listen there, and sets the process up as a server.
     pub async fn prepare(&self, listen: SocketAddr) -> Result<()> {
         let safe = listen.ip().is_loopback() || self.tls_cert.is_some() || self.allow_plaintext;
         ensure!(
@@ -48,9 +50,11 @@ impl Process {
         // Every peer and client is a socket, and the usual soft limit is only a thousand.
         let files = getrlimit(Resource::Nofile);
         let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
-        self.parent.and_then(Pid::from_raw).map_or(Ok(()), die_with)?;
+        if let Some(parent) = self.parent.and_then(Pid::from_raw) {
+            die_with(parent)?;
+        }
         match self.metrics_listen {
-            Some(address) => monitor::start(address).await,
+            Some(address) => monitor::start(address).boxed().await,
             None => Ok(()),
         }
     }

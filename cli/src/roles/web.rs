@@ -1,10 +1,11 @@
 //! Serving pages: the console's, and the metrics.
 
-use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
+use futures::FutureExt;
+use futures::future::BoxFuture;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
@@ -21,21 +22,24 @@ use tokio_util::either::Either;
 const MAX_CONNECTIONS: usize = 256;
 
 /// How long a browser may take to ask, or take nothing of an answer.
-const PATIENCE: Duration = Duration::from_secs(30);
+const CLIENT_TIMEOUT: Duration = Duration::from_secs(30);
 
-pub async fn serve(
+/// Serves until the future is dropped, which also closes its connections.
+pub fn serve(
     listener: TcpListener,
     tls: Option<Arc<ServerConfig>>,
     router: Router,
-) -> Infallible {
-    let mut connections = JoinSet::new();
-    loop {
-        let socket = binom_platform::transport::next_socket(&listener).await;
-        while connections.try_join_next().is_some() {}
-        if connections.len() < MAX_CONNECTIONS {
-            connections.spawn(connection(socket, tls.clone(), router.clone()));
+) -> BoxFuture<'static, ()> {
+    Box::pin(async move {
+        let mut connections = JoinSet::new();
+        loop {
+            let socket = binom_platform::transport::next_socket(&listener).await;
+            while connections.try_join_next().is_some() {}
+            if connections.len() < MAX_CONNECTIONS {
+                connections.spawn(connection(socket, tls.clone(), router.clone()).boxed());
+            }
         }
-    }
+    })
 }
 
 async fn secured<S: AsyncRead + AsyncWrite + Unpin>(
@@ -45,7 +49,7 @@ async fn secured<S: AsyncRead + AsyncWrite + Unpin>(
     Some(match tls {
         None => Either::Left(socket),
         Some(tls) => Either::Right(
-            timeout(PATIENCE, TlsAcceptor::from(tls).accept(socket)).await.ok()?.ok()?,
+            timeout(CLIENT_TIMEOUT, TlsAcceptor::from(tls).accept(socket)).await.ok()?.ok()?,
         ),
     })
 }
@@ -53,9 +57,9 @@ async fn secured<S: AsyncRead + AsyncWrite + Unpin>(
 async fn connection(socket: TcpStream, tls: Option<Arc<ServerConfig>>, router: Router) {
     let _ = socket.set_nodelay(true);
     let mut socket = TimeoutWriter::new(socket);
-    socket.set_timeout(Some(PATIENCE));
+    socket.set_timeout(Some(CLIENT_TIMEOUT));
     let Some(socket) = secured(Box::pin(socket), tls).await else { return };
     let mut builder = http1::Builder::new();
-    builder.timer(TokioTimer::new()).header_read_timeout(PATIENCE);
+    builder.timer(TokioTimer::new()).header_read_timeout(CLIENT_TIMEOUT);
     let _ = builder.serve_connection(TokioIo::new(socket), TowerToHyperService::new(router)).await;
 }
