@@ -20,14 +20,14 @@ MUTANTS = {
     ),
     "log-sync": (
         "coordinator/src/raft/disk.rs",
-        [" == Sync::Later {"],
+        [" == Durability::Later {"],
         [("cluster", "power_cuts_lose_no_commit", "changes are there")],
     ),
     "fence": (
         "coordinator/src/catalog/garbage.rs",
         [
-            "None if verdict.open_sessions.contains(&id.session) => false,",
-            "rows.confirm_absent(&SESSIONS.at(&id.session).0)?;",
+            "None if verdict.open_sessions.contains(&id.session_id()) => false,",
+            "rows.confirm_absent(&SESSIONS.at(&id.session_id()).0)?;",
         ],
         [("simulation", "nothing_is_lost", "lost")],
     ),
@@ -50,10 +50,10 @@ MUTANTS = {
 # What must stand in for a piece, where the code would not build without it.
 STAND_INS = {
     "if spares.is_empty() {": (
-        "reply.garbage.extend(spares.iter().filter(|s| s.holder != NO_NODE).map(|s| s.id));"
-        "if !holding {"
+        "reply.garbage.extend(spares.iter().filter(|s| s.holder.is_some()).map(|s| s.id));"
+        "if !collection_paused {"
     ),
-    " == Sync::Later {": " != Sync::Checkpoint {",
+    " == Durability::Later {": " != Durability::Checkpoint {",
     "let confirmed = confirmed.await == Ok(true);": "let confirmed = (confirmed, true).1;",
 }
 

@@ -3,7 +3,7 @@
 
 use std::time::{Duration, Instant};
 
-use binom_coordinator::simulate::Simulation;
+use binom_coordinator::simulate::{Simulation, node_id};
 
 const STRIPES_PER_NODE: usize = 400;
 const STRIPE_BYTES: u32 = 6 << 20;
@@ -23,8 +23,8 @@ fn main() {
         simulation.settle(|_| {});
         let (_, idle) = timed(|| simulation.plan_moves());
         let (_, status) = timed(|| simulation.status());
-        simulation.kill(1);
-        let (groups, loss) = timed(|| simulation.plan_moves());
+        simulation.kill(node_id(1));
+        let (moves, loss) = timed(|| simulation.plan_moves());
         let rows_before = simulation.rows_read();
         let (_, repair) = timed(|| simulation.run_jobs(|_| {}));
         let rows = simulation.rows_read() - rows_before;
@@ -33,7 +33,7 @@ fn main() {
         simulation.verify();
         let chunks = after.repair.unwrap_or_default().chunks_rebuilt;
         println!(
-            "{nodes:5}  {:7}  {idle:9.1?}  {status:6.1?}  {loss:9.1?}  {groups:6}  {chunks:14}  {:10.1}  {:10.1?}",
+            "{nodes:5}  {:7}  {idle:9.1?}  {status:6.1?}  {loss:9.1?}  {moves:6}  {chunks:14}  {:10.1}  {:10.1?}",
             after.objects,
             rows as f64 / chunks as f64,
             repair.div_f64(chunks as f64),

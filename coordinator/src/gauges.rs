@@ -1,4 +1,5 @@
-//! The cluster's state as metrics. Only the leader's are current; `binom_leader` says which that is.
+//! The cluster's state as metrics. Only the leader's are current; `binom_leader` says which that
+//! is.
 
 use binom_proto::v1::ClusterStatus;
 use metrics::{counter, gauge};

@@ -1,9 +1,13 @@
-//! Which sessions and versions are still in use. Soft state, counted in the janitor's ticks, so
-//! that a coordinator that was itself paused or restarted gives everyone a whole lease anew.
+//! Which sessions and versions clients are still using.
+//!
+//! This is soft state. Time is counted in the ticks of the cleanup loop and not by a clock, so a
+//! leader that was itself paused or restarted gives everyone a whole lease anew.
 
 use std::collections::{HashMap, VecDeque};
 
-use crate::catalog::tables::{Revision, SessionId, VersionId};
+use binom_proto::ids::SessionId;
+
+use crate::ids::{Revision, VersionId};
 
 pub const TICKS_PER_LEASE: u64 = 20;
 
@@ -46,7 +50,8 @@ impl Leases {
         lapsed.map(|(&session, _)| session).collect()
     }
 
-    /// Whoever looked up a version that was trashed by this revision has had a lease to renew it.
+    /// The revision of one lease ago. A version that was trashed by then may be purged unless it is
+    /// being read: any reader that found it has had a whole lease in which to say so.
     pub fn horizon(&self) -> Option<Revision> {
         self.revisions.front().copied().filter(|_| self.now > TICKS_PER_LEASE)
     }
@@ -63,15 +68,15 @@ mod tests {
     #[test]
     fn only_what_is_not_renewed_lapses_and_only_after_a_whole_lease() {
         let mut leases = Leases::default();
-        leases.renew(&[], &[8]);
+        leases.renew(&[], &[VersionId(8)]);
         for tick in 1..=TICKS_PER_LEASE {
-            assert!(leases.tick(100 + tick, vec![1, 2]).is_empty());
-            leases.renew(&[1], &[7]);
-            assert!(leases.horizon().is_none() && leases.is_being_read(8));
+            assert!(leases.tick(Revision(100 + tick), vec![SessionId(1), SessionId(2)]).is_empty());
+            leases.renew(&[SessionId(1)], &[VersionId(7)]);
+            assert!(leases.horizon().is_none() && leases.is_being_read(VersionId(8)));
         }
-        assert!(leases.tick(200, vec![1, 2]).is_empty());
-        assert_eq!(leases.horizon(), Some(101));
-        assert_eq!(leases.tick(201, vec![1, 2]), [2]);
-        assert!(leases.is_being_read(7) && !leases.is_being_read(8));
+        assert!(leases.tick(Revision(200), vec![SessionId(1), SessionId(2)]).is_empty());
+        assert_eq!(leases.horizon(), Some(Revision(101)));
+        assert_eq!(leases.tick(Revision(201), vec![SessionId(1), SessionId(2)]), [SessionId(2)]);
+        assert!(leases.is_being_read(VersionId(7)) && !leases.is_being_read(VersionId(8)));
     }
 }

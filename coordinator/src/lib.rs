@@ -1,10 +1,44 @@
-//! The coordinator: the catalog, who is up, and the planners that place, repair and spread reads.
-//! It carries no object bytes.
+//! The coordinator: it knows which objects exist and where their chunks are, and keeps them safe.
 //!
-//! This crate is part of the `binom` binary and has no stable Rust interface.
+//! Nodes store chunks and know nothing of objects, and clients send chunks straight to nodes. So
+//! someone has to tell a writer where to write, tell a reader where to read, notice lost chunks,
+//! and say what may be deleted. That is the coordinator. It carries no object bytes.
+//!
+//! A cluster has one coordinator or several. Each has a copy of the *catalog*, and Raft elects one
+//! of them *leader*. Only the leader answers clients and nodes. It has two kinds of state:
+//!
+//! - The `catalog` is durable. It changes only by commands that have gone through the log (`raft`),
+//!   and its rows and commands are the `records`.
+//! - *Soft state* is what the leader hears: who is up (`roster`), what clients still use
+//!   (`leases`), and what is hot. It lives in `leader`, begins empty in each term, and is soon
+//!   rebuilt.
+//!
+//! The planners in `plan` are pure functions of a snapshot of both. The gRPC services in `service`
+//! and the background loops in `work` call them, and carry out what they decide:
+//!
+//! - **A put.** The client asks where to write, writes its chunks to those nodes, and commits. The
+//!   leader checks that every stripe would survive further losses, and one command makes the object
+//!   visible.
+//! - **Repair.** When a node has been down for too long, each placement group that it was in gets
+//!   a new layout. The leader has the new nodes rebuild the chunks from other nodes, and switches
+//!   the placement group over once they all have them.
+//! - **Collection.** A deleted version is purged once no reader holds a lease on it. `orders` tells
+//!   nodes where to look, and each asks the leader about the chunks that it finds there before it
+//!   deletes any.
+//!
+//! The invariant is that the catalog counts on a chunk only after a node has synced it, and that a
+//! node deletes a chunk only when the catalog no longer can. Losing the soft state, or having it
+//! wrong, may delay work or refuse a request, and never loses data.
+//!
+//! [`run`] is the whole process. This crate is part of the `binom` binary and has no stable Rust
+//! interface.
 
+mod call;
 mod catalog;
+mod failing;
 mod gauges;
+mod ids;
+mod leader;
 mod leases;
 mod orders;
 mod plan;
@@ -12,9 +46,11 @@ mod raft;
 mod records;
 mod roster;
 mod service;
+#[cfg(any(test, feature = "simulate"))]
 #[doc(hidden)]
 pub mod simulate;
-mod state;
+mod task;
+mod throttle;
 mod work;
 
 use std::convert::Infallible;
@@ -24,19 +60,22 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use binom_code::Code;
-use binom_platform::datadir::DirError;
+use binom_platform::datadir::{DataDir, DirError};
 use binom_platform::transport::{self, Credentials, ListenError, Port};
 use binom_platform::world::blocking;
 use binom_proto::level::Level;
 use binom_proto::v1::Refusal;
+
+use futures::future::BoxFuture;
 use tokio_util::sync::CancellationToken;
 
 use catalog::tables::NOTES;
-pub use plan::placement::{SLOTS_PER_NODE, needs};
+use leader::Leader;
+pub use plan::placement::SLOTS_PER_NODE;
+pub use plan::wording::needs;
 pub use raft::files::restore;
 use raft::{Replica, Term};
 use service::Service;
-use state::Coordinator;
 
 /// How to run a coordinator.
 #[derive(Clone, Debug)]
@@ -100,33 +139,66 @@ pub async fn run(
     stop: CancellationToken,
     listening: impl FnOnce(SocketAddr),
 ) -> Result<(), Error> {
-    let mut port = Port::take(config.listen).await?;
-    let (address, bound) =
-        (port.advertised(config.advertise.as_deref(), &config.credentials)?, port.bound);
-    for peer in &config.peers {
-        transport::Channel::new(peer, &config.credentials)?;
-    }
-    let path = config.dir.clone();
-    let dir = Arc::new(blocking(move || raft::files::lock(&path)).await?);
-    let mut replica = Replica::open(&config, dir.clone(), &address).await?;
-    tracing::info!(%bound, "coordinator listening");
-    listening(bound);
-    loop {
-        let service = Service::new(Arc::new(replica));
-        let ended = take_part(&service, &config, port, &stop).await;
-        service.replica.close().await;
-        let Some(why) = ended? else { return Ok(()) };
-        let kept_in = service.replica.retire().await?;
-        tracing::warn!(kept_in = %kept_in.display(), "{why}; it sets its files aside and rejoins as a newcomer");
-        drop(service);
-        port = Port::take(bound).await?;
-        replica = Replica::open(&config, dir.clone(), &address).await?;
-        // A coordinator that has just left one cluster must not found another.
-        replica.remember_predecessor();
-    }
+    // Whatever this generic function holds is compiled again in the caller's crate, so it holds
+    // only two boxed futures.
+    let opened = open(&config).await?;
+    listening(opened.port.bound);
+    serve(opened, &config, &stop).await
 }
 
-/// Serves as one coordinator. Gives a reason, if it is to begin again as another.
+/// A coordinator that has its port and its files, and answers no calls yet.
+struct Opened {
+    port: Port,
+    /// Where the others reach it.
+    address: String,
+    dir: Arc<DataDir>,
+    replica: Replica,
+}
+
+#[inline(never)]
+fn open(config: &Config) -> BoxFuture<'_, Result<Opened, Error>> {
+    Box::pin(async move {
+        let port = Port::take(config.listen).await?;
+        let address = port.advertised(config.advertise.as_deref(), &config.credentials)?;
+        for peer in &config.peers {
+            transport::Channel::new(peer, &config.credentials)?;
+        }
+        let path = config.dir.clone();
+        let dir = Arc::new(blocking(move || raft::files::lock(&path)).await?);
+        let replica = Replica::open(config, dir.clone(), &address).await?;
+        tracing::info!(bound = %port.bound, "coordinator listening");
+        Ok(Opened { port, address, dir, replica })
+    })
+}
+
+#[inline(never)]
+fn serve<'a>(
+    opened: Opened,
+    config: &'a Config,
+    stop: &'a CancellationToken,
+) -> BoxFuture<'a, Result<(), Error>> {
+    Box::pin(async move {
+        // The directory comes first, so that it is dropped last and stays locked until the files
+        // close.
+        let Opened { dir, address, mut port, mut replica } = opened;
+        let bound = port.bound;
+        loop {
+            let service = Service::new(Arc::new(replica));
+            let ended = take_part(&service, config, port, stop).await;
+            service.replica.close().await;
+            let Some(why) = ended? else { return Ok(()) };
+            let kept_in = service.replica.retire().await?;
+            tracing::warn!(kept_in = %kept_in.display(), "{why}; it sets its files aside and rejoins as a newcomer");
+            drop(service);
+            port = Port::take(bound).await?;
+            replica = Replica::open(config, dir.clone(), &address).await?;
+            // A coordinator that has just left one cluster must not found another.
+            replica.remember_predecessor();
+        }
+    })
+}
+
+/// Serves under one identity. Returns a reason if the coordinator must rejoin under a new one.
 async fn take_part(
     service: &Service,
     config: &Config,
@@ -156,15 +228,15 @@ async fn lead(service: &Service, config: &Config, stop: &CancellationToken) -> I
         gauges::leading(false);
         let term = Term::begin(&service.replica, config.founding_level).await;
         let Ok(notes) = term.read(|rows| NOTES.values(rows)).await else { continue };
-        let coordinator = Arc::new(Coordinator::new(config.clone(), term, notes, stop));
+        let leader = Arc::new(Leader::new(config.clone(), term, notes, stop));
         tracing::info!("leading");
         gauges::leading(true);
-        service.leader.send_replace(Some(coordinator.clone()));
+        service.leader.send_replace(Some(leader.clone()));
         tokio::select! {
-            never = work::run(&coordinator) => match never {},
-            () = coordinator.term.ended() => tracing::info!("no longer leading"),
+            never = work::run(&leader) => match never {},
+            () = leader.term.ended() => tracing::info!("no longer leading"),
         }
         service.leader.send_replace(None);
-        coordinator.over.cancel();
+        leader.over.cancel();
     }
 }

@@ -1,15 +1,19 @@
-//! Who is up, and what they last reported. Soft state: it is rebuilt from heartbeats, apart from
-//! the notes, which each leader leaves in the catalog for the next.
+//! The roster: which nodes are up, and what they last reported.
+//!
+//! This is soft state, which each leader rebuilds from heartbeats. The exception is the *notes*:
+//! the few facts about each node and coordinator that heartbeats cannot tell the next leader, such
+//! as since when a node has been down. Those are saved in the catalog.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::Duration;
 
-use binom_proto::NodeId;
+use binom_proto::ids::NodeId;
 use binom_proto::level::{self, Level};
-use binom_proto::limits::MAX_PAGE;
-use binom_proto::v1::{Build, Hello, Load, Usage};
+use binom_proto::limits::{MAX_PAGE, check_name};
+use binom_proto::v1::{Build, Hello, Load, Mark, Mounting, Refusal, Usage};
 use tokio::time::Instant;
 
+use crate::ids::{DirectoryId, Revision};
 use crate::plan::{FULL_BELOW_BYTES, Life};
 use crate::records::Notes;
 
@@ -34,6 +38,51 @@ const IDLE_AFTER: Duration = Duration::from_secs(3);
 /// Tells one call of a node from the next.
 pub type Call = u64;
 
+/// What a node says of itself when it calls: its [`Hello`], with the id and the names checked.
+#[derive(Clone)]
+pub struct Introduction {
+    pub node: NodeId,
+    pub name: String,
+    pub address: String,
+    pub zone: String,
+    /// New each time that the node starts.
+    pub boot: u64,
+    /// The latest point of the catalog's history that it has seen, if it has ever joined.
+    pub seen: Option<Mark>,
+    pub build: Build,
+    pub mounting: Option<Mounting>,
+    /// The operator says that its directory replaces the one that has its name.
+    pub replace: bool,
+    /// How far this process has been told where to look for garbage.
+    pub ordered_through: Option<Revision>,
+    /// Where its last leader had its directory.
+    pub last_leader: Option<Mounting>,
+}
+
+impl Introduction {
+    pub fn parse(hello: Hello) -> Result<Self, Refusal> {
+        check_name("node", &hello.name)?;
+        if !hello.zone.is_empty() {
+            check_name("zone", &hello.zone)?;
+        }
+        let node =
+            NodeId::new(hello.node).ok_or_else(|| Refusal::invalid("the node has no identity"))?;
+        Ok(Self {
+            node,
+            name: hello.name,
+            address: hello.address,
+            zone: hello.zone,
+            boot: hello.boot,
+            seen: hello.seen,
+            build: Build::reported(hello.build),
+            mounting: hello.mounting,
+            replace: hello.replace,
+            ordered_through: hello.ordered_through.map(Revision),
+            last_leader: hello.coordinator,
+        })
+    }
+}
+
 /// What a heartbeat says.
 #[derive(Default)]
 pub struct Report {
@@ -56,33 +105,30 @@ pub struct Roster {
     /// When the term began, by both clocks.
     began: (Instant, u64),
     nodes: HashMap<NodeId, Presence>,
-    notes: BTreeMap<u64, Notes>,
+    notes: BTreeMap<DirectoryId, Notes>,
     /// Whose notes differ from the catalog's.
-    unsaved: BTreeSet<u64>,
+    unsaved: BTreeSet<DirectoryId>,
     /// Nodes that went down before this moment are not waited for.
     given_up_at: Option<Instant>,
     refusals: BTreeMap<String, Instant>,
     calls: Call,
     clients_at_work: Option<Instant>,
     /// Rises whenever a node comes, goes, fills up or has room again.
-    pub generation: u64,
+    pub change_count: u64,
 }
 
 impl Roster {
     pub fn new(notes: Vec<Notes>, now: Instant, now_us: u64) -> Self {
-        let (nodes, unsaved, refusals, given_up_at, clients_at_work) = Default::default();
-        let notes = notes.into_iter().map(|notes| (notes.id, notes)).collect();
-        let began = (now, now_us);
         Self {
-            began,
-            nodes,
-            notes,
-            unsaved,
-            given_up_at,
-            refusals,
+            began: (now, now_us),
+            nodes: HashMap::new(),
+            notes: notes.into_iter().map(|notes| (DirectoryId(notes.id), notes)).collect(),
+            unsaved: BTreeSet::new(),
+            given_up_at: None,
+            refusals: BTreeMap::new(),
             calls: 0,
-            clients_at_work,
-            generation: 0,
+            clients_at_work: None,
+            change_count: 0,
         }
     }
 
@@ -104,7 +150,7 @@ impl Roster {
 
     /// When another process that is up under this id or this name was last heard from. A call that
     /// the same process has given up may still be open, and is no rival.
-    pub fn rival(&self, hello: &Hello) -> Option<Instant> {
+    pub fn rival(&self, hello: &Introduction) -> Option<Instant> {
         let is_rival = |(id, node): &(NodeId, &Presence)| match *id == hello.node {
             true => node.boot != hello.boot,
             false => node.name == hello.name,
@@ -113,22 +159,24 @@ impl Roster {
     }
 
     /// Begins a node's call, and ends any other under its name.
-    pub fn admit(&mut self, hello: &Hello, usage: Usage, now: Instant) -> Call {
-        let Hello { node: id, ref name, boot, .. } = *hello;
+    pub fn admit(&mut self, hello: &Introduction, usage: Usage, now: Instant) -> Call {
+        let Introduction { node: id, ref name, boot, .. } = *hello;
         self.nodes.values_mut().filter(|node| node.name == *name).for_each(|node| node.call = None);
         self.calls += 1;
-        self.generation += 1;
+        self.change_count += 1;
         let presence = Presence {
             name: name.clone(),
             boot,
-            build: Build::reported(hello.build.clone()),
+            build: hello.build.clone(),
             call: Some(self.calls),
             last_beat: now,
             down_since: None,
             report: Report { usage, ..Report::default() },
         };
         self.nodes.insert(id, presence);
-        self.note(id, |notes| (notes.down_since_us, notes.mounting) = (0, hello.mounting.clone()));
+        self.note(id.into(), |notes| {
+            (notes.down_since_us, notes.mounting) = (0, hello.mounting.clone())
+        });
         self.calls
     }
 
@@ -138,8 +186,8 @@ impl Roster {
             return false;
         };
         let full = |report: &Report| report.usage.free_bytes < FULL_BELOW_BYTES;
-        self.generation += u64::from(full(&node.report) != full(&report));
-        // The first release does not say, and so is taken for busy.
+        self.change_count += u64::from(full(&node.report) != full(&report));
+        // A node of the first release does not report its clients, so it counts as busy.
         if report.load.clients >= AT_WORK_BYTES || node.build.level < level::SECOND {
             self.clients_at_work = Some(now);
         }
@@ -157,7 +205,7 @@ impl Roster {
         let node = self.nodes.get_mut(&id).filter(|node| node.call == Some(call))?;
         (node.call, node.down_since) = (None, Some(now));
         node.report = Report { usage: node.report.usage, ..Report::default() };
-        self.generation += 1;
+        self.change_count += 1;
         Some(node.name.clone())
     }
 
@@ -168,7 +216,7 @@ impl Roster {
     /// For how long a node has been down, if it is. Earlier terms count by the wall clock.
     fn downtime(&self, id: NodeId, now: Instant) -> Option<Duration> {
         let (began, began_us) = self.began;
-        let (since, before) = match (self.nodes.get(&id), self.notes.get(&id)) {
+        let (since, before) = match (self.nodes.get(&id), self.notes.get(&id.into())) {
             (Some(node), _) => (node.down_since?, 0),
             (None, Some(notes)) if notes.down_since_us != 0 => {
                 (began, began_us.saturating_sub(notes.down_since_us))
@@ -182,10 +230,10 @@ impl Roster {
     }
 
     /// A node's life, its last report, and the share of its read capacity that is in use.
-    pub fn observe(&self, id: NodeId, patience: Duration, now: Instant) -> (Life, Usage, f64) {
+    pub fn observe(&self, id: NodeId, repair_after: Duration, now: Instant) -> (Life, Usage, f64) {
         let life = match self.downtime(id, now) {
             None => Life::Up,
-            Some(time) if time >= patience => Life::Overdue,
+            Some(time) if time >= repair_after => Life::Overdue,
             Some(_) => Life::Awaited,
         };
         let report = self.nodes.get(&id).map(|node| &node.report);
@@ -217,26 +265,26 @@ impl Roster {
         lines.collect()
     }
 
-    pub fn notes(&self, id: u64) -> Option<&Notes> {
+    pub fn notes(&self, id: DirectoryId) -> Option<&Notes> {
         self.notes.get(&id)
     }
 
     /// Changes the notes on a node or coordinator.
-    pub fn note(&mut self, id: u64, change: impl FnOnce(&mut Notes)) {
-        let notes = self.notes.entry(id).or_insert_with(|| Notes { id, ..Notes::default() });
+    pub fn note(&mut self, id: DirectoryId, change: impl FnOnce(&mut Notes)) {
+        let notes = self.notes.entry(id).or_insert_with(|| Notes { id: id.0, ..Notes::default() });
         let before = notes.clone();
         change(notes);
         self.unsaved.extend((*notes != before).then_some(id));
     }
 
-    /// Notes since when those of these nodes that are down have been.
+    /// For each of these nodes that is down, notes since when.
     pub fn note_absences(&mut self, ids: impl Iterator<Item = NodeId>, now: Instant, now_us: u64) {
         for id in ids {
             let Some(time) = self.downtime(id, now) else { continue };
             let time_us = u64::try_from(time.as_micros()).unwrap_or(u64::MAX);
             let since_us = now_us.saturating_sub(time_us).max(LONG_AGO_US);
             // A time in the future is what a clock that was set back leaves.
-            self.note(id, |notes| {
+            self.note(id.into(), |notes| {
                 if since_us == LONG_AGO_US || !(1..=now_us).contains(&notes.down_since_us) {
                     notes.down_since_us = since_us;
                 }
@@ -249,18 +297,18 @@ impl Roster {
     }
 
     pub fn saved(&mut self, notes: &Notes) {
-        if self.notes.get(&notes.id) == Some(notes) {
-            self.unsaved.remove(&notes.id);
+        if self.notes.get(&DirectoryId(notes.id)) == Some(notes) {
+            self.unsaved.remove(&DirectoryId(notes.id));
         }
     }
 
     /// The nodes and coordinators that have lately taken another directory's place.
-    pub fn takeovers(&self, now_us: u64) -> BTreeSet<u64> {
+    pub fn takeovers(&self, now_us: u64) -> BTreeSet<DirectoryId> {
         let shown_us = TAKEOVER_SHOWN.as_micros() as u64;
         let recent = |notes: &&Notes| {
             notes.took_over_us != 0 && now_us.abs_diff(notes.took_over_us) < shown_us
         };
-        self.notes.values().filter(recent).map(|notes| notes.id).collect()
+        self.notes.values().filter(recent).map(|notes| DirectoryId(notes.id)).collect()
     }
 
     /// Notes why a node or coordinator was turned away, and says whether that is news.
@@ -278,16 +326,20 @@ impl Roster {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::simulate::node_id;
 
     #[test]
     fn a_process_takes_over_its_own_call_and_any_other_is_a_rival() {
-        let hello = |node, boot| Hello { node, boot, name: "node".into(), ..Hello::default() };
+        let hello = |node, boot| {
+            Introduction::parse(Hello { node, boot, name: "node".into(), ..Hello::default() })
+                .unwrap()
+        };
         let (now, mut roster) = (Instant::now(), Roster::new(Vec::new(), Instant::now(), 0));
         let first = roster.admit(&hello(1, 1), Usage::default(), now);
         let rivals = [hello(1, 1), hello(1, 2), hello(2, 1)].map(|hello| roster.rival(&hello));
         assert_eq!(rivals, [None, Some(now), Some(now)]);
         roster.admit(&hello(1, 1), Usage::default(), now);
-        assert!(roster.leave((1, first), now).is_none() && roster.is_up(1));
+        assert!(roster.leave((node_id(1), first), now).is_none() && roster.is_up(node_id(1)));
     }
 
     #[test]
@@ -295,14 +347,16 @@ mod tests {
         let (start, minute) = (Instant::now(), Duration::from_secs(60));
         let at = |minutes: u32| (start + minute * minutes, 60_000_000 * u64::from(1000 + minutes));
         let mut first = Roster::new(Vec::new(), at(0).0, at(0).1);
-        first.note_absences([1].into_iter(), at(1).0, at(1).1);
+        first.note_absences([node_id(1)].into_iter(), at(1).0, at(1).1);
         let mut second = Roster::new(first.unsaved_notes(), at(6).0, at(6).1);
-        let life = |roster: &Roster, id, minutes| roster.observe(id, 10 * minute, at(minutes).0).0;
+        let life = |roster: &Roster, id, minutes| {
+            roster.observe(node_id(id), 10 * minute, at(minutes).0).0
+        };
         assert_eq!([life(&second, 1, 9), life(&second, 1, 10)], [Life::Awaited, Life::Overdue]);
         assert_eq!(life(&second, 2, 10), Life::Awaited);
 
         second.give_up_waiting(at(10).0);
-        second.note_absences([2].into_iter(), at(10).0, at(10).1);
+        second.note_absences([node_id(2)].into_iter(), at(10).0, at(10).1);
         let third = Roster::new(second.unsaved_notes(), at(11).0, at(11).1);
         assert_eq!(life(&third, 2, 11), Life::Overdue);
     }

@@ -1,4 +1,4 @@
-//! Buckets.
+//! Creating and deleting buckets, and turning their versioning on.
 
 use binom_code::Code;
 use binom_proto::limits::check_bucket_name;
@@ -6,15 +6,10 @@ use binom_proto::v1::{
     Bucket, CreateBucket, Outcome, Reason, Refusal, SetVersioning, UploadName, Versioning,
 };
 
-use super::rows::Rows;
+use super::names::bucket;
 use super::tables::{BUCKETS, HISTORY, OBJECTS, UPLOADS};
 use super::{Edit, Result, uploads};
-
-/// The bucket of this name.
-pub fn bucket(rows: &dyn Rows, name: &str) -> Result<Bucket> {
-    let missing = || Refusal::new(Reason::NoSuchBucket, format!("no such bucket: {name:?}")).into();
-    BUCKETS.get(rows, &name.to_owned())?.ok_or_else(missing)
-}
+use crate::ids::BucketId;
 
 pub fn create(edit: &mut Edit, CreateBucket { name, code }: &CreateBucket) -> Result<Outcome> {
     check_bucket_name(name)?;
@@ -34,15 +29,16 @@ pub fn create(edit: &mut Edit, CreateBucket { name, code }: &CreateBucket) -> Re
     Ok(Outcome { bucket: Some(bucket), ..Outcome::default() })
 }
 
-/// Its unfinished uploads go with it.
+/// Deletes a bucket that has no objects. Its unfinished uploads are aborted.
 pub fn delete(edit: &mut Edit, name: &str) -> Result<Outcome> {
     let bucket = bucket(&edit.rows, name)?;
-    if OBJECTS.has_any(&edit.rows, &bucket.id)? || HISTORY.has_any(&edit.rows, &bucket.id)? {
+    let bucket_id = BucketId(bucket.id);
+    if OBJECTS.has_any(&edit.rows, &bucket_id)? || HISTORY.has_any(&edit.rows, &bucket_id)? {
         let message = format!("bucket {name:?} is not empty");
         return Err(Refusal::new(Reason::BucketNotEmpty, message).into());
     }
-    for (((_, key), id), _) in UPLOADS.first(&edit.rows, &bucket.id, usize::MAX)? {
-        uploads::abort(edit, &UploadName { bucket: bucket.name.clone(), key, id })?;
+    for (((_, key), id), _) in UPLOADS.first(&edit.rows, &bucket_id, usize::MAX)? {
+        uploads::abort(edit, &UploadName { bucket: bucket.name.clone(), key, id: id.0 })?;
     }
     BUCKETS.remove(&mut edit.rows, &bucket.name)?;
     Ok(Outcome::default())

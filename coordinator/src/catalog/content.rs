@@ -5,29 +5,32 @@
 
 use std::ops::Range;
 
+use binom_proto::ids::SessionId;
 use binom_proto::limits::{MAX_PAGE, check_size};
 use binom_proto::v1::{BlobId, Outcome, Reason, Refusal, StripeId, Stripes};
 
 use super::rows::Rows;
-use super::tables::{DOOMED, OWNERS, PARTS, PENDING, STRIPES, SessionId, VersionId};
-use super::{Edit, Result, groups};
+use super::tables::{OWNERS, PARTS, PENDING, STRIPES, UNREFERENCED};
+use super::{Edit, Result, placement_groups};
+use crate::ids::VersionId;
 use crate::records::{Blob, Owner, Part, Stripe};
 
 pub fn register(edit: &mut Edit, session: SessionId, stripes: &Stripes) -> Result<Outcome> {
     let blob = extend(edit, session, stripes)?;
-    PENDING.put(&mut edit.rows, &BlobId { session, number: stripes.blob }, &blob)?;
+    let id = blob.id;
+    PENDING.put_parsed(&mut edit.rows, &id, blob)?;
     Ok(Outcome::default())
 }
 
 /// Adds stripes to the end of a blob that is new or still being written.
 fn extend(edit: &mut Edit, session: SessionId, new: &Stripes) -> Result<Blob> {
-    let id = BlobId { session, number: new.blob };
+    let id = BlobId { session: session.0, number: new.blob };
     let mut blob = match PENDING.get(&edit.rows, &id)? {
         Some(blob) => blob,
-        None if OWNERS.has_any(&edit.rows, &id)? || DOOMED.has_any(&edit.rows, &id)? => {
+        None if OWNERS.has_any(&edit.rows, &id)? || UNREFERENCED.has_any(&edit.rows, &id)? => {
             return Err(Refusal::invalid("the blob is finished already").into());
         }
-        None => Blob { id: Some(id), ..Blob::default() },
+        None => Blob { id, length: 0, stripes: 0, stripe_bytes: 0 },
     };
     if new.first_index != blob.stripes || new.stripes.len() > MAX_PAGE {
         return Err(Refusal::invalid("the stripes do not continue the blob").into());
@@ -41,7 +44,7 @@ fn extend(edit: &mut Edit, session: SessionId, new: &Stripes) -> Result<Blob> {
         if !all_whole || length > blob.stripe_bytes || blob.stripes == u32::MAX {
             return Err(Refusal::invalid("only a blob's last stripe may be shorter").into());
         }
-        groups::insert_stripe(edit, id.stripe(blob.stripes), written)?;
+        placement_groups::insert_stripe(edit, id.stripe(blob.stripes), written)?;
         blob.stripes += 1;
         blob.length += u64::from(length);
     }
@@ -52,27 +55,32 @@ fn extend(edit: &mut Edit, session: SessionId, new: &Stripes) -> Result<Blob> {
 /// Adds a blob's last stripes. The caller must give it an owner.
 pub fn finish(edit: &mut Edit, session: SessionId, last: Option<&Stripes>) -> Result<Blob> {
     let blob = extend(edit, session, last.ok_or_else(|| Refusal::invalid("no blob is named"))?)?;
-    PENDING.remove(&mut edit.rows, &blob.id.unwrap_or_default())?;
+    PENDING.remove(&mut edit.rows, &blob.id)?;
     Ok(blob)
 }
 
 /// Makes `parts` the content of a version, and returns its size.
-pub fn attach(edit: &mut Edit, owner: &Owner, version: VersionId, parts: &[Part]) -> Result<u64> {
+pub fn attach(
+    edit: &mut Edit,
+    owner: &Owner,
+    version: VersionId,
+    parts: impl IntoIterator<Item = Part>,
+) -> Result<u64> {
     let mut end = 0;
-    for (part, place) in parts.iter().zip(1..) {
-        end += part.blob.unwrap_or_default().length;
-        OWNERS.put(&mut edit.rows, &(part.blob_id(), version), owner)?;
-        PARTS.put(&mut edit.rows, &(version, (end, place)), part)?;
+    for (part, place) in parts.into_iter().zip(1..) {
+        end += part.blob.length;
+        OWNERS.put(&mut edit.rows, &(part.blob.id, version), owner)?;
+        PARTS.put_parsed(&mut edit.rows, &(version, (end, place)), part)?;
     }
     check_size(end)?;
     Ok(end)
 }
 
-/// Takes a blob from one of its owners, and dooms it if that was the last.
+/// Takes a blob from one of its owners, and marks it unreferenced if that was the last.
 pub fn release(edit: &mut Edit, blob: BlobId, owner: VersionId) -> Result<()> {
     OWNERS.remove(&mut edit.rows, &(blob, owner))?;
     if !OWNERS.has_any(&edit.rows, &blob)? {
-        DOOMED.put(&mut edit.rows, &blob, &())?;
+        UNREFERENCED.put(&mut edit.rows, &blob, &())?;
     }
     Ok(())
 }
@@ -97,11 +105,11 @@ pub fn locate(
     let mut located = Vec::new();
     while !range.is_empty() && located.len() < limit {
         let ((_, (end, _)), part) = parts.next().ok_or_else(gone)??;
-        let blob = part.blob.unwrap_or_default();
+        let blob = part.blob;
         let (start, stripe_bytes) = (end - blob.length, u64::from(blob.stripe_bytes));
         while range.start < end.min(range.end) && located.len() < limit {
             let index = range.start.checked_sub(start).ok_or_else(gone)? / stripe_bytes;
-            let id = blob.id.unwrap_or_default().stripe(index as u32);
+            let id = blob.id.stripe(index as u32);
             let offset = start + index * stripe_bytes;
             located.push(Located { id, offset, stripe: STRIPES.get(rows, &id)?.ok_or_else(gone)? });
             range.start = (offset + stripe_bytes).min(end);

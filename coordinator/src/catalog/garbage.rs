@@ -9,55 +9,31 @@
 
 use std::collections::BTreeSet;
 
-use binom_proto::v1::{ChunkId, StripeId};
-use binom_proto::{GroupId, NodeId};
+use binom_proto::ids::{NodeId, PgId, SessionId};
+use binom_proto::v1::ChunkId;
 
+use super::hints::GarbageHint;
 use super::rows::Rows;
-use super::tables::{
-    DOOMED, GROUPS, HEAD, PARTS, PENDING, RECEIPTS, SESSIONS, STRIPES, SessionId, TRASH,
-};
-use super::{Edit, Result, content, groups, members};
-use crate::records::{Group, Stripe, Trash};
+use super::tables::{HEAD, PARTS, PENDING, PGS, RECEIPTS, SESSIONS, STRIPES, TRASH, UNREFERENCED};
+use super::{Edit, Result, content, members, placement_groups};
+use crate::ids::{Revision, VersionId};
+use crate::records::{PlacementGroup, Stripe, Trash};
 
 /// Rows that one purge removes at most, so that other commands never wait long behind it.
 /// Part of the format: a log must replay to the same state.
 const PURGE_BUDGET: usize = 2000;
 
-/// Where a command may have left garbage.
-#[derive(Clone, Debug, PartialEq)]
-pub enum Litter {
-    /// A stripe was purged, and these nodes kept its chunks.
-    Purged {
-        group: GroupId,
-        stripe: StripeId,
-        nodes: Vec<NodeId>,
-    },
-    /// A node is no longer the holder of a chunk of a stripe.
-    Stripe {
-        stripe: StripeId,
-        node: NodeId,
-    },
-    /// These nodes no longer keep a label of a group.
-    Group {
-        group: GroupId,
-        nodes: Vec<NodeId>,
-    },
-    /// A session was fenced. It may have written to any node.
-    Session(SessionId),
-    Anywhere,
-}
-
 /// Ends sessions. What they had not committed can now never be.
-pub fn fence(edit: &mut Edit, sessions: &[SessionId]) -> Result<()> {
+pub fn fence(edit: &mut Edit, sessions: impl Iterator<Item = SessionId>) -> Result<()> {
     for session in sessions {
-        SESSIONS.remove(&mut edit.rows, session)?;
-        edit.litter.push(Litter::Session(*session));
-        for (receipt, _) in RECEIPTS.first(&edit.rows, session, usize::MAX)? {
+        SESSIONS.remove(&mut edit.rows, &session)?;
+        edit.hints.push(GarbageHint::Session(session));
+        for (receipt, _) in RECEIPTS.first(&edit.rows, &session, usize::MAX)? {
             RECEIPTS.remove(&mut edit.rows, &receipt)?;
         }
-        for (blob, _) in PENDING.first(&edit.rows, session, usize::MAX)? {
+        for (blob, _) in PENDING.first(&edit.rows, &session, usize::MAX)? {
             PENDING.remove(&mut edit.rows, &blob)?;
-            DOOMED.put(&mut edit.rows, &blob, &())?;
+            UNREFERENCED.put(&mut edit.rows, &blob, &())?;
         }
     }
     Ok(())
@@ -68,6 +44,7 @@ pub fn fence(edit: &mut Edit, sessions: &[SessionId]) -> Result<()> {
 pub fn purge(edit: &mut Edit, trash: &[Trash]) -> Result<()> {
     let mut budget = PURGE_BUDGET;
     for &Trash { revision, version } in trash {
+        let (revision, version) = (Revision(revision), VersionId(version));
         if TRASH.get(&edit.rows, &(revision, version))?.is_none() {
             continue;
         }
@@ -75,23 +52,23 @@ pub fn purge(edit: &mut Edit, trash: &[Trash]) -> Result<()> {
         budget -= parts.len();
         for (key, part) in parts {
             PARTS.remove(&mut edit.rows, &key)?;
-            content::release(edit, part.blob_id(), version)?;
+            content::release(edit, part.blob.id, version)?;
         }
         if budget == 0 {
             return Ok(());
         }
         TRASH.remove(&mut edit.rows, &(revision, version))?;
     }
-    for (blob, ()) in DOOMED.first(&edit.rows, &(), budget)? {
+    for (blob, ()) in UNREFERENCED.first(&edit.rows, &(), budget)? {
         let stripes = STRIPES.first(&edit.rows, &blob, budget)?;
         budget -= stripes.len();
         for (id, stripe) in &stripes {
-            groups::remove_stripe(edit, *id, stripe)?;
+            placement_groups::remove_stripe(edit, *id, stripe)?;
         }
         if budget == 0 {
             break;
         }
-        DOOMED.remove(&mut edit.rows, &blob)?;
+        UNREFERENCED.remove(&mut edit.rows, &blob)?;
     }
     Ok(())
 }
@@ -100,27 +77,27 @@ pub fn purge(edit: &mut Edit, trash: &[Trash]) -> Result<()> {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Spare {
     pub id: ChunkId,
-    pub group: GroupId,
+    pub pg: PgId,
     /// The recorded holder, if there is one.
-    pub holder: NodeId,
+    pub holder: Option<NodeId>,
     /// Some chunk of its stripe is wrong although it passes its checksums, and this may be a copy
     /// of that, or the only right one.
     pub doubtful: bool,
 }
 
 impl Spare {
-    pub fn of(id: ChunkId, group: &Group, stripe: &Stripe) -> Self {
+    pub fn of(id: ChunkId, pg: &PlacementGroup, stripe: &Stripe) -> Self {
         let label = id.label as usize;
         Self {
             id,
-            group: group.id,
-            holder: group.holder(label, &stripe.exceptions),
+            pg: pg.id,
+            holder: pg.holder(label, &stripe.exceptions),
             doubtful: stripe.disputed || stripe.distrusts(label),
         }
     }
 }
 
-/// What the catalog makes of a node's chunks. Those that are in neither list are to be kept.
+/// How the catalog sorts a node's chunks. Those that are in neither list are to be kept.
 #[derive(Debug, Default)]
 pub struct Verdict {
     pub dead: Vec<ChunkId>,
@@ -130,29 +107,32 @@ pub struct Verdict {
 
 pub fn judge(rows: &dyn Rows, node: NodeId, ids: Vec<ChunkId>) -> Result<Verdict> {
     let (head, mut verdict) = (HEAD.require(rows, &())?, Verdict::default());
-    for session in BTreeSet::from_iter(ids.iter().map(|id| id.session)) {
+    for session in BTreeSet::from_iter(ids.iter().map(|id| id.session_id())) {
         verdict.open_sessions.extend(SESSIONS.get(rows, &session)?.map(|()| session));
     }
     for id in ids {
         let label = id.label as usize;
         let dead = match STRIPES.get(rows, &id.stripe_id())? {
             Some(stripe) if stripe.geometry()?.stored().contains(label) => {
-                let group = GROUPS.require(rows, &stripe.group)?;
-                if groups::keepers(&group, &stripe, label).all(|keeper| keeper != node) {
-                    verdict.spares.push(Spare::of(id, &group, &stripe));
+                let pg = PGS.require(rows, &stripe.pg)?;
+                if placement_groups::keepers(&pg, &stripe, label).all(|keeper| keeper != node) {
+                    verdict.spares.push(Spare::of(id, &pg, &stripe));
                 }
                 false
             }
             Some(_) => true,
-            None if verdict.open_sessions.contains(&id.session) => false,
+            None if verdict.open_sessions.contains(&id.session_id()) => false,
             None => {
                 rows.confirm_absent(&STRIPES.at(&id.stripe_id()).0)?;
-                rows.confirm_absent(&SESSIONS.at(&id.session).0)?;
-                // A session outside this catalog's history was never fenced by it, unless by a restore.
-                id.session < head.restored_at || members::era_of(rows, &head, id.session)?.is_some()
+                rows.confirm_absent(&SESSIONS.at(&id.session_id()).0)?;
+                // A session's id is the revision that opened it. One that this catalog never opened
+                // was never fenced by it either, unless by a restore, which fences all earlier
+                // ones.
+                let opened_at = Revision(id.session);
+                opened_at < head.restored_at || members::epoch_of(rows, &head, opened_at)?.is_some()
             }
         };
-        verdict.dead.extend((dead && !head.holding).then_some(id));
+        verdict.dead.extend((dead && !head.collection_paused).then_some(id));
     }
     Ok(verdict)
 }

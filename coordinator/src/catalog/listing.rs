@@ -1,5 +1,7 @@
 //! Listings. A page costs what it returns: a rolled-up prefix is jumped over, not walked.
 
+use std::cmp::Reverse;
+
 use binom_proto::limits::MAX_PAGE;
 use binom_proto::v1::list_parts_request::Of;
 use binom_proto::v1::{
@@ -9,10 +11,12 @@ use binom_proto::v1::{
 use itertools::Itertools;
 use prost::Message;
 
-use super::rows::{Cut, Rows, Scan, Table};
+use super::names::{Name, bucket};
+use super::rows::{Cut, Key, Rows, Scan, Table};
 use super::tables::{HISTORY, OBJECTS, PARTS, UPLOAD_PARTS, UPLOADS};
-use super::versions::{self, NULL, Name};
-use super::{Result, bucket, uploads};
+use super::versions::{self, VersionRef};
+use super::{Result, uploads};
+use crate::ids::{BucketId, UploadId, VersionId};
 
 /// The prefix that a listing shows in place of `key`, if it rolls the key up.
 fn rolled_up<'a>(key: &'a str, prefix: &str, delimiter: &str) -> Option<&'a str> {
@@ -27,18 +31,25 @@ fn scan<'a>(
     from: &Cut,
     to: &Cut,
 ) -> Result<Scan<'a, (Name, Version)>> {
-    let numbered = |table: &Table<(Name, u64), Version>| -> Result<Scan<'a, (Name, Version)>> {
+    fn numbered<'a, Id: Key + 'static>(
+        table: &Table<(Name, Id), Version>,
+        rows: &'a dyn Rows,
+        from: &Cut,
+        to: &Cut,
+    ) -> Result<Scan<'a, (Name, Version)>> {
         let rows = table.between(rows, table.like(from), table.like(to))?;
         Ok(Box::new(rows.map_ok(|((name, _), version)| (name, version))))
-    };
+    }
     let current = || OBJECTS.between(rows, from.clone(), to.clone());
     match listing {
         Listing::Unspecified => current(),
-        Listing::Uploads => numbered(&UPLOADS),
+        Listing::Uploads => numbered(&UPLOADS, rows, from, to),
         Listing::Versions => {
-            Ok(Box::new(current()?.merge_by(numbered(&HISTORY)?, |a, b| match (a, b) {
-                (Ok(a), Ok(b)) => a.0 <= b.0,
-                (a, _) => a.is_err(),
+            Ok(Box::new(current()?.merge_by(numbered(&HISTORY, rows, from, to)?, |a, b| {
+                match (a, b) {
+                    (Ok(a), Ok(b)) => a.0 <= b.0,
+                    (a, _) => a.is_err(),
+                }
             })))
         }
     }
@@ -52,20 +63,22 @@ fn resume(rows: &dyn Rows, name: Name, request: &ListRequest) -> Result<Cut> {
     }
     let id = match (request.listing(), request.after_id) {
         (Listing::Unspecified, _) | (_, None) => return Ok(OBJECTS.at(&name).past()),
-        (Listing::Uploads, Some(id)) => return Ok(OBJECTS.at(&(name, id)).past()),
-        (_, Some(NULL)) => versions::find(rows, &name, NULL)?.map_or(u64::MAX, |null| null.id),
-        (_, Some(id)) => id,
+        (Listing::Uploads, Some(id)) => return Ok(OBJECTS.at(&(name, UploadId(id))).past()),
+        (_, Some(number)) => match VersionRef::new(number) {
+            VersionRef::Id(id) => id,
+            null => VersionId(versions::find(rows, &name, null)?.map_or(u64::MAX, |null| null.id)),
+        },
     };
     // If the versions of the last page have been deleted since, an older one has become current.
-    Ok(match OBJECTS.get(rows, &name)?.is_some_and(|current| current.id < id) {
+    Ok(match OBJECTS.get(rows, &name)?.is_some_and(|current| VersionId(current.id) < id) {
         true => OBJECTS.at(&name),
-        false => OBJECTS.at(&(name, !id)).past(),
+        false => OBJECTS.at(&(name, Reverse(id))).past(),
     })
 }
 
 pub fn entries(rows: &dyn Rows, request: &ListRequest) -> Result<ListReply> {
     let ListRequest { prefix, delimiter, after, .. } = request;
-    let (bucket, listing) = (bucket(rows, &request.bucket)?.id, request.listing());
+    let (bucket, listing) = (BucketId(bucket(rows, &request.bucket)?.id), request.listing());
     let at = |text: &str| OBJECTS.at(&(bucket, text.to_owned()));
     let end = at(prefix).open().past();
     let start = resume(rows, (bucket, after.clone()), request)?.max(at(prefix));
@@ -97,21 +110,22 @@ pub fn entries(rows: &dyn Rows, request: &ListRequest) -> Result<ListReply> {
 
 pub fn parts(rows: &dyn Rows, request: &ListPartsRequest) -> Result<ListPartsReply> {
     let describe = |number, end: u64, part: crate::records::Part| {
-        let (size, modified_ms) = (part.blob.unwrap_or_default().length, part.modified_ms);
+        let (size, modified_ms) = (part.blob.length, part.modified_ms);
         let offset = end.saturating_sub(size);
         Part { number, etag: part.etag, checksum: part.checksum, size, modified_ms, offset }
     };
     let (upload, mut all): (_, Scan<Part>) = match &request.of {
         Some(Of::Upload(name)) => {
-            let from = UPLOAD_PARTS.at(&(name.id, request.after)).past();
-            let all = UPLOAD_PARTS.between(rows, from, UPLOAD_PARTS.at(&name.id).past())?;
+            let from = UPLOAD_PARTS.at(&(UploadId(name.id), request.after)).past();
+            let all =
+                UPLOAD_PARTS.between(rows, from, UPLOAD_PARTS.at(&UploadId(name.id)).past())?;
             (
                 Some(uploads::find(rows, name)?),
                 Box::new(all.map_ok(move |((_, n), part)| describe(n, 0, part))),
             )
         }
         Some(Of::Version(id)) => {
-            let all = PARTS.under(rows, id)?.skip(request.after as usize);
+            let all = PARTS.under(rows, &VersionId(*id))?.skip(request.after as usize);
             (
                 None,
                 Box::new(all.map_ok(move |((_, (end, place)), part)| describe(place, end, part))),

@@ -1,20 +1,23 @@
 //! The cluster's nodes, and the history by which a node recognises its own catalog.
 //!
-//! Each leader begins an era. A copy of the catalog that is started later ends its last era at
-//! the point where it was copied, so whatever came after that in the original is, for good, no
-//! part of its history, however many changes the copy goes on to make.
+//! Each leader begins an *epoch*: a run of revisions with a random nonce. A node remembers the
+//! latest epoch and revision that it has seen, its *mark*. If a coordinator is started on an old
+//! copy of the catalog, that copy begins a new epoch where it was copied. Marks from later in the
+//! original then fall in none of the copy's epochs, however many changes the copy goes on to make.
+//! So the node is refused, instead of being told that its newer chunks are garbage.
 
-use binom_proto::NodeId;
+use binom_proto::ids::{NodeId, required};
 use binom_proto::v1::{Mark, Reason, Refusal};
 
 use super::rows::Rows;
-use super::tables::{ERAS, HEAD, MEMBERS, Revision};
+use super::tables::{EPOCHS, HEAD, MEMBERS};
 use super::{Edit, Result};
-use crate::records::{Checked, Era, Head, Member, SetStanding, Standing};
+use crate::ids::Revision;
+use crate::records::{Checked, Epoch, Head, Member, MemberState, Record, SetMemberState, stored};
 
-pub fn begin_era(edit: &mut Edit, nonce: u64, previous: Revision) -> Result<()> {
-    match edit.head.era.replace(Era { nonce, first: edit.head.revision }) {
-        Some(ended) => ERAS.put(&mut edit.rows, &previous, &ended)?,
+pub fn begin_epoch(edit: &mut Edit, nonce: u64, previous: Revision) -> Result<()> {
+    match edit.head.epoch.replace(Epoch { nonce, first: edit.head.revision.0 }) {
+        Some(ended) => EPOCHS.put(&mut edit.rows, &previous, &ended)?,
         None => edit.head.cluster = nonce,
     }
     Ok(())
@@ -22,19 +25,20 @@ pub fn begin_era(edit: &mut Edit, nonce: u64, previous: Revision) -> Result<()> 
 
 impl Head {
     pub fn mark(&self) -> Mark {
-        let era = self.era.unwrap_or_default().nonce;
-        Mark { cluster: self.cluster, era, revision: self.revision }
+        let epoch = self.epoch.map_or(0, |epoch| epoch.nonce);
+        Mark { cluster: self.cluster, era: epoch, revision: self.revision.0 }
     }
 }
 
-/// The era in which this catalog passed through a revision, if it did.
-pub fn era_of(rows: &dyn Rows, head: &Head, revision: Revision) -> Result<Option<Era>> {
-    let current = head.era.unwrap_or_default();
-    if revision >= current.first {
+/// The epoch in which this catalog passed through a revision, if it did.
+pub fn epoch_of(rows: &dyn Rows, head: &Head, revision: Revision) -> Result<Option<Epoch>> {
+    let current = head.epoch.unwrap_or_default();
+    if revision >= Revision(current.first) {
         return Ok((revision <= head.revision).then_some(current));
     }
-    let next = ERAS.between(rows, ERAS.at(&revision), ERAS.at(&()).past())?.next().transpose()?;
-    Ok(next.map(|(_, era)| era).filter(|era| era.first <= revision))
+    let next =
+        EPOCHS.between(rows, EPOCHS.at(&revision), EPOCHS.at(&()).past())?.next().transpose()?;
+    Ok(next.map(|(_, epoch)| epoch).filter(|epoch| Revision(epoch.first) <= revision))
 }
 
 /// Refuses a node that has seen what this catalog has not.
@@ -43,8 +47,9 @@ pub fn check_mark(rows: &dyn Rows, name: &str, seen: Mark) -> Result<()> {
     let other_cluster = seen.cluster != head.cluster;
     let problem = if other_cluster {
         "belongs to another cluster, or this coordinator was started on an empty directory"
-    } else if seen.revision >= head.restored_at
-        && era_of(rows, &head, seen.revision)?.is_none_or(|era| era.nonce != seen.era)
+    } else if Revision(seen.revision) >= head.restored_at
+        && epoch_of(rows, &head, Revision(seen.revision))?
+            .is_none_or(|epoch| epoch.nonce != seen.era)
     {
         "has seen a newer catalog: this coordinator was started on an older copy"
     } else {
@@ -55,50 +60,56 @@ pub fn check_mark(rows: &dyn Rows, name: &str, seen: Mark) -> Result<()> {
 }
 
 /// Admits a node, or notes what has changed about it. Any other of its name is replaced.
-pub fn join(edit: &mut Edit, new: &Member) -> Result<()> {
+pub fn join(edit: &mut Edit, new: &stored::Member) -> Result<()> {
+    let new = required(Member::parse(new.clone()), "node id")?;
     let mut member = Member { checked_boot: new.boot, ..new.clone() };
     for mut other in MEMBERS.values(&edit.rows)? {
-        match other.standing() {
-            Standing::Forgotten if other.id == new.id => {
+        match other.state() {
+            MemberState::Forgotten if other.id == new.id => {
                 let message =
                     format!("{} was forgotten; start it on an empty directory to rejoin", new.name);
                 return Err(Refusal::new(Reason::WrongNode, message).into());
             }
-            standing if other.id == new.id => {
+            state if other.id == new.id => {
                 member.checked_boot = other.checked_boot;
-                if standing == Standing::Draining {
-                    member.set_standing(standing);
+                if state == MemberState::Draining {
+                    member.set_state(state);
                 }
             }
-            Standing::Active | Standing::Draining if other.name == new.name => {
-                other.set_standing(Standing::Replaced);
-                MEMBERS.put(&mut edit.rows, &other.id, &other)?;
+            MemberState::Active | MemberState::Draining if other.name == new.name => {
+                other.set_state(MemberState::Replaced);
+                save(edit, other)?;
             }
             _ => {}
         }
     }
-    MEMBERS.put(&mut edit.rows, &member.id, &member)
+    save(edit, member)
 }
 
-pub fn set_standing(edit: &mut Edit, change: &SetStanding) -> Result<()> {
-    let member = MEMBERS.require(&edit.rows, &change.node)?;
-    if !matches!(member.standing(), Standing::Active | Standing::Draining) {
+pub(super) fn save(edit: &mut Edit, member: Member) -> Result<()> {
+    let id = member.id;
+    MEMBERS.put_parsed(&mut edit.rows, &id, member)
+}
+
+pub fn set_state(edit: &mut Edit, change: &SetMemberState) -> Result<()> {
+    let member = MEMBERS.require(&edit.rows, &NodeId::parse(change.node)?)?;
+    if !matches!(member.state(), MemberState::Active | MemberState::Draining) {
         let message = format!("{} is no longer a member", member.name);
         return Err(Refusal::new(Reason::NoSuchNode, message).into());
     }
-    MEMBERS.put(&mut edit.rows, &change.node, &Member { standing: change.standing, ..member })
+    save(edit, Member { state: change.state, ..member })
 }
 
 /// A forgotten node becomes one that was merely replaced, and so may join.
 pub fn readmit(edit: &mut Edit, node: NodeId) -> Result<()> {
     let mut member = MEMBERS.require(&edit.rows, &node)?;
-    if member.standing() == Standing::Forgotten {
-        member.set_standing(Standing::Replaced);
+    if member.state() == MemberState::Forgotten {
+        member.set_state(MemberState::Replaced);
     }
-    MEMBERS.put(&mut edit.rows, &node, &member)
+    save(edit, member)
 }
 
 pub fn checked(edit: &mut Edit, checked: &Checked) -> Result<()> {
-    let member = MEMBERS.require(&edit.rows, &checked.node)?;
-    MEMBERS.put(&mut edit.rows, &checked.node, &Member { checked_boot: checked.boot, ..member })
+    let member = MEMBERS.require(&edit.rows, &NodeId::parse(checked.node)?)?;
+    save(edit, Member { checked_boot: checked.boot, ..member })
 }

@@ -1,17 +1,49 @@
-//! The catalog: the only truth about what exists, as a deterministic state machine over rows.
+//! The catalog: the only record of which objects exist and where their chunks are.
 //!
-//! [`apply`] makes every change, and uses no clock, no randomness and no planner. The other
-//! modules each hold the changes and the questions of one subject. Who is up, how loaded they are
-//! and when a lease ends are soft state, and are not here.
+//! Every coordinator has a copy, and the copies must stay the same. So the catalog is a
+//! deterministic state machine: [`apply`] takes the rows and one command from the Raft log, and
+//! changes the rows. It uses no clock, no randomness and no planner. Whatever needs one of those is
+//! decided by the leader beforehand, and written into the command.
+//!
+//! The rows are one ordered map of bytes, which [`rows`] divides into the typed [`tables`]. They
+//! describe an object from the top down:
+//!
+//! ```text
+//! bucket and key -> versions -> parts -> one blob each -> stripes -> placement group -> nodes
+//! ```
+//!
+//! Each module holds the commands and the queries of one subject:
+//!
+//! - A put first registers the stripes of its blob ([`content`]), which no reader sees. One command
+//!   then makes the blob the key's new version ([`objects`], [`versions`], [`uploads`]).
+//! - A stripe does not list its nodes. It names a placement group, which has a node for each label,
+//!   and lists only its exceptions. Repair and rebalancing report to [`placement_groups`].
+//! - A deleted version goes to the trash, and is purged once nobody reads it. Only then are its
+//!   chunks [`garbage`]. The command returns [`hints`] of where they are.
+//! - [`members`] has the nodes, and [`restore`] what happens to a catalog that comes from a backup.
+//!
+//! A command takes effect whole or not at all: if it is refused, its changes are undone. A client's
+//! change carries a session and a number, and its outcome is kept under those, so sending it again
+//! does no harm.
+//!
+//! The invariant is that the same log gives the same rows, byte for byte, in this release and in
+//! every other that may run beside it. So what a command does can never change, not even for a
+//! malformed one: a field that a client left out is read as its default here, as it always has
+//! been. New behaviour needs a new command and a new level.
+//!
+//! Who is up, how loaded they are and when a lease ends are the leader's soft state, and are not
+//! here. Getting commands into the log, and rows onto a disk, is left to `raft`.
 
 mod access;
 mod buckets;
 pub mod content;
 pub mod garbage;
-pub mod groups;
+pub mod hints;
 pub mod listing;
 pub mod members;
+mod names;
 pub mod objects;
+pub mod placement_groups;
 pub mod restore;
 pub mod rows;
 pub mod tables;
@@ -20,16 +52,18 @@ mod tests;
 pub mod uploads;
 pub mod versions;
 
+use binom_proto::ids::{NodeId, SessionId};
 use binom_proto::level::{self, Level};
 use binom_proto::v1::change::Operation;
 use binom_proto::v1::{Change, Outcome, Reason, Refusal};
 
+use crate::ids::{DirectoryId, Revision};
 use crate::records::command::Action;
 use crate::records::{Command, Head};
-pub use buckets::bucket;
-use garbage::Litter;
+use hints::GarbageHint;
+pub use names::bucket;
 use rows::{RowsMut, Undoable};
-use tables::{HEAD, NOTES, RECEIPTS, Revision, SESSIONS};
+use tables::{HEAD, NOTES, RECEIPTS, SESSIONS};
 
 /// Why the catalog did not do or answer something.
 #[derive(Debug, thiserror::Error)]
@@ -57,24 +91,15 @@ pub enum Fault {
     Archive(String),
 }
 
-impl From<Fault> for tonic::Status {
-    fn from(fault: Fault) -> Self {
-        match fault {
-            Fault::Refused(refusal) => refusal.into(),
-            other => Refusal::new(Reason::StorageFailed, other).into(),
-        }
-    }
-}
-
 pub type Result<T, E = Fault> = std::result::Result<T, E>;
 
-/// What a command came to.
+/// The result of a command.
 #[derive(Clone, Debug, Default)]
 pub struct Effect {
     pub revision: Revision,
     pub outcome: Outcome,
     /// Where it may have left garbage.
-    pub litter: Vec<Litter>,
+    pub hints: Vec<GarbageHint>,
 }
 
 /// One command's work in progress.
@@ -82,14 +107,14 @@ pub struct Edit<'a> {
     rows: Undoable<'a>,
     head: Head,
     time_ms: u64,
-    litter: Vec<Litter>,
+    hints: Vec<GarbageHint>,
 }
 
 impl Edit<'_> {
     /// A number that no catalog of this cluster has given out, or will again.
     fn new_id(&mut self) -> u64 {
-        self.head.revision += 1;
-        self.head.revision
+        self.head.revision = self.head.revision.next();
+        self.head.revision.0
     }
 
     /// Runs a step that changes all or, if it is refused, nothing.
@@ -99,7 +124,7 @@ impl Edit<'_> {
             Err(Fault::Refused(refusal)) => {
                 self.rows.undo()?;
                 self.head = head;
-                self.litter.clear();
+                self.hints.clear();
                 Ok(Outcome { refusal: Some(refusal), ..Outcome::default() })
             }
             other => other,
@@ -111,51 +136,55 @@ impl Edit<'_> {
 pub fn apply(rows: &mut dyn RowsMut, command: &Command) -> Result<Effect> {
     let mut head = HEAD.get(rows, &())?.unwrap_or_default();
     let previous = head.revision;
-    // No time leaves revisions without room to count on.
-    head.revision = command.time_us.min(u64::MAX / 2).max(previous + 1);
+    // The cap leaves room to go on counting, even after a clock that was absurdly far ahead.
+    head.revision = Revision(command.time_us.min(u64::MAX / 2)).max(previous.next());
     let time_ms = command.time_us / 1000;
-    let mut edit = Edit { rows: Undoable::new(rows), head, time_ms, litter: Vec::new() };
+    let mut edit = Edit { rows: Undoable::new(rows), head, time_ms, hints: Vec::new() };
     let outcome = edit.attempt(|edit| {
-        if command.era != 0 && command.era != edit.head.era.unwrap_or_default().nonce {
+        if command.epoch != 0 && edit.head.epoch.is_none_or(|epoch| epoch.nonce != command.epoch) {
             return Err(Refusal::new(Reason::NotLeader, "the leader has changed").into());
         }
         match command.action.as_ref().ok_or(Fault::UnknownCommand)? {
             Action::Change(change) => return change_once(edit, change),
-            Action::BeginEra(era) => {
-                if edit.head.era.is_none() {
-                    raise_level(edit, era.level)?;
+            Action::BeginEpoch(epoch) => {
+                if edit.head.epoch.is_none() {
+                    raise_level(edit, epoch.level)?;
                 }
-                members::begin_era(edit, era.nonce, previous)?;
+                members::begin_epoch(edit, epoch.nonce, previous)?;
             }
-            Action::OpenSession(_) => SESSIONS.put(&mut edit.rows, &edit.head.revision, &())?,
-            Action::Fence(fence) => garbage::fence(edit, &fence.sessions)?,
+            Action::OpenSession(_) => {
+                SESSIONS.put(&mut edit.rows, &SessionId(edit.head.revision.0), &())?
+            }
+            Action::Fence(fence) => {
+                garbage::fence(edit, fence.sessions.iter().copied().map(SessionId))?
+            }
             Action::Purge(purge) => garbage::purge(edit, &purge.trash)?,
             Action::Join(member) => members::join(edit, member)?,
-            Action::SetStanding(change) => members::set_standing(edit, change)?,
+            Action::SetMemberState(change) => members::set_state(edit, change)?,
             Action::Checked(checked) => members::checked(edit, checked)?,
-            Action::AddGroups(new) => groups::add(edit, &new.groups)?,
-            Action::Retarget(retarget) => groups::retarget(edit, retarget)?,
-            Action::Progress(progress) => groups::progress(edit, progress)?,
-            Action::FinishMove(finish) => groups::finish_move(edit, finish)?,
-            Action::Scrubbed(scrubbed) => groups::scrubbed(edit, scrubbed)?,
+            Action::AddPgs(new) => placement_groups::add(edit, &new.pgs)?,
+            Action::Retarget(retarget) => placement_groups::retarget(edit, retarget)?,
+            Action::Progress(progress) => placement_groups::progress(edit, progress)?,
+            Action::FinishMove(finish) => placement_groups::finish_move(edit, finish)?,
+            Action::Scrubbed(scrubbed) => placement_groups::scrubbed(edit, scrubbed)?,
             Action::ExpireUpload(name) => return uploads::abort(edit, name),
             Action::Restore(nonce) => restore::begin(edit, *nonce, previous)?,
             Action::Release(_) => {
-                edit.head.holding = false;
-                edit.litter.push(Litter::Anywhere);
+                edit.head.collection_paused = false;
+                edit.hints.push(GarbageHint::Anywhere);
             }
             Action::RaiseLevel(level) => raise_level(edit, *level)?,
-            Action::Note(notes) => NOTES.put(&mut edit.rows, &notes.id, notes)?,
-            Action::TakeBack(chunks) => groups::take_back(edit, chunks)?,
-            Action::Readmit(node) => members::readmit(edit, *node)?,
-            Action::Adopt(adopt) => groups::adopt(edit, adopt)?,
+            Action::Note(notes) => NOTES.put(&mut edit.rows, &DirectoryId(notes.id), notes)?,
+            Action::TakeBack(chunks) => placement_groups::take_back(edit, chunks)?,
+            Action::Readmit(node) => members::readmit(edit, NodeId::parse(*node)?)?,
+            Action::Adopt(adopt) => placement_groups::adopt(edit, adopt)?,
             Action::LimitRepair(limit) => edit.head.repair_limit = Some(*limit),
             Action::RequestScrub(_) => edit.head.scrub_requested = edit.head.revision,
         }
         Ok(Outcome::default())
     })?;
-    HEAD.put(&mut edit.rows, &(), &edit.head)?;
-    Ok(Effect { revision: edit.head.revision, outcome, litter: edit.litter })
+    HEAD.put_parsed(&mut edit.rows, &(), edit.head)?;
+    Ok(Effect { revision: edit.head.revision, outcome, hints: edit.hints })
 }
 
 fn raise_level(edit: &mut Edit, level: Level) -> Result<()> {
@@ -171,11 +200,12 @@ fn raise_level(edit: &mut Edit, level: Level) -> Result<()> {
 /// A change that is sent again gets its first outcome, for as long as its session is open.
 /// After that it is refused, so it can never take effect twice.
 fn change_once(edit: &mut Edit, change: &Change) -> Result<Outcome> {
-    if SESSIONS.get(&edit.rows, &change.session)?.is_none() {
+    let session = SessionId(change.session);
+    if SESSIONS.get(&edit.rows, &session)?.is_none() {
         let message = "the coordinator did not hear from this client for too long";
         return Err(Refusal::new(Reason::SessionExpired, message).into());
     }
-    let receipt = (change.session, change.number);
+    let receipt = (session, change.number);
     if let Some(outcome) = RECEIPTS.get(&edit.rows, &receipt)? {
         return Ok(outcome);
     }
@@ -183,14 +213,14 @@ fn change_once(edit: &mut Edit, change: &Change) -> Result<Outcome> {
         edit.attempt(|edit| match change.operation.as_ref().ok_or(Fault::UnknownCommand)? {
             Operation::CreateBucket(create) => buckets::create(edit, create),
             Operation::DeleteBucket(delete) => buckets::delete(edit, &delete.name),
-            Operation::Register(stripes) => content::register(edit, change.session, stripes),
-            Operation::PutObject(put) => objects::put(edit, change.session, put),
+            Operation::Register(stripes) => content::register(edit, session, stripes),
+            Operation::PutObject(put) => objects::put(edit, session, put),
             Operation::DeleteObjects(delete) => objects::delete(edit, delete),
             Operation::CopyObject(copy) => objects::copy(edit, copy),
             Operation::SetTags(tags) => objects::set_tags(edit, tags),
             Operation::SetVersioning(set) => buckets::set_versioning(edit, set),
             Operation::StartUpload(start) => uploads::start(edit, start),
-            Operation::PutPart(put) => uploads::put_part(edit, change.session, put),
+            Operation::PutPart(put) => uploads::put_part(edit, session, put),
             Operation::CompleteUpload(complete) => uploads::complete(edit, complete),
             Operation::AbortUpload(name) => uploads::abort(edit, name),
             Operation::CreateAccessKey(key) => access::create(edit, key),

@@ -1,24 +1,19 @@
 //! Putting, copying, tagging, deleting and finding objects. Each change is one atomic step.
 
+use binom_proto::ids::SessionId;
 use binom_proto::limits::{MAX_PAGE, check_key, check_metadata, check_sums};
 use binom_proto::v1::{
     BlobId, Bucket, CopyObject, DeleteObjects, Deletion, Outcome, Precondition, PutObject, Reason,
     Refusal, SetTags, Target, Version, Versioning,
 };
 
+use super::names::{bucket, resolve};
 use super::rows::Rows;
-use super::tables::{BUCKETS, OBJECTS, OWNERS, PARTS, STRIPES, SessionId, VersionId};
-use super::versions::{self, Name};
-use super::{Edit, Result, bucket, content};
+use super::tables::{BUCKETS, OBJECTS, OWNERS, PARTS, STRIPES};
+use super::versions::{self, VersionRef};
+use super::{Edit, Result, content};
+use crate::ids::{BucketId, VersionId};
 use crate::records::{Owner, Part};
-
-/// A bucket, and the name of a key in it.
-pub fn resolve(rows: &dyn Rows, bucket_name: &str, key: &str) -> Result<(Bucket, Name)> {
-    let bucket = bucket(rows, bucket_name)?;
-    check_key(key)?;
-    let name = (bucket.id, key.to_owned());
-    Ok((bucket, name))
-}
 
 /// The outcome that reports a version.
 pub fn reporting(version: Version) -> Outcome {
@@ -30,7 +25,7 @@ pub fn commit(
     edit: &mut Edit,
     owner: Owner,
     version: Version,
-    parts: &[Part],
+    parts: impl IntoIterator<Item = Part>,
     precondition: Option<&Precondition>,
 ) -> Result<Outcome> {
     let (bucket, name) = resolve(&edit.rows, &owner.bucket, &owner.key)?;
@@ -40,44 +35,41 @@ pub fn commit(
         versions::check(OBJECTS.get(&edit.rows, &name)?.as_ref(), precondition)?;
     }
     let id = edit.new_id();
-    let size = content::attach(edit, &owner, id, parts)?;
+    let size = content::attach(edit, &owner, VersionId(id), parts)?;
     let version = Version { id, size, delete_marker: false, ..version };
     Ok(reporting(versions::push(edit, &bucket, &name, version)?))
 }
 
 pub fn put(edit: &mut Edit, session: SessionId, put: &PutObject) -> Result<Outcome> {
-    let part = Part {
-        blob: Some(content::finish(edit, session, put.stripes.as_ref())?),
-        ..Part::default()
-    };
+    let part = Part::whole(content::finish(edit, session, put.stripes.as_ref())?);
     let (etag, metadata, checksum) = (put.etag.clone(), put.metadata.clone(), put.checksum.clone());
     let version = Version { etag, metadata, checksum, ..Version::default() };
     let owner = Owner { bucket: put.bucket.clone(), key: put.key.clone() };
-    commit(edit, owner, version, &[part], put.precondition.as_ref())
+    commit(edit, owner, version, [part], put.precondition.as_ref())
 }
 
 /// The source may be in the trash, as long as its reader has kept it from being purged.
 pub fn copy(edit: &mut Edit, copy: &CopyObject) -> Result<Outcome> {
     let source = copy.source.clone().unwrap_or_default();
-    let rows = PARTS.first(&edit.rows, &source.id, usize::MAX)?;
+    let rows = PARTS.first(&edit.rows, &VersionId(source.id), usize::MAX)?;
     if rows.len() != source.parts.max(1) as usize {
         return Err(Refusal::new(Reason::NoSuchKey, "the source has been deleted").into());
     }
     let parts: Vec<Part> = rows.into_iter().map(|(_, part)| part).collect();
     let code = bucket(&edit.rows, &copy.bucket)?.code;
     for part in &parts {
-        let first = STRIPES.get(&edit.rows, &part.blob_id().stripe(0))?;
-        if first.is_some_and(|stripe| stripe.shape.unwrap_or_default().code != code) {
+        let first = STRIPES.get(&edit.rows, &part.blob.id.stripe(0))?;
+        if first.is_some_and(|stripe| stripe.shape.code != code) {
             return Err(Refusal::new(Reason::OtherCode, "the buckets' codes differ").into());
         }
     }
     let owner = Owner { bucket: copy.bucket.clone(), key: copy.key.clone() };
-    commit(edit, owner, Version { upload: 0, ..source }, &parts, copy.precondition.as_ref())
+    commit(edit, owner, Version { upload: 0, ..source }, parts, copy.precondition.as_ref())
 }
 
 pub fn set_tags(edit: &mut Edit, set: &SetTags) -> Result<Outcome> {
     let Target { key, version, .. } = set.target.clone().unwrap_or_default();
-    let mut version = lookup(&edit.rows, &set.bucket, &key, version)?;
+    let mut version = lookup(&edit.rows, &set.bucket, &key, version.map(VersionRef::new))?;
     let metadata = version.metadata.get_or_insert_default();
     metadata.tags.clone_from(&set.tags);
     check_metadata(metadata)?;
@@ -96,12 +88,12 @@ pub fn delete(edit: &mut Edit, delete: &DeleteObjects) -> Result<Outcome> {
 }
 
 fn delete_one(edit: &mut Edit, bucket: &Bucket, target: &Target) -> Result<Deletion> {
-    let name = (bucket.id, target.key.clone());
+    let name = (BucketId(bucket.id), target.key.clone());
     let found = match target.version {
-        Some(id) => versions::find(&edit.rows, &name, id)?,
+        Some(number) => versions::find(&edit.rows, &name, VersionRef::new(number))?,
         None => OBJECTS.get(&edit.rows, &name)?,
     };
-    // What is not there is as deleted as it can be, whatever was expected of it.
+    // Deleting what does not exist succeeds, whatever the precondition.
     let precondition = target.precondition.as_ref().filter(|_| found.is_some());
     if let Err(refusal) = check_key(&target.key).and(versions::check(found.as_ref(), precondition))
     {
@@ -119,7 +111,7 @@ fn delete_one(edit: &mut Edit, bucket: &Bucket, target: &Target) -> Result<Delet
 }
 
 /// A key's current version, or the one with an id.
-pub fn lookup(rows: &dyn Rows, bucket: &str, key: &str, id: Option<VersionId>) -> Result<Version> {
+pub fn lookup(rows: &dyn Rows, bucket: &str, key: &str, id: Option<VersionRef>) -> Result<Version> {
     let (_, name) = resolve(rows, bucket, key)?;
     let found =
         id.map_or_else(|| versions::latest(rows, &name), |id| versions::find(rows, &name, id))?;
@@ -138,7 +130,12 @@ pub fn owners(rows: &dyn Rows, blob: BlobId) -> Result<Vec<Owner>> {
     for row in OWNERS.under(rows, &blob)? {
         let ((_, version), owner) = row?;
         if let Some(bucket) = BUCKETS.get(rows, &owner.bucket)?
-            && versions::find(rows, &(bucket.id, owner.key.clone()), version)?.is_some()
+            && versions::find(
+                rows,
+                &(BucketId(bucket.id), owner.key.clone()),
+                VersionRef::Id(version),
+            )?
+            .is_some()
         {
             live.push(owner);
         }

@@ -3,13 +3,17 @@
 //! A table is a one-byte prefix. Keys are encoded so that they sort as their values do, and values
 //! are protobuf. The map is redb in a coordinator, and a `BTreeMap` in tests.
 
+use std::cmp::Reverse;
 use std::marker::PhantomData;
 
+use binom_proto::ids::{NodeId, PgId, SessionId};
 use binom_proto::v1::{BlobId, StripeId};
 use bytes::{Buf, BufMut};
 use prost::Message;
 
 use super::{Fault, Result};
+use crate::ids::{BucketId, DirectoryId, Position, Revision, UploadId, VersionId};
+use crate::records::Record;
 
 pub type Row = (Vec<u8>, Vec<u8>);
 pub type Scan<'a, T> = Box<dyn Iterator<Item = Result<T>> + 'a>;
@@ -99,6 +103,45 @@ impl Key for u64 {
     }
 }
 
+/// An id is stored as its number.
+macro_rules! key_as_number {
+    ($($id:ident),*) => {$(
+        impl Key for $id {
+            fn write(&self, out: &mut Vec<u8>) {
+                self.0.write(out);
+            }
+
+            fn read(bytes: &mut &[u8]) -> Option<Self> {
+                Key::read(bytes).map(Self)
+            }
+        }
+    )*};
+}
+
+key_as_number!(BucketId, DirectoryId, PgId, Position, Revision, SessionId, UploadId, VersionId);
+
+impl Key for NodeId {
+    fn write(&self, out: &mut Vec<u8>) {
+        self.get().write(out);
+    }
+
+    fn read(bytes: &mut &[u8]) -> Option<Self> {
+        Self::new(Key::read(bytes)?)
+    }
+}
+
+/// Every bit is inverted, so that the newest version comes first.
+impl Key for Reverse<VersionId> {
+    fn write(&self, out: &mut Vec<u8>) {
+        let Reverse(VersionId(number)) = *self;
+        (!number).write(out);
+    }
+
+    fn read(bytes: &mut &[u8]) -> Option<Self> {
+        u64::read(bytes).map(|inverted| Reverse(VersionId(!inverted)))
+    }
+}
+
 /// Each byte plus one, then a zero. UTF-8 never has the byte 255, so this keeps byte order, lets
 /// a key contain NUL, and lets other fields follow.
 impl Key for String {
@@ -167,7 +210,11 @@ impl Cut {
 
 pub struct Table<K, V>(u8, PhantomData<(K, V)>);
 
-impl<K: Key + 'static, V: Message + Default + 'static> Table<K, V> {
+fn decode<V: Record>(table: u8, bytes: &[u8]) -> Result<V> {
+    V::parse(Message::decode(bytes)?).ok_or(Fault::Inconsistent(char::from(table)))
+}
+
+impl<K: Key + 'static, V: Record + 'static> Table<K, V> {
     pub const fn new(prefix: u8) -> Self {
         Self(prefix, PhantomData)
     }
@@ -185,7 +232,7 @@ impl<K: Key + 'static, V: Message + Default + 'static> Table<K, V> {
     }
 
     pub fn get(&self, rows: &dyn Rows, key: &K) -> Result<Option<V>> {
-        rows.get(&self.at(key).0)?.map(|value| Ok(V::decode(&value[..])?)).transpose()
+        rows.get(&self.at(key).0)?.map(|value| decode(self.0, &value)).transpose()
     }
 
     /// A row that another row refers to, and that must therefore exist.
@@ -193,8 +240,17 @@ impl<K: Key + 'static, V: Message + Default + 'static> Table<K, V> {
         self.get(rows, key)?.ok_or(Fault::Inconsistent(char::from(self.0)))
     }
 
-    pub fn put(&self, rows: &mut Undoable, key: &K, value: &V) -> Result<()> {
+    /// Writes a value that is itself the stored message.
+    pub fn put(&self, rows: &mut Undoable, key: &K, value: &V) -> Result<()>
+    where
+        V: Message,
+    {
         rows.set(self.at(key).0, Some(&value.encode_to_vec()))
+    }
+
+    /// Writes a value that was parsed from a stored message. It is consumed, so nothing is copied.
+    pub fn put_parsed(&self, rows: &mut Undoable, key: &K, value: V) -> Result<()> {
+        rows.set(self.at(key).0, Some(&value.into_stored().encode_to_vec()))
     }
 
     pub fn remove(&self, rows: &mut Undoable, key: &K) -> Result<()> {
@@ -202,12 +258,12 @@ impl<K: Key + 'static, V: Message + Default + 'static> Table<K, V> {
     }
 
     pub fn between<'a>(&self, rows: &'a dyn Rows, from: Cut, to: Cut) -> Result<Scan<'a, (K, V)>> {
-        let table = char::from(self.0);
+        let table = self.0;
         let to = to.max(from.clone());
         Ok(Box::new(rows.scan(&from.0, &to.0)?.map(move |row| {
             let (key, value) = row?;
-            let key = K::read(&mut &key[1..]).ok_or(Fault::Inconsistent(table))?;
-            Ok((key, V::decode(&value[..])?))
+            let key = K::read(&mut &key[1..]).ok_or(Fault::Inconsistent(char::from(table)))?;
+            Ok((key, decode(table, &value)?))
         })))
     }
 
@@ -235,11 +291,22 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::simulate::node_id;
 
     type Mixed = ((u64, String), u32);
 
     fn encoded(key: &Mixed) -> Vec<u8> {
         Table::<Mixed, ()>::new(0).at(key).0.split_off(1)
+    }
+
+    #[test]
+    fn an_id_is_stored_as_its_number() {
+        fn bytes(key: impl Key) -> Vec<u8> {
+            Table::<(), ()>::new(0).at(&key).0.split_off(1)
+        }
+        assert_eq!(bytes((PgId(1), Position(2))), [0, 0, 0, 1, 0, 0, 0, 0, 0, 0, 0, 2]);
+        assert_eq!(bytes(node_id(258)), [0, 0, 0, 0, 0, 0, 1, 2]);
+        assert_eq!(bytes(Reverse(VersionId(1))), [255, 255, 255, 255, 255, 255, 255, 254]);
     }
 
     proptest! {

@@ -1,34 +1,30 @@
 //! The catalog's tables. `docs/formats.md` describes them for readers of the files.
 
+use std::cmp::Reverse;
+
+use binom_proto::ids::{NodeId, PgId, SessionId};
 use binom_proto::v1::{AccessKey, BlobId, Bucket, Outcome, StripeId, Version};
-use binom_proto::{GroupId, NodeId};
 
 use super::rows::Table;
-use crate::records::{Applied, Blob, Era, Group, Head, Member, Notes, Owner, Part, Stripe};
-
-pub type BucketId = u64;
-pub type SessionId = u64;
-pub type VersionId = u64;
-pub type UploadId = u64;
-pub type Revision = u64;
-
-/// A stripe's place in the order in which its group took stripes in.
-pub type Position = u64;
+use crate::ids::{BucketId, DirectoryId, Position, Revision, UploadId, VersionId};
+use crate::records::{
+    Applied, Blob, Epoch, Head, Member, Notes, Owner, Part, PlacementGroup, Stripe,
+};
 
 pub const HEAD: Table<(), Head> = Table::new(b'H');
 
 /// How much of the log these rows reflect.
 pub const APPLIED: Table<(), Applied> = Table::new(b'A');
 
-/// Past eras, by their last revision.
-pub const ERAS: Table<Revision, Era> = Table::new(b'E');
+/// Past epochs, by their last revision.
+pub const EPOCHS: Table<Revision, Epoch> = Table::new(b'E');
 
 pub const MEMBERS: Table<NodeId, Member> = Table::new(b'M');
 
 /// Level 2. By the id of a node or coordinator.
-pub const NOTES: Table<u64, Notes> = Table::new(b'N');
+pub const NOTES: Table<DirectoryId, Notes> = Table::new(b'N');
 
-pub const GROUPS: Table<GroupId, Group> = Table::new(b'G');
+pub const PGS: Table<PgId, PlacementGroup> = Table::new(b'G');
 pub const BUCKETS: Table<String, Bucket> = Table::new(b'B');
 
 /// The current version of each key. Older versions and delete markers are kept apart, so that
@@ -36,7 +32,7 @@ pub const BUCKETS: Table<String, Bucket> = Table::new(b'B');
 pub const OBJECTS: Table<(BucketId, String), Version> = Table::new(b'o');
 
 /// Older versions and all delete markers. The id is inverted, so that the newest comes first.
-pub const HISTORY: Table<((BucketId, String), u64), Version> = Table::new(b'h');
+pub const HISTORY: Table<((BucketId, String), Reverse<VersionId>), Version> = Table::new(b'h');
 
 /// Unfinished multipart uploads, each in the form of the version that it is to become.
 pub const UPLOADS: Table<((BucketId, String), UploadId), Version> = Table::new(b'u');
@@ -57,11 +53,11 @@ pub const OWNERS: Table<(BlobId, VersionId), Owner> = Table::new(b'w');
 
 pub const STRIPES: Table<StripeId, Stripe> = Table::new(b's');
 
-/// Every stripe, by group.
-pub const BY_GROUP: Table<(GroupId, Position), StripeId> = Table::new(b'g');
+/// Every stripe, by placement group.
+pub const BY_PG: Table<(PgId, Position), StripeId> = Table::new(b'g');
 
-/// The stripes that have exceptions, by group. This is the repair queue.
-pub const STRAYS: Table<(GroupId, Position), StripeId> = Table::new(b'x');
+/// The degraded stripes, those that have exceptions, by placement group. This is the repair queue.
+pub const DEGRADED: Table<(PgId, Position), StripeId> = Table::new(b'x');
 
 /// The stripes whose chunks disagree.
 pub const DISPUTED: Table<StripeId, ()> = Table::new(b'y');
@@ -78,5 +74,5 @@ pub const PENDING: Table<BlobId, Blob> = Table::new(b'n');
 /// Versions that can no longer be looked up, by when that happened. Readers may still have them.
 pub const TRASH: Table<(Revision, VersionId), ()> = Table::new(b't');
 
-/// Blobs that nothing uses, whose stripes are still to be removed.
-pub const DOOMED: Table<BlobId, ()> = Table::new(b'd');
+/// Blobs that no version or upload uses, whose stripes are still to be removed.
+pub const UNREFERENCED: Table<BlobId, ()> = Table::new(b'd');

@@ -1,12 +1,14 @@
 //! The catalog, fed with commands.
 
+use binom_proto::ids::SessionId;
 use binom_proto::v1::{
     BlobId, DeleteBucket, DeleteObjects, ListRequest, Nothing, PutObject, Stripes, Target,
 };
 
 use super::tables::{OBJECTS, STRIPES, TRASH};
 use super::*;
-use crate::records::{BeginEra, Fence, Progress, Purge, Tally, Trash};
+use crate::ids::VersionId;
+use crate::records::{BeginEpoch, Blob, Fence, Part, Progress, Purge, Tally, Trash};
 use crate::simulate::{BUCKET, Simulation};
 
 fn new() -> Simulation {
@@ -18,9 +20,9 @@ fn upload(simulation: &mut Simulation, key: &str) -> PutObject {
     simulation.upload(key, &placement, 100_000)
 }
 
-fn put(simulation: &mut Simulation, key: &str) -> u64 {
+fn put(simulation: &mut Simulation, key: &str) -> VersionId {
     let put = upload(simulation, key);
-    simulation.change(Operation::PutObject(put)).unwrap().version.unwrap().id
+    VersionId(simulation.change(Operation::PutObject(put)).unwrap().version.unwrap().id)
 }
 
 fn put_empty(simulation: &mut Simulation, key: &str) {
@@ -36,11 +38,13 @@ fn delete(key: &str) -> Operation {
 
 /// Fences the session, opens another, empties the trash and sweeps. Returns the chunks left.
 fn collect(simulation: &mut Simulation) -> usize {
-    simulation.apply(Action::Fence(Fence { sessions: vec![simulation.session] }));
-    simulation.session = simulation.apply(Action::OpenSession(Nothing {})).revision;
+    simulation.apply(Action::Fence(Fence { sessions: vec![simulation.session.0] }));
+    simulation.session = SessionId(simulation.apply(Action::OpenSession(Nothing {})).revision.0);
     for _ in 0..5 {
         let trash = TRASH.first(&simulation.rows, &(), 1000).unwrap();
-        let trash = trash.into_iter().map(|((revision, version), ())| Trash { revision, version });
+        let trash = trash
+            .into_iter()
+            .map(|((revision, version), ())| Trash { revision: revision.0, version: version.0 });
         simulation.apply(Action::Purge(Purge { trash: trash.collect() }));
     }
     chunks_after_sweep(simulation)
@@ -122,14 +126,14 @@ fn a_change_that_is_sent_again_takes_effect_once() {
     let mut simulation = new();
     put(&mut simulation, "key");
     let change =
-        Change { session: simulation.session, number: 999, operation: Some(delete("key")) };
+        Change { session: simulation.session.0, number: 999, operation: Some(delete("key")) };
     let first = simulation.apply(Action::Change(change.clone())).outcome;
     let newer = put(&mut simulation, "key");
     assert_eq!(simulation.apply(Action::Change(change.clone())).outcome, first);
     collect(&mut simulation);
     let late = simulation.apply(Action::Change(change)).outcome;
     assert_eq!(late.refusal.unwrap().reason(), Reason::SessionExpired);
-    assert_eq!(objects::lookup(&simulation.rows, BUCKET, "key", None).unwrap().id, newer);
+    assert_eq!(objects::lookup(&simulation.rows, BUCKET, "key", None).unwrap().id, newer.0);
 }
 
 #[test]
@@ -138,9 +142,9 @@ fn a_refused_put_leaves_no_trace() {
     let mut put = upload(&mut simulation, "key");
     let stripes = &mut put.stripes.as_mut().unwrap().stripes;
     stripes.push(binom_proto::v1::WrittenStripe { group: 9999, ..stripes[0].clone() });
-    let groups = simulation.cluster().groups.clone();
+    let pgs = simulation.cluster().pgs.clone();
     assert_eq!(simulation.change(Operation::PutObject(put)).unwrap_err().reason(), Reason::Invalid);
-    assert_eq!(simulation.cluster().groups, groups);
+    assert_eq!(simulation.cluster().pgs, pgs);
     assert!(
         !STRIPES.has_any(&simulation.rows, &()).unwrap()
             && !OBJECTS.has_any(&simulation.rows, &()).unwrap()
@@ -153,7 +157,7 @@ fn nothing_is_garbage_until_it_is_fenced_and_then_it_cannot_be_committed() {
     let (unseen, registered) = (upload(&mut simulation, "a"), upload(&mut simulation, "b"));
     simulation.change(Operation::Register(registered.stripes.unwrap())).unwrap();
     assert_eq!(chunks_after_sweep(&mut simulation), 20);
-    let session = simulation.session;
+    let session = simulation.session.0;
     assert_eq!(collect(&mut simulation), 0);
     let late = Change { session, number: 999, operation: Some(Operation::PutObject(unseen)) };
     assert!(simulation.apply(Action::Change(late)).outcome.refusal.is_some());
@@ -184,7 +188,7 @@ fn an_overwritten_version_stays_readable_until_it_is_purged_and_then_leaves_noth
 fn a_long_blob_is_located_by_offset_and_purged_in_steps() {
     let mut simulation = new();
     let placement = simulation.place().unwrap().remove(0);
-    let blob = BlobId { session: simulation.session, number: simulation.number() };
+    let blob = BlobId { session: simulation.session.0, number: simulation.number() };
     let mut batch = |indexes: std::ops::Range<u32>| {
         let length = |index| if index == 4500 { 70_000 } else { 100_000 };
         let stripes =
@@ -206,7 +210,7 @@ fn a_long_blob_is_located_by_offset_and_purged_in_steps() {
     let version = simulation.change(Operation::PutObject(put)).unwrap().version.unwrap();
     assert_eq!(version.size, 450_070_000);
     let offsets = |range| {
-        let located = content::locate(&simulation.rows, version.id, range, 3).unwrap();
+        let located = content::locate(&simulation.rows, VersionId(version.id), range, 3).unwrap();
         located.iter().map(|stripe| stripe.offset).collect::<Vec<_>>()
     };
     assert_eq!(offsets(99_999..100_001), [0, 100_000]);
@@ -220,18 +224,19 @@ fn a_long_blob_is_located_by_offset_and_purged_in_steps() {
 fn an_older_copy_never_passes_for_the_original_and_collects_nothing_newer() {
     let mut simulation = new();
     let at = |simulation: &mut Simulation, time_us, action| {
-        apply(&mut simulation.rows, &Command { time_us, era: 0, action: Some(action) })
+        apply(&mut simulation.rows, &Command { time_us, epoch: 0, action: Some(action) })
             .unwrap()
             .revision
+            .0
     };
     let (copy, early) = (simulation.rows.clone(), simulation.cluster().head.mark());
-    simulation.session = at(&mut simulation, 1000, Action::OpenSession(Nothing {}));
+    simulation.session = SessionId(at(&mut simulation, 1000, Action::OpenSession(Nothing {})));
     put(&mut simulation, "newer");
-    let (seen, newest_session) = (simulation.cluster().head.mark(), simulation.session);
+    let (seen, newest_session) = (simulation.cluster().head.mark(), simulation.session.0);
     assert!(members::check_mark(&simulation.rows, "node", seen).is_ok());
 
     simulation.rows = copy;
-    at(&mut simulation, 2000, Action::BeginEra(BeginEra { nonce: 2, level: 0 }));
+    at(&mut simulation, 2000, Action::BeginEpoch(BeginEpoch { nonce: 2, level: 0 }));
     assert!(at(&mut simulation, 3000, Action::OpenSession(Nothing {})) > newest_session);
     let refusal = members::check_mark(&simulation.rows, "node-3", seen).unwrap_err().to_string();
     assert!(refusal.contains("node-3") && refusal.contains("older copy"), "{refusal}");
@@ -242,18 +247,17 @@ fn an_older_copy_never_passes_for_the_original_and_collects_nothing_newer() {
 #[test]
 fn an_object_may_be_five_tebibytes_and_no_more() {
     let mut rows = new().rows;
-    let part = |length| crate::records::Part {
-        blob: Some(crate::records::Blob { length, ..Default::default() }),
-        ..Default::default()
-    };
+    let part =
+        |length| Part::whole(Blob { id: BlobId::default(), length, stripes: 0, stripe_bytes: 0 });
     let mut edit = Edit {
         rows: Undoable::new(&mut rows),
         head: Head::default(),
         time_ms: 0,
-        litter: Vec::new(),
+        hints: Vec::new(),
     };
-    let mut attach =
-        |last| content::attach(&mut edit, &Default::default(), 1, &[part(4 << 40), part(last)]);
+    let mut attach = |last| {
+        content::attach(&mut edit, &Default::default(), VersionId(1), [part(4 << 40), part(last)])
+    };
     assert_eq!(attach(1 << 40).unwrap(), 5 << 40);
     assert!(matches!(attach((1 << 40) + 1), Err(Fault::Refused(_))));
 }
@@ -263,7 +267,8 @@ fn revisions_go_on_rising_after_an_absurd_time() {
     let mut simulation = new();
     let action = Some(Action::OpenSession(Nothing {}));
     let revisions = [u64::MAX, u64::MAX, 0].map(|time_us| {
-        apply(&mut simulation.rows, &Command { time_us, era: 0, action: action.clone() }).unwrap();
+        apply(&mut simulation.rows, &Command { time_us, epoch: 0, action: action.clone() })
+            .unwrap();
         HEAD.require(&simulation.rows, &()).unwrap().revision
     });
     assert!(revisions.is_sorted_by(|earlier, later| earlier < later), "{revisions:?}");
@@ -272,11 +277,11 @@ fn revisions_go_on_rising_after_an_absurd_time() {
 #[test]
 fn absurd_counts_of_repair_stop_at_their_maximum() {
     let mut simulation = new();
-    let group = simulation.place().unwrap()[0].group;
+    let pg = simulation.place().unwrap()[0].group;
     let tally = Some(Tally { local: u64::MAX, global: 1, ..Tally::default() });
-    let action = Some(Action::Progress(Progress { group, tally, ..Progress::default() }));
+    let action = Some(Action::Progress(Progress { pg, tally, ..Progress::default() }));
     for _ in 0..2 {
-        apply(&mut simulation.rows, &Command { time_us: 0, era: 0, action: action.clone() })
+        apply(&mut simulation.rows, &Command { time_us: 0, epoch: 0, action: action.clone() })
             .unwrap();
     }
     let repair = simulation.status().repair.unwrap();

@@ -1,21 +1,26 @@
 //! Multipart uploads. Completing one commits the object and retires the upload in the same step,
 //! so a late part or abort finds no upload and cannot touch the object.
 
+use binom_proto::ids::SessionId;
 use binom_proto::limits::{MAX_PARTS, check_metadata, check_sums};
 use binom_proto::v1::{
     CompleteUpload, Outcome, PutPart, Reason, Refusal, StartUpload, UploadName, Version,
 };
 
-use super::objects::{self, reporting, resolve};
+use super::names::resolve;
+use super::objects::{self, reporting};
 use super::rows::Rows;
-use super::tables::{OBJECTS, OWNERS, SessionId, UPLOAD_OWNERS, UPLOAD_PARTS, UPLOADS};
+use super::tables::{OBJECTS, OWNERS, UPLOAD_OWNERS, UPLOAD_PARTS, UPLOADS};
 use super::{Edit, Result, content};
+use crate::ids::UploadId;
 use crate::records::{Owner, Part};
 
 pub fn find(rows: &dyn Rows, upload: &UploadName) -> Result<Version> {
     let (_, name) = resolve(rows, &upload.bucket, &upload.key)?;
     let message = "no such upload: it may have been completed or aborted";
-    UPLOADS.get(rows, &(name, upload.id))?.ok_or(Refusal::new(Reason::NoSuchUpload, message).into())
+    UPLOADS
+        .get(rows, &(name, UploadId(upload.id)))?
+        .ok_or(Refusal::new(Reason::NoSuchUpload, message).into())
 }
 
 fn owner(upload: &UploadName) -> Owner {
@@ -30,8 +35,8 @@ pub fn start(edit: &mut Edit, start: &StartUpload) -> Result<Outcome> {
     let (id, modified_ms) = (edit.new_id(), edit.time_ms);
     let upload =
         Version { id, modified_ms, metadata, checksum, versioned: true, ..Version::default() };
-    UPLOADS.put(&mut edit.rows, &(name, id), &upload)?;
-    UPLOAD_OWNERS.put(&mut edit.rows, &id, &Owner { bucket, key })?;
+    UPLOADS.put(&mut edit.rows, &(name, UploadId(id)), &upload)?;
+    UPLOAD_OWNERS.put(&mut edit.rows, &UploadId(id), &Owner { bucket, key })?;
     Ok(reporting(upload))
 }
 
@@ -43,13 +48,14 @@ pub fn put_part(edit: &mut Edit, session: SessionId, put: &PutPart) -> Result<Ou
         return Err(Refusal::invalid(format!("part numbers run from 1 to {MAX_PARTS}")).into());
     }
     check_sums(&etag, checksum.as_ref())?;
-    let blob = Some(content::finish(edit, session, put.stripes.as_ref())?);
+    let blob = content::finish(edit, session, put.stripes.as_ref())?;
+    let id = UploadId(upload.id);
     let part = Part { blob, number, etag, checksum, modified_ms: edit.time_ms };
-    if let Some(old) = UPLOAD_PARTS.get(&edit.rows, &(upload.id, number))? {
-        content::release(edit, old.blob_id(), upload.id)?;
+    if let Some(old) = UPLOAD_PARTS.get(&edit.rows, &(id, number))? {
+        content::release(edit, old.blob.id, id.as_owner())?;
     }
-    OWNERS.put(&mut edit.rows, &(part.blob_id(), upload.id), &owner(&upload))?;
-    UPLOAD_PARTS.put(&mut edit.rows, &(upload.id, number), &part)?;
+    OWNERS.put(&mut edit.rows, &(blob.id, id.as_owner()), &owner(&upload))?;
+    UPLOAD_PARTS.put_parsed(&mut edit.rows, &(id, number), part)?;
     Ok(Outcome::default())
 }
 
@@ -70,7 +76,7 @@ pub fn complete(edit: &mut Edit, complete: &CompleteUpload) -> Result<Outcome> {
     }
     let mut parts = Vec::new();
     for wanted in &complete.parts {
-        let part = UPLOAD_PARTS.get(&edit.rows, &(upload.id, wanted.number))?;
+        let part = UPLOAD_PARTS.get(&edit.rows, &(UploadId(upload.id), wanted.number))?;
         parts.push(part.filter(|part| part.etag == wanted.etag).ok_or_else(|| {
             Refusal::new(
                 Reason::InvalidPart,
@@ -82,20 +88,21 @@ pub fn complete(edit: &mut Edit, complete: &CompleteUpload) -> Result<Outcome> {
     let version =
         Version { etag, checksum, parts: parts.len() as u32, upload: upload.id, ..started };
     let outcome =
-        objects::commit(edit, owner(&upload), version, &parts, complete.precondition.as_ref())?;
+        objects::commit(edit, owner(&upload), version, parts, complete.precondition.as_ref())?;
     abort(edit, &upload)?;
     Ok(outcome)
 }
 
-/// Ends an upload. Those of its parts that no object has taken over are doomed.
+/// Ends an upload. Those of its parts that no object has taken over become unreferenced.
 pub fn abort(edit: &mut Edit, upload: &UploadName) -> Result<Outcome> {
     find(&edit.rows, upload)?;
-    for (row, part) in UPLOAD_PARTS.first(&edit.rows, &upload.id, usize::MAX)? {
+    let id = UploadId(upload.id);
+    for (row, part) in UPLOAD_PARTS.first(&edit.rows, &id, usize::MAX)? {
         UPLOAD_PARTS.remove(&mut edit.rows, &row)?;
-        content::release(edit, part.blob_id(), upload.id)?;
+        content::release(edit, part.blob.id, id.as_owner())?;
     }
     let (_, name) = resolve(&edit.rows, &upload.bucket, &upload.key)?;
-    UPLOADS.remove(&mut edit.rows, &(name, upload.id))?;
-    UPLOAD_OWNERS.remove(&mut edit.rows, &upload.id)?;
+    UPLOADS.remove(&mut edit.rows, &(name, UploadId(upload.id)))?;
+    UPLOAD_OWNERS.remove(&mut edit.rows, &id)?;
     Ok(Outcome::default())
 }

@@ -3,17 +3,37 @@
 //! The latest is in `OBJECTS`, unless it is a delete marker; all others are in `HISTORY`. Whatever
 //! is written while versioning is not on is the key's one null version, and replaces the last such.
 
+use std::cmp::Reverse;
+
 use binom_proto::v1::{Bucket, Precondition, Reason, Refusal, Version, Versioning};
 
+use super::names::Name;
 use super::rows::Rows;
-use super::tables::{BucketId, HISTORY, OBJECTS, TRASH, VersionId};
+use super::tables::{HISTORY, OBJECTS, TRASH};
 use super::{Edit, Result};
+use crate::ids::VersionId;
 
-/// A bucket's id and a key.
-pub type Name = (BucketId, String);
+/// One of a key's versions, as a request names it.
+#[derive(Clone, Copy)]
+pub enum VersionRef {
+    /// The one that was written while versioning was not on.
+    Null,
+    Id(VersionId),
+}
 
-/// Stands for the null version where an id is expected.
-pub const NULL: VersionId = 0;
+impl VersionRef {
+    /// In a message, zero stands for the null version.
+    pub fn new(number: u64) -> Self {
+        match number {
+            0 => Self::Null,
+            _ => Self::Id(VersionId(number)),
+        }
+    }
+}
+
+fn history_key(name: &Name, version: &Version) -> (Name, Reverse<VersionId>) {
+    (name.clone(), Reverse(VersionId(version.id)))
+}
 
 /// A key's latest version, which may be a delete marker.
 pub fn latest(rows: &dyn Rows, name: &Name) -> Result<Option<Version>> {
@@ -24,13 +44,16 @@ pub fn latest(rows: &dyn Rows, name: &Name) -> Result<Option<Version>> {
 }
 
 /// The version with an id, or the null version.
-pub fn find(rows: &dyn Rows, name: &Name, id: VersionId) -> Result<Option<Version>> {
-    let is_it = |version: &Version| if id == NULL { !version.versioned } else { version.id == id };
+pub fn find(rows: &dyn Rows, name: &Name, wanted: VersionRef) -> Result<Option<Version>> {
+    let is_it = |version: &Version| match wanted {
+        VersionRef::Null => !version.versioned,
+        VersionRef::Id(id) => VersionId(version.id) == id,
+    };
     if let Some(current) = OBJECTS.get(rows, name)?.filter(is_it) {
         return Ok(Some(current));
     }
-    if id != NULL {
-        return HISTORY.get(rows, &(name.clone(), !id));
+    if let VersionRef::Id(id) = wanted {
+        return HISTORY.get(rows, &(name.clone(), Reverse(id)));
     }
     let mut older = HISTORY.under(rows, name)?.map(|row| row.map(|(_, version)| version));
     older.find(|version| version.as_ref().map_or(true, is_it)).transpose()
@@ -67,15 +90,15 @@ pub fn check(
 pub fn push(edit: &mut Edit, bucket: &Bucket, name: &Name, version: Version) -> Result<Version> {
     let versioned = bucket.versioning() == Versioning::Enabled;
     let version = Version { versioned, modified_ms: edit.time_ms, ..version };
-    if !versioned && let Some(null) = find(&edit.rows, name, NULL)? {
+    if !versioned && let Some(null) = find(&edit.rows, name, VersionRef::Null)? {
         remove(edit, name, &null)?;
     }
     if let Some(current) = OBJECTS.get(&edit.rows, name)? {
         OBJECTS.remove(&mut edit.rows, name)?;
-        HISTORY.put(&mut edit.rows, &(name.clone(), !current.id), &current)?;
+        HISTORY.put(&mut edit.rows, &history_key(name, &current), &current)?;
     }
     if version.delete_marker {
-        HISTORY.put(&mut edit.rows, &(name.clone(), !version.id), &version)?;
+        HISTORY.put(&mut edit.rows, &history_key(name, &version), &version)?;
     } else {
         edit.head.objects += 1;
         edit.head.object_bytes += version.size;
@@ -92,7 +115,7 @@ fn is_current(rows: &dyn Rows, name: &Name, version: &Version) -> Result<bool> {
 pub fn update(edit: &mut Edit, name: &Name, version: &Version) -> Result<()> {
     match is_current(&edit.rows, name, version)? {
         true => OBJECTS.put(&mut edit.rows, name, version),
-        false => HISTORY.put(&mut edit.rows, &(name.clone(), !version.id), version),
+        false => HISTORY.put(&mut edit.rows, &history_key(name, version), version),
     }
 }
 
@@ -100,10 +123,10 @@ pub fn update(edit: &mut Edit, name: &Name, version: &Version) -> Result<()> {
 pub fn remove(edit: &mut Edit, name: &Name, version: &Version) -> Result<()> {
     match is_current(&edit.rows, name, version)? {
         true => OBJECTS.remove(&mut edit.rows, name)?,
-        false => HISTORY.remove(&mut edit.rows, &(name.clone(), !version.id))?,
+        false => HISTORY.remove(&mut edit.rows, &history_key(name, version))?,
     }
     if !version.delete_marker {
-        TRASH.put(&mut edit.rows, &(edit.head.revision, version.id), &())?;
+        TRASH.put(&mut edit.rows, &(edit.head.revision, VersionId(version.id)), &())?;
         edit.head.objects -= 1;
         edit.head.object_bytes -= version.size;
     }

@@ -5,11 +5,12 @@ use binom_proto::level;
 use binom_proto::v1::ClusterStatus;
 use itertools::Itertools;
 
-use super::health::{Context, Survey, count};
 use super::layouts::attainable;
-use super::placement::needs;
+use super::survey::{Context, Survey};
+use super::wording::{count, needs};
+
 use super::{Cluster, Life, Node, hosts};
-use crate::records::Standing;
+use crate::records::MemberState;
 
 /// Hosts whose loss is spelt out, the costliest first.
 const HOSTS_NAMED: usize = 3;
@@ -24,7 +25,7 @@ fn about_hosts(cluster: &Cluster, members: &[&Node], status: &ClusterStatus) -> 
         ));
     }
     let stripes: u64 =
-        cluster.groups.iter().flat_map(|g| &g.classes).map(|class| class.stripes).sum();
+        cluster.pgs.iter().flat_map(|pg| &pg.classes).map(|class| class.stripes).sum();
     let losses =
         hosts::losses(cluster).into_iter().sorted_by_key(|(_, lost)| std::cmp::Reverse(*lost));
     let share =
@@ -81,7 +82,7 @@ pub fn advice(
     about(&Node::is_full, "full; add a node or delete objects.");
     let repair = status.repair.unwrap_or_default();
     let stalled = |node: &Node| {
-        let draining = node.member.standing() == Standing::Draining;
+        let draining = node.member.state() == MemberState::Draining;
         draining && survey.named.contains(&node.member.id) && repair.groups_pending == 0
     };
     about(&stalled, "cannot be drained without losing safety; add a node.");
@@ -89,8 +90,8 @@ pub fn advice(
         advice.push("`binom status --unreadable` lists the objects that cannot be read.".into());
     }
     if repair.groups_failing > 0 {
-        let groups = count(repair.groups_failing, "placement group", "placement groups");
-        advice.push(format!("Repair keeps failing in {groups}; `binom watch` shows why."));
+        let pgs = count(repair.groups_failing, "placement group", "placement groups");
+        advice.push(format!("Repair keeps failing in {pgs}; `binom watch` shows why."));
     }
     advice.extend(
         status.failing.iter().map(|work| format!("Background work keeps failing: {work}.")),

@@ -1,14 +1,15 @@
-//! Evening out the nodes in proportion to their capacity, one slot of one group at a time.
+//! Evening out the nodes in proportion to their capacity, one slot of one placement group at a
+//! time.
 
 use std::collections::{HashMap, HashSet};
 
 use binom_code::Form;
-use binom_proto::{GroupId, NodeId};
+use binom_proto::ids::{NodeId, PgId};
 
 use super::layouts::{Fill, slot_bytes};
-use super::moves::retarget;
+
 use super::{Cluster, Node};
-use crate::records::{Group, Motive, Retarget};
+use crate::records::{Motive, PlacementGroup, Retarget};
 
 /// Two nodes are even enough when they differ by less than this share of the mean.
 const EVEN_ENOUGH: f64 = 0.05;
@@ -23,11 +24,11 @@ const MAX_MOVES: usize = 256;
 const RECEIVERS_TRIED: usize = 16;
 
 pub fn plan(cluster: &Cluster) -> Vec<Retarget> {
-    let under_way = cluster.groups.iter().filter(|group| group.is_moving()).count();
+    let under_way = cluster.pgs.iter().filter(|pg| pg.is_moving()).count();
     let room = MAX_MOVES.saturating_sub(under_way);
     let mut moves = Round::new(cluster, slot_bytes, |_| true, TRIFLE_BYTES).run(room);
-    // Groups without data move for nothing, and decide where later data lands.
-    let empty = |group: &Group| group.classes.is_empty();
+    // Placement groups without data move for nothing, and decide where later data lands.
+    let empty = |pg: &PlacementGroup| pg.classes.is_empty();
     if moves.is_empty() {
         moves = Round::new(cluster, Fill::by_count, empty, 0.0).run(room);
     }
@@ -35,7 +36,7 @@ pub fn plan(cluster: &Cluster) -> Vec<Retarget> {
 }
 
 struct Slot<'a> {
-    group: &'a Group,
+    pg: &'a PlacementGroup,
     label: usize,
     weight: u64,
 }
@@ -44,7 +45,7 @@ struct Round<'a> {
     cluster: &'a Cluster,
     fill: Fill,
     slots: HashMap<NodeId, Vec<Slot<'a>>>,
-    moved: HashSet<GroupId>,
+    moved: HashSet<PgId>,
     capacity: f64,
     mean: f64,
     trifle: f64,
@@ -53,20 +54,16 @@ struct Round<'a> {
 impl<'a> Round<'a> {
     fn new(
         cluster: &'a Cluster,
-        weigh: fn(&Group) -> Vec<u64>,
-        movable: fn(&Group) -> bool,
+        weigh: fn(&PlacementGroup) -> Vec<u64>,
+        movable: fn(&PlacementGroup) -> bool,
         trifle: f64,
     ) -> Self {
-        let fill = Fill::of(&cluster.groups, weigh);
+        let fill = Fill::of(&cluster.pgs, weigh);
         let mut slots: HashMap<_, Vec<_>> = HashMap::new();
-        for group in cluster.groups.iter().filter(|group| !group.is_moving() && movable(group)) {
-            if group.nodes.iter().all(|&id| cluster.is(id, Node::is_serving)) {
-                for (label, weight) in weigh(group).into_iter().enumerate().filter(|s| s.1 > 0) {
-                    slots.entry(group.nodes[label]).or_default().push(Slot {
-                        group,
-                        label,
-                        weight,
-                    });
+        for pg in cluster.pgs.iter().filter(|pg| !pg.is_moving() && movable(pg)) {
+            if pg.nodes.iter().all(|&id| cluster.is(id, Node::is_serving)) {
+                for (label, weight) in weigh(pg).into_iter().enumerate().filter(|s| s.1 > 0) {
+                    slots.entry(pg.nodes[label]).or_default().push(Slot { pg, label, weight });
                 }
             }
         }
@@ -92,21 +89,21 @@ impl<'a> Round<'a> {
                 spent.extend(found.is_none().then_some(donor.member.id));
                 found
             });
-            let Some((group, weight, from, to, target)) = found else { break };
+            let Some((pg, weight, from, to, target)) = found else { break };
             self.fill.shift(&[weight], &[from], &[to]);
-            self.moved.insert(group.id);
-            moves.push(retarget(group, target, Motive::Balance));
+            self.moved.insert(pg.id);
+            moves.push(Retarget::new(pg, &target, Motive::Balance));
         }
         moves
     }
 
     /// The slot that comes closest to what the donor has too much, among those that narrow the
-    /// gap, fit, and leave the group as safe.
+    /// gap, fit, and leave the placement group as safe.
     fn best_move(
         &self,
         donor: &Node,
         receiver: &Node,
-    ) -> Option<(&'a Group, u64, NodeId, NodeId, Vec<NodeId>)> {
+    ) -> Option<(&'a PlacementGroup, u64, NodeId, NodeId, Vec<NodeId>)> {
         let gap = self.fill.share(donor) - self.fill.share(receiver);
         if gap <= EVEN_ENOUGH * self.mean || gap * donor.capacity() <= self.trifle {
             return None;
@@ -117,24 +114,22 @@ impl<'a> Round<'a> {
         let excess = (self.fill.share(donor) - self.mean) * donor.capacity();
         let (from, to) = (donor.member.id, receiver.member.id);
         let mut slots: Vec<_> = (self.slots.get(&from)?.iter())
-            .filter(|slot| slot.weight as f64 <= largest && !self.moved.contains(&slot.group.id))
-            .filter(|slot| self.may_take(receiver, slot.group))
+            .filter(|slot| slot.weight as f64 <= largest && !self.moved.contains(&slot.pg.id))
+            .filter(|slot| self.may_take(receiver, slot.pg))
             .collect();
         slots.sort_by_key(|slot| slot.weight.abs_diff(excess as u64));
-        slots.into_iter().find_map(|&Slot { group, label, weight }| {
-            let mut target = group.nodes.clone();
+        slots.into_iter().find_map(|&Slot { pg, label, weight }| {
+            let mut target = pg.nodes.clone();
             target[label] = to;
-            let safety = |nodes| self.cluster.safety(group.code().ok()?, Form::Full, nodes);
-            (safety(&target) >= safety(&group.nodes))
-                .then(|| (group, weight, from, to, target.clone()))
+            let safety = |nodes: &[NodeId]| self.cluster.safety(pg.code().ok()?, Form::Full, nodes);
+            (safety(&target) >= safety(&pg.nodes)).then(|| (pg, weight, from, to, target.clone()))
         })
     }
 
-    /// A node takes a further label of one group only if its share of the capacity calls for it.
-    /// Disks that are nearly equal do not.
-    fn may_take(&self, receiver: &Node, group: &Group) -> bool {
-        let held = group.nodes.iter().filter(|&&id| id == receiver.member.id).count();
-        held == 0
-            || held as f64 + 0.1 < group.nodes.len() as f64 * receiver.capacity() / self.capacity
+    /// A node takes a further label of one placement group only if its share of the capacity calls
+    /// for it. Disks that are nearly equal do not.
+    fn may_take(&self, receiver: &Node, pg: &PlacementGroup) -> bool {
+        let held = pg.nodes.iter().filter(|&&id| id == receiver.member.id).count();
+        held == 0 || held as f64 + 0.1 < pg.nodes.len() as f64 * receiver.capacity() / self.capacity
     }
 }

@@ -7,11 +7,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use binom_proto::ids::NodeId;
+use binom_proto::level;
 use binom_proto::v1::Task;
-use binom_proto::{NodeId, level};
 use itertools::Itertools;
 
-use super::{Cluster, Node, transfer};
+use super::{Cluster, Node, shifts};
 
 /// A receiver is crowded with this many times the mean of what the nodes are to rebuild.
 const CROWDED_AT: f64 = 2.0;
@@ -19,7 +20,7 @@ const CROWDED_AT: f64 = 2.0;
 /// What is known about a repair as a whole. The default lays no chain.
 #[derive(Debug, Default)]
 pub struct Chains {
-    /// The nodes whose release can be part of one.
+    /// The nodes whose binary is new enough to be part of a chain.
     able: BTreeSet<NodeId>,
     crowded: BTreeSet<NodeId>,
 }
@@ -27,10 +28,10 @@ pub struct Chains {
 /// By receiver, the bytes that are waiting to be rebuilt.
 fn backlog(cluster: &Cluster) -> BTreeMap<NodeId, u64> {
     let mut backlog = BTreeMap::new();
-    for group in &cluster.groups {
-        let classes = group.classes.iter();
-        for class in classes.filter(|class| group.is_moving() || !class.exceptions.is_empty()) {
-            let shifts = transfer::shifts(cluster, group, class.form(), &class.exceptions);
+    for pg in &cluster.pgs {
+        let classes = pg.classes.iter();
+        for class in classes.filter(|class| pg.is_moving() || !class.exceptions.is_empty()) {
+            let shifts = shifts::needed(cluster, pg, class.form(), &class.exceptions);
             for shift in shifts.iter().filter(|shift| !cluster.is(shift.from, Node::is_up)) {
                 *backlog.entry(shift.to).or_default() += class.chunk_bytes;
             }
@@ -61,7 +62,10 @@ impl Chains {
         task: &mut Task,
         shunned: &BTreeSet<NodeId>,
     ) {
-        let sound = |node: NodeId| self.able.contains(&node) && !shunned.contains(&node);
+        let sound = |number| {
+            NodeId::new(number)
+                .is_some_and(|node| self.able.contains(&node) && !shunned.contains(&node))
+        };
         if !self.able.contains(&receiver) || !task.sources.iter().all(|s| sound(s.node)) {
             return;
         }
@@ -70,7 +74,7 @@ impl Chains {
         for step in &mut chained.steps {
             // What the receiver keeps must come to it anyway.
             let links = (step.inputs.iter().filter(|label| !task.keep.contains(label)))
-                .filter_map(|&label| Some((label, cluster.nodes.get(&task.source(label)?)?)))
+                .filter_map(|&label| Some((label, cluster.node(NodeId::new(task.source(label)?))?)))
                 .filter(|(_, node)| node.member.id != receiver)
                 // Neighbours stay together, and those nearest the receiver come last.
                 .sorted_by_key(|(_, node)| {
@@ -99,12 +103,15 @@ struct Cost {
 
 impl Cost {
     fn of(cluster: &Cluster, receiver: &Node, task: &Task) -> Self {
-        let home = receiver.member.id;
-        let chains = task.chains().map(|step| task.hops(step).iter().map(|hop| hop.0).collect());
-        let reads = task.unchained().filter(|source| source.node != home).map(|s| vec![s.node]);
-        let paths: Vec<Vec<NodeId>> = chains.chain(reads).collect();
-        let crossings = |path: &Vec<NodeId>| {
-            let nodes = path.iter().filter_map(|id| cluster.nodes.get(id)).chain([receiver]);
+        let home = Some(receiver.member.id);
+        let chains = task
+            .chains()
+            .map(|step| task.hops(step).iter().map(|hop| NodeId::new(hop.0)).collect());
+        let sources = task.unchained().map(|source| NodeId::new(source.node));
+        let reads = sources.filter(|&node| node != home).map(|node| vec![node]);
+        let paths: Vec<Vec<Option<NodeId>>> = chains.chain(reads).collect();
+        let crossings = |path: &Vec<Option<NodeId>>| {
+            let nodes = path.iter().filter_map(|&id| cluster.node(id)).chain([receiver]);
             nodes.map(|node| &node.member.zone).dedup().count() - 1
         };
         Self { received: paths.len(), crossings: paths.iter().map(crossings).sum() }
@@ -117,8 +124,8 @@ mod tests {
 
     use super::*;
     use crate::records::command::Action;
-    use crate::records::{SetStanding, Standing};
-    use crate::simulate::Simulation;
+    use crate::records::{MemberState, SetMemberState};
+    use crate::simulate::{Simulation, node_id};
 
     fn repaired(mut simulation: Simulation) -> RepairStatus {
         simulation.settle(|_| ());
@@ -130,7 +137,7 @@ mod tests {
         let mut simulation = Simulation::new(code, nodes, 1);
         simulation.fill(640, 3 << 20, 1);
         simulation.settle(|_| ());
-        simulation.kill(1);
+        simulation.kill(node_id(1));
         simulation
     }
 
@@ -138,8 +145,8 @@ mod tests {
     fn a_replaced_disk_is_refilled_along_chains() {
         for (code, nodes) in [("3,2", 5), ("3,2", 10), ("5,2", 10)] {
             let mut simulation = without_a_node(code, nodes);
-            let standing = Standing::Replaced.into();
-            simulation.apply(Action::SetStanding(SetStanding { node: 1, standing }));
+            let state = MemberState::Replaced.into();
+            simulation.apply(Action::SetMemberState(SetMemberState { node: 1, state }));
             simulation.add_node("", 1);
             let repair = repaired(simulation);
             assert!(repair.chunks_rebuilt > 0, "{repair:?}");
@@ -155,10 +162,7 @@ mod tests {
     }
 
     /// The nodes of the chain for a receiver in the first zone, and a source in each of the others.
-    fn chain(
-        zones: [&str; 4],
-        change: impl Fn(&mut Cluster, &mut BTreeSet<NodeId>),
-    ) -> Vec<NodeId> {
+    fn chain(zones: [&str; 4], change: impl Fn(&mut Cluster, &mut BTreeSet<NodeId>)) -> Vec<u64> {
         use binom_proto::v1::{Source, Step};
         let mut simulation = Simulation::new("3,2", 0, 1);
         let mut able = zones.iter().map(|zone| simulation.add_node(zone, 1)).collect();
@@ -170,7 +174,7 @@ mod tests {
             keep: vec![0],
             ..Task::default()
         };
-        Chains::new(&cluster, able).lay(&cluster, 1, &mut task, &BTreeSet::new());
+        Chains::new(&cluster, able).lay(&cluster, node_id(1), &mut task, &BTreeSet::new());
         task.hops(&task.steps[0]).iter().map(|hop| hop.0).collect()
     }
 
@@ -184,6 +188,6 @@ mod tests {
     fn an_old_level_or_an_old_node_keeps_to_plain_reads() {
         let zones = ["a", "b", "a", "b"];
         assert_eq!(chain(zones, |cluster, _| cluster.head.level = level::FIRST), [0; 0]);
-        assert_eq!(chain(zones, |_, able| _ = able.remove(&4)), [0; 0]);
+        assert_eq!(chain(zones, |_, able| _ = able.remove(&node_id(4))), [0; 0]);
     }
 }

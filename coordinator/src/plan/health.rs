@@ -1,88 +1,17 @@
 //! How safe the data is, in figures and in plain words.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::BTreeSet;
 
-use binom_code::{Code, Form, Safety};
-use binom_proto::v1::{
-    Build, ClusterStatus, CoordinatorStatus, NodeStatus, RepairStatus, ScrubStatus,
-};
-use binom_proto::{GroupId, NodeId};
+use binom_code::{Form, Safety};
+use binom_proto::ids::PgId;
+use binom_proto::v1::{Build, ClusterStatus, NodeStatus, RepairStatus, ScrubStatus};
 
 use super::advice::advice;
 use super::layouts::{attainable, fresh_layout};
-use super::{Cluster, Node, hosts, moves, transfer};
-use crate::records::Standing;
-
-/// What a status report needs besides the cluster.
-pub struct Context {
-    pub default_code: &'static Code,
-    pub min_tolerance: usize,
-    pub repair_limit: u64,
-    pub groups_failing: u64,
-    /// Why nodes have been turned away.
-    pub refusals: Vec<String>,
-    pub coordinators: Vec<CoordinatorStatus>,
-    pub builds: BTreeMap<NodeId, Build>,
-    /// The nodes and coordinators whose directory has lately been replaced.
-    pub replaced: Vec<String>,
-    pub scrubs_failing: BTreeSet<GroupId>,
-    /// The other work that keeps failing, each with its cause.
-    pub failing: Vec<String>,
-}
-
-/// A number and its noun.
-pub fn count(number: u64, one: &str, many: &str) -> String {
-    format!("{number} {}", if number == 1 { one } else { many })
-}
-
-#[derive(Default)]
-pub struct Survey {
-    /// Node and zone tolerance are each the least of any stripe.
-    tolerates: Option<Safety>,
-    tolerates_hosts: Option<usize>,
-    missing: u64,
-    unreadable: u64,
-    /// Chunks and bytes.
-    held: HashMap<NodeId, (u64, u64)>,
-    pub named: BTreeSet<NodeId>,
-    pub codes: BTreeSet<u32>,
-}
-
-/// A node that has started may have done so on an older copy of its disk, so nothing is promised on
-/// the strength of its chunks until they have been confirmed.
-fn is_confirmed(node: &Node) -> bool {
-    node.is_up() && !node.needs_check()
-}
-
-fn survey(cluster: &Cluster) -> Survey {
-    let mut survey = Survey::default();
-    for group in &cluster.groups {
-        let Ok(code) = group.code() else { continue };
-        survey.named.extend(group.all_nodes());
-        for class in &group.classes {
-            survey.codes.insert(group.code);
-            for label in code.stored(class.form()) {
-                let holder = group.holder(label, &class.exceptions);
-                let held = survey.held.entry(holder).or_default();
-                *held = (held.0 + class.stripes, held.1 + class.chunk_bytes);
-                survey.missing += if cluster.is(holder, Node::is_up) { 0 } else { class.stripes };
-            }
-            survey.unreadable += cluster.class_safety(group, class).map_or(class.stripes, |_| 0);
-            let (form, holders) =
-                (class.form(), group.holders(code, class.form(), &class.exceptions));
-            let by_host =
-                cluster.safety_by(code, form, &holders, |n| is_confirmed(n).then_some(n.host));
-            let hosts = by_host.map_or(0, |safety| safety.zones);
-            survey.tolerates_hosts =
-                Some(survey.tolerates_hosts.map_or(hosts, |least| least.min(hosts)));
-            let safety = cluster.safety_among(code, form, &holders, is_confirmed);
-            let Safety { zones, nodes } = safety.unwrap_or(Safety { zones: 0, nodes: 0 });
-            let least = survey.tolerates.get_or_insert(Safety { zones, nodes });
-            *least = Safety { zones: least.zones.min(zones), nodes: least.nodes.min(nodes) };
-        }
-    }
-    survey
-}
+use super::survey::{Context, Survey, survey};
+use super::wording::count;
+use super::{Cluster, Node, hosts, moves, shifts};
+use crate::records::MemberState;
 
 fn node_status(cluster: &Cluster, node: &Node, survey: &Survey, context: &Context) -> NodeStatus {
     let (member, usage) = (&node.member, &node.usage);
@@ -90,10 +19,10 @@ fn node_status(cluster: &Cluster, node: &Node, survey: &Survey, context: &Contex
     status.name.clone_from(&member.name);
     status.address.clone_from(&member.address);
     status.zone.clone_from(&member.zone);
-    status.state = match member.standing() {
+    status.state = match member.state() {
         _ if !node.is_up() => "down",
-        Standing::Draining if survey.named.contains(&member.id) => "draining",
-        Standing::Draining => "drained",
+        MemberState::Draining if survey.named.contains(&member.id) => "draining",
+        MemberState::Draining => "drained",
         _ => "up",
     }
     .into();
@@ -111,8 +40,8 @@ fn node_status(cluster: &Cluster, node: &Node, survey: &Survey, context: &Contex
 
 fn work(cluster: &Cluster, context: &Context) -> (RepairStatus, ScrubStatus) {
     let tally = cluster.head.tally.unwrap_or_default();
-    let planned = moves::plan(cluster).into_iter().map(|retarget| retarget.group);
-    let pending: BTreeSet<_> = planned.chain(transfer::due(cluster)).collect();
+    let planned = moves::plan(cluster).into_iter().map(|retarget| PgId(retarget.pg));
+    let pending: BTreeSet<_> = planned.chain(shifts::due(cluster)).collect();
     let mut repair = RepairStatus::default();
     (repair.local, repair.global) = (tally.local, tally.global);
     repair.chunks_rebuilt = tally.local.saturating_add(tally.global);
@@ -120,15 +49,15 @@ fn work(cluster: &Cluster, context: &Context) -> (RepairStatus, ScrubStatus) {
     (repair.chunks_moved, repair.bytes_moved) = (tally.chunks_moved, tally.bytes_moved);
     (repair.network_bytes, repair.chunks_chained) = (tally.network_bytes, tally.chunks_chained);
     repair.groups_pending = pending.len() as u64;
-    repair.groups_failing = context.groups_failing.min(repair.groups_pending);
+    repair.groups_failing = context.pgs_failing.min(repair.groups_pending);
     repair.limit = context.repair_limit;
     let mut scrub = ScrubStatus::default();
     (scrub.chunks_checked, scrub.bytes_checked) = (tally.chunks_checked, tally.bytes_checked);
     scrub.chunks_bad = tally.chunks_bad;
-    let unscrubbed = cluster.groups.iter().filter(|g| g.scrubbed < cluster.head.scrub_requested);
+    let unscrubbed = cluster.pgs.iter().filter(|pg| pg.scrubbed < cluster.head.scrub_requested);
     scrub.groups_pending = unscrubbed.clone().count() as u64;
     scrub.groups_failing =
-        unscrubbed.filter(|g| context.scrubs_failing.contains(&g.id)).count() as u64;
+        unscrubbed.filter(|pg| context.scrubs_failing.contains(&pg.id)).count() as u64;
     (repair, scrub)
 }
 
@@ -159,7 +88,7 @@ pub fn status(cluster: &Cluster, context: Context) -> ClusterStatus {
         members.iter().map(|node| node_status(cluster, node, &survey, &context)).collect();
     (status.repair, status.scrub) = (Some(repair), Some(scrub));
     (status.coordinators, status.collection_held) =
-        (context.coordinators.clone(), cluster.head.holding);
+        (context.coordinators.clone(), cluster.head.collection_paused);
     status.tolerates_hosts =
         hosts::shared(&members).map(|_| survey.tolerates_hosts.unwrap_or(0) as u32);
     (status.level, status.failing) = (cluster.head.level(), context.failing.clone());

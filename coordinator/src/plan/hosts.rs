@@ -32,11 +32,11 @@ pub fn domains(members: &[Member]) -> Vec<(u64, u64)> {
     };
     let domains = |Member { id, address, zone, .. }: &Member| {
         let domain = match zone.is_empty() {
-            true if one_host => *id,
-            true => number("host without a zone", name(address), *id),
-            false => number("zone", zone.clone(), *id),
+            true if one_host => id.get(),
+            true => number("host without a zone", name(address), id.get()),
+            false => number("zone", zone.clone(), id.get()),
         };
-        (domain, number("host", name(address), *id))
+        (domain, number("host", name(address), id.get()))
     };
     members.iter().map(domains).collect()
 }
@@ -44,15 +44,14 @@ pub fn domains(members: &[Member]) -> Vec<(u64, u64)> {
 /// By host, the stripes that can be read now and could not without it.
 pub fn losses(cluster: &Cluster) -> BTreeMap<String, u64> {
     let mut losses = BTreeMap::new();
-    for group in &cluster.groups {
-        let Ok(code) = group.code() else { continue };
-        for class in &group.classes {
-            let (form, holders) =
-                (class.form(), group.holders(code, class.form(), &class.exceptions));
+    for pg in &cluster.pgs {
+        let Ok(code) = pg.code() else { continue };
+        for class in &pg.classes {
+            let (form, holders) = (class.form(), pg.holders(code, class.form(), &class.exceptions));
             if cluster.host_tolerance(code, form, &holders) != Some(0) {
                 continue;
             }
-            let nodes = holders.iter().filter_map(|id| cluster.nodes.get(id));
+            let nodes = holders.iter().filter_map(|&id| cluster.node(id));
             for lost in nodes.unique_by(|node| node.host) {
                 let others = |node: &Node| node.is_up() && node.host != lost.host;
                 if cluster.safety_among(code, form, &holders, others).is_none() {
@@ -73,13 +72,13 @@ pub fn shared(members: &[&Node]) -> Option<usize> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::simulate::node_id;
 
     fn domains_of(nodes: &[(&str, &str)]) -> Vec<u64> {
         let member = |(&(address, zone), id): (&(&str, &str), u64)| Member {
-            id,
             address: address.into(),
             zone: zone.into(),
-            ..Member::default()
+            ..Member::named(node_id(id), "")
         };
         let members = Vec::from_iter(nodes.iter().zip(1..).map(member));
         domains(&members).into_iter().map(|(domain, _)| domain).collect()

@@ -3,11 +3,11 @@
 use std::collections::{BTreeMap, HashMap};
 
 use binom_code::{Code, Form, Safety, Site};
-use binom_proto::NodeId;
+use binom_proto::ids::NodeId;
 
 use super::safety::{Memo, Renumber};
 use super::{Cluster, FULL_BELOW_BYTES, Node};
-use crate::records::Group;
+use crate::records::PlacementGroup;
 
 /// An empty slot counts as this many bytes, so that slots are spread before there is data.
 const SLOT_BYTES: u64 = 64;
@@ -16,11 +16,11 @@ type Problem = (u32, Vec<u16>, Vec<Option<usize>>);
 
 static LAYOUTS: Memo<Problem, Vec<usize>> = Memo::new();
 
-/// By label, the bytes that a group keeps.
-pub fn slot_bytes(group: &Group) -> Vec<u64> {
-    let mut bytes = vec![0; group.nodes.len()];
-    if let Ok(code) = group.code() {
-        for class in &group.classes {
+/// By label, the bytes that a placement group keeps.
+pub fn slot_bytes(pg: &PlacementGroup) -> Vec<u64> {
+    let mut bytes = vec![0; pg.nodes.len()];
+    if let Ok(code) = pg.code() {
+        for class in &pg.classes {
             code.stored(class.form()).iter().for_each(|label| bytes[label] += class.chunk_bytes);
         }
     }
@@ -33,24 +33,24 @@ pub struct Fill(HashMap<NodeId, u64>);
 
 impl Fill {
     pub fn of<'a>(
-        groups: impl IntoIterator<Item = &'a Group>,
-        weigh: fn(&Group) -> Vec<u64>,
+        pgs: impl IntoIterator<Item = &'a PlacementGroup>,
+        weigh: fn(&PlacementGroup) -> Vec<u64>,
     ) -> Self {
         let mut fill = Self::default();
-        for group in groups {
-            fill.shift(&weigh(group), &[], group.destination());
+        for pg in pgs {
+            fill.shift(&weigh(pg), &[], pg.destination());
         }
         fill
     }
 
     /// Weighs a slot by its bytes, and a little for itself.
-    pub fn by_size(group: &Group) -> Vec<u64> {
-        slot_bytes(group).into_iter().map(|bytes| bytes + SLOT_BYTES).collect()
+    pub fn by_size(pg: &PlacementGroup) -> Vec<u64> {
+        slot_bytes(pg).into_iter().map(|bytes| bytes + SLOT_BYTES).collect()
     }
 
     /// Weighs all slots alike.
-    pub fn by_count(group: &Group) -> Vec<u64> {
-        vec![1; group.nodes.len()]
+    pub fn by_count(pg: &PlacementGroup) -> Vec<u64> {
+        vec![1; pg.nodes.len()]
     }
 
     pub fn shift(&mut self, weights: &[u64], from: &[NodeId], to: &[NodeId]) {
@@ -98,11 +98,12 @@ pub fn shortlist<'a>(code: &Code, nodes: &[&'a Node]) -> Vec<&'a Node> {
 }
 
 /// The safest layout on `sites` that changes least of `current`, preferring earlier sites.
-pub fn arrange(code: &Code, sites: &[&Node], current: &[NodeId]) -> Option<Vec<usize>> {
+pub fn arrange(code: &Code, sites: &[&Node], current: &[Option<NodeId>]) -> Option<Vec<usize>> {
     sites.first()?;
     let mut zones = Renumber::default();
     let zones = sites.iter().map(|site| zones.of(site.zone)).collect();
-    let site_of = |label| sites.iter().position(|site| Some(&site.member.id) == current.get(label));
+    let site_of =
+        |label| sites.iter().position(|site| current.get(label) == Some(&Some(site.member.id)));
     let problem = (code.id(), zones, (0..code.n()).map(site_of).collect());
     Some(LAYOUTS.get(problem, |(_, zones, current)| {
         let sites: Vec<Site> = zones.iter().map(|&zone| Site { zone: zone.into() }).collect();
@@ -125,7 +126,7 @@ pub fn fresh_layout(
     Some(node_ids(&sites, &arrange(code, &sites, &[])?))
 }
 
-/// The safety of that.
+/// The safety of the safest layout on the nodes that pass a test.
 pub fn attainable(cluster: &Cluster, code: &Code, test: impl Fn(&Node) -> bool) -> Option<Safety> {
     cluster.safety_among(code, Form::Full, &fresh_layout(cluster, code, test)?, |_| true)
 }
@@ -136,21 +137,23 @@ pub fn rearrange(
     cluster: &Cluster,
     code: &Code,
     fill: &Fill,
-    (current, slot_bytes): (&[NodeId], u64),
+    (current, slot_bytes): (&[Option<NodeId>], u64),
     usable: impl Fn(&Node) -> bool,
 ) -> Option<Vec<NodeId>> {
     let full = |node: &Node| {
         let room = node.usage.used_bytes.saturating_add(node.usage.free_bytes);
         node.is_full() || fill.held(node) + slot_bytes + FULL_BELOW_BYTES > room
     };
-    let (holders, others): (Vec<_>, Vec<_>) =
-        fill.emptiest(cluster, usable).into_iter().partition(|n| current.contains(&n.member.id));
+    let (holders, others): (Vec<_>, Vec<_>) = fill
+        .emptiest(cluster, usable)
+        .into_iter()
+        .partition(|n| current.contains(&Some(n.member.id)));
     let others: Vec<_> = others.into_iter().filter(|node| !full(node)).collect();
     let mut sites = [shortlist(code, &others), holders].concat();
     // A full node may keep what it has. If the search gives it more, it is left out altogether.
     sites.sort_by_key(|site| full(site));
     let layout = node_ids(&sites, &arrange(code, &sites, current)?);
-    if layout.iter().zip(current).all(|(new, old)| new == old || !cluster.is(*new, full)) {
+    if layout.iter().zip(current).all(|(new, old)| Some(*new) == *old || !cluster.is(*new, full)) {
         return Some(layout);
     }
     sites.retain(|site| !full(site));

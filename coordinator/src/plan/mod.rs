@@ -1,7 +1,32 @@
 //! The planners: plain functions from a snapshot of the cluster to what should be done.
 //!
-//! None does I/O or reads a clock, and randomness is an argument. Planning a settled cluster
-//! yields nothing. Their cost follows the number of placement groups, never that of objects.
+//! Deciding where chunks belong is the subtlest part of the coordinator, so it is kept apart from
+//! carrying the decisions out. A planner is given a [`Cluster`]: the catalog's nodes and placement
+//! groups, joined with what the heartbeats say. None does I/O or reads a clock, and randomness is
+//! an argument, so tests run them on thousands of simulated stripes.
+//!
+//! They plan for placement groups, not for stripes. A stripe's chunks are told apart by their
+//! *labels*, a *layout* gives each label a node, and a *placement group* is many stripes that share
+//! one layout. Its stripes that lie exactly alike are counted together as a *class*. So the cost of
+//! deciding what to work on follows the number of placement groups, never that of objects.
+//!
+//! - [`safety`] says how many more nodes and zones a layout can lose, and [`layouts`] searches for
+//!   the safest one. [`hosts`] says which nodes fail together.
+//! - [`placement`] makes placement groups, and offers them to writers.
+//! - [`moves`] gives a placement group a *target* layout when a node is lost or drained, or when a
+//!   safer one has become possible. If nothing of that kind is left, [`balance`] evens out the
+//!   nodes.
+//! - [`shifts`] finds the chunks that are not where they belong. [`transfer`] chooses the sources
+//!   to copy or rebuild each from, [`chains`] whether to sum them on the way, and [`repair`] turns
+//!   a page of stripes into tasks for nodes, and their results into a command.
+//! - [`verify`] finds the wrong chunk in a stripe whose chunks disagree.
+//! - [`reads`] shares out the reads of hot data.
+//! - [`survey`], [`health`] and [`advice`] make the report that `binom status` shows.
+//!
+//! Two things must hold. No move lowers the number of nodes that can be lost. And planning a
+//! settled cluster yields nothing, so that the planners come to rest.
+//!
+//! When to plan, calling nodes and recording the results are left to `work` and `service`.
 
 mod advice;
 mod balance;
@@ -12,19 +37,22 @@ mod layouts;
 pub mod moves;
 pub mod placement;
 pub mod reads;
-pub mod restore;
+pub mod repair;
 mod safety;
+pub mod shifts;
+pub mod survey;
 #[cfg(test)]
 mod tests;
 pub mod transfer;
 pub mod verify;
+pub mod wording;
 
 use std::collections::BTreeMap;
 
+use binom_proto::ids::{NodeId, PgId};
 use binom_proto::v1::{Contact, Usage};
-use binom_proto::{GroupId, NodeId};
 
-use crate::records::{Group, Head, Member, Standing};
+use crate::records::{Head, Member, MemberState, PlacementGroup};
 
 /// A node with less room than this is sent no more chunks.
 pub const FULL_BELOW_BYTES: u64 = 4 << 20;
@@ -58,7 +86,7 @@ impl Node {
 
     /// It is up and meant to hold data.
     pub fn is_serving(&self) -> bool {
-        self.is_up() && self.member.standing() == Standing::Active
+        self.is_up() && self.member.state() == MemberState::Active
     }
 
     pub fn is_full(&self) -> bool {
@@ -90,7 +118,7 @@ pub struct Cluster {
     pub head: Head,
     pub nodes: BTreeMap<NodeId, Node>,
     /// In order of id.
-    pub groups: Vec<Group>,
+    pub pgs: Vec<PlacementGroup>,
 }
 
 impl Cluster {
@@ -98,7 +126,7 @@ impl Cluster {
     pub fn new(
         head: Head,
         members: Vec<Member>,
-        groups: Vec<Group>,
+        pgs: Vec<PlacementGroup>,
         mut observe: impl FnMut(NodeId) -> (Life, Usage, f64),
     ) -> Self {
         let domains = hosts::domains(&members);
@@ -106,26 +134,31 @@ impl Cluster {
             let (life, usage, busy) = observe(member.id);
             (member.id, Node { member, life, zone, host, usage, busy })
         };
-        Self { head, nodes: members.into_iter().zip(domains).map(node).collect(), groups }
+        Self { head, nodes: members.into_iter().zip(domains).map(node).collect(), pgs }
     }
 
-    pub fn group(&self, id: GroupId) -> Option<&Group> {
-        self.groups.binary_search_by_key(&id, |group| group.id).ok().map(|at| &self.groups[at])
+    pub fn pg(&self, id: PgId) -> Option<&PlacementGroup> {
+        self.pgs.binary_search_by_key(&id, |pg| pg.id).ok().map(|at| &self.pgs[at])
     }
 
-    /// Whether the node is known and passes the test.
-    pub fn is(&self, id: NodeId, test: impl FnOnce(&Node) -> bool) -> bool {
-        self.nodes.get(&id).is_some_and(test)
+    /// The node with this id, if an id is given and the node is known.
+    pub fn node(&self, id: impl Into<Option<NodeId>>) -> Option<&Node> {
+        self.nodes.get(&id.into()?)
     }
 
-    /// Whether it is still open which of the catalog's chunks a node has. After a restore that
-    /// includes those that it finds in its sweep.
+    /// Whether there is such a node and it passes the test.
+    pub fn is(&self, id: impl Into<Option<NodeId>>, test: impl FnOnce(&Node) -> bool) -> bool {
+        self.node(id).is_some_and(test)
+    }
+
+    /// Whether it is not yet known which chunks a node has. After a restore that lasts until its
+    /// sweep is over, since the sweep may find chunks to adopt.
     pub fn is_checking(&self, node: &Node) -> bool {
-        node.needs_check() || (self.head.holding && node.is_up() && node.usage.sweeping)
+        node.needs_check() || (self.head.collection_paused && node.is_up() && node.usage.sweeping)
     }
 
-    pub fn name(&self, id: NodeId) -> &str {
-        self.nodes.get(&id).map_or("no node", |node| &node.member.name)
+    pub fn name(&self, id: impl Into<Option<NodeId>>) -> &str {
+        self.node(id).map_or("no node", |node| &node.member.name)
     }
 
     /// The node that now goes by this name.

@@ -12,7 +12,7 @@
 
 use std::collections::HashMap;
 
-use binom_proto::NodeId;
+use binom_proto::ids::NodeId;
 
 /// A node this busy, were all reads direct, is a bottleneck.
 const ENGAGE_AT: f64 = 0.85;
@@ -117,7 +117,7 @@ struct Spread<'a> {
     subject: &'a Subject,
     /// The bytes a second of one step.
     step: f64,
-    /// Stands in for the capacity of nodes that have too little work to know theirs.
+    /// Assumed as the capacity of nodes that have too little work to know theirs.
     capacity: f64,
     /// The holder's capacity is reached, and not just its ceiling.
     certain: bool,
@@ -224,6 +224,7 @@ pub fn plan(loads: &HashMap<NodeId, NodeLoad>, subjects: &[Subject]) -> Vec<Opti
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::simulate::node_id;
 
     const CAPACITY: f64 = 1000.0;
 
@@ -234,9 +235,9 @@ mod tests {
     /// Readers that ask for one chunk at the rate `offered`, or as fast as the nodes allow, beside
     /// some background load. Gives the rate served and the weights of each round.
     fn simulate(
-        routes: &[&[NodeId]],
+        routes: &[&[u64]],
         offered: impl Fn(usize) -> f64,
-        background: &[(NodeId, f64)],
+        background: &[(u64, f64)],
     ) -> Vec<(f64, Vec<f32>)> {
         let direct = || [vec![1.0], vec![0.0; routes.len() - 1]].concat();
         let other = |node| background.iter().filter(|b| b.0 == node).map(|b| b.1).sum::<f64>();
@@ -249,12 +250,15 @@ mod tests {
             };
             let rate =
                 (1..=10).map(|n| (CAPACITY - other(n)) / share(n)).fold(offered(round), f64::min);
-            let load = |n| (n, load(rate * share(n) + other(n)));
+            let load = |n| (node_id(n), load(rate * share(n) + other(n)));
             let subject = Subject {
-                routes: routes.iter().map(|nodes| nodes.to_vec()).collect(),
+                routes: routes
+                    .iter()
+                    .map(|nodes| nodes.iter().copied().map(node_id).collect())
+                    .collect(),
                 direct: vec![0],
                 width: routes[1].len(),
-                served: (1..=10).map(|node| (node, rate * share(node))).collect(),
+                served: (1..=10).map(|node| (node_id(node), rate * share(node))).collect(),
                 spread: weights.is_some(),
             };
             weights = plan(&(1..=10).map(load).collect(), &[subject]).remove(0).map(|s| s.weights);
@@ -263,12 +267,12 @@ mod tests {
         (0..20).map(round).collect()
     }
 
-    const DISJOINT: &[&[NodeId]] = &[&[1], &[2, 3, 4], &[5, 6, 7]];
+    const DISJOINT: &[&[u64]] = &[&[1], &[2, 3, 4], &[5, 6, 7]];
 
     #[test]
     fn a_hot_chunk_reaches_every_route_in_two_rounds_and_stays_there() {
-        let three: &[&[NodeId]] = &[&[1], &[2, 3], &[4, 5], &[6, 7]];
-        let copies: &[&[NodeId]] = &[&[1], &[2], &[3]];
+        let three: &[&[u64]] = &[&[1], &[2, 3], &[4, 5], &[6, 7]];
+        let copies: &[&[u64]] = &[&[1], &[2], &[3]];
         for routes in [DISJOINT, three, copies] {
             let rounds = simulate(routes, |_| f64::MAX, &[]);
             assert!(rounds[2].0 >= 0.93 * routes.len() as f64, "{rounds:?}");
@@ -310,12 +314,12 @@ mod tests {
     #[test]
     fn a_hot_stripe_is_spread_over_all_nodes_at_no_extra_bytes() {
         let served = |node| if node > 4 { CAPACITY } else { 0.0 };
-        let loads = (1..=10).map(|n| (n, load(served(n))));
+        let loads = (1..=10).map(|n| (node_id(n), load(served(n))));
         let subject = Subject {
-            routes: (1..=10).map(|node| vec![node]).collect(),
+            routes: (1..=10).map(|node| vec![node_id(node)]).collect(),
             direct: (4..10).collect(),
             width: 1,
-            served: (1..=10).map(|node| (node, served(node))).collect(),
+            served: (1..=10).map(|node| (node_id(node), served(node))).collect(),
             spread: false,
         };
         let shares = plan(&loads.collect(), &[subject]).remove(0).unwrap();
@@ -323,15 +327,19 @@ mod tests {
     }
 
     /// The plan for a chunk whose holder is at its ceiling, when every other node has this load.
-    fn at_a_ceiling(routes: &[&[NodeId]], served: f64, ceiling: f64) -> Option<Shares> {
-        let mut loads =
-            HashMap::from_iter((2..=7).map(|n| (n, NodeLoad { served, capacity: 0.0, ceiling })));
-        loads.insert(1, NodeLoad { served: 1000.0, capacity: 0.0, ceiling: 1000.0 });
+    fn at_a_ceiling(routes: &[&[u64]], served: f64, ceiling: f64) -> Option<Shares> {
+        let mut loads = HashMap::from_iter(
+            (2..=7).map(|n| (node_id(n), NodeLoad { served, capacity: 0.0, ceiling })),
+        );
+        loads.insert(node_id(1), NodeLoad { served: 1000.0, capacity: 0.0, ceiling: 1000.0 });
         let subject = Subject {
-            routes: routes.iter().map(|nodes| nodes.to_vec()).collect(),
+            routes: routes
+                .iter()
+                .map(|nodes| nodes.iter().copied().map(node_id).collect())
+                .collect(),
             direct: vec![0],
             width: routes[1].len(),
-            served: vec![(1, 1000.0)],
+            served: vec![(node_id(1), 1000.0)],
             spread: false,
         };
         plan(&loads, &[subject]).remove(0)

@@ -1,15 +1,20 @@
-//! How safe a layout is on this cluster now. Always computed by rank, and remembered by pattern.
+//! How many more nodes and zones a layout can lose on this cluster now.
+//!
+//! The code works that out from the rank of what would be left, which is slow. But the answer
+//! depends only on which labels share a node or a zone, and few such patterns occur, so it is
+//! cached by pattern.
 
 use std::collections::HashMap;
 use std::hash::Hash;
 use std::sync::LazyLock;
 
 use binom_code::{Code, Form, Safety};
-use binom_proto::{Geometry, NodeId};
+use binom_proto::Geometry;
+use binom_proto::ids::NodeId;
 use parking_lot::Mutex;
 
 use super::{Cluster, Node};
-use crate::records::{Class, Group, Stripe};
+use crate::records::{Class, PlacementGroup, Stripe};
 
 /// The answers of a pure function, up to a bound at which it starts afresh.
 pub struct Memo<K, V>(LazyLock<Mutex<HashMap<K, V>>>);
@@ -49,6 +54,13 @@ impl Renumber {
     }
 }
 
+/// An entry of a list by label. In a layout it is a node, and among a stripe's holders a node or
+/// none.
+pub trait Holder: Copy + Into<Option<NodeId>> {}
+
+impl Holder for NodeId {}
+impl Holder for Option<NodeId> {}
+
 type Pattern = (u32, Form, Vec<Option<(u16, u16)>>);
 
 static SAFETY: Memo<Pattern, Option<Safety>> = Memo::new();
@@ -60,15 +72,27 @@ impl Cluster {
         &self,
         code: &Code,
         form: Form,
-        holders: &[NodeId],
+        holders: &[impl Holder],
         counts: impl Fn(&Node) -> bool,
     ) -> Option<Safety> {
-        self.safety_by(code, form, holders, |node| counts(node).then_some(node.zone))
+        self.safety_by(code, form, holders.iter().map(|&holder| holder.into()), |node| {
+            counts(node).then_some(node.zone)
+        })
     }
 
     /// How many more hosts can be lost, with the nodes that are down counted as lost already.
-    pub fn host_tolerance(&self, code: &Code, form: Form, holders: &[NodeId]) -> Option<usize> {
-        Some(self.safety_by(code, form, holders, |node| node.is_up().then_some(node.host))?.zones)
+    pub fn host_tolerance(
+        &self,
+        code: &Code,
+        form: Form,
+        holders: &[impl Holder],
+    ) -> Option<usize> {
+        Some(
+            self.safety_by(code, form, holders.iter().map(|&holder| holder.into()), |node| {
+                node.is_up().then_some(node.host)
+            })?
+            .zones,
+        )
     }
 
     /// The safety of chunks on the nodes that are given a `domain`.
@@ -76,42 +100,44 @@ impl Cluster {
         &self,
         code: &Code,
         form: Form,
-        holders: &[NodeId],
+        holders: impl Iterator<Item = Option<NodeId>>,
         domain: impl Fn(&Node) -> Option<u64>,
     ) -> Option<Safety> {
         let (mut nodes, mut zones) = (Renumber::default(), Renumber::default());
-        let place = |id: &NodeId| {
-            let domain = domain(self.nodes.get(id)?)?;
-            Some((nodes.of(*id), zones.of(domain)))
+        let place = |id: Option<NodeId>| {
+            let node = self.node(id)?;
+            let domain = domain(node)?;
+            Some((nodes.of(node.member.id.get()), zones.of(domain)))
         };
-        SAFETY.get((code.id(), form, holders.iter().map(place).collect()), |(_, _, pattern)| {
+        SAFETY.get((code.id(), form, holders.map(place).collect()), |(_, _, pattern)| {
             let widen = |place: &Option<(u16, u16)>| place.map(|(n, z)| (n.into(), z.into()));
             code.safety(form, &pattern.iter().map(widen).collect::<Vec<_>>())
         })
     }
 
     /// The safety of chunks on `holders`, with the nodes that are down counted as lost.
-    pub fn safety(&self, code: &Code, form: Form, holders: &[NodeId]) -> Option<Safety> {
+    pub fn safety(&self, code: &Code, form: Form, holders: &[impl Holder]) -> Option<Safety> {
         self.safety_among(code, form, holders, Node::is_up)
     }
 
-    pub fn class_safety(&self, group: &Group, class: &Class) -> Option<Safety> {
-        let code = group.code().ok()?;
-        self.safety(code, class.form(), &group.holders(code, class.form(), &class.exceptions))
+    pub fn class_safety(&self, pg: &PlacementGroup, class: &Class) -> Option<Safety> {
+        let code = pg.code().ok()?;
+        self.safety(code, class.form(), &pg.holders(code, class.form(), &class.exceptions))
     }
 
-    pub fn stripe_safety(&self, group: &Group, stripe: &Stripe) -> Option<Safety> {
+    pub fn stripe_safety(&self, pg: &PlacementGroup, stripe: &Stripe) -> Option<Safety> {
         let Geometry { code, form, .. } = stripe.geometry().ok()?;
-        self.safety(code, form, &group.holders(code, form, &stripe.exceptions))
+        self.safety(code, form, &pg.holders(code, form, &stripe.exceptions))
     }
 
-    /// The group's stripes that cannot be recovered from the nodes that are up.
-    pub fn unreadable<'a>(&'a self, group: &'a Group) -> impl Iterator<Item = &'a Class> {
-        group.classes.iter().filter(|class| self.class_safety(group, class).is_none())
+    /// The placement group's stripes that cannot be recovered from the nodes that are up.
+    pub fn unreadable<'a>(&'a self, pg: &'a PlacementGroup) -> impl Iterator<Item = &'a Class> {
+        pg.classes.iter().filter(|class| self.class_safety(pg, class).is_none())
     }
 
-    /// The safety of the group's least safe stripe that can still be recovered, if it has any.
-    pub fn urgency(&self, group: &Group) -> Option<Safety> {
-        group.classes.iter().filter_map(|class| self.class_safety(group, class)).min()
+    /// The safety of the placement group's least safe stripe that can still be recovered, if it has
+    /// any.
+    pub fn urgency(&self, pg: &PlacementGroup) -> Option<Safety> {
+        pg.classes.iter().filter_map(|class| self.class_safety(pg, class)).min()
     }
 }

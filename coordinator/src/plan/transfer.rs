@@ -3,13 +3,15 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
-use binom_code::{Form, Labels, Plan};
+use binom_code::{Labels, Plan};
+use binom_proto::Geometry;
+use binom_proto::ids::NodeId;
 use binom_proto::v1::{Source, Step, StripeId, Task};
-use binom_proto::{Geometry, GroupId, NodeId};
 
 use super::chains::Chains;
+use super::shifts::Shift;
 use super::{Cluster, Node};
-use crate::records::{Exception, Group, Stripe};
+use crate::records::{PlacementGroup, Stripe};
 
 /// The price of reading a chunk. The terms below are small beside it, so they choose between
 /// plans that read as much, and never make one read more.
@@ -26,64 +28,6 @@ const ZONE_PRICE: u32 = 50;
 
 /// For a source that has first to be rebuilt itself.
 const WAITING_PRICE: u32 = 100;
-
-/// A chunk that is not where it belongs, or not recorded as being there.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Shift {
-    pub label: usize,
-    pub from: NodeId,
-    pub to: NodeId,
-}
-
-/// The shifts that can be made now for stripes that lie like this.
-pub fn shifts(
-    cluster: &Cluster,
-    group: &Group,
-    form: Form,
-    exceptions: &[Exception],
-) -> Vec<Shift> {
-    let Ok(code) = group.code() else { return Vec::new() };
-    let holders = group.holders(code, form, exceptions);
-    let now = cluster.safety(code, form, &holders);
-    let named = |label| exceptions.iter().any(|exception| exception.label as usize == label);
-    // A drain may wait long for a new node, and a missing chunk does not wait with it.
-    let accepts =
-        |node: &Node, from: NodeId| match group.is_moving() || cluster.is(from, Node::is_up) {
-            true => node.takes_chunks(),
-            false => node.is_up() && !node.is_full() && !node.is_gone(),
-        };
-    let mut shifts: Vec<Shift> = (code.stored(form).iter())
-        .map(|label| Shift { label, from: holders[label], to: group.destination()[label] })
-        .filter(|&Shift { label, from, to }| match from == to {
-            // Only the record needs tidying.
-            true => named(label) && !group.is_moving(),
-            false => now.is_some() && cluster.is(to, |node| accepts(node, from)),
-        })
-        .collect();
-    // While some of the group's nodes are away, stand-ins may be safer than the rest of them.
-    let mut after = holders.clone();
-    shifts.iter().for_each(|shift| after[shift.label] = shift.to);
-    let then = cluster.safety(code, form, &after);
-    // Once they are back, a stripe goes home even if it happened to lie in more zones than the others.
-    let home = group.destination().iter().all(|&id| cluster.is(id, Node::takes_chunks));
-    if then < now && !(home && then.map(|safety| safety.nodes) >= now.map(|safety| safety.nodes)) {
-        shifts.retain(|shift| shift.from == shift.to || !cluster.is(shift.from, Node::is_up));
-    }
-    shifts
-}
-
-/// The groups that have work waiting, those closest to losing data first.
-pub fn due(cluster: &Cluster) -> Vec<GroupId> {
-    let has_work = |group: &&Group| {
-        let mut strays = group.classes.iter().filter(|class| !class.exceptions.is_empty());
-        group.is_moving()
-            || strays
-                .any(|class| !shifts(cluster, group, class.form(), &class.exceptions).is_empty())
-    };
-    let mut due: Vec<&Group> = cluster.groups.iter().filter(has_work).collect();
-    due.sort_by_cached_key(|group| cluster.urgency(group));
-    due.into_iter().map(|group| group.id).collect()
-}
 
 /// A task, its receiver, and how many rounds of other tasks must be over before it can run.
 #[derive(Clone, Debug)]
@@ -115,18 +59,20 @@ impl Load {
 /// first, and the others then read what those have rebuilt, as in peeling.
 pub fn orders(
     cluster: &Cluster,
-    group: &Group,
+    pg: &PlacementGroup,
     (id, stripe): (StripeId, &Stripe),
     shifts: &[Shift],
     load: &mut Load,
 ) -> Option<Vec<Order>> {
     let geometry @ Geometry { code, form, chunk_bytes } = stripe.geometry().ok()?;
-    let holders = group.holders(code, form, &stripe.exceptions);
+    let holders = pg.holders(code, form, &stripe.exceptions);
     // By label, where it can be read, and from which round on.
-    let mut sources: Vec<Option<(NodeId, usize)>> =
-        holders.iter().map(|&node| cluster.is(node, Node::is_up).then_some((node, 0))).collect();
+    let mut sources: Vec<Option<(NodeId, usize)>> = holders
+        .iter()
+        .map(|&holder| Some((holder.filter(|&node| cluster.is(node, Node::is_up))?, 0)))
+        .collect();
     let mut wanted: BTreeMap<NodeId, Labels> = BTreeMap::new();
-    for shift in shifts.iter().filter(|shift| shift.from != shift.to) {
+    for shift in shifts.iter().filter(|shift| shift.is_transfer()) {
         wanted.entry(shift.to).or_default().insert(shift.label);
     }
     let mut orders = Vec::new();
@@ -152,7 +98,9 @@ pub fn orders(
         for label in keep {
             sources[label].get_or_insert((receiver, round + 1));
         }
-        let sources = reads.iter().map(|&(label, (node, _))| Source { label: label as u32, node });
+        let sources = reads
+            .iter()
+            .map(|&(label, (node, _))| Source { label: label as u32, node: node.get() });
         let replace = keep.iter().any(|label| stripe.distrusts(label));
         let mut task =
             Task { sources: sources.collect(), replace, ..task(id, geometry, keep, &plan) };

@@ -1,12 +1,13 @@
 //! A whole catalog as a stream of bytes: what a backup holds, and what a new coordinator is sent.
 //!
-//! After the magic come blocks, each a length, a CRC-64 and rows, each of which is a key and a value
-//! with their lengths in front. The CRC covers the block's number too. An empty block ends it.
+//! After the magic come blocks, each a length, a CRC-64 and rows, each of which is a key and a
+//! value with their lengths in front. The CRC covers the block's number too. An empty block ends
+//! it.
 
 use std::io::Read;
 use std::time::Duration;
 
-use binom_platform::world::blocking;
+use binom_platform::world::{blocking, spawn};
 use binom_proto::checksum::digest;
 use binom_proto::level::{self, Level};
 use bytes::{Buf, BufMut, Bytes};
@@ -60,7 +61,7 @@ pub fn write(
     mut rows: impl Iterator<Item = Result<Row>> + Send + 'static,
 ) -> BoxStream<'static, Result<Bytes>> {
     let (blocks, mut queue) = tokio::sync::mpsc::channel(1);
-    tokio::spawn(async move {
+    spawn(async move {
         for number in 0.. {
             let next;
             (next, rows) = blocking(move || (block(level, number, &mut rows), rows)).await;

@@ -18,10 +18,10 @@ impl Replica {
     /// Whether this coordinator was still the leader of a term when the call began.
     pub(super) async fn still_leads(&self, term: u64) -> bool {
         let ours = Vote::new_committed(term, self.id);
-        let loyal = |id, address: String| async move {
+        let no_later_vote = |id, address: String| async move {
             self.network.vote_of(id, &address).await.is_some_and(|vote| vote <= ours)
         };
-        self.majority(loyal).await && *self.vote.lock() == ours
+        self.majority(no_later_vote).await && *self.vote.lock() == ours
     }
 
     /// Whether this coordinator and the voters that agree to something are a majority.

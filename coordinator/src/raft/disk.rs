@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use binom_platform::datadir::{parent, settle, sync_dir};
 use binom_proto::checksum::digest;
-use redb::{Database, Durability, ReadableDatabase, ReadableTable, TableDefinition};
+use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 use tokio::sync::SetOnce;
 
 use crate::catalog::rows::{Row, Rows, RowsMut, Scan};
@@ -47,7 +47,7 @@ fn unwound<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
 
 /// What a commit costs, and what it promises.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Sync {
+pub enum Durability {
     /// Visible at once, and lost by a crash unless a later commit is synced.
     Later,
     /// Synced. Opening the file after a crash reads all of it.
@@ -63,7 +63,7 @@ pub struct Disk {
 }
 
 impl Disk {
-    /// Opens or creates a file. Blocks, as all here does.
+    /// Opens or creates a file. Like every method here but `failed`, it blocks.
     pub fn open(path: &Path, cache_bytes: usize) -> Result<Self> {
         // redb refuses a file whose creation was cut short, so that happens under another name.
         if !path.exists() {
@@ -77,7 +77,7 @@ impl Disk {
             Database::builder().set_cache_size(cache_bytes).create(path).map_err(storage)
         })?;
         let disk = Self { database: Arc::new(database), failure: Arc::default() };
-        disk.write(Sync::Checkpoint, |_| Ok(()))?;
+        disk.write(Durability::Checkpoint, |_| Ok(()))?;
         Ok(disk)
     }
 
@@ -100,6 +100,16 @@ impl Disk {
 
     /// Answers a question from the rows as they are now, unaffected by later writes.
     pub fn read<T>(&self, question: impl FnOnce(&View) -> Result<T>) -> Result<T> {
+        let (mut question, mut answer) = (Some(question), None);
+        self.with_view(&mut |view| {
+            answer = question.take().map(|question| question(view)).transpose()?;
+            Ok(())
+        })?;
+        Ok(answer.expect("the question has been asked"))
+    }
+
+    /// The body of `read`. It is not generic, so redb's side of a read is compiled only once.
+    fn with_view(&self, question: &mut dyn FnMut(&View) -> Result<()>) -> Result<()> {
         self.guard(|| question(&self.view()?))
     }
 
@@ -119,18 +129,35 @@ impl Disk {
     }
 
     /// Makes changes, all or none.
-    pub fn write<T>(&self, sync: Sync, work: impl FnOnce(&mut Writable) -> Result<T>) -> Result<T> {
+    pub fn write<T>(
+        &self,
+        durability: Durability,
+        work: impl FnOnce(&mut Writable) -> Result<T>,
+    ) -> Result<T> {
+        let (mut work, mut value) = (Some(work), None);
+        self.commit(durability, &mut |rows| {
+            value = work.take().map(|work| work(rows)).transpose()?;
+            Ok(())
+        })?;
+        Ok(value.expect("the work has been done"))
+    }
+
+    /// The body of `write`, which is not generic for the same reason.
+    fn commit(
+        &self,
+        durability: Durability,
+        work: &mut dyn FnMut(&mut Writable) -> Result<()>,
+    ) -> Result<()> {
         self.guard(|| {
             let mut transaction = self.database.begin_write().map_err(storage)?;
-            if sync == Sync::Later {
-                transaction.set_durability(Durability::None).map_err(storage)?;
+            if durability == Durability::Later {
+                transaction.set_durability(redb::Durability::None).map_err(storage)?;
             }
             // With one phase, redb takes damage in the last commit for a torn write, and drops it.
             transaction.set_two_phase_commit(true);
-            transaction.set_quick_repair(sync == Sync::Checkpoint);
-            let value = work(&mut Open(transaction.open_table(ROWS).map_err(storage)?))?;
-            transaction.commit().map_err(storage)?;
-            Ok(value)
+            transaction.set_quick_repair(durability == Durability::Checkpoint);
+            work(&mut Open(transaction.open_table(ROWS).map_err(storage)?))?;
+            transaction.commit().map_err(storage)
         })
     }
 }
@@ -166,7 +193,8 @@ impl<T: ReadableTable<Bytes, Bytes>> Rows for Open<T> {
         })))
     }
 
-    /// A search that a damaged key has misled ends beside that key, or beside rows out of order.
+    /// A damaged key can send a search the wrong way, so that it misses a row. The search then ends
+    /// beside that key or beside rows that are out of order, so checking both neighbours finds it.
     fn confirm_absent(&self, key: &[u8]) -> Result<()> {
         let (before, after) =
             (self.last(&[], key)?, self.scan(key, &[u8::MAX])?.next().transpose()?);

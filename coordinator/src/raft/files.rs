@@ -9,7 +9,7 @@ use binom_platform::world::now_us;
 use binom_proto::level;
 use serde::{Deserialize, Serialize};
 
-use super::disk::{Disk, Sync};
+use super::disk::{Disk, Durability};
 use super::{ReplicaId, archive};
 use crate::Error;
 use crate::catalog::rows::{RowsMut, Undoable};
@@ -40,7 +40,7 @@ pub struct Files {
     pub catalog: Disk,
 }
 
-/// Locks a directory, which is made if need be. Blocks, as all here does.
+/// Locks a directory, which is made if need be. Like all file work here, it blocks.
 pub fn lock(path: &Path) -> Result<DataDir, DirError> {
     DataDir::open(path, "coordinator", level::NEWEST)
 }
@@ -104,7 +104,7 @@ pub fn restore(backup: &Path, path: &Path) -> Result<u64, Error> {
     if in_use(&files.log).map_err(failed)? || in_use(&files.catalog).map_err(failed)? {
         return Err(Error::InUse(path.to_owned()));
     }
-    let restored = files.catalog.write(Sync::Checkpoint, |rows| {
+    let restored = files.catalog.write(Durability::Checkpoint, |rows| {
         for row in archive::read(BufReader::new(input)) {
             let (key, value) = row?;
             rows.replace(&key, Some(&value))?;
@@ -112,7 +112,7 @@ pub fn restore(backup: &Path, path: &Path) -> Result<u64, Error> {
         dir.set_format(HEAD.require(rows, &())?.level())?;
         APPLIED.remove(&mut Undoable::new(rows), &())?;
         let action = Some(Action::Restore(rand::random()));
-        catalog::apply(rows, &Command { time_us: now_us(), era: 0, action })?;
+        catalog::apply(rows, &Command { time_us: now_us(), epoch: 0, action })?;
         Ok(HEAD.require(rows, &())?.objects)
     });
     restored.map_err(failed)

@@ -1,25 +1,25 @@
-//! A coordinator's own place in its cluster: founding one, joining one, and finding that it has lost
-//! its place.
+//! A coordinator's own place in its cluster: founding one, joining one, and finding that it has
+//! lost its place.
 //!
-//! A blank coordinator founds a cluster only if it is first among its peers, all the others say that
-//! they are blank too, and no cluster calls for a coordinator at its address. One that the leader
-//! does not recognise sets its files aside and joins as a newcomer.
+//! A blank coordinator founds a cluster only if it is first among its peers, all the others say
+//! that they are blank too, and no cluster calls for a coordinator at its address. One that the
+//! leader does not recognise sets its files aside and joins as a newcomer.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use binom_platform::transport::{cause, within};
+use binom_platform::transport::within;
 use binom_platform::world::blocking;
-use binom_proto::v1::{Identity, Mounting, Reason};
+use binom_proto::v1::{Identity, Mounting};
 use futures::future::join_all;
 use openraft::{BasicNode, LogIdOptionExt};
 use tokio::time::{Instant, sleep};
-use tonic::{Code, Status};
 
 use super::voters::{ASK_DEADLINE, STEP_DEADLINE};
-use super::{Replica, term, unavailable};
+use super::{Replica, ReplicaError, term, unavailable};
 use crate::Error;
+use crate::call::CallError;
 use crate::catalog::tables::MEMBERS;
 use crate::records::peer_client::PeerClient;
 use crate::records::{EnlistRequest, RecognizeRequest};
@@ -29,7 +29,8 @@ const RETRY_AFTER: Duration = Duration::from_millis(200);
 /// A leader that misses a coordinator calls its address at least twice in this time.
 const LISTEN_BEFORE_FOUNDING: Duration = Duration::from_millis(600);
 
-/// Longer than an election. A voter that has had no leader for this long asks whether it still is one.
+/// Longer than an election. A voter that has had no leader for this long asks whether it still is
+/// one.
 const DOUBT_AFTER: Duration = Duration::from_secs(2);
 
 /// How a round of questions ends, if not with a reason to ask again.
@@ -40,7 +41,24 @@ enum Step {
     Stop(String),
 }
 
-type Answers<'a> = BTreeMap<&'a str, Result<Identity, Status>>;
+/// Why a coordinator has no place yet.
+#[derive(Debug, thiserror::Error)]
+enum JoinError {
+    #[error(transparent)]
+    Replica(#[from] ReplicaError),
+    #[error("{peer}: {cause}")]
+    Unidentified {
+        peer: String,
+        #[source]
+        cause: ReplicaError,
+    },
+    #[error("a cluster had a coordinator at this address; --peers names its others")]
+    OthersUnknown,
+    #[error("{0}; one of them is on the wrong directory")]
+    Rivals(String),
+}
+
+type Answers<'a> = BTreeMap<&'a str, Result<Identity, ReplicaError>>;
 
 impl Replica {
     /// Notes that another coordinator has had this one's address.
@@ -54,7 +72,8 @@ impl Replica {
         *self.summons.lock() = Some(leader);
     }
 
-    /// Stops this coordinator, if its directory lies where that of another should have been mounted.
+    /// Stops this coordinator, if its directory lies where that of another should have been
+    /// mounted.
     pub fn stop_if_unmounted(&self, other: Option<&Mounting>) {
         let checked = Mounting::check_successor(other, self.mounting.as_ref(), "the coordinator");
         if let Some(refusal) = checked.err().filter(|_| !self.replaces) {
@@ -95,11 +114,11 @@ impl Replica {
                 Ok(Step::Done) => last_complaint.clear(),
                 Ok(Step::Rejoin(why)) => return Ok(why),
                 Ok(Step::Stop(why)) => return Err(Error::Misplaced(why)),
-                Err(status) if self.is_final(&status) => {
-                    return Err(Error::Misplaced(cause(&status)));
+                Err(error) if self.is_final(&error) => {
+                    return Err(Error::Misplaced(error.to_string()));
                 }
-                Err(status) if cause(&status) != last_complaint => {
-                    last_complaint = cause(&status);
+                Err(error) if error.to_string() != last_complaint => {
+                    last_complaint = error.to_string();
                     tracing::info!(
                         cause = last_complaint,
                         "waiting to join the other coordinators"
@@ -112,12 +131,16 @@ impl Replica {
     }
 
     /// Whether a newcomer has been turned away for good.
-    fn is_final(&self, status: &Status) -> bool {
+    fn is_final(&self, error: &JoinError) -> bool {
         !self.is_founded()
-            && (status.code() == Code::Unauthenticated || Reason::of(status) == Reason::WrongNode)
+            && match error {
+                JoinError::Replica(error) => error.is_unauthenticated() || error.is_wrong_node(),
+                JoinError::Unidentified { cause, .. } => cause.is_unauthenticated(),
+                JoinError::OthersUnknown | JoinError::Rivals(_) => false,
+            }
     }
 
-    async fn seek_place(&self, summoner: Option<String>) -> Result<Step, Status> {
+    async fn seek_place(&self, summoner: Option<String>) -> Result<Step, JoinError> {
         let (peers, mut recorded) = (&self.network.peers, self.addresses());
         // Its own former address may be anyone's by now.
         recorded.remove(&self.id);
@@ -140,9 +163,11 @@ impl Replica {
         let first = peers.first().is_none_or(|first| passes(first, &|who| who.id == self.id));
         let may_found = restored || (first && !self.had_predecessor.load(Relaxed));
         if may_found && !self.is_founded() && peers.iter().all(|peer| blank(peer)) {
-            return self.found().await.map(|()| Step::Done);
+            self.found().await?;
+            return Ok(Step::Done);
         }
-        // A leader that has moved asks itself. Of two others, one is on the wrong directory.
+        // Another leader is preferred. This one asks itself only to record its own new address. If
+        // two others lead, one of them is on the wrong directory, so either is tried at random.
         let leaders = answers.keys().filter(|peer| passes(peer, &|who| who.leads));
         if let Some(leader) = leaders
             .min_by_key(|peer| (passes(peer, &|who| who.id == self.id), rand::random::<u8>()))
@@ -150,22 +175,18 @@ impl Replica {
             return self.ask_to_join(leader).await;
         }
         Err(match answers.into_iter().find_map(|(peer, answer)| Some((peer, answer.err()?))) {
-            Some((peer, status)) => {
-                Status::new(status.code(), format!("{peer}: {}", cause(&status)))
-            }
+            Some((peer, cause)) => JoinError::Unidentified { peer: peer.to_owned(), cause },
             None if self.had_predecessor.load(Relaxed)
                 && peers.len() <= 1
                 && !self.is_founded() =>
             {
-                Status::unavailable(
-                    "a cluster had a coordinator at this address; --peers names its others",
-                )
+                JoinError::OthersUnknown
             }
-            None => unavailable("no peer leads yet"),
+            None => unavailable("no peer leads yet").into(),
         })
     }
 
-    async fn found(&self) -> Result<(), Status> {
+    async fn found(&self) -> Result<(), ReplicaError> {
         if self.raft.is_initialized().await.map_err(unavailable)? {
             return Ok(());
         }
@@ -174,22 +195,25 @@ impl Replica {
         self.raft.initialize(alone).await.map_err(unavailable)
     }
 
-    async fn ask_to_join(&self, address: &str) -> Result<Step, Status> {
-        let mut leader = PeerClient::new(self.network.channels.to(address)?.0);
+    async fn ask_to_join(&self, address: &str) -> Result<Step, JoinError> {
+        let channel = self.network.channels.to(address).map_err(ReplicaError::from)?;
+        let mut leader = PeerClient::new(channel.0);
         if self.is_founded() {
             let head = self.head().await?;
             let request = RecognizeRequest {
                 id: self.id,
                 seen: Some(head.mark()),
-                restored_at: head.restored_at,
+                restored_at: head.restored_at.0,
                 peers_since: self.peers_since(),
             };
-            match within(ASK_DEADLINE, leader.recognize(request)).await {
+            match within(ASK_DEADLINE, leader.recognize(request)).await.map_err(CallError::from) {
                 Ok(answer) if !answer.member => {
                     return self.as_stranger(address, answer.supersedes).await;
                 }
                 // A leader of the first release cannot be asked.
-                Err(status) if status.code() != Code::Unimplemented => return Err(status),
+                Err(error) if !error.is_unimplemented() => {
+                    return Err(ReplicaError::Call(error).into());
+                }
                 _ => {}
             }
         }
@@ -199,21 +223,25 @@ impl Replica {
                 address: self.address.clone(),
                 replace: self.replaces,
             };
-            within(4 * STEP_DEADLINE, leader.enlist(request)).await?;
+            let enlisted = within(4 * STEP_DEADLINE, leader.enlist(request)).await;
+            enlisted.map_err(|status| ReplicaError::Call(status.into()))?;
         }
         Ok(Step::Done)
     }
 
-    /// What to do on meeting a leader, with a majority behind it, that does not know this coordinator.
-    /// Only a catalog that is empty, or `superseded` by the leader's, is ever given up.
-    async fn as_stranger(&self, leader: &str, superseded: bool) -> Result<Step, Status> {
+    /// What to do on meeting a leader, with a majority behind it, that does not know this
+    /// coordinator. Only a catalog that is empty, or `superseded` by the leader's, is ever given
+    /// up.
+    async fn as_stranger(&self, leader: &str, superseded: bool) -> Result<Step, JoinError> {
         // Only a coordinator that is alone can know that its log holds no more than its catalog.
         let (metrics, alone) = (self.metrics(), self.voters() == [self.id].into());
         if alone && metrics.last_applied.index() != metrics.last_log_index {
-            return Err(unavailable("the log is still being applied"));
+            return Err(unavailable("the log is still being applied").into());
         }
         let catalog = self.catalog.clone();
-        let has_nodes = blocking(move || catalog.read(|view| MEMBERS.has_any(view, &()))).await?;
+        let has_nodes = blocking(move || catalog.read(|view| MEMBERS.has_any(view, &())))
+            .await
+            .map_err(ReplicaError::from)?;
         let in_use =
             term::leads_in_touch(&metrics) || (metrics.current_leader.is_some() && self.is_led());
         let rivals = format!(
@@ -231,11 +259,7 @@ impl Replica {
                 Step::Rejoin("this coordinator has been replaced or forgotten")
             }
             // Its own peers may yet return, and the other be the one that is wrong.
-            false => {
-                return Err(Status::unavailable(format!(
-                    "{rivals}; one of them is on the wrong directory"
-                )));
-            }
+            false => return Err(JoinError::Rivals(rivals)),
         })
     }
 }

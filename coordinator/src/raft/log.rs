@@ -8,7 +8,7 @@ use openraft::storage::{LogFlushed, RaftLogStorage};
 use openraft::{LogState, RaftLogReader, StorageIOError};
 use prost::Message;
 
-use super::disk::{Disk, Sync, Writable};
+use super::disk::{Disk, Durability, Writable};
 use super::{Entry, Install, Installing, LatestVote, LogId, Stored, Types, Vote};
 use crate::catalog::rows::{Table, Undoable};
 use crate::catalog::{Fault, Result};
@@ -19,15 +19,19 @@ const VOTE: Table<(), records::Vote> = Table::new(b'v');
 const PURGED: Table<(), records::LogId> = Table::new(b'p');
 
 #[derive(Clone)]
-pub struct Log(pub Disk, pub Installing, pub LatestVote);
+pub struct Log {
+    pub disk: Disk,
+    pub installing: Installing,
+    pub latest_vote: LatestVote,
+}
 
 impl Log {
     async fn write(
         &self,
         work: impl FnOnce(&mut Writable) -> Result<()> + Send + 'static,
     ) -> Stored<()> {
-        let disk = self.0.clone();
-        let written = blocking(move || disk.write(Sync::Now, work)).await;
+        let disk = self.disk.clone();
+        let written = blocking(move || disk.write(Durability::Now, work)).await;
         written.map_err(|fault| StorageIOError::write_logs(&fault).into())
     }
 
@@ -35,7 +39,7 @@ impl Log {
         &self,
         work: impl FnOnce(&super::disk::View) -> Result<T> + Send + 'static,
     ) -> Stored<T> {
-        let disk = self.0.clone();
+        let disk = self.disk.clone();
         let read = blocking(move || disk.read(work)).await;
         read.map_err(|fault| StorageIOError::read_logs(&fault).into())
     }
@@ -82,14 +86,14 @@ impl RaftLogStorage<Types> for Log {
     }
 
     async fn save_vote(&mut self, vote: &Vote) -> Stored<()> {
-        *self.2.lock() = *vote;
+        *self.latest_vote.lock() = *vote;
         let vote = records::Vote::from(*vote);
         self.write(move |rows| VOTE.put(&mut Undoable::new(rows), &(), &vote)).await
     }
 
     async fn read_vote(&mut self) -> Stored<Option<Vote>> {
         let vote = self.read(|rows| Ok(VOTE.get(rows, &())?.map(Into::into))).await?;
-        *self.2.lock() = vote.unwrap_or_default();
+        *self.latest_vote.lock() = vote.unwrap_or_default();
         Ok(vote)
     }
 
@@ -118,7 +122,7 @@ impl RaftLogStorage<Types> for Log {
     async fn purge(&mut self, through: LogId) -> Stored<()> {
         // openraft purges up to a snapshot without waiting for its installation. A crash between
         // the two would leave a catalog that the log no longer reaches back to.
-        let mut installing = self.1.subscribe();
+        let mut installing = self.installing.subscribe();
         let over = installing.wait_for(|state| *state != Install::Running(Some(through))).await;
         if over.is_ok_and(|state| *state == Install::Failed) {
             return Err(StorageIOError::write_logs(&Fault::Archive(

@@ -15,7 +15,7 @@ use openraft::{
 };
 use tokio::time::Instant;
 
-use super::disk::{Disk, Sync, Writable};
+use super::disk::{Disk, Durability, Writable};
 use super::{Entry, Install, Installing, LogId, ReplicaId, Stored, Types};
 use crate::catalog::rows::{Row, Rows, RowsMut, Undoable};
 use crate::catalog::tables::{APPLIED, HEAD};
@@ -95,7 +95,7 @@ impl RaftSnapshotBuilder<Types> for Machine {
         // The view comes first, so the sync covers all that the snapshot claims.
         self.run(|disk| {
             let snapshot = snapshot(disk)?;
-            disk.write(Sync::Checkpoint, |_| Ok(()))?;
+            disk.write(Durability::Checkpoint, |_| Ok(()))?;
             Ok(snapshot)
         })
         .await
@@ -126,11 +126,11 @@ impl RaftStateMachine<Types> for Machine {
                 dir.set_format(level)?;
             }
             for effect in effects.iter_mut().flatten() {
-                journal.record(effect.revision, std::mem::take(&mut effect.litter), now);
+                journal.record(effect.revision, std::mem::take(&mut effect.hints), now);
             }
             Ok(effects)
         };
-        self.run(|disk| disk.write(Sync::Later, work)).await
+        self.run(|disk| disk.write(Durability::Later, work)).await
     }
 
     async fn get_snapshot_builder(&mut self) -> Self {
@@ -149,7 +149,7 @@ impl RaftStateMachine<Types> for Machine {
         let (journal, dir) = (self.journal.clone(), self.dir.clone());
         let installed = self
             .run(move |disk| {
-                disk.write(Sync::Checkpoint, |rows| {
+                disk.write(Durability::Checkpoint, |rows| {
                     rows.clear(&[], &[u8::MAX])?;
                     for row in snapshot.rows {
                         let (key, value) = row?;

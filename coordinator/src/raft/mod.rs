@@ -1,21 +1,53 @@
-//! The catalog under openraft. One voter and three run the same code.
+//! Replication: keeping the catalog the same on every coordinator, with openraft.
+//!
+//! The catalog must outlive any one machine, and there must never be two coordinators that both act
+//! on it. Raft gives both. The coordinators elect a leader, which appends commands to a log. An
+//! entry is committed once a majority has synced it, and every coordinator applies the committed
+//! entries in order to its own copy. A lone coordinator runs the same code, and is its own
+//! majority.
+//!
+//! A [`Replica`] is this coordinator's copy, and lasts as long as its identity. A [`Term`] exists
+//! only while it leads, and is how the rest of the crate changes and reads the catalog:
+//!
+//! - **A change** is proposed to [`term`], which puts all that are waiting into one entry so that
+//!   they share a sync. [`log`] stores it, [`network`] sends it to the others' [`peer`], and
+//!   [`machine`] applies it. Only then is it acknowledged.
+//! - **A read** does not go through the log. It waits until a majority has said that nobody else
+//!   was elected ([`confirm`]), and then looks at the local copy.
+//!
+//! The log and the catalog are two files ([`files`], [`disk`]), in formats of our own ([`wire`]).
+//! The catalog's file is its own snapshot, and is sent to a newcomer as an [`archive`], which is
+//! also the form of a backup.
+//!
+//! The other modules add what openraft leaves out. [`election`] asks before it calls an election.
+//! [`retention`] keeps the log for a slow follower. [`validate`] checks what peers send.
+//! [`joining`] finds a coordinator its place in a cluster, and on the leader [`voters`] changes who
+//! they are and [`monitor`] watches them.
+//!
+//! The invariant is that an acknowledged change is synced on a majority, and that every later read
+//! sees it. A coordinator that has lost its files has lost its votes too, so it comes back under a
+//! new id and never as the voter that it was.
+//!
+//! What a command means is left to `catalog`.
 
 pub mod archive;
 mod confirm;
 mod disk;
 mod election;
+mod error;
 pub mod files;
 mod joining;
 mod log;
 mod machine;
+mod monitor;
 mod network;
 mod peer;
+mod question;
 mod retention;
-mod roll;
 mod term;
 #[cfg(test)]
 mod tests;
-mod vet;
+mod validate;
 mod voters;
 mod wire;
 
@@ -30,13 +62,14 @@ use openraft::{BasicNode, Raft, RaftMetrics, SnapshotPolicy};
 use parking_lot::Mutex;
 use tokio::sync::SetOnce;
 use tokio::time::Instant;
-use tonic::Status;
 
 use crate::catalog::Effect;
 use crate::orders::Journal;
 use crate::records::{Batch, Head};
 use crate::{Config, Error};
 use disk::Disk;
+pub use error::ReplicaError;
+use error::unavailable;
 use network::Network;
 pub use term::Term;
 
@@ -65,7 +98,7 @@ type LatestVote = Arc<Mutex<Vote>>;
 enum Install {
     #[default]
     Idle,
-    /// With the snapshot's end.
+    /// With the last entry that the snapshot covers.
     Running(Option<LogId>),
     Failed,
 }
@@ -95,19 +128,15 @@ pub struct Replica {
     pub journal: Arc<Journal>,
     /// When it last heard from a leader, or else when it started.
     heard: Mutex<Instant>,
-    /// Some cluster has called for another coordinator at its address.
+    /// Some cluster expects another coordinator at its address, so it must not found one itself.
     had_predecessor: AtomicBool,
-    /// The address of a leader that has done so, until that has been asked.
+    /// The address of that cluster's leader, until this coordinator has asked to join it.
     summons: Mutex<Option<String>>,
     /// Why it must not go on in its directory.
     misplaced: SetOnce<Refusal>,
     /// When this process founded its cluster, if it did.
     founded_at: SetOnce<Instant>,
-    roll: Mutex<roll::Roll>,
-}
-
-fn unavailable(error: impl std::fmt::Display) -> Status {
-    Status::unavailable(format!("the catalog is not available: {error}"))
+    observations: Mutex<monitor::Observations>,
 }
 
 impl Replica {
@@ -141,7 +170,7 @@ impl Replica {
         let tuning = Arc::new(tuning.validate().map_err(|e| failed(&e))?);
         let (installing, vote) = (Installing::default(), LatestVote::default());
         let network = Network::new(Channels::new(config.credentials.clone()), &config.peers);
-        let log = log::Log(log, installing.clone(), vote.clone());
+        let log = log::Log { disk: log, installing: installing.clone(), latest_vote: vote.clone() };
         let raft = Raft::new(
             id,
             tuning,
@@ -170,7 +199,7 @@ impl Replica {
             network,
             log,
             catalog,
-            restored: head.era.is_some(),
+            restored: head.epoch.is_some(),
             installing,
             vote,
             changing_voters: Default::default(),
@@ -184,12 +213,12 @@ impl Replica {
             summons: Mutex::default(),
             misplaced: SetOnce::new(),
             founded_at: SetOnce::new(),
-            roll: Mutex::default(),
+            observations: Mutex::default(),
         })
     }
 
     /// The head of its own copy, which may be behind the leader's.
-    async fn head(&self) -> Result<Head, Status> {
+    async fn head(&self) -> Result<Head, ReplicaError> {
         let catalog = self.catalog.clone();
         Ok(blocking(move || catalog.read(|view| machine::head(view))).await?)
     }
@@ -222,7 +251,7 @@ impl Replica {
     }
 
     /// The answer of a coordinator that cannot act as the leader.
-    pub fn not_leader(&self) -> Status {
+    pub fn not_leader(&self) -> Refusal {
         let metrics = self.metrics();
         let leader = metrics.current_leader.filter(|&leader| leader != self.id && self.is_led());
         let leader = leader.and_then(|id| {
@@ -230,7 +259,6 @@ impl Replica {
         });
         let message = "no coordinator leads; more than half of them must be up and in touch";
         Refusal { leader: leader.unwrap_or_default(), ..Refusal::new(Reason::NotLeader, message) }
-            .into()
     }
 
     /// Completes if the catalog's file fails, or if Raft stops, as it does when the log's fails, or
@@ -256,7 +284,7 @@ impl Replica {
         let _ = self.raft.shutdown().await;
         let catalog = self.catalog.clone();
         if let Err(fault) =
-            blocking(move || catalog.write(disk::Sync::Checkpoint, |_| Ok(()))).await
+            blocking(move || catalog.write(disk::Durability::Checkpoint, |_| Ok(()))).await
         {
             tracing::warn!(%fault, "cannot sync the catalog; the log has it all");
         }

@@ -5,9 +5,10 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use binom_platform::transport::{Authorized, Channels, cause, within};
+use binom_platform::world::spawn;
 use bytes::Bytes;
 use futures::future::{BoxFuture, ready};
-use futures::{StreamExt, stream};
+use futures::{FutureExt, StreamExt, stream};
 use openraft::error::{Fatal, RPCError, RaftError, ReplicationClosed, StreamingError, Unreachable};
 use openraft::network::{Backoff, RPCOption};
 use openraft::raft::{
@@ -21,7 +22,7 @@ use tokio_util::task::AbortOnDropHandle;
 use tonic::Status;
 
 use super::machine::SnapshotRows;
-use super::{Entry, LogId, ReplicaId, Types, Vote, archive, vet};
+use super::{Entry, LogId, ReplicaId, Types, Vote, archive, validate};
 use crate::records::peer_client::PeerClient;
 use crate::records::{self, AppendReply, AppendRequest, SnapshotPiece};
 
@@ -56,7 +57,9 @@ impl Contact {
     /// Notes a call that begins, and returns the turn that is given up for its silence, if any.
     fn begin(&mut self) -> Option<usize> {
         let silent = self.since.take_if(|since| since.elapsed() > SILENCE).map(|_| self.turn);
-        self.turn = self.turn.wrapping_add(silent.iter().len());
+        if silent.is_some() {
+            self.turn = self.turn.wrapping_add(1);
+        }
         self.since.get_or_insert_with(Instant::now);
         silent
     }
@@ -86,7 +89,8 @@ impl Network {
     }
 
     /// Whether another coordinator would vote for one whose log ends here. One of the first release
-    /// cannot be asked, and is taken to agree: the vote itself then decides, as it does among those.
+    /// cannot be asked, and is taken to agree: the vote itself then decides, as it does among
+    /// those.
     pub async fn would_vote(&self, to: ReplicaId, address: &str, last: Option<LogId>) -> bool {
         let route = Route { network: self.clone(), to, recorded: address.to_owned() };
         let asked = route.call(PRE_VOTE_DEADLINE, |mut peer| async move {
@@ -136,8 +140,9 @@ pub struct Link {
     sending: Option<Sending>,
 }
 
-/// A call with entries. openraft gives it one heartbeat's time and then makes it again, so on a
-/// slow link it would never end, were it not carried on here.
+/// A call with entries that is under way. openraft waits one heartbeat for it and then asks again,
+/// so on a slow link no call would ever finish. Instead it runs on in a task, and the next request
+/// for the same entries waits for that task.
 struct Sending {
     after: (Vote, Option<LogId>),
     last: Option<LogId>,
@@ -178,7 +183,7 @@ impl Route {
         work(self.network.contacts.lock().entry(self.to).or_default())
     }
 
-    /// Every other turn is the recorded address's.
+    /// Even turns try the recorded address, and odd ones go through the configured peers.
     fn address(&self, turn: usize) -> &str {
         let peers = &self.network.peers;
         let other = (turn % 2 == 1 && !peers.is_empty()).then(|| &peers[turn / 2 % peers.len()]);
@@ -190,23 +195,32 @@ impl Route {
         deadline: Duration,
         call: impl FnOnce(PeerClient<Authorized>) -> F,
     ) -> Result<T, Unreachable> {
-        // openraft drops a call that takes too long, so silence shows only here, at the next.
-        let turn = self.with_contact(|contact| {
-            if let Some(silent) = contact.begin() {
-                self.network.channels.reset(self.address(silent));
-            }
-            contact.turn
-        });
+        let turn = self.begin_call();
         let answer = match self.network.channels.to(self.address(turn)) {
             Ok(channel) => within(deadline, call(PeerClient::new(channel.0))).await,
             Err(refusal) => Err(refusal.into()),
         };
-        self.with_contact(|contact| match &answer {
-            Ok(_) => (contact.heard, contact.since) = (Some(Instant::now()), None),
-            Err(status) if status.code() == tonic::Code::DeadlineExceeded => {}
-            Err(_) => (contact.turn, contact.since) = (turn.wrapping_add(1), None),
-        });
+        self.end_call(turn, answer.as_ref().err());
         answer.map_err(|status| unreachable(cause(&status)))
+    }
+
+    /// Says which address's turn it is. openraft drops a call that takes too long, so silence is
+    /// noticed only here, when the next call begins.
+    fn begin_call(&self) -> usize {
+        self.with_contact(|contact| {
+            if let Some(silent) = contact.begin() {
+                self.network.channels.reset(self.address(silent));
+            }
+            contact.turn
+        })
+    }
+
+    fn end_call(&self, turn: usize, failure: Option<&Status>) {
+        self.with_contact(|contact| match failure {
+            None => (contact.heard, contact.since) = (Some(Instant::now()), None),
+            Some(status) if status.code() == tonic::Code::DeadlineExceeded => {}
+            Some(_) => (contact.turn, contact.since) = (turn.wrapping_add(1), None),
+        });
     }
 }
 
@@ -236,8 +250,13 @@ fn install(
         .chain(archive::write(rows.level, rows.rows).filter_map(piece))
         .map(Ok)
         .forward(pieces);
-    let feed = AbortOnDropHandle::new(tokio::spawn(feed));
-    Box::pin(async move { (peer.install_snapshot(queue).await, feed).0 })
+    let feed = AbortOnDropHandle::new(spawn(feed.map(drop)));
+    Box::pin(async move {
+        let answer = peer.install_snapshot(queue).await;
+        // The feeding task lives for exactly as long as the call.
+        drop(feed);
+        answer
+    })
 }
 
 impl RaftNetwork<Types> for Link {
@@ -270,7 +289,7 @@ impl RaftNetwork<Types> for Link {
         };
         Ok(match (reply.higher.map(Vote::from), reply.conflict) {
             (Some(higher), _) => {
-                require(higher > vote && vet::may_answer(&vote, &higher))?;
+                require(higher > vote && validate::may_answer(&vote, &higher))?;
                 AppendEntriesResponse::HigherVote(higher)
             }
             (None, true) => {
@@ -295,7 +314,9 @@ impl RaftNetwork<Types> for Link {
             .await?;
         let (vote, last_log_id) =
             (reply.vote.unwrap_or_default().into(), reply.last.map(Into::into));
-        require(vet::may_answer(&request.vote, &vote) && (!reply.granted || vote == request.vote))?;
+        require(
+            validate::may_answer(&request.vote, &vote) && (!reply.granted || vote == request.vote),
+        )?;
         Ok(VoteResponse { vote, vote_granted: reply.granted, last_log_id })
     }
 
@@ -320,7 +341,7 @@ impl RaftNetwork<Types> for Link {
         tokio::select! {
             theirs = call => {
                 let theirs = theirs?.into();
-                require(theirs >= vote && vet::may_answer(&vote, &theirs))?;
+                require(theirs >= vote && validate::may_answer(&vote, &theirs))?;
                 Ok(SnapshotResponse::new(theirs))
             }
             closed = cancel => Err(closed.into()),

@@ -10,13 +10,14 @@ use openraft::Snapshot;
 use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse};
 use prost::Message;
 use tokio::time::timeout;
-use tonic::{Status, Streaming};
+use tonic::Streaming;
 
 use super::machine::SnapshotRows;
-use super::vet::Listener;
-use super::{Install, Replica, ReplicaId, archive, unavailable};
+use super::validate::Validator;
+use super::{Install, Replica, ReplicaError, ReplicaId, archive, unavailable};
 use crate::catalog::tables::APPLIED;
 use crate::records::{AppendReply, AppendRequest, SnapshotPiece, Vote, VoteReply, VoteRequest};
+use crate::task;
 
 /// For each piece of a snapshot.
 const PIECE_DEADLINE: Duration = Duration::from_secs(60);
@@ -30,9 +31,9 @@ impl Replica {
         Err(Refusal::new(Reason::WrongNode, "another coordinator has this address"))
     }
 
-    async fn listener(&self, to: ReplicaId) -> Result<Listener, Status> {
+    async fn validator(&self, to: ReplicaId) -> Result<Validator, ReplicaError> {
         self.check_addressee(to)?;
-        let known = self.raft.with_raft_state(move |state| Listener {
+        let known = self.raft.with_raft_state(move |state| Validator {
             id: to,
             vote: *state.vote_ref(),
             committed: state.committed,
@@ -47,14 +48,15 @@ fn require(sound: bool) -> Result<(), Refusal> {
 
 async fn next_piece(
     pieces: &mut Streaming<SnapshotPiece>,
-) -> Result<Option<SnapshotPiece>, Status> {
-    timeout(PIECE_DEADLINE, pieces.message())
-        .await
-        .map_err(|_| Status::deadline_exceeded("the snapshot stalled"))?
+) -> Result<Option<SnapshotPiece>, ReplicaError> {
+    let piece = timeout(PIECE_DEADLINE, pieces.message()).await;
+    piece
+        .map_err(|_| ReplicaError::SnapshotStalled)?
+        .map_err(|status| ReplicaError::Call(status.into()))
 }
 
 impl Replica {
-    pub async fn append(&self, request: AppendRequest) -> Result<AppendReply, Status> {
+    pub async fn append(&self, request: AppendRequest) -> Result<AppendReply, ReplicaError> {
         let AppendRequest { to, vote, previous, entries, committed } = request;
         let request = AppendEntriesRequest {
             vote: vote.unwrap_or_default().into(),
@@ -64,7 +66,7 @@ impl Replica {
         };
         self.check_addressee(to)?;
         self.hear(&request.vote);
-        require(self.listener(to).await?.takes_entries(&request))?;
+        require(self.validator(to).await?.takes_entries(&request))?;
         Ok(match self.raft.append_entries(request).await.map_err(unavailable)? {
             AppendEntriesResponse::Success => AppendReply::default(),
             AppendEntriesResponse::Conflict => AppendReply { conflict: true, higher: None },
@@ -77,11 +79,11 @@ impl Replica {
         })
     }
 
-    pub async fn request_vote(&self, request: VoteRequest) -> Result<VoteReply, Status> {
+    pub async fn request_vote(&self, request: VoteRequest) -> Result<VoteReply, ReplicaError> {
         let VoteRequest { to, vote, last } = request;
         let request =
             openraft::raft::VoteRequest::new(vote.unwrap_or_default().into(), last.map(Into::into));
-        require(self.listener(to).await?.takes_candidate(&request.vote, request.last_log_id))?;
+        require(self.validator(to).await?.takes_candidate(&request.vote, request.last_log_id))?;
         let reply = self.raft.vote(request).await.map_err(unavailable)?;
         let (vote, last) = (Some(reply.vote.into()), reply.last_log_id.map(Into::into));
         if reply.vote_granted {
@@ -95,12 +97,12 @@ impl Replica {
     pub async fn install_snapshot(
         self: &Arc<Self>,
         mut pieces: Streaming<SnapshotPiece>,
-    ) -> Result<Vote, Status> {
+    ) -> Result<Vote, ReplicaError> {
         let first = next_piece(&mut pieces).await?.unwrap_or_default();
         let (vote, applied) =
             (first.vote.unwrap_or_default().into(), first.applied.unwrap_or_default());
         let meta = applied.meta();
-        require(self.listener(first.to).await?.takes_snapshot(&vote, &meta))?;
+        require(self.validator(first.to).await?.takes_snapshot(&vote, &meta))?;
         let dir = self.dir.path().to_owned();
         let mut file = blocking(move || tempfile::tempfile_in(dir)).await?;
         while let Some(piece) = next_piece(&mut pieces).await? {
@@ -115,12 +117,12 @@ impl Replica {
             }
             require(as_announced)?;
             file.rewind()?;
-            Ok::<_, Status>(SnapshotRows::received(archive::read(BufReader::new(file))))
+            Ok::<_, ReplicaError>(SnapshotRows::received(archive::read(BufReader::new(file))))
         });
         let snapshot = Snapshot { meta, snapshot: Box::new(verified.await?) };
         // It runs to its end even if the caller gives up, since the log waits for it.
         let replica = self.clone();
-        let installed = tokio::spawn(async move {
+        let installed = task::run_to_end(async move {
             let _alone = replica.changing_voters.lock().await;
             replica.installing.send_replace(Install::Running(snapshot.meta.last_log_id));
             let installed = replica.raft.install_full_snapshot(vote, snapshot).await;

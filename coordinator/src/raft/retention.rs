@@ -1,8 +1,8 @@
 //! How much of the log is kept.
 //!
-//! openraft would purge the log while a snapshot is on its way. The follower then needs entries that
-//! have gone, is sent another snapshot, and under steady load never catches up. So its purging is
-//! off, and the log is kept back to where the slowest follower that answers will go on from.
+//! openraft would purge the log while a snapshot is on its way. The follower then needs entries
+//! that have gone, is sent another snapshot, and under steady load never catches up. So its purging
+//! is off, and the log is kept back to where the slowest follower that answers will go on from.
 
 use std::convert::Infallible;
 use std::time::Duration;
@@ -20,10 +20,11 @@ const ENTRIES_KEPT: u64 = 5000;
 const MOST_ENTRIES_KEPT: u64 = 1_000_000;
 
 /// A follower that has been silent for this long is not waited for.
-const PATIENCE: Duration = Duration::from_secs(30);
+const GIVE_UP_AFTER: Duration = Duration::from_secs(30);
 
 /// A purge costs syncs and holds up the log, so it takes neither very few entries nor very many.
-const PURGE_ENTRIES: (u64, u64) = (250, 10_000);
+const FEWEST_PURGED: u64 = 250;
+const MOST_PURGED: u64 = 10_000;
 
 const TICK: Duration = Duration::from_millis(500);
 
@@ -35,7 +36,7 @@ fn purge_through(
 ) -> Option<u64> {
     let usual = checkpoint.checked_sub(ENTRIES_KEPT)?;
     let last = followers.fold(usual, u64::min).max(checkpoint.saturating_sub(MOST_ENTRIES_KEPT));
-    (last >= purged + PURGE_ENTRIES.0).then(|| last.min(purged + PURGE_ENTRIES.1))
+    (last >= purged + FEWEST_PURGED).then(|| last.min(purged + MOST_PURGED))
 }
 
 impl Replica {
@@ -45,7 +46,7 @@ impl Replica {
             let metrics = self.metrics();
             let followers = metrics.replication.iter().flatten().filter_map(|(&id, matched)| {
                 let snapshot = self.network.snapshot_for(id);
-                let answers = self.network.has_heard_within(id, PATIENCE)
+                let answers = self.network.has_heard_within(id, GIVE_UP_AFTER)
                     || snapshot.is_some_and(|(_, sending)| sending);
                 matched.index().max(snapshot.map(|(index, _)| index)).filter(|_| answers)
             });

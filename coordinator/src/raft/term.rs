@@ -1,13 +1,12 @@
-//! One spell as the leader: commands go through the log, and reads are linearizable.
+//! One term as the leader: commands go through the log, and reads are linearizable.
 //!
-//! Each spell begins an era in the catalog, and its commands carry that era. So what was decided
-//! on one spell's soft state can never take effect in another.
+//! Each term begins an epoch in the catalog, and its commands carry that epoch. So what was decided
+//! on one term's soft state can never take effect in another.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use binom_platform::world::blocking;
-use binom_platform::world::now_us;
+use binom_platform::world::{blocking, now_us, spawn};
 use binom_proto::codec::decode;
 use binom_proto::level::Level;
 use binom_proto::limits::{MAX_MESSAGE_BYTES, MAX_MESSAGE_TOKENS};
@@ -17,13 +16,13 @@ use prost::Message;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
-use tonic::Status;
 
-use super::{Replica, ReplicaId, machine};
+use super::question::{Asking, Question};
+use super::{Replica, ReplicaError, ReplicaId, machine};
 use crate::catalog::rows::{Row, Rows};
 use crate::catalog::{self, Effect};
 use crate::records::command::Action;
-use crate::records::{Batch, BeginEra, Command};
+use crate::records::{Batch, BeginEpoch, Command};
 
 /// Commands, and reads, that may wait. Further ones are told to try again.
 const MAX_WAITING: usize = 4096;
@@ -52,7 +51,7 @@ type Proposal = (Vec<Command>, oneshot::Sender<Vec<Effect>>);
 pub struct Term {
     pub replica: Arc<Replica>,
     number: u64,
-    era: u64,
+    epoch: u64,
     proposals: mpsc::Sender<Proposal>,
     readers: mpsc::Sender<oneshot::Sender<()>>,
     _tasks: [AbortOnDropHandle<()>; 3],
@@ -84,17 +83,17 @@ impl Term {
                 .map(|metrics| metrics.current_term)
                 .ok();
             let Some(number) = elected else { return std::future::pending().await };
-            let era = rand::random_range(1..=u64::MAX);
-            // An older coordinator would drop the level, so only what may be a first era has one.
-            let level = if replica.head().await.is_ok_and(|head| head.era.is_none()) {
+            let epoch = rand::random_range(1..=u64::MAX);
+            // An older coordinator would drop the level, so only what may be a first epoch has one.
+            let level = if replica.head().await.is_ok_and(|head| head.epoch.is_none()) {
                 founding_level
             } else {
                 0
             };
             let begin = Command {
                 time_us: now_us(),
-                era: 0,
-                action: Some(Action::BeginEra(BeginEra { nonce: era, level })),
+                epoch: 0,
+                action: Some(Action::BeginEpoch(BeginEpoch { nonce: epoch, level })),
             };
             // openraft never answers a write that a snapshot has overtaken.
             let mut metrics = replica.raft.metrics();
@@ -109,14 +108,14 @@ impl Term {
             let ((proposals, to_append), (readers, to_confirm)) =
                 (mpsc::channel(MAX_WAITING), mpsc::channel(MAX_WAITING));
             let tasks = [
-                tokio::spawn(append_in_batches(replica.clone(), to_append)),
-                tokio::spawn(confirm_in_batches(replica.clone(), number, to_confirm)),
-                tokio::spawn(keep_in_touch(replica.clone())),
+                spawn(append_in_batches(replica.clone(), to_append)),
+                spawn(confirm_in_batches(replica.clone(), number, to_confirm)),
+                spawn(keep_in_touch(replica.clone())),
             ];
             return Self {
                 replica: replica.clone(),
                 number,
-                era,
+                epoch,
                 proposals,
                 readers,
                 _tasks: tasks.map(AbortOnDropHandle::new),
@@ -124,7 +123,7 @@ impl Term {
         }
     }
 
-    /// Completes when the spell is over. Losing touch with the majority ends it too, so that nodes
+    /// Completes when the term is over. Losing touch with the majority ends it too, so that nodes
     /// look for another leader, and so that what this one knew of them is not trusted afterwards.
     pub async fn ended(&self) {
         let mut published = self.replica.raft.metrics();
@@ -133,11 +132,11 @@ impl Term {
             let alone = metrics.membership_config.voter_ids().count() == 1;
             // Raft publishes nothing while it waits for a disk, so the silence counts too.
             let since = Duration::from_millis(metrics.millis_since_quorum_ack.unwrap_or(0));
-            let patience =
+            let time_left =
                 if alone { Duration::MAX } else { QUORUM_DEADLINE.saturating_sub(since) };
             let over =
-                !leads(&metrics) || metrics.current_term != self.number || patience.is_zero();
-            if over || !matches!(timeout(patience, published.changed()).await, Ok(Ok(()))) {
+                !leads(&metrics) || metrics.current_term != self.number || time_left.is_zero();
+            if over || !matches!(timeout(time_left, published.changed()).await, Ok(Ok(()))) {
                 return;
             }
         }
@@ -150,9 +149,9 @@ impl Term {
 
     /// Returns the last effect, once the commands are synced on a majority and applied. They share
     /// an entry, so nothing comes between them. The refusal of any is an error.
-    pub async fn propose(&self, actions: Vec<Action>) -> Result<Effect, Status> {
+    pub async fn propose(&self, actions: Vec<Action>) -> Result<Effect, ReplicaError> {
         let ((done, answer), time_us) = (oneshot::channel(), now_us());
-        let command = |action| Command { time_us, era: self.era, action: Some(action) };
+        let command = |action| Command { time_us, epoch: self.epoch, action: Some(action) };
         let batch = Batch { commands: actions.into_iter().map(command).collect() };
         let length = batch.encoded_len();
         if length > COMMAND_BYTES
@@ -163,7 +162,7 @@ impl Term {
         }
         self.proposals.try_send((batch.commands, done)).map_err(busy)?;
         let Ok(Ok(mut effects)) = timeout(COMMIT_DEADLINE, answer).await else {
-            return Err(self.replica.not_leader());
+            return Err(self.replica.not_leader().into());
         };
         match effects.iter_mut().find_map(|effect| effect.outcome.refusal.take()) {
             Some(refusal) => Err(refusal.into()),
@@ -171,26 +170,38 @@ impl Term {
         }
     }
 
-    async fn confirm(&self) -> Result<(), Status> {
+    async fn confirm(&self) -> Result<(), ReplicaError> {
         let (done, answer) = oneshot::channel();
         self.readers.try_send(done).map_err(busy)?;
-        answer.await.map_err(|_| self.replica.not_leader())
+        answer.await.map_err(|_| self.replica.not_leader().into())
     }
 
     /// Answers a question from a state that holds every command acknowledged so far.
-    pub async fn read<T: Send + 'static>(
-        &self,
-        question: impl FnOnce(&dyn Rows) -> catalog::Result<T> + Send + 'static,
-    ) -> Result<T, Status> {
-        self.confirm().await?;
-        let catalog = self.replica.catalog.clone();
-        Ok(blocking(move || catalog.read(|view| question(view))).await?)
+    pub async fn read<T, F>(&self, question: F) -> Result<T, ReplicaError>
+    where
+        T: Send + 'static,
+        F: FnOnce(&dyn Rows) -> catalog::Result<T> + Send + 'static,
+    {
+        let answered = self.ask(Asking::boxed(question)).await?;
+        Ok(Asking::<F, T>::answer(answered))
     }
 
-    /// The level and every row of such a state. Later commands neither show in them nor wait for them.
+    /// The body of `read`. It is not generic, so it is compiled once and not for each question.
+    async fn ask(
+        &self,
+        mut question: Box<dyn Question>,
+    ) -> Result<Box<dyn Question>, ReplicaError> {
+        self.confirm().await?;
+        let catalog = self.replica.catalog.clone();
+        Ok(blocking(move || catalog.read(|view| question.ask(view)).map(|()| question)).await?)
+    }
+
+    /// The level and every row of such a state. Later commands neither show in them nor wait for
+    /// them.
     pub async fn rows(
         &self,
-    ) -> Result<(Level, impl Iterator<Item = catalog::Result<Row>> + Send + use<>), Status> {
+    ) -> Result<(Level, impl Iterator<Item = catalog::Result<Row>> + Send + use<>), ReplicaError>
+    {
         self.confirm().await?;
         let catalog = self.replica.catalog.clone();
         Ok(blocking(move || {

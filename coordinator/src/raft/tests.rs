@@ -18,7 +18,11 @@ impl StoreBuilder<Types, Log, Machine, TempDir> for OnDisk {
         let Files { log, catalog, .. } = files::open(&dir).unwrap();
         Ok((
             temp,
-            Log(log, Installing::default(), LatestVote::default()),
+            Log {
+                disk: log,
+                installing: Installing::default(),
+                latest_vote: LatestVote::default(),
+            },
             Machine {
                 disk: catalog,
                 installing: Installing::default(),
@@ -55,7 +59,7 @@ fn a_flipped_bit_in_the_catalog_never_changes_or_hides_a_row() {
     let fill = |rows: &mut disk::Writable| {
         keys().try_for_each(|key| rows.replace(&key, Some(&key.repeat(3))).map(drop))
     };
-    Disk::open(&path, 0).unwrap().write(disk::Sync::Checkpoint, fill).unwrap();
+    Disk::open(&path, 0).unwrap().write(disk::Durability::Checkpoint, fill).unwrap();
     let disk = Disk::open(&path, 0).unwrap();
     let (whole, file) =
         (std::fs::read(&path).unwrap(), std::fs::File::options().write(true).open(&path).unwrap());

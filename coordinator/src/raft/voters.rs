@@ -8,9 +8,8 @@ use binom_proto::v1::{Identity, Nothing, Reason, Refusal};
 use openraft::{BasicNode, ChangeMembers, RaftMetrics};
 use tokio::sync::MutexGuard;
 use tokio::time::timeout;
-use tonic::Status;
 
-use super::{Replica, ReplicaId, unavailable};
+use super::{Replica, ReplicaError, ReplicaId, unavailable};
 use crate::records::LogId;
 
 pub const ASK_DEADLINE: Duration = Duration::from_secs(2);
@@ -40,8 +39,11 @@ impl Replica {
     }
 
     /// Asks who is at an address.
-    pub async fn identify(&self, address: &str) -> Result<Identity, Status> {
-        within(ASK_DEADLINE, self.network.channels.to(address)?.admin().identify(Nothing {})).await
+    pub async fn identify(&self, address: &str) -> Result<Identity, ReplicaError> {
+        let answer =
+            within(ASK_DEADLINE, self.network.channels.to(address)?.admin().identify(Nothing {}))
+                .await;
+        answer.map_err(|status| ReplicaError::Call(status.into()))
     }
 
     pub async fn hold_voters(&self) -> VotersHeld<'_> {
@@ -50,7 +52,7 @@ impl Replica {
 
     /// On the leader: whether a coordinator is a voter, or about to be one. A removal counts only
     /// once it is committed.
-    pub fn has_member(&self, id: ReplicaId) -> Result<bool, Status> {
+    pub fn has_member(&self, id: ReplicaId) -> Result<bool, ReplicaError> {
         let RaftMetrics { membership_config: members, last_applied, .. } = self.metrics();
         match members.membership().get_node(&id) {
             None if *members.log_id() > last_applied => Err(unavailable("the voters are changing")),
@@ -63,14 +65,17 @@ impl Replica {
         self.metrics().membership_config.log_id().map(Into::into)
     }
 
-    /// The voter that admitting a coordinator at an address would put out.
+    /// The voter that a coordinator would replace, if it were admitted at this address.
     pub fn would_oust(&self, id: ReplicaId, address: &str) -> Option<ReplicaId> {
         let (voters, recorded) = (self.voters(), self.addresses());
         let there = |other: &&ReplicaId| recorded.get(other).is_some_and(|at| at == address);
         voters.iter().find(there).copied().filter(|_| !voters.contains(&id))
     }
 
-    async fn change(&self, change: ChangeMembers<ReplicaId, BasicNode>) -> Result<(), Status> {
+    async fn change(
+        &self,
+        change: ChangeMembers<ReplicaId, BasicNode>,
+    ) -> Result<(), ReplicaError> {
         let changed = timeout(STEP_DEADLINE, self.raft.change_membership(change, false)).await;
         changed.map_err(unavailable)?.map(drop).map_err(unavailable)
     }
@@ -78,7 +83,7 @@ impl Replica {
     async fn until(
         &self,
         holds: impl Fn(&RaftMetrics<ReplicaId, BasicNode>) -> bool + Send,
-    ) -> Result<(), Status> {
+    ) -> Result<(), ReplicaError> {
         self.raft
             .wait(Some(STEP_DEADLINE))
             .metrics(holds, "admitting")
@@ -89,12 +94,12 @@ impl Replica {
 
     /// On the leader: ends a change of voters that was cut short between its two steps, and gives
     /// up on newcomers at whose address another coordinator now is.
-    pub async fn settle_voters(&self) -> Result<(), Status> {
+    pub async fn settle_voters(&self) -> Result<(), ReplicaError> {
         let _alone = self.changing_voters.lock().await;
         match &self.metrics().membership_config.membership().get_joint_config()[..] {
             [_, .., wanted] => self.change(ChangeMembers::ReplaceAllVoters(wanted.clone())).await,
             _ => {
-                let vanished = &self.roll.lock().displaced() - &self.voters();
+                let vanished = &self.observations.lock().displaced() - &self.voters();
                 match vanished.iter().any(|id| self.addresses().contains_key(id)) {
                     true => self.change(ChangeMembers::RemoveNodes(vanished)).await,
                     false => Ok(()),
@@ -109,7 +114,7 @@ impl Replica {
         _: &VotersHeld<'_>,
         id: ReplicaId,
         address: &str,
-    ) -> Result<(), Status> {
+    ) -> Result<(), ReplicaError> {
         // A catalog that was restored is not in the log, so every newcomer gets a snapshot.
         if self.metrics().purged.is_none() {
             self.raft.trigger().snapshot().await.map_err(unavailable)?;
@@ -134,7 +139,7 @@ impl Replica {
     }
 
     /// On the leader: removes the coordinator at an address, which must be down.
-    pub async fn dismiss(&self, address: &str) -> Result<(), Status> {
+    pub async fn dismiss(&self, address: &str) -> Result<(), ReplicaError> {
         let _alone = self.changing_voters.lock().await;
         let ids: BTreeSet<_> = self
             .addresses()

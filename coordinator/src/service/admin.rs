@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use binom_platform::world::blocking;
-use binom_proto::GroupId;
+use binom_proto::ids::PgId;
 use binom_proto::limits::MAX_PAGE;
 use binom_proto::v1::{
     ClusterStatus, DrainRequest, Event, ForgetRequest, Identity, Nothing, ObjectName, Piece,
@@ -18,13 +18,14 @@ use tonic::{Request, Response, Status};
 
 use super::{Answer, Service, done, upgrade};
 use crate::catalog::rows::Rows;
-use crate::catalog::tables::{BY_GROUP, DISPUTED, GROUPS, Position, STRIPES};
-use crate::catalog::{self, groups, objects};
+use crate::catalog::tables::{BY_PG, DISPUTED, PGS, STRIPES};
+use crate::catalog::{self, objects, placement_groups};
+use crate::ids::Position;
+use crate::leader::event;
 use crate::plan::{Cluster, Node, moves};
-use crate::raft::archive;
+use crate::raft::{ReplicaError, archive};
 use crate::records::command::Action;
-use crate::records::{Group, SetStanding, Standing};
-use crate::state::event;
+use crate::records::{MemberState, PlacementGroup, SetMemberState};
 
 /// Names remembered so that an object with many unreadable stripes is listed once.
 const NAMES_REMEMBERED: usize = 100_000;
@@ -37,47 +38,48 @@ fn named<'a>(cluster: &'a Cluster, name: &str) -> Result<&'a Node, Refusal> {
     cluster.named(name).ok_or_else(missing)
 }
 
-fn has_unreadable(cluster: &Cluster, group: &Group) -> bool {
-    cluster.unreadable(group).next().is_some()
+fn has_unreadable(cluster: &Cluster, pg: &PlacementGroup) -> bool {
+    cluster.unreadable(pg).next().is_some()
 }
 
-/// The owners of the unreadable stripes in one page of a group, and where the next page begins.
+/// The owners of the unreadable stripes in one page of a placement group, and where the next page
+/// begins.
 fn unreadable_page(
     rows: &dyn Rows,
     cluster: &Cluster,
-    (group, from): (GroupId, Position),
+    (pg, from): (PgId, Position),
 ) -> catalog::Result<(Vec<Name>, Option<Position>)> {
-    let page = groups::page(rows, &BY_GROUP, group, from, MAX_PAGE)?;
-    let group = GROUPS.require(rows, &group)?;
+    let page = placement_groups::page(rows, &BY_PG, pg, from, MAX_PAGE)?;
+    let pg = PGS.require(rows, &pg)?;
     let mut names = Vec::new();
     for (id, stripe) in &page {
-        if stripe.disputed || cluster.stripe_safety(&group, stripe).is_none() {
+        if stripe.disputed || cluster.stripe_safety(&pg, stripe).is_none() {
             names.extend(
                 objects::owners(rows, id.blob_id())?.into_iter().map(|o| (o.bucket, o.key)),
             );
         }
     }
-    Ok((names, page.last().map(|(_, stripe)| stripe.position + 1)))
+    Ok((names, page.last().map(|(_, stripe)| stripe.position.next())))
 }
 
 impl Service {
     async fn command(&self, action: Action) -> Answer<Nothing> {
         let leader = self.leader().await?;
         leader.propose(action).await?;
-        leader.roster.lock().generation += 1;
+        leader.roster.lock().change_count += 1;
         leader.changed.notify_one();
         done()
     }
 
-    async fn set_standing(&self, node: &Node, standing: Standing) -> Answer<Nothing> {
-        let change = SetStanding { node: node.member.id, standing: standing.into() };
-        self.command(Action::SetStanding(change)).await
+    async fn set_state(&self, node: &Node, state: MemberState) -> Answer<Nothing> {
+        let change = SetMemberState { node: node.member.id.get(), state: state.into() };
+        self.command(Action::SetMemberState(change)).await
     }
 
     async fn settled_cluster(&self) -> Result<Arc<Cluster>, Status> {
         let leader = self.leader().await?;
         leader.settled().await;
-        leader.cluster().await
+        Ok(leader.cluster().await?)
     }
 }
 
@@ -99,21 +101,28 @@ impl admin_server::Admin for Service {
     async fn backup(&self, _: Request<Nothing>) -> Answer<Self::BackupStream> {
         let (level, rows) = self.leader().await?.term.rows().await?;
         let pieces = archive::write(level, rows);
-        Ok(Response::new(pieces.map_ok(|bytes| Piece { bytes }).map_err(Status::from).boxed()))
+        Ok(Response::new(
+            pieces
+                .map_ok(|bytes| Piece { bytes })
+                .map_err(|fault| ReplicaError::from(fault).into())
+                .boxed(),
+        ))
     }
 
     async fn release(&self, _: Request<Nothing>) -> Answer<Nothing> {
         let cluster = self.settled_cluster().await?;
         // Such a node may have chunks that moved after the backup, and are still to be adopted.
         let unseen = |node: &&Node| !node.is_gone() && (!node.is_up() || cluster.is_checking(node));
-        if let Some(node) = cluster.nodes.values().find(unseen).filter(|_| cluster.head.holding) {
+        if let Some(node) =
+            cluster.nodes.values().find(unseen).filter(|_| cluster.head.collection_paused)
+        {
             let message =
                 format!("{} is down or still being checked; wait, or forget it", node.member.name);
             return Err(Refusal::new(Reason::Unsafe, message).into());
         }
         let leader = self.leader().await?;
-        if cluster.head.holding
-            && cluster.groups.iter().any(|group| has_unreadable(&cluster, group))
+        if cluster.head.collection_paused
+            && cluster.pgs.iter().any(|pg| has_unreadable(&cluster, pg))
         {
             let message = "delete the objects that `binom status --unreadable` lists, or bring their nodes back";
             return Err(Refusal::new(Reason::Unsafe, message).into());
@@ -144,23 +153,22 @@ impl admin_server::Admin for Service {
         let leader = self.leader().await?;
         let cluster = self.settled_cluster().await?;
         let disputed = leader.term.read(|rows| {
-            let group = |row: catalog::Result<_>| {
-                Ok(STRIPES.require(rows, &row.map(|(id, ())| id)?)?.group)
-            };
-            DISPUTED.under(rows, &())?.map(group).collect::<Result<BTreeSet<_>, _>>()
+            let pg =
+                |row: catalog::Result<_>| Ok(STRIPES.require(rows, &row.map(|(id, ())| id)?)?.pg);
+            DISPUTED.under(rows, &())?.map(pg).collect::<Result<BTreeSet<_>, _>>()
         });
         let disputed = disputed.await?;
         let affected = cluster
-            .groups
+            .pgs
             .iter()
-            .filter(|g| disputed.contains(&g.id) || has_unreadable(&cluster, g));
-        let to_do: Vec<(GroupId, Position)> = affected.map(|group| (group.id, 0)).collect();
-        let coordinator = leader.clone();
+            .filter(|pg| disputed.contains(&pg.id) || has_unreadable(&cluster, pg));
+        let to_do: Vec<(PgId, Position)> = affected.map(|pg| (pg.id, Position::FIRST)).collect();
+
         let pages = stream::try_unfold((to_do, BTreeSet::new()), move |(mut to_do, mut seen)| {
-            let (coordinator, cluster) = (coordinator.clone(), cluster.clone());
+            let (leader, cluster) = (leader.clone(), cluster.clone());
             async move {
                 let Some(at) = to_do.pop() else { return Ok::<_, Status>(None) };
-                let read = coordinator.term.read(move |rows| unreadable_page(rows, &cluster, at));
+                let read = leader.term.read(move |rows| unreadable_page(rows, &cluster, at));
                 let (mut names, next) = read.await?;
                 to_do.extend(next.map(|position| (at.0, position)));
                 if seen.len() > NAMES_REMEMBERED {
@@ -202,7 +210,7 @@ impl admin_server::Admin for Service {
         let cluster = leader.cluster().await?;
         let node = named(&cluster, &name)?;
         if cancel {
-            return self.set_standing(node, Standing::Active).await;
+            return self.set_state(node, MemberState::Active).await;
         }
         if !node.is_up() {
             let message = format!("{name} is down; `binom forget {name}` retires it");
@@ -213,7 +221,7 @@ impl admin_server::Admin for Service {
             let message = format!("the data would be less safe without {name}; add a node first");
             return Err(Refusal::new(Reason::Unsafe, message).into());
         }
-        self.set_standing(node, Standing::Draining).await
+        self.set_state(node, MemberState::Draining).await
     }
 
     async fn forget(&self, request: Request<ForgetRequest>) -> Answer<Nothing> {
@@ -229,18 +237,18 @@ impl admin_server::Admin for Service {
         let cluster = leader.cluster().await?;
         let node = named(&cluster, &name)?;
         let id = node.member.id;
-        let mut groups = cluster.groups.iter().filter(|g| g.all_nodes().any(|other| other == id));
+        let mut pgs = cluster.pgs.iter().filter(|pg| pg.all_nodes().any(|other| other == id));
         let objection = if node.is_up() {
-            let drained = node.member.standing() == Standing::Draining && groups.next().is_none();
+            let drained = node.member.state() == MemberState::Draining && pgs.next().is_none();
             (!drained).then(|| format!("{name} is up; empty it first with `binom drain {name}`"))
         } else {
-            (!force && groups.any(|group| has_unreadable(&cluster, group))).then(|| {
+            (!force && pgs.any(|pg| has_unreadable(&cluster, pg))).then(|| {
                 format!("objects that cannot be read now may need {name}; --force gives them up")
             })
         };
         match objection {
             Some(message) => Err(Refusal::new(Reason::Unsafe, message).into()),
-            None => self.set_standing(node, Standing::Forgotten).await,
+            None => self.set_state(node, MemberState::Forgotten).await,
         }
     }
 }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use binom_proto::ids::SessionId;
 use binom_proto::limits::{MAX_BATCH, check_count};
 use binom_proto::v1::{
     Change, Changes, ListAccessKeysReply, ListBucketsReply, ListPartsReply, ListPartsRequest,
@@ -15,13 +16,14 @@ use tonic::{Request, Response, Status};
 use super::{Answer, Service, done, mapping, writes};
 use crate::catalog::tables::{ACCESS_KEYS, BUCKETS};
 use crate::catalog::{Fault, listing};
+use crate::ids::VersionId;
+use crate::leader::Leader;
 use crate::records::command::Action;
-use crate::state::Coordinator;
 use crate::work::scrub;
 
-async fn submit(leader: &Arc<Coordinator>, mut change: Change) -> Result<Outcome, Status> {
-    leader.leases.lock().renew(&[change.session], &[]);
-    writes::vet(leader, &mut change).await?;
+async fn submit(leader: &Arc<Leader>, mut change: Change) -> Result<Outcome, Status> {
+    leader.leases.lock().renew(&[SessionId(change.session)], &[]);
+    writes::validate(leader, &mut change).await?;
     Ok(leader.propose(Action::Change(change)).await?.outcome)
 }
 
@@ -29,13 +31,15 @@ async fn submit(leader: &Arc<Coordinator>, mut change: Change) -> Result<Outcome
 impl catalog_server::Catalog for Service {
     async fn open_session(&self, _: Request<Nothing>) -> Answer<Session> {
         let leader = self.leader_with_data().await?;
-        let id = leader.propose(Action::OpenSession(Nothing {})).await?.revision;
+        let id = leader.propose(Action::OpenSession(Nothing {})).await?.revision.0;
         Ok(Response::new(Session { id, lease_ms: leader.config.lease.as_millis() as u64 }))
     }
 
     async fn renew(&self, request: Request<RenewRequest>) -> Answer<Nothing> {
         let leader = self.leader_with_data().await?;
         let RenewRequest { sessions, versions } = request.into_inner();
+        let sessions = Vec::from_iter(sessions.into_iter().map(SessionId));
+        let versions = Vec::from_iter(versions.into_iter().map(VersionId));
         leader.leases.lock().renew(&sessions, &versions);
         done()
     }
@@ -43,7 +47,8 @@ impl catalog_server::Catalog for Service {
     async fn submit_many(&self, request: Request<Changes>) -> Answer<Outcomes> {
         let (leader, Changes { changes }) = (self.leader_with_data().await?, request.into_inner());
         check_count(changes.len(), MAX_BATCH)?;
-        // What invites a retry is the whole call's answer. The rest then take effect only once.
+        // An error that the client should retry fails the whole call. Sending the other changes
+        // again is safe, since each takes effect only once.
         let outcome = |answer: Result<Outcome, Status>| {
             answer.or_else(|status| {
                 let own = Refusal::of(&status)
@@ -65,10 +70,10 @@ impl catalog_server::Catalog for Service {
     async fn lookup_many(&self, request: Request<Lookups>) -> Answer<LookupResults> {
         let (leader, Lookups { lookups }) = (self.leader_with_data().await?, request.into_inner());
         check_count(lookups.len(), MAX_BATCH)?;
-        let coordinator = leader.clone();
-        coordinator.settled().await;
+        leader.settled().await;
+        let reader = leader.clone();
         let read = leader.term.read(move |rows| {
-            let result = |request| match mapping::lookup(&coordinator, rows, request) {
+            let result = |request| match mapping::lookup(&reader, rows, request) {
                 Err(Fault::Refused(refusal)) => {
                     Ok(LookupResult { refusal: Some(refusal), reply: None })
                 }
@@ -82,13 +87,14 @@ impl catalog_server::Catalog for Service {
     async fn locate(&self, request: Request<LocateRequest>) -> Answer<Map> {
         let leader = self.leader_with_data().await?;
         let LocateRequest { version, start, length, inspect } = request.into_inner();
-        let coordinator = leader.clone();
-        coordinator.settled().await;
+        leader.settled().await;
+        let reader = leader.clone();
+        let version = VersionId(version);
         let range = start..start.saturating_add(length);
         if inspect {
             scrub::inspect_first(&leader, version, range.clone()).await;
         }
-        let read = leader.term.read(move |rows| mapping::map(&coordinator, rows, version, range));
+        let read = leader.term.read(move |rows| mapping::map(&reader, rows, version, range));
         Ok(Response::new(read.await?))
     }
 

@@ -11,49 +11,50 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use binom_platform::transport::cause;
+use binom_proto::ids::NodeId;
 use binom_proto::limits::MAX_PAGE;
 use binom_proto::v1::{ChunkId, JudgeReply, JudgeRequest, Refusal};
-use binom_proto::{NO_NODE, NodeId};
 use futures::future::join_all;
 use itertools::Itertools;
 use tonic::Status;
 
 use crate::catalog::garbage::{self, Spare, Verdict};
 use crate::catalog::members;
-use crate::catalog::tables::{GROUPS, HEAD, STRIPES};
+use crate::catalog::tables::{HEAD, PGS, STRIPES};
+use crate::leader::Leader;
 use crate::plan::{Cluster, Node};
 use crate::records::command::Action;
 use crate::records::{Progress, Relocation};
-use crate::state::Coordinator;
-use crate::work::{adopt, inspect};
+use crate::work::{WorkError, adopt, inspect};
 
 fn ids(spares: &[Spare]) -> impl Iterator<Item = ChunkId> {
     spares.iter().map(|spare| spare.id)
 }
 
-pub async fn judge(leader: &Arc<Coordinator>, request: JudgeRequest) -> Result<JudgeReply, Status> {
+pub async fn judge(leader: &Arc<Leader>, request: JudgeRequest) -> Result<JudgeReply, Status> {
     let JudgeRequest { node, seen, ids: asked, about_to_delete } = request;
-    if asked.len() > MAX_PAGE || !leader.roster.lock().is_up(node) {
-        return Err(Refusal::invalid("too many chunks, or the node has not joined").into());
-    }
+    let node = NodeId::new(node)
+        .filter(|&node| asked.len() <= MAX_PAGE && leader.roster.lock().is_up(node));
+    let node =
+        node.ok_or_else(|| Refusal::invalid("too many chunks, or the node has not joined"))?;
     leader.settled().await;
-    // Looked at first: an adoption that is over by now shows in what is read next.
+    // This comes before the read: an adoption is then either seen here, or over and in the catalog.
     let adopting = leader.adopting.lock().contains_key(&node);
     let (cluster, min_tolerance) = (leader.recent_cluster().await?, leader.config.min_tolerance);
     let seen_cluster = cluster.clone();
     let read = leader.term.read(move |rows| {
+        // The default mark is of no cluster, so a node that gives none is refused.
         members::check_mark(rows, "the node", seen.unwrap_or_default())?;
         let (verdict, mut fragile) = (garbage::judge(rows, node, asked)?, BTreeSet::new());
         for id in ids(&verdict.spares).filter(|_| about_to_delete).map(ChunkId::stripe_id) {
             let stripe = STRIPES.require(rows, &id)?;
-            let safety = seen_cluster.stripe_safety(&GROUPS.require(rows, &stripe.group)?, &stripe);
+            let safety = seen_cluster.stripe_safety(&PGS.require(rows, &stripe.pg)?, &stripe);
             fragile.extend(safety.is_none_or(|safety| safety.nodes < min_tolerance).then_some(id));
         }
-        Ok((verdict, fragile, HEAD.require(rows, &())?.holding))
+        Ok((verdict, fragile, HEAD.require(rows, &())?.collection_paused))
     });
-    let (Verdict { dead, spares, open_sessions }, fragile, holding) = read.await?;
-    let open_sessions = open_sessions.into_iter().collect();
+    let (Verdict { dead, spares, open_sessions }, fragile, collection_paused) = read.await?;
+    let open_sessions = open_sessions.into_iter().map(|session| session.0).collect();
     let mut reply = JudgeReply { garbage: dead, open_sessions, ..JudgeReply::default() };
     if spares.is_empty() {
         return Ok(reply);
@@ -68,7 +69,7 @@ pub async fn judge(leader: &Arc<Coordinator>, request: JudgeRequest) -> Result<J
         let adopted = adopt::spares(leader, &cluster, node, orphans.clone()).await;
         if !orphans.is_empty() {
             let work = format!("adopting chunks on {}", cluster.name(node));
-            leader.failing.note(&work, &adopted.as_ref().map_err(cause));
+            leader.failing.note(&work, &adopted);
         }
         reply.spare.extend(ids(&held));
         for id in ids(&orphans) {
@@ -79,7 +80,8 @@ pub async fn judge(leader: &Arc<Coordinator>, request: JudgeRequest) -> Result<J
     }
 
     reply.spare.extend(ids(&orphans));
-    let by_holder = BTreeMap::from_iter(held.into_iter().into_group_map_by(|spare| spare.holder));
+    let held = held.into_iter().filter_map(|spare| Some((spare.holder?, spare)));
+    let by_holder = BTreeMap::from_iter(held.into_group_map());
     let answers =
         by_holder.iter().map(|(&holder, spares)| confirm(leader, &cluster, holder, spares));
     for (spares, answer) in by_holder.values().zip(join_all(answers).await) {
@@ -87,7 +89,7 @@ pub async fn judge(leader: &Arc<Coordinator>, request: JudgeRequest) -> Result<J
             match answer.as_ref().map(|confirmed| confirmed.get(&id)) {
                 Ok(Some(true)) if fragile.contains(&id.stripe_id()) => reply.later.push(id),
                 // A restored catalog has everything swept again when it is released.
-                Ok(Some(true)) => reply.garbage.extend((!holding).then_some(id)),
+                Ok(Some(true)) => reply.garbage.extend((!collection_paused).then_some(id)),
                 Ok(Some(false) | None) => reply.spare.push(id),
                 Err(_) => reply.later.push(id),
             }
@@ -96,29 +98,28 @@ pub async fn judge(leader: &Arc<Coordinator>, request: JudgeRequest) -> Result<J
     Ok(reply)
 }
 
-/// Has a holder verify as many chunks as there is time for, and strikes off those that it has lost.
+/// Has a holder verify as many chunks as there is time for, and records those that it has lost.
 async fn confirm(
-    leader: &Coordinator,
+    leader: &Leader,
     cluster: &Cluster,
     holder: NodeId,
     spares: &[Spare],
-) -> Result<BTreeMap<ChunkId, bool>, Status> {
+) -> Result<BTreeMap<ChunkId, bool>, WorkError> {
     let confirmed =
         inspect::verify_some(leader, cluster, holder, &Vec::from_iter(ids(spares))).await;
     let work = format!("having {} confirm chunks", cluster.name(holder));
-    leader.failing.note(&work, &confirmed.as_ref().map_err(cause));
+    leader.failing.note(&work, &confirmed);
     let confirmed = confirmed?;
     let lost = spares.iter().filter(|spare| confirmed.get(&spare.id) == Some(&false));
-    let strike = |spare: &Spare| {
-        if let Some(group) = cluster.group(spare.group) {
+    let record_loss = |spare: &Spare| {
+        if let Some(pg) = cluster.pg(spare.pg) {
             let (stripe, label) = (spare.id.stripe_id(), spare.id.label as usize);
-            leader.report_damage(cluster, group, stripe, label, holder, "absent or damaged");
+            leader.report_damage(cluster, pg, stripe, label, holder, "absent or damaged");
         }
-        let chunk = Some(spare.id);
-        (spare.group, Relocation { chunk, from: holder, to: NO_NODE, distrusted: false })
+        (spare.pg, Relocation::lost(spare.id, holder))
     };
-    let news = lost.map(strike).into_group_map().into_iter().map(|(group, relocations)| {
-        Action::Progress(Progress { group, relocations, ..Progress::default() })
+    let news = lost.map(record_loss).into_group_map().into_iter().map(|(pg, relocations)| {
+        Action::Progress(Progress { pg: pg.0, relocations, ..Progress::default() })
     });
     let news = Vec::from_iter(news);
     if !news.is_empty() {

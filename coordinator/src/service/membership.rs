@@ -1,8 +1,8 @@
-//! The service for nodes: their standing calls, and their questions about garbage.
+//! The service for nodes: their streams of heartbeats, and their questions about garbage.
 
 use std::sync::Arc;
 
-use binom_proto::NodeId;
+use binom_proto::ids::NodeId;
 use binom_proto::limits::MAX_PAGE;
 use binom_proto::v1::{Heartbeat, JudgeReply, JudgeRequest, Orders, Refusal, membership_server};
 use futures::stream::{self, BoxStream};
@@ -10,63 +10,73 @@ use futures::{StreamExt, TryStreamExt};
 use tokio::time::{Instant, timeout};
 use tonic::{Request, Response, Status, Streaming};
 
-use super::{Answer, Service, admission, collection};
+use super::{Answer, Service, admission, collection, report_refusal};
 use crate::catalog::tables::HEAD;
+use crate::ids::Revision;
+use crate::leader::Leader;
 use crate::orders::Cursor;
-use crate::roster::{Call, Report, SILENCE};
-use crate::state::Coordinator;
+use crate::roster::{Call, Introduction, Report, SILENCE};
 
 /// Reports that may wait to be looked into. A scrub finds any that are dropped.
 const MAX_SUSPECTS: usize = 10 * MAX_PAGE;
 
 /// Of a node's failing work, what `status` shows: lines, and the characters of each.
-const MAX_FAILING: (usize, usize) = (8, 500);
+const MAX_FAILING_LINES: usize = 8;
+const MAX_FAILING_CHARS: usize = 500;
 
 /// A node's call. The node is up for exactly as long as this exists.
-struct Attendance {
-    coordinator: Arc<Coordinator>,
-    call: (NodeId, Call),
+struct HeartbeatCall {
+    leader: Arc<Leader>,
+    node: NodeId,
+    call: Call,
     /// `None` for a node that has just started, and so sweeps everything by itself.
     told: Option<Cursor>,
 }
 
-impl Drop for Attendance {
+impl Drop for HeartbeatCall {
     fn drop(&mut self) {
-        let left = self.coordinator.roster.lock().leave(self.call, Instant::now());
+        let left = self.leader.roster.lock().leave((self.node, self.call), Instant::now());
         if let Some(name) = left {
-            self.coordinator.report("node", format!("{name} is down"));
-            self.coordinator.changed.notify_one();
+            self.leader.report("node", format!("{name} is down"));
+            self.leader.changed.notify_one();
         }
     }
 }
 
-impl Attendance {
+impl HeartbeatCall {
     async fn orders(&mut self) -> Result<Orders, Status> {
-        let (node, told) = (self.call.0, self.told);
-        let journal = self.coordinator.term.replica.journal.clone();
-        let read = self.coordinator.term.read(move |rows| {
+        let (node, told) = (self.node, self.told);
+        let journal = self.leader.term.replica.journal.clone();
+        let read = self.leader.term.read(move |rows| {
             let mark = HEAD.require(rows, &())?.mark();
-            Ok((mark, journal.orders(rows, node, told.unwrap_or(Cursor::after(mark.revision)))?))
+            Ok((
+                mark,
+                journal.orders(
+                    rows,
+                    node,
+                    told.unwrap_or(Cursor::after(Revision(mark.revision))),
+                )?,
+            ))
         });
         let (mark, (sweep, told)) = read.await?;
         self.told = Some(told);
-        Ok(Orders { mark: Some(mark), sweep, through: Some(told.through), coordinator: None })
+        Ok(Orders { mark: Some(mark), sweep, through: Some(told.through.0), coordinator: None })
     }
 
     async fn answer(&mut self, beat: Heartbeat) -> Result<Orders, Status> {
-        let failing = beat.failing.iter().take(MAX_FAILING.0);
+        let failing = beat.failing.iter().take(MAX_FAILING_LINES);
         let report = Report {
             usage: beat.usage.unwrap_or_default(),
             load: beat.load.unwrap_or_default(),
-            failing: failing.map(|line| line.chars().take(MAX_FAILING.1).collect()).collect(),
+            failing: failing.map(|line| line.chars().take(MAX_FAILING_CHARS).collect()).collect(),
         };
-        if !self.coordinator.roster.lock().beat(self.call, report, Instant::now()) {
+        if !self.leader.roster.lock().beat((self.node, self.call), report, Instant::now()) {
             return Err(Status::aborted("a later call has taken over"));
         }
         if !beat.suspects.is_empty() {
-            let mut suspects = self.coordinator.suspects.lock();
+            let mut suspects = self.leader.suspects.lock();
             let room = MAX_SUSPECTS.saturating_sub(suspects.len());
-            suspects.extend(beat.suspects.into_iter().take(room).map(|id| (self.call.0, id)));
+            suspects.extend(beat.suspects.into_iter().take(room).map(|id| (self.node, id)));
         }
         // A catalog that is slow for a moment says nothing about the node.
         Ok(timeout(SILENCE / 10, self.orders()).await.ok().and_then(Result::ok).unwrap_or_default())
@@ -75,8 +85,8 @@ impl Attendance {
 
 async fn next_beat(beats: &mut Streaming<Heartbeat>) -> Result<Heartbeat, Status> {
     // If it is this process that was held up, the heartbeat is about to be read: look twice.
-    for patience in [SILENCE, SILENCE / 10] {
-        if let Ok(beat) = timeout(patience, beats.message()).await {
+    for wait in [SILENCE, SILENCE / 10] {
+        if let Ok(beat) = timeout(wait, beats.message()).await {
             return beat?.ok_or_else(|| Status::aborted("the node hung up"));
         }
     }
@@ -87,25 +97,27 @@ async fn next_beat(beats: &mut Streaming<Heartbeat>) -> Result<Heartbeat, Status
 impl membership_server::Membership for Service {
     type AttendStream = BoxStream<'static, Result<Orders, Status>>;
 
+    /// `Attend` is the schema's name for a node's stream of heartbeats.
     async fn attend(&self, request: Request<Streaming<Heartbeat>>) -> Answer<Self::AttendStream> {
         let leader = self.leader().await?;
         let mut beats = request.into_inner();
         let first = next_beat(&mut beats).await?;
-        let mut hello =
+        let hello =
             first.hello.ok_or_else(|| Refusal::invalid("the node did not say who it is"))?;
+        let mut hello = Introduction::parse(hello)?;
         let admitted = admission::admit(&leader, &mut hello, first.usage.unwrap_or_default()).await;
-        let call =
-            (hello.node, admitted.inspect_err(|status| leader.report_refusal("node", status))?);
+        let call = admitted.inspect_err(|status| report_refusal(&leader, "node", status))?;
         let told = hello.ordered_through.map(Cursor::after);
-        let mut attendance = Attendance { coordinator: leader.clone(), call, told };
+        let mut heartbeats = HeartbeatCall { leader: leader.clone(), node: hello.node, call, told };
         leader.report("node", format!("{} is up at {}", hello.name, hello.address));
         leader.changed.notify_one();
-        let coordinator = self.replica.mounting.clone();
-        let welcome = attendance.orders().await.map(|orders| Orders { coordinator, ..orders });
+        let mounting = self.replica.mounting.clone();
+        let welcome =
+            heartbeats.orders().await.map(|orders| Orders { coordinator: mounting, ..orders });
         let answers =
-            stream::try_unfold((attendance, beats), |(mut attendance, mut beats)| async {
-                let orders = attendance.answer(next_beat(&mut beats).await?).await?;
-                Ok::<_, Status>(Some((orders, (attendance, beats))))
+            stream::try_unfold((heartbeats, beats), |(mut heartbeats, mut beats)| async {
+                let orders = heartbeats.answer(next_beat(&mut beats).await?).await?;
+                Ok::<_, Status>(Some((orders, (heartbeats, beats))))
             });
         Ok(Response::new(
             stream::iter([welcome])

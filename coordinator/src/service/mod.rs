@@ -1,10 +1,37 @@
-//! The coordinator's gRPC services: for clients, for operators and for nodes. Only the leader
-//! answers them; the others say where it is.
+//! The coordinator's gRPC services: where requests come in, and errors go out.
+//!
+//! There is one for each kind of caller:
+//!
+//! - [`catalog`] serves clients. [`writes`] tells a put where to write, and checks before its
+//!   commit that what it wrote would survive further losses. [`mapping`] tells a reader where to
+//!   read.
+//! - [`membership`] serves nodes. Each keeps a stream of heartbeats open, and is up for as long as
+//!   that lasts. [`admission`] decides whether it may join, and [`collection`] which chunks it may
+//!   delete.
+//! - [`admin`] serves operators, with [`upgrade`] for raising the cluster's level.
+//! - [`peer`] serves the other coordinators.
+//!
+//! Every coordinator listens, but only the leader answers, apart from Raft's own calls and the
+//! question of who is there. The others refuse and say where the leader is, and the caller tries
+//! there.
+//!
+//! A handler gets the [`Leader`] of the current term, turns the request's numbers into typed ids,
+//! and checks whatever depends on soft state, such as who is up. Then it reads the catalog or
+//! proposes a command. A client's change goes into the log as the message that it came in, and the
+//! catalog checks the rest as it applies it, since only there can nothing come in between.
+//!
+//! The invariant is that an answer never rests on a stale catalog: a change is answered once it is
+//! committed, and a read once the leadership is confirmed. Any call can fail after it has taken
+//! effect, so every change must be safe to send again.
+//!
+//! Only this module answers with a `Status`. Raft and background work have errors of their own,
+//! which [`errors`] translates.
 
 mod admin;
 mod admission;
 mod catalog;
 mod collection;
+mod errors;
 mod mapping;
 mod membership;
 mod peer;
@@ -25,9 +52,9 @@ use tokio::time::{Instant, timeout};
 use tonic::service::Routes;
 use tonic::{Response, Status};
 
+use crate::leader::Leader;
 use crate::raft::Replica;
 use crate::records::peer_server::PeerServer;
-use crate::state::Coordinator;
 
 /// With no leader known, a call waits this long in case this coordinator is about to be it.
 const ELECTION_WAIT: Duration = Duration::from_millis(100);
@@ -40,7 +67,7 @@ type Answer<T> = Result<Response<T>, Status>;
 #[derive(Clone)]
 pub struct Service {
     pub replica: Arc<Replica>,
-    pub leader: watch::Sender<Option<Arc<Coordinator>>>,
+    pub leader: watch::Sender<Option<Arc<Leader>>>,
 }
 
 impl Service {
@@ -56,17 +83,20 @@ impl Service {
             .add_service(peer.max_decoding_message_size(MAX_MESSAGE_BYTES))
     }
 
-    async fn leader(&self) -> Result<Arc<Coordinator>, Status> {
+    async fn leader(&self) -> Result<Arc<Leader>, Status> {
         let current = self.leader.borrow().clone();
         if current.is_none() && !self.replica.follows() {
             let _ = timeout(ELECTION_WAIT, self.leader.subscribe().wait_for(Option::is_some)).await;
         }
-        current.or_else(|| self.leader.borrow().clone()).ok_or_else(|| self.replica.not_leader())
+        current
+            .or_else(|| self.leader.borrow().clone())
+            .ok_or_else(|| self.replica.not_leader().into())
     }
 
-    /// The same for a client. A leader without nodes that may have been started on the wrong
-    /// directory would tell it that its buckets do not exist. It is sent on to other coordinators.
-    async fn leader_with_data(&self) -> Result<Arc<Coordinator>, Status> {
+    /// The leader, for a client's call. A leader that has no nodes and may have been started on the
+    /// wrong directory would tell the client that its buckets do not exist. So it sends the client
+    /// on to the other coordinators instead.
+    async fn leader_with_data(&self) -> Result<Arc<Leader>, Status> {
         let leader = self.leader().await?;
         let turns_nodes_away = leader.mistaken.load(Relaxed)
             && !leader.roster.lock().refusals(Instant::now()).is_empty();
@@ -83,4 +113,11 @@ impl Service {
 
 fn done() -> Answer<Nothing> {
     Ok(Response::new(Nothing {}))
+}
+
+/// Tells the operator why a node or coordinator was turned away, if it was.
+fn report_refusal(leader: &Leader, role: &str, status: &Status) {
+    if let Some(refusal) = Refusal::of(status) {
+        leader.report_refusal(role, &refusal);
+    }
 }

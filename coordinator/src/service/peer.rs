@@ -3,17 +3,19 @@
 use binom_proto::v1::{Build, Mounting, Nothing, Reason, Refusal};
 use tonic::{Request, Response, Status, Streaming};
 
-use super::{Answer, Service, done};
+use super::{Answer, Service, done, report_refusal};
 use crate::catalog::tables::HEAD;
 use crate::catalog::{Fault, members};
+use crate::ids::{DirectoryId, Revision};
+use crate::leader::Leader;
 use crate::records::{
     AppendReply, AppendRequest, EnlistRequest, Recognition, RecognizeRequest, ShowVoteRequest,
     SnapshotPiece, Summons, Vote, VoteReply, VoteRequest, peer_server,
 };
-use crate::state::Coordinator;
 
-/// Makes a coordinator a voter, unless it is too old for the cluster or its disk seems to be missing.
-async fn enlist(leader: &Coordinator, request: EnlistRequest) -> Result<(), Status> {
+/// Makes a coordinator a voter, unless it is too old for the cluster or its disk seems to be
+/// missing.
+async fn enlist(leader: &Leader, request: EnlistRequest) -> Result<(), Status> {
     let (replica, EnlistRequest { id, address, replace }) = (&leader.term.replica, request);
     let newcomer = replica.identify(&address).await?;
     if newcomer.id != id {
@@ -33,12 +35,12 @@ async fn enlist(leader: &Coordinator, request: EnlistRequest) -> Result<(), Stat
     let ousted = replica.would_oust(id, &address);
     if let Some(ousted) = ousted.filter(|_| !replace) {
         let roster = leader.roster.lock();
-        let old = roster.notes(ousted).and_then(|notes| notes.mounting.as_ref());
+        let old = roster.notes(DirectoryId(ousted)).and_then(|notes| notes.mounting.as_ref());
         Mounting::check_successor(old, newcomer.mounting.as_ref(), &whom)?;
     }
     replica.admit(&voters, id, &address).await?;
     if ousted.is_some() {
-        leader.report_takeover(id, &whom);
+        leader.report_takeover(DirectoryId(id), &whom);
     }
     Ok(())
 }
@@ -46,19 +48,19 @@ async fn enlist(leader: &Coordinator, request: EnlistRequest) -> Result<(), Stat
 #[tonic::async_trait]
 impl peer_server::Peer for Service {
     async fn append(&self, request: Request<AppendRequest>) -> Answer<AppendReply> {
-        self.replica.append(request.into_inner()).await.map(Response::new)
+        Ok(Response::new(self.replica.append(request.into_inner()).await?))
     }
 
     async fn request_vote(&self, request: Request<VoteRequest>) -> Answer<VoteReply> {
-        self.replica.request_vote(request.into_inner()).await.map(Response::new)
+        Ok(Response::new(self.replica.request_vote(request.into_inner()).await?))
     }
 
     async fn pre_vote(&self, request: Request<VoteRequest>) -> Answer<VoteReply> {
-        self.replica.pre_vote(request.into_inner()).await.map(Response::new)
+        Ok(Response::new(self.replica.pre_vote(request.into_inner()).await?))
     }
 
     async fn install_snapshot(&self, request: Request<Streaming<SnapshotPiece>>) -> Answer<Vote> {
-        self.replica.install_snapshot(request.into_inner()).await.map(Response::new)
+        Ok(Response::new(self.replica.install_snapshot(request.into_inner()).await?))
     }
 
     async fn show_vote(&self, request: Request<ShowVoteRequest>) -> Answer<Vote> {
@@ -68,7 +70,7 @@ impl peer_server::Peer for Service {
     async fn enlist(&self, request: Request<EnlistRequest>) -> Answer<Nothing> {
         let leader = self.leader().await?;
         let enlisted = enlist(&leader, request.into_inner()).await;
-        enlisted.inspect_err(|status| leader.report_refusal("coordinator", status))?;
+        enlisted.inspect_err(|status| report_refusal(&leader, "coordinator", status))?;
         done()
     }
 
@@ -81,7 +83,8 @@ impl peer_server::Peer for Service {
         let leader = self.leader().await?;
         let RecognizeRequest { id, seen, restored_at, peers_since } = request.into_inner();
         let member = self.replica.has_member(id)?;
-        // Its log may go on beyond its catalog. But whoever has removed it did so after all that.
+        // The caller's log may hold entries that its catalog does not show. If the voters have
+        // changed since the last change that it knows of, its removal came after all of those.
         let later = self
             .replica
             .peers_since()
@@ -93,7 +96,7 @@ impl peer_server::Peer for Service {
                 Err(Fault::Refused(_)) => false,
                 checked => checked.map(|()| true)?,
             };
-            Ok(in_history && HEAD.require(rows, &())?.restored_at == restored_at)
+            Ok(in_history && HEAD.require(rows, &())?.restored_at == Revision(restored_at))
         });
         Ok(Response::new(Recognition { member, supersedes: read.await? && later }))
     }

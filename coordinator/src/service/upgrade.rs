@@ -4,8 +4,8 @@ use binom_proto::level::NEWEST;
 use binom_proto::v1::{ClusterStatus, Reason, Refusal};
 use tonic::Status;
 
+use crate::leader::Leader;
 use crate::records::command::Action;
-use crate::state::Coordinator;
 
 /// Why the level cannot be raised yet. What is down may come back with any binary.
 fn objection(status: &ClusterStatus) -> Option<String> {
@@ -23,7 +23,7 @@ fn objection(status: &ClusterStatus) -> Option<String> {
     (!objections.is_empty()).then(|| format!("the upgrade is not over: {}", objections.join(", ")))
 }
 
-pub async fn finish(leader: &Coordinator) -> Result<(), Status> {
+pub async fn finish(leader: &Leader) -> Result<(), Status> {
     leader.settled().await;
     let _no_node_joins = leader.deciding.lock().await;
     let _no_coordinator_joins = leader.term.replica.hold_voters().await;
@@ -36,7 +36,7 @@ pub async fn finish(leader: &Coordinator) -> Result<(), Status> {
         return Err(Refusal::new(Reason::Unsafe, message).into());
     }
     leader.propose(Action::RaiseLevel(NEWEST)).await?;
-    leader.roster.lock().generation += 1;
+    leader.roster.lock().change_count += 1;
     leader.report("upgrade", format!("the cluster is at level {NEWEST}"));
     Ok(())
 }

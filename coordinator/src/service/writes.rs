@@ -4,40 +4,43 @@ use std::sync::Arc;
 
 use binom_code::Code;
 use binom_platform::world::blocking;
+use binom_proto::Geometry;
+use binom_proto::ids::{NodeId, SessionId};
 use binom_proto::v1::change::Operation;
 use binom_proto::v1::{BlobId, Change, PlaceReply, PlaceRequest, Reason, Refusal, Stripes};
-use binom_proto::{Geometry, NodeId};
 use tonic::Status;
 
 use crate::catalog;
-use crate::catalog::tables::{GROUPS, RECEIPTS, STRIPES};
+use crate::catalog::tables::{PGS, RECEIPTS, STRIPES};
+use crate::leader::Leader;
 use crate::plan::{Cluster, Node, placement};
-use crate::records::Groups;
+use crate::records::PlacementGroups;
 use crate::records::command::Action;
-use crate::state::Coordinator;
 
-pub async fn place(coordinator: &Coordinator, request: PlaceRequest) -> Result<PlaceReply, Status> {
+pub async fn place(leader: &Leader, request: PlaceRequest) -> Result<PlaceReply, Status> {
     let PlaceRequest { bucket, avoid } = request;
-    let bucket = coordinator.term.read(move |rows| catalog::bucket(rows, &bucket)).await?;
+    let avoid = Vec::from_iter(avoid.into_iter().filter_map(NodeId::new));
+    let bucket = leader.term.read(move |rows| catalog::bucket(rows, &bucket)).await?;
     let code = Code::from_id(bucket.code).map_err(Refusal::invalid)?;
-    coordinator.settled().await;
-    let min_tolerance = coordinator.config.min_tolerance;
-    let mut cluster = coordinator.recent_cluster().await?;
+    leader.settled().await;
+    let min_tolerance = leader.config.min_tolerance;
+    let mut cluster = leader.recent_cluster().await?;
     require_nodes(&cluster, code, min_tolerance, Node::takes_chunks).await?;
-    let slots = coordinator.config.slots_per_node;
-    if placement::groups_lacking(&cluster, code, slots) > 0 {
-        let _deciding = coordinator.deciding.lock().await;
-        let now = coordinator.cluster().await?;
-        let groups = blocking(move || placement::new_groups(&now, code, slots)).await;
-        if !groups.is_empty() {
-            coordinator.propose(Action::AddGroups(Groups { groups })).await?;
+    let slots = leader.config.slots_per_node;
+    if placement::pgs_lacking(&cluster, code, slots) > 0 {
+        let _deciding = leader.deciding.lock().await;
+        let now = leader.cluster().await?;
+        let pgs = blocking(move || placement::new_pgs(&now, code, slots)).await;
+        if !pgs.is_empty() {
+            leader.propose(Action::AddPgs(PlacementGroups::new(pgs))).await?;
         }
-        cluster = coordinator.cluster().await?;
+        cluster = leader.cluster().await?;
     }
     let planning = cluster.clone();
     let place = move || placement::place(&planning, code, &avoid, min_tolerance, &mut rand::rng());
     let placements = blocking(place).await?;
-    let contacts = cluster.contacts(placements.iter().flat_map(|p| &p.nodes).copied());
+    let contacts =
+        cluster.contacts(placements.iter().flat_map(|p| &p.nodes).copied().filter_map(NodeId::new));
     Ok(PlaceReply { code: bucket.code, min_tolerance: min_tolerance as u32, placements, contacts })
 }
 
@@ -55,52 +58,50 @@ async fn require_nodes(
 }
 
 /// Checks what the catalog cannot, because it depends on who is up or on this process's settings.
-pub async fn vet(coordinator: &Arc<Coordinator>, change: &mut Change) -> Result<(), Status> {
-    let session = change.session;
-    let vetted = match change.operation.as_mut() {
+pub async fn validate(leader: &Arc<Leader>, change: &mut Change) -> Result<(), Status> {
+    let session = SessionId(change.session);
+    let validated = match change.operation.as_mut() {
         None => return Err(Refusal::invalid("this coordinator does not know that change").into()),
         Some(Operation::CreateBucket(create)) => {
             if create.code == 0 {
-                create.code = coordinator.config.code.id();
+                create.code = leader.config.code.id();
             }
             let id = create.code;
             let code = blocking(move || Code::from_id(id)).await.map_err(Refusal::invalid)?;
-            let cluster = coordinator.recent_cluster().await?;
+            let cluster = leader.recent_cluster().await?;
             let member = |node: &Node| !node.is_gone();
-            Ok(require_nodes(&cluster, code, coordinator.config.min_tolerance, member).await?)
+            Ok(require_nodes(&cluster, code, leader.config.min_tolerance, member).await?)
         }
-        Some(Operation::PutObject(put)) => {
-            survives(coordinator, session, put.stripes.as_ref()).await
-        }
-        Some(Operation::PutPart(put)) => survives(coordinator, session, put.stripes.as_ref()).await,
+        Some(Operation::PutObject(put)) => survives(leader, session, put.stripes.as_ref()).await,
+        Some(Operation::PutPart(put)) => survives(leader, session, put.stripes.as_ref()).await,
         Some(_) => Ok(()),
     };
     // A change that has taken effect must get its first answer again, whatever has happened since.
     let receipt = (session, change.number);
-    match vetted {
-        Err(_) if coordinator.term.read(move |rows| RECEIPTS.has_any(rows, &receipt)).await? => {
-            Ok(())
-        }
-        vetted => vetted,
+    match validated {
+        Err(_) if leader.term.read(move |rows| RECEIPTS.has_any(rows, &receipt)).await? => Ok(()),
+        validated => validated,
     }
 }
 
 /// Whether every stripe of a blob would survive further losses, given the nodes that are up now.
 /// Those that a long put wrote first may have lost some since.
 async fn survives(
-    coordinator: &Coordinator,
-    session: u64,
+    leader: &Leader,
+    session: SessionId,
     last: Option<&Stripes>,
 ) -> Result<(), Status> {
     let Some(last) = last else { return Ok(()) };
-    coordinator.settled().await;
-    let cluster = coordinator.recent_cluster().await?;
-    let min_tolerance = coordinator.config.min_tolerance;
-    let check = move |cluster: &Cluster, Geometry { code, form, .. }, nodes: &[NodeId]| {
+    leader.settled().await;
+    let cluster = leader.recent_cluster().await?;
+    let min_tolerance = leader.config.min_tolerance;
+    let check = move |cluster: &Cluster,
+                      Geometry { code, form, .. },
+                      nodes: &mut dyn ExactSizeIterator<Item = Option<NodeId>>| {
         if nodes.len() != code.n() {
             return Err(Refusal::invalid("the stripe does not fit its code"));
         }
-        match cluster.safety(code, form, nodes) {
+        match cluster.safety_by(code, form, nodes, |node| node.is_up().then_some(node.zone)) {
             Some(safety) if safety.nodes >= min_tolerance => Ok(()),
             _ => {
                 let few =
@@ -111,19 +112,20 @@ async fn survives(
         }
     };
     for stripe in &last.stripes {
-        check(&cluster, stripe.shape.unwrap_or_default().geometry()?, &stripe.nodes)?;
+        let holders = &mut stripe.nodes.iter().copied().map(NodeId::new);
+        check(&cluster, stripe.shape.unwrap_or_default().geometry()?, holders)?;
     }
     if last.first_index == 0 {
         return Ok(());
     }
-    let blob = BlobId { session, number: last.blob };
-    let earlier = coordinator.term.read(move |rows| {
+    let blob = BlobId { session: session.0, number: last.blob };
+    let earlier = leader.term.read(move |rows| {
         STRIPES.under(rows, &blob)?.try_for_each(|row| {
             let (_, stripe) = row?;
-            let (group, geometry) = (GROUPS.require(rows, &stripe.group)?, stripe.geometry()?);
-            let holders = group.holders(geometry.code, geometry.form, &stripe.exceptions);
-            Ok(check(&cluster, geometry, &holders)?)
+            let (pg, geometry) = (PGS.require(rows, &stripe.pg)?, stripe.geometry()?);
+            let holders = pg.holders(geometry.code, geometry.form, &stripe.exceptions);
+            Ok(check(&cluster, geometry, &mut holders.into_iter())?)
         })
     });
-    earlier.await
+    Ok(earlier.await?)
 }

@@ -9,23 +9,24 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use binom_code::Code;
+use binom_proto::ids::{NodeId, SessionId};
 use binom_proto::v1::change::Operation;
 use binom_proto::v1::{
     BlobId, Change, ChunkId, ClusterStatus, CreateBucket, Nothing, Outcome, Placement, PutObject,
     Refusal, Shape, StripeId, Stripes, Task, TaskResult, Usage, WrittenStripe,
 };
-use binom_proto::{NO_NODE, NodeId};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
-use crate::catalog::tables::{BY_GROUP, GROUPS, HEAD, MEMBERS, STRAYS, STRIPES};
-use crate::catalog::{self, Effect, garbage, groups};
+use crate::catalog::tables::{BY_PG, DEGRADED, HEAD, MEMBERS, PGS, STRIPES};
+use crate::catalog::{self, Effect, garbage, placement_groups};
+use crate::ids::Position;
 use crate::plan::chains::Chains;
-use crate::plan::restore::{self, Next, Page};
-use crate::plan::transfer::{self, Load};
-use crate::plan::{Cluster, Life, health, moves, placement};
+use crate::plan::repair::{self, Next, Page};
+use crate::plan::transfer::Load;
+use crate::plan::{Cluster, Life, health, moves, placement, shifts, survey};
 use crate::records::command::Action;
-use crate::records::{BeginEra, Command, Group, Groups, Member};
+use crate::records::{BeginEpoch, Command, Member, PlacementGroup, PlacementGroups, Record};
 use memory::Memory;
 
 pub(crate) const BUCKET: &str = "bucket";
@@ -46,10 +47,22 @@ pub struct Simulation {
     pub(crate) machines: BTreeMap<NodeId, Machine>,
     pub(crate) code: &'static Code,
     pub(crate) random: StdRng,
-    pub(crate) session: u64,
+    pub(crate) session: SessionId,
     numbers: u64,
     /// By label, the words that each stripe was written with.
     pub(crate) written: BTreeMap<StripeId, Vec<u64>>,
+}
+
+/// The node with this number. They are numbered from 1.
+pub fn node_id(number: u64) -> NodeId {
+    NodeId::new(number).expect("no node is number 0")
+}
+
+impl Member {
+    pub(crate) fn named(id: NodeId, name: &str) -> Self {
+        let (name, address, zone) = (name.to_owned(), String::new(), String::new());
+        Self { id, name, address, zone, boot: 0, checked_boot: 0, state: 0 }
+    }
 }
 
 impl Simulation {
@@ -60,13 +73,14 @@ impl Simulation {
             machines: BTreeMap::new(),
             code: Code::shared(code.parse().unwrap()).unwrap(),
             random: StdRng::seed_from_u64(seed),
-            session: 0,
+            session: SessionId(0),
             numbers: 0,
             written: BTreeMap::new(),
         };
         simulation
-            .apply(Action::BeginEra(BeginEra { nonce: 1, level: binom_proto::level::NEWEST }));
-        simulation.session = simulation.apply(Action::OpenSession(Nothing {})).revision;
+            .apply(Action::BeginEpoch(BeginEpoch { nonce: 1, level: binom_proto::level::NEWEST }));
+        simulation.session =
+            SessionId(simulation.apply(Action::OpenSession(Nothing {})).revision.0);
         let create = CreateBucket { name: BUCKET.into(), code: simulation.code.id() };
         simulation.change(Operation::CreateBucket(create)).unwrap();
         for _ in 0..nodes {
@@ -76,7 +90,7 @@ impl Simulation {
     }
 
     pub(crate) fn apply(&mut self, action: Action) -> Effect {
-        catalog::apply(&mut self.rows, &Command { time_us: 0, era: 0, action: Some(action) })
+        catalog::apply(&mut self.rows, &Command { time_us: 0, epoch: 0, action: Some(action) })
             .unwrap()
     }
 
@@ -87,15 +101,15 @@ impl Simulation {
 
     pub(crate) fn change(&mut self, operation: Operation) -> Result<Outcome, Refusal> {
         let change =
-            Change { session: self.session, number: self.number(), operation: Some(operation) };
+            Change { session: self.session.0, number: self.number(), operation: Some(operation) };
         let mut outcome = self.apply(Action::Change(change)).outcome;
         outcome.refusal.take().map_or(Ok(outcome), Err)
     }
 
     pub fn add_node(&mut self, zone: &str, terabytes: u64) -> NodeId {
-        let id = self.machines.len() as NodeId + 1;
-        let (name, zone) = (format!("node-{id}"), zone.to_owned());
-        self.apply(Action::Join(Member { id, name, zone, ..Member::default() }));
+        let id = node_id(self.machines.len() as u64 + 1);
+        let member = Member { zone: zone.to_owned(), ..Member::named(id, &format!("node-{id}")) };
+        self.apply(Action::Join(member.into_stored()));
         let capacity = terabytes * TERABYTE;
         self.machines.insert(
             id,
@@ -123,16 +137,16 @@ impl Simulation {
                 0.0,
             )
         };
-        let (members, groups) = (MEMBERS.values(rows).unwrap(), GROUPS.values(rows).unwrap());
-        Arc::new(Cluster::new(HEAD.require(rows, &()).unwrap(), members, groups, observe))
+        let (members, pgs) = (MEMBERS.values(rows).unwrap(), PGS.values(rows).unwrap());
+        Arc::new(Cluster::new(HEAD.require(rows, &()).unwrap(), members, pgs, observe))
     }
 
     pub fn status(&self) -> ClusterStatus {
-        let context = health::Context {
+        let context = survey::Context {
             default_code: self.code,
             min_tolerance: 1,
             repair_limit: 0,
-            groups_failing: 0,
+            pgs_failing: 0,
             refusals: Vec::new(),
             coordinators: Vec::new(),
             builds: BTreeMap::new(),
@@ -145,10 +159,12 @@ impl Simulation {
 
     pub(crate) fn place(&mut self) -> Result<Vec<Placement>, Refusal> {
         let mut cluster = self.cluster();
-        if placement::groups_lacking(&cluster, self.code, placement::SLOTS_PER_NODE) > 0 {
-            self.apply(Action::AddGroups(Groups {
-                groups: placement::new_groups(&cluster, self.code, placement::SLOTS_PER_NODE),
-            }));
+        if placement::pgs_lacking(&cluster, self.code, placement::SLOTS_PER_NODE) > 0 {
+            self.apply(Action::AddPgs(PlacementGroups::new(placement::new_pgs(
+                &cluster,
+                self.code,
+                placement::SLOTS_PER_NODE,
+            ))));
             cluster = self.cluster();
         }
         placement::place(&cluster, self.code, &[], 1, &mut self.random)
@@ -177,21 +193,25 @@ impl Simulation {
         {
             words[label] = u64::from_be_bytes(*word);
         }
-        let mut nodes = vec![NO_NODE; code.n()];
+        let mut nodes = vec![None; code.n()];
         for label in geometry.stored() {
-            let node = placement.nodes[label];
+            let Some(node) = NodeId::new(placement.nodes[label]) else { continue };
             if let Some(machine) = self.machines.get_mut(&node).filter(|m| m.life == Life::Up) {
                 machine.chunks.insert(id.chunk(label), words[label]);
-                nodes[label] = node;
+                nodes[label] = Some(node);
             }
         }
         self.written.insert(id, words);
-        WrittenStripe { group: placement.group, shape: Some(shape), nodes }
+        WrittenStripe {
+            group: placement.group,
+            shape: Some(shape),
+            nodes: NodeId::to_labels(&nodes),
+        }
     }
 
     /// An object of one stripe, written and ready to be committed.
     pub(crate) fn upload(&mut self, key: &str, placement: &Placement, length: u32) -> PutObject {
-        let blob = BlobId { session: self.session, number: self.number() };
+        let blob = BlobId { session: self.session.0, number: self.number() };
         let stripes = vec![self.write(blob.stripe(0), placement, length)];
         let stripes = Some(Stripes { blob: blob.number, first_index: 0, stripes });
         PutObject { bucket: BUCKET.into(), key: key.into(), stripes, ..PutObject::default() }
@@ -223,7 +243,7 @@ impl Simulation {
         }
         let mut words = BTreeMap::new();
         for source in &task.sources {
-            let machine = self.machines.get_mut(&source.node).unwrap();
+            let machine = self.machines.get_mut(&node_id(source.node)).unwrap();
             match machine.chunks.get(&chunk(source.label)) {
                 _ if machine.life != Life::Up || machine.sick => {
                     result.failed_nodes.push(source.node)
@@ -251,13 +271,13 @@ impl Simulation {
         result
     }
 
-    /// Runs a group's job to its end.
-    fn restore(&mut self, cluster: &Cluster, group: &Group, chains: &Arc<Chains>) {
-        let (mut from, mut load) = (0, Load::new(chains.clone()));
+    /// Runs a placement group's job to its end.
+    fn repair(&mut self, cluster: &Cluster, pg: &PlacementGroup, chains: &Arc<Chains>) {
+        let (mut from, mut load) = (Position::FIRST, Load::new(chains.clone()));
         loop {
-            let index = if group.is_moving() { &BY_GROUP } else { &STRAYS };
-            let stripes = groups::page(&self.rows, index, group.id, from, 256).unwrap();
-            let Some(mut page) = Page::plan(cluster, group, stripes, u64::MAX, &mut load) else {
+            let index = if pg.is_moving() { &BY_PG } else { &DEGRADED };
+            let stripes = placement_groups::page(&self.rows, index, pg.id, from, 256).unwrap();
+            let Some(mut page) = Page::plan(cluster, pg, stripes, u64::MAX, &mut load) else {
                 break;
             };
             while let Some(round) = page.next_round() {
@@ -265,10 +285,10 @@ impl Simulation {
                     round.iter().flat_map(|(&to, tasks)| tasks.iter().map(move |task| (to, task)))
                 {
                     let result = self.rebuild(receiver, task);
-                    page.record(group, receiver, task, &result);
+                    page.record(pg, receiver, task, &result);
                 }
             }
-            let (progress, next) = page.close(cluster, group, &mut load);
+            let (progress, next) = page.close(cluster, pg, &mut load);
             progress.map(|progress| self.apply(Action::Progress(progress)));
             match next {
                 Next::From(position) => from = position,
@@ -276,7 +296,7 @@ impl Simulation {
                 Next::Failed(_) => return,
             }
         }
-        if let Some(finish) = restore::switch(cluster, group, from) {
+        if let Some(finish) = repair::switch(cluster, pg, from) {
             self.apply(Action::FinishMove(finish));
         }
     }
@@ -290,10 +310,10 @@ impl Simulation {
     /// Runs every job that is due, calling `after` when each is over. Says how many there were.
     pub fn run_jobs(&mut self, mut after: impl FnMut(&Self)) -> usize {
         let cluster = self.cluster();
-        let due = transfer::due(&cluster);
+        let due = shifts::due(&cluster);
         let chains = Arc::new(Chains::new(&cluster, cluster.nodes.keys().copied().collect()));
         for &id in &due {
-            self.restore(&cluster, cluster.group(id).unwrap(), &chains);
+            self.repair(&cluster, cluster.pg(id).unwrap(), &chains);
             after(self);
         }
         due.len()
@@ -316,7 +336,7 @@ impl Simulation {
             let ids = self.machines[&node].chunks.keys().copied().collect();
             let mut verdict = garbage::judge(&self.rows, node, ids).unwrap();
             verdict.spares.retain(|spare| {
-                let holder = self.machines.get(&spare.holder);
+                let holder = spare.holder.and_then(|holder| self.machines.get(&holder));
                 holder.is_some_and(|m| m.life == Life::Up && m.chunks.contains_key(&spare.id))
             });
             for id in verdict.dead.into_iter().chain(verdict.spares.iter().map(|spare| spare.id)) {
@@ -329,9 +349,10 @@ impl Simulation {
     pub fn verify(&self) -> usize {
         let mut chunks = 0;
         for (id, stripe) in STRIPES.first(&self.rows, &(), usize::MAX).unwrap() {
-            let group = GROUPS.require(&self.rows, &stripe.group).unwrap();
+            let pg = PGS.require(&self.rows, &stripe.pg).unwrap();
             for label in stripe.geometry().unwrap().stored() {
-                if let Some(machine) = self.machines.get(&group.holder(label, &stripe.exceptions)) {
+                let holder = pg.holder(label, &stripe.exceptions);
+                if let Some(machine) = holder.and_then(|holder| self.machines.get(&holder)) {
                     assert_eq!(
                         machine.chunks.get(&id.chunk(label)),
                         Some(&self.written[&id][label]),

@@ -5,13 +5,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use binom_code::Form;
+use binom_proto::Geometry;
+use binom_proto::ids::NodeId;
 use binom_proto::v1::{Routes, StripeId};
-use binom_proto::{Geometry, NodeId};
-use tonic::Status;
 
-use crate::catalog::tables::{GROUPS, STRIPES};
+use super::WorkError;
+use crate::catalog::tables::{PGS, STRIPES};
+use crate::leader::Leader;
 use crate::plan::reads::{self, NodeLoad, Shares, Subject};
-use crate::state::Coordinator;
 
 pub const TICK: Duration = Duration::from_millis(200);
 
@@ -26,13 +27,13 @@ type Wanted = (StripeId, Option<u32>);
 /// The routes to a chunk, or for a whole stripe to each of its labels.
 fn subject(
     Geometry { code, form, .. }: Geometry,
-    holders: &[NodeId],
+    holders: &[Option<NodeId>],
     wanted: Option<u32>,
     loads: &HashMap<NodeId, NodeLoad>,
 ) -> Option<Subject> {
     let route = |labels: Vec<usize>| {
-        let nodes: Vec<NodeId> = labels.into_iter().map(|label| holders[label]).collect();
-        if nodes.iter().all(|node| loads.contains_key(node)) { nodes } else { Vec::new() }
+        let up = |label: usize| holders[label].filter(|node| loads.contains_key(node));
+        labels.into_iter().map(up).collect::<Option<Vec<NodeId>>>().unwrap_or_default()
     };
     let (routes, direct, width): (Vec<_>, _, _) = match wanted.map(|label| label as usize) {
         Some(label) if code.stored(form).contains(label) => {
@@ -49,19 +50,20 @@ fn subject(
     Some(Subject { routes, direct, width, served: Vec::new(), spread: false })
 }
 
-pub async fn tick(coordinator: &Arc<Coordinator>) -> Result<(), Status> {
+pub async fn tick(leader: &Arc<Leader>) -> Result<(), WorkError> {
     let mut loads = HashMap::new();
     let mut reports: BTreeMap<Wanted, Vec<(NodeId, f64)>> = BTreeMap::new();
-    for (node, load) in coordinator.roster.lock().loads() {
+    for (node, load) in leader.roster.lock().loads() {
         let [served, capacity, ceiling] =
             [load.served, load.capacity, load.ceiling].map(|n| n as f64);
         loads.insert(node, NodeLoad { served, capacity, ceiling });
         for heat in &load.hottest {
-            let wanted = (heat.stripe.unwrap_or_default(), heat.wanted);
+            let Some(stripe) = heat.stripe else { continue };
+            let wanted = (stripe, heat.wanted);
             reports.entry(wanted).or_default().push((node, heat.served as f64));
         }
     }
-    let before = coordinator.hot.read().clone();
+    let before = leader.hot.read().clone();
     let warm = |load: &NodeLoad| load.limit().is_some_and(|limit| load.served >= WARM * limit);
     if before.is_empty() && !loads.values().any(warm) {
         return Ok(());
@@ -72,12 +74,12 @@ pub async fn tick(coordinator: &Arc<Coordinator>) -> Result<(), Status> {
     });
     reports.truncate(MAX_SUBJECTS);
 
-    let plan = coordinator.term.read(move |rows| {
+    let plan = leader.term.read(move |rows| {
         let (mut keys, mut subjects) = (Vec::new(), Vec::new());
         for ((id, wanted), served) in reports {
             let Some(stripe) = STRIPES.get(rows, &id)? else { continue };
-            let (group, geometry) = (GROUPS.require(rows, &stripe.group)?, stripe.geometry()?);
-            let holders = group.holders(geometry.code, geometry.form, &stripe.exceptions);
+            let (pg, geometry) = (PGS.require(rows, &stripe.pg)?, stripe.geometry()?);
+            let holders = pg.holders(geometry.code, geometry.form, &stripe.exceptions);
             let spread = before.get(&id).is_some_and(|all| all.iter().any(|r| r.wanted == wanted));
             if let Some(subject) = subject(geometry, &holders, wanted, &loads) {
                 keys.push((id, wanted));
@@ -95,6 +97,6 @@ pub async fn tick(coordinator: &Arc<Coordinator>) -> Result<(), Status> {
         Ok(hot)
     });
     let hot = plan.await?;
-    *coordinator.hot.write() = hot;
+    *leader.hot.write() = hot;
     Ok(())
 }

@@ -3,21 +3,22 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use binom_platform::transport::{cause, within};
+use binom_platform::transport::within;
+use binom_proto::ids::NodeId;
 use binom_proto::limits::MAX_PAGE;
 use binom_proto::v1::{ChunkId, Condition, Finding, ProbeRequest, StripeId};
-use binom_proto::{NO_NODE, NodeId};
 use futures::future::try_join_all;
 use tokio::time::{Instant, timeout};
-use tonic::Status;
 
+use super::WorkError;
+use crate::call::CallError;
+use crate::leader::Leader;
 use crate::plan::verify::{self, Verdict};
 use crate::plan::{Cluster, Node};
 use crate::records::command::Action;
-use crate::records::{Bookmark, Group, Progress, Relocation, Stripe, Tally};
-use crate::state::Coordinator;
+use crate::records::{Bookmark, PlacementGroup, Progress, Relocation, Stripe, Tally};
 
-/// A busy node lets its clients go before each chunk of a page.
+/// It is long because a busy node serves its clients first, before each chunk of a page.
 const DEADLINE: Duration = Duration::from_secs(300);
 
 /// So few that even a node which keeps each waiting behind its clients answers in time.
@@ -48,7 +49,7 @@ struct Question {
 
 fn questions(
     cluster: &Cluster,
-    group: &Group,
+    pg: &PlacementGroup,
     id: StripeId,
     stripe: &Stripe,
     scope: Scope,
@@ -56,9 +57,9 @@ fn questions(
     let labels = stripe.geometry().map(|geometry| geometry.stored()).unwrap_or_default();
     let question =
         |label| {
-            let holder = group.holder(label, &stripe.exceptions);
-            let hoped_for = holder == NO_NODE;
-            let node = if hoped_for { group.destination()[label] } else { holder };
+            let holder = pg.holder(label, &stripe.exceptions);
+            let hoped_for = holder.is_none();
+            let node = holder.unwrap_or_else(|| pg.destination()[label]);
             let wanted = match scope {
                 Scope::Everything(_) => true,
                 Scope::Presence(only) | Scope::Content(only) => node == only,
@@ -70,90 +71,87 @@ fn questions(
 }
 
 async fn ask(
-    coordinator: &Coordinator,
+    leader: &Leader,
     cluster: &Cluster,
     questions: impl Iterator<Item = &Question>,
     scope: Scope,
-) -> Result<BTreeMap<ChunkId, Finding>, Status> {
+) -> Result<BTreeMap<ChunkId, Finding>, WorkError> {
     let mut calls: BTreeMap<(NodeId, bool), Vec<ChunkId>> = BTreeMap::new();
     for question in questions {
         let deep = question.hoped_for || !matches!(scope, Scope::Presence(_));
         calls.entry((question.node, deep)).or_default().push(question.id);
     }
     let calls = calls.iter().flat_map(|(&to, ids)| ids.chunks(MAX_PAGE).map(move |ids| (to, ids)));
-    let answers = calls.map(|((node, deep), ids)| probe(coordinator, cluster, node, ids, deep));
+    let answers = calls.map(|((node, deep), ids)| probe(leader, cluster, node, ids, deep));
     Ok(try_join_all(Vec::from_iter(answers)).await?.into_iter().flatten().collect())
 }
 
 /// What a node says of at most a page of chunks. A `deep` probe reads and verifies them.
 pub async fn probe(
-    coordinator: &Coordinator,
+    leader: &Leader,
     cluster: &Cluster,
     node: NodeId,
     ids: &[ChunkId],
     deep: bool,
-) -> Result<BTreeMap<ChunkId, Finding>, Status> {
-    let request = ProbeRequest { node, ids: ids.to_vec(), deep };
-    let answer = within(DEADLINE, coordinator.channel(cluster, node)?.node().probe(request)).await;
-    let failed = |why: String| Status::unavailable(format!("{}: {why}", cluster.name(node)));
-    let findings = answer.map_err(|status| failed(cause(&status)))?.findings;
+) -> Result<BTreeMap<ChunkId, Finding>, WorkError> {
+    let request = ProbeRequest { node: node.get(), ids: ids.to_vec(), deep };
+    let answer = within(DEADLINE, leader.channel(cluster, node)?.node().probe(request)).await;
+    let name = || cluster.name(node).to_owned();
+    let failed = |status| WorkError::Probe { node: name(), cause: CallError::from(status) };
+    let findings = answer.map_err(failed)?.findings;
     match findings.len() == ids.len() {
         true => Ok(ids.iter().copied().zip(findings).collect()),
-        false => Err(failed("its answer does not fit the question".into())),
+        false => Err(WorkError::BadAnswer { node: name() }),
     }
 }
 
-/// Has a node read chunks, for a caller that is waited for. Says whether each is intact, as far as
-/// the node has come in a few seconds. It is an error only if that is nowhere.
+/// Has a node read and verify chunks while the caller's own caller waits. Says whether each is
+/// intact, for as many as the node gets through in a few seconds. It fails only if that is none.
 pub async fn verify_some(
-    coordinator: &Coordinator,
+    leader: &Leader,
     cluster: &Cluster,
     node: NodeId,
     ids: &[ChunkId],
-) -> Result<BTreeMap<ChunkId, bool>, Status> {
+) -> Result<BTreeMap<ChunkId, bool>, WorkError> {
     let (began, mut intact) = (Instant::now(), BTreeMap::new());
     for slice in ids.chunks(SLICE_CHUNKS).take_while(|_| began.elapsed() < SLICES_TIME) {
-        let silent =
-            |_| Status::deadline_exceeded(format!("{} does not answer", cluster.name(node)));
-        let findings =
-            timeout(SLICE_DEADLINE, probe(coordinator, cluster, node, slice, true)).await;
+        let silent = |_| WorkError::Silent { node: cluster.name(node).to_owned() };
+        let findings = timeout(SLICE_DEADLINE, probe(leader, cluster, node, slice, true)).await;
         match findings.map_err(silent).flatten() {
             Ok(findings) => {
                 intact.extend(
                     findings.into_iter().map(|(id, f)| (id, f.condition() == Condition::Present)),
                 );
             }
-            Err(status) if intact.is_empty() => return Err(status),
+            Err(error) if intact.is_empty() => return Err(error),
             Err(_) => break,
         }
     }
     Ok(intact)
 }
 
-/// Inspects some stripes of a group, and returns the bytes that nodes read for it.
+/// Inspects some stripes of a placement group, and returns the bytes that nodes read for it.
 pub async fn stripes(
-    coordinator: &Coordinator,
+    leader: &Leader,
     cluster: &Cluster,
-    group: &Group,
+    pg: &PlacementGroup,
     stripes: &[(StripeId, Stripe)],
     scope: Scope,
-) -> Result<u64, Status> {
+) -> Result<u64, WorkError> {
     let asked: Vec<_> =
-        stripes.iter().map(|(id, stripe)| questions(cluster, group, *id, stripe, scope)).collect();
-    let findings = ask(coordinator, cluster, asked.iter().flatten(), scope).await?;
+        stripes.iter().map(|(id, stripe)| questions(cluster, pg, *id, stripe, scope)).collect();
+    let findings = ask(leader, cluster, asked.iter().flatten(), scope).await?;
     let (mut relocations, mut tally) = (Vec::new(), Tally::default());
     let (mut disputed, mut settled) = (Vec::new(), Vec::new());
     for ((id, stripe), asked) in stripes.iter().zip(&asked) {
         let geometry = stripe.geometry()?;
         let mut digests = BTreeMap::new();
-        let mut mark = |label: usize, from, to, distrusted| {
-            relocations.push(Relocation { chunk: Some(id.chunk(label)), from, to, distrusted });
-        };
+
         for &Question { node, id: chunk, hoped_for } in asked {
             let (label, finding) = (chunk.label as usize, findings[&chunk]);
             let what = match (finding.condition(), hoped_for) {
                 (Condition::Present, true) => {
-                    mark(label, NO_NODE, node, false);
+                    relocations.push(Relocation::found(chunk, None, node));
                     continue;
                 }
                 (Condition::Present, false) => {
@@ -164,47 +162,48 @@ pub async fn stripes(
                 (Condition::Damaged, false) => "damaged",
                 _ => continue,
             };
-            coordinator.report_damage(cluster, group, *id, label, node, what);
-            mark(label, node, NO_NODE, false);
+            leader.report_damage(cluster, pg, *id, label, node, what);
+            relocations.push(Relocation::lost(chunk, node));
         }
         if !matches!(scope, Scope::Everything(_)) {
             continue;
         }
         tally.chunks_checked += digests.len() as u64;
         tally.bytes_checked += (digests.len() * geometry.chunk_bytes) as u64;
-        let holder = |label| group.holder(label, &stripe.exceptions);
-        match verify::stripe(geometry, stripe.shape.unwrap_or_default().digest, &digests) {
+
+        match verify::stripe(geometry, stripe.shape.digest, &digests) {
             Verdict::Consistent => {
                 let whole = digests.len() == geometry.stored().len();
                 settled.extend((stripe.disputed && whole).then_some(*id));
             }
             Verdict::Wrong(label) => {
-                coordinator.report_damage(cluster, group, *id, label, holder(label), "wrong");
-                mark(label, holder(label), NO_NODE, true);
+                // Only a chunk that its holder has shown can be found wrong.
+                let Some(holder) = pg.holder(label, &stripe.exceptions) else { continue };
+                leader.report_damage(cluster, pg, *id, label, holder, "wrong");
+                relocations.push(Relocation {
+                    distrusted: true,
+                    ..Relocation::lost(id.chunk(label), holder)
+                });
             }
             Verdict::Inconsistent => {
-                coordinator.report("damage", format!("the chunks of stripe {id} disagree"));
+                leader.report("damage", format!("the chunks of stripe {id} disagree"));
                 disputed.push(*id);
             }
         }
     }
     if !relocations.is_empty() || tally != Tally::default() {
-        let (group, epoch, tally) = (group.id, group.epoch, Some(tally));
-        let finders = relocations.iter().map(|relocation| relocation.to);
-        let finders = Vec::from_iter(finders.filter(|&node| node != NO_NODE));
+        let finders = Vec::from_iter(relocations.iter().filter_map(Relocation::new_node));
         let scrubbing = if let Scope::Everything(bookmark) = scope { bookmark } else { None };
         let progress = Progress {
-            group,
-            epoch,
             relocations,
-            tally,
+            tally: Some(tally),
             disputed,
             settled,
             scrubbing,
-            ..Progress::default()
+            ..Progress::new(pg)
         };
-        coordinator.propose_on_word_of(cluster, finders, vec![Action::Progress(progress)]).await?;
-        coordinator.changed.notify_one();
+        leader.propose_on_word_of(cluster, finders, vec![Action::Progress(progress)]).await?;
+        leader.changed.notify_one();
     }
     Ok(tally.bytes_checked)
 }

@@ -1,84 +1,115 @@
-//! The coordinator's background work: thin executors of what the planners decide.
+//! The leader's background work: what keeps the data safe when nobody asks.
 //!
-//! All of it may be cut short at any point and run again. What has been done is in the catalog,
-//! and what is left to do follows from it.
+//! Disks fail, nodes come and go, and clients vanish in the middle of a put. Each loop here takes a
+//! snapshot of the cluster, asks a planner what to do, has nodes do it, and records the result in
+//! the catalog. [`run`] waits a moment for the nodes to call in, and then runs all the loops until
+//! the term ends.
+//!
+//! - **Repair and rebalancing** are one mechanism. The [`scheduler`] records the moves that the
+//!   planners want, and starts a [`repair`] job for each placement group that is moving or has
+//!   degraded stripes, those closest to losing data first. A job has the receiving nodes fetch or
+//!   rebuild their chunks, a page of stripes at a time.
+//! - **Finding damage.** [`scrub`] decides which chunks to look at, and [`inspect`] asks their
+//!   nodes. A bad chunk is only recorded as missing. That makes its stripe degraded, and repair
+//!   does the rest.
+//! - **Finding copies.** If a stripe cannot be read, [`search`] asks every node for spare copies of
+//!   its chunks, and [`adopt`] makes those the recorded ones.
+//! - **Making garbage.** [`cleanup`] fences the sessions whose lease has run out, ends old uploads,
+//!   and purges the trash.
+//! - [`heat`] plans the routes to hot data, and [`notes`] saves what the next leader should know.
+//!
+//! The invariant is that any of it may be cut short at any point and run again, by this leader or
+//! the next. What has been done is in the catalog, and what is left to do follows from that. A
+//! result is recorded only after the nodes have synced it, and is refused if the placement group
+//! has changed or one of those nodes has restarted since.
+//!
+//! So a failure needs no undoing. It is a [`WorkError`], the work is tried again, and
+//! `binom status` shows it if it keeps failing. The decisions are left to `plan`, and the bytes to
+//! the nodes.
 
 pub mod adopt;
+mod cleanup;
+mod error;
 mod heat;
 pub mod inspect;
-mod janitor;
+
 mod notes;
-mod restore;
+mod repair;
 mod scheduler;
 pub mod scrub;
 pub mod search;
-mod throttle;
 
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use binom_platform::transport::cause;
+use futures::FutureExt;
+use futures::future::BoxFuture;
 use tokio::time::{sleep, timeout};
-use tonic::Status;
 
 use crate::gauges;
-use crate::state::Coordinator;
-pub use throttle::Throttle;
+use crate::leader::Leader;
+pub use error::WorkError;
 
 /// How long after a start the known nodes are waited for. They call ten times a second.
-const ROLL_CALL: Duration = Duration::from_secs(1);
+const WAIT_FOR_NODES: Duration = Duration::from_secs(1);
+
+const VOTERS_EVERY: Duration = Duration::from_secs(1);
 
 const GAUGES_EVERY: Duration = Duration::from_secs(2);
 
-pub async fn run(coordinator: &Arc<Coordinator>) -> Infallible {
+/// One round of some recurring work.
+type Step = for<'a> fn(&'a Arc<Leader>) -> BoxFuture<'a, Result<(), WorkError>>;
+
+/// Does all the work of a leader, until it is dropped at the end of the term.
+pub async fn run(leader: &Arc<Leader>) -> Infallible {
     tokio::select! {
-        never = coordinator.term.replica.call_roll() => never,
-        never = once_settled(coordinator) => never,
+        never = leader.term.replica.monitor_peers() => never,
+        never = once_settled(leader) => never,
     }
 }
 
-async fn once_settled(coordinator: &Arc<Coordinator>) -> Infallible {
+async fn once_settled(leader: &Arc<Leader>) -> Infallible {
     let all_present = async {
         loop {
-            let cluster = coordinator.cluster().await;
+            let cluster = leader.cluster().await;
             if cluster.is_ok_and(|c| c.nodes.values().all(|node| node.is_up() || node.is_gone())) {
                 break;
             }
             sleep(Duration::from_millis(20)).await;
         }
     };
-    let _ = timeout(ROLL_CALL, all_present).await;
-    coordinator.settled.send_replace(true);
-    let tick = coordinator.config.lease / crate::leases::TICKS_PER_LEASE as u32;
+    let _ = timeout(WAIT_FOR_NODES, all_present).await;
+    leader.settled.send_replace(true);
+    let tick = leader.config.lease / crate::leases::TICKS_PER_LEASE as u32;
     tokio::select! {
-        never = scheduler::run(coordinator) => never,
-        never = search::run(coordinator) => never,
-        never = repeat(coordinator, "purging", tick, janitor::tick) => never,
-        never = repeat(coordinator, "planning hot reads", heat::TICK, heat::tick) => never,
-        never = repeat(coordinator, "checking started nodes", scrub::TICK, scrub::check_nodes) => never,
-        never = repeat(coordinator, "checking reported chunks", scrub::TICK, scrub::check_suspects) => never,
-        never = repeat(coordinator, "choosing scrubs", scrub::TICK, scrub::scrub) => never,
-        never = repeat(coordinator, "publishing metrics", GAUGES_EVERY, publish) => never,
-        never = repeat(coordinator, "changing voters", ROLL_CALL, |c| c.term.replica.settle_voters()) => never,
-        never = repeat(coordinator, "saving notes", notes::TICK, notes::save) => never,
+        never = scheduler::run(leader) => never,
+        never = search::run(leader) => never,
+        never = repeat(leader, "purging", tick, |leader| cleanup::tick(leader).boxed()) => never,
+        never = repeat(leader, "planning hot reads", heat::TICK, |leader| heat::tick(leader).boxed()) => never,
+        never = repeat(leader, "checking started nodes", scrub::TICK, |leader| scrub::check_nodes(leader).boxed()) => never,
+        never = repeat(leader, "checking reported chunks", scrub::TICK, |leader| scrub::check_suspects(leader).boxed()) => never,
+        never = repeat(leader, "choosing scrubs", scrub::TICK, |leader| scrub::scrub(leader).boxed()) => never,
+        never = repeat(leader, "publishing metrics", GAUGES_EVERY, |leader| publish(leader).boxed()) => never,
+        never = repeat(leader, "changing voters", VOTERS_EVERY, |leader| settle_voters(leader).boxed()) => never,
+        never = repeat(leader, "saving notes", notes::TICK, |leader| notes::save(leader).boxed()) => never,
     }
 }
 
-async fn publish(coordinator: &Arc<Coordinator>) -> Result<(), Status> {
-    coordinator.status().await.map(|status| gauges::publish(&status))
+async fn publish(leader: &Arc<Leader>) -> Result<(), WorkError> {
+    gauges::publish(&leader.status().await?);
+    Ok(())
+}
+
+async fn settle_voters(leader: &Leader) -> Result<(), WorkError> {
+    Ok(leader.term.replica.settle_voters().await?)
 }
 
 /// Runs a step again and again, with a pause between.
-async fn repeat<'a, F: Future<Output = Result<(), Status>>>(
-    coordinator: &'a Arc<Coordinator>,
-    work: &str,
-    pause: Duration,
-    step: impl Fn(&'a Arc<Coordinator>) -> F,
-) -> Infallible {
+async fn repeat(leader: &Arc<Leader>, work: &str, pause: Duration, step: Step) -> Infallible {
     loop {
-        let outcome = step(coordinator).await.map_err(|status| cause(&status));
-        coordinator.failing.note(work, &outcome);
+        let outcome = step(leader).await;
+        leader.failing.note(work, &outcome);
         sleep(pause).await;
     }
 }

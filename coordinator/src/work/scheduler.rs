@@ -1,5 +1,5 @@
-//! Deciding which groups are worked on now: it records the planned moves, and keeps a bounded
-//! number of jobs running on the most urgent groups.
+//! Deciding which placement groups are worked on now: it records the planned moves, and keeps a
+//! bounded number of jobs running on the most urgent placement groups.
 
 use std::collections::{BTreeSet, HashMap};
 use std::convert::Infallible;
@@ -7,21 +7,21 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use binom_platform::transport::{cause, trace};
+use binom_platform::transport::trace;
 use binom_platform::world::blocking;
-use binom_proto::{GroupId, NodeId, level};
+use binom_proto::ids::{NodeId, PgId};
+use binom_proto::level;
 use futures::future::try_join_all;
 use futures::stream::{AbortHandle, Abortable, Aborted};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
-use tonic::Status;
 
-use super::restore;
+use super::{WorkError, repair};
+use crate::leader::Leader;
 use crate::plan::chains::Chains;
-use crate::plan::{Cluster, Node, moves, transfer};
-use crate::records::Group;
+use crate::plan::{Cluster, Node, moves, shifts};
+use crate::records::PlacementGroup;
 use crate::records::command::Action;
-use crate::state::Coordinator;
 
 const TICK: Duration = Duration::from_millis(400);
 
@@ -29,7 +29,7 @@ const TICK: Duration = Duration::from_millis(400);
 const JOBS_PER_RECEIVER: usize = 3;
 const MAX_JOBS: usize = 64;
 
-/// A group whose job failed rests for this long, doubled for each failure in a row.
+/// A placement group whose job failed rests for this long, doubled for each failure in a row.
 const FIRST_REST: Duration = Duration::from_millis(250);
 const LONGEST_REST: Duration = Duration::from_secs(30);
 
@@ -38,57 +38,57 @@ const FAILING_AFTER: u32 = 5;
 
 /// What a job was planned on. When that changes, the job is stopped and planned again.
 #[derive(Clone, PartialEq)]
-struct Premise {
-    epoch: u64,
+struct Assumptions {
+    generation: u64,
     /// The nodes that are up, each with its boot.
     up: BTreeSet<(NodeId, u64)>,
 }
 
-impl Premise {
-    fn of(cluster: &Cluster, group: &Group) -> Self {
-        let nodes = group.nodes.iter().chain(&group.target).filter_map(|id| cluster.nodes.get(id));
+impl Assumptions {
+    fn of(cluster: &Cluster, pg: &PlacementGroup) -> Self {
+        let nodes = pg.nodes.iter().chain(&pg.target).filter_map(|id| cluster.nodes.get(id));
         let up = nodes.filter(|node| node.is_up()).map(|node| (node.member.id, node.member.boot));
-        Self { epoch: group.epoch, up: up.collect() }
+        Self { generation: pg.generation, up: up.collect() }
     }
 }
 
-type Outcome = Result<Result<(), Status>, Aborted>;
+type Outcome = Result<Result<(), WorkError>, Aborted>;
 
 struct Job {
-    premise: Premise,
+    assumptions: Assumptions,
     receivers: BTreeSet<NodeId>,
-    /// The nodes that it may read from, stand-ins included.
+    /// The nodes that it may read from, handoff nodes included.
     sources: BTreeSet<NodeId>,
     stop: AbortHandle,
 }
 
 struct Failures {
-    premise: Premise,
+    assumptions: Assumptions,
     count: u32,
     rest_until: Instant,
 }
 
 #[derive(Default)]
 struct Scheduler {
-    tasks: JoinSet<(GroupId, Outcome)>,
-    jobs: HashMap<GroupId, Job>,
-    failures: HashMap<GroupId, Failures>,
+    tasks: JoinSet<(PgId, Outcome)>,
+    jobs: HashMap<PgId, Job>,
+    failures: HashMap<PgId, Failures>,
     chains: Arc<Chains>,
 }
 
-pub async fn run(coordinator: &Arc<Coordinator>) -> Infallible {
+pub async fn run(leader: &Arc<Leader>) -> Infallible {
     let mut scheduler = Scheduler::default();
     loop {
-        let planned = scheduler.plan(coordinator).await.map_err(|status| cause(&status));
-        coordinator.failing.note("planning repairs", &planned);
+        let planned = scheduler.plan(leader).await;
+        leader.failing.note("planning repairs", &planned);
         let mut ended = tokio::select! {
             Some(ended) = scheduler.tasks.join_next() => Some(ended),
-            () = coordinator.changed.notified() => None,
+            () = leader.changed.notified() => None,
             () = sleep(TICK) => None,
         };
         while let Some(job) = ended {
             match job {
-                Ok((group, outcome)) => scheduler.ended(coordinator, group, outcome),
+                Ok((pg, outcome)) => scheduler.ended(leader, pg, outcome),
                 Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
                 Err(_) => {}
             }
@@ -98,84 +98,84 @@ pub async fn run(coordinator: &Arc<Coordinator>) -> Infallible {
 }
 
 impl Scheduler {
-    async fn plan(&mut self, coordinator: &Arc<Coordinator>) -> Result<(), Status> {
-        let mut cluster = coordinator.cluster().await?;
-        coordinator.throttle.lock().limit = coordinator.repair_limit(&cluster.head);
+    async fn plan(&mut self, leader: &Arc<Leader>) -> Result<(), WorkError> {
+        let mut cluster = leader.cluster().await?;
+        leader.throttle.lock().limit = leader.repair_limit(&cluster.head);
         let planning = cluster.clone();
         let retargets = blocking(move || moves::plan(&planning)).await;
         if !retargets.is_empty() {
             tracing::debug!(?retargets, "changing targets");
             for some in retargets.chunks(MAX_JOBS) {
-                let record = some
-                    .iter()
-                    .map(|retarget| coordinator.propose(Action::Retarget(retarget.clone())));
+                let record =
+                    some.iter().map(|retarget| leader.propose(Action::Retarget(retarget.clone())));
                 try_join_all(record).await?;
             }
-            cluster = coordinator.cluster().await?;
-            coordinator.changed.notify_one();
+            cluster = leader.cluster().await?;
+            leader.changed.notify_one();
         }
 
-        let holds = |id: &GroupId, premise: &Premise| {
-            cluster.group(*id).is_some_and(|group| Premise::of(&cluster, group) == *premise)
+        let holds = |id: &PgId, assumptions: &Assumptions| {
+            cluster.pg(*id).is_some_and(|pg| Assumptions::of(&cluster, pg) == *assumptions)
         };
         for (_, job) in self.jobs.iter().filter(|(id, job)| {
-            !holds(id, &job.premise)
+            !holds(id, &job.assumptions)
                 || !job.sources.iter().all(|&node| cluster.is(node, Node::is_up))
         }) {
             job.stop.abort();
         }
-        let (planning, able) = (cluster.clone(), coordinator.roster.lock().at_least(level::SECOND));
+        let (planning, able) = (cluster.clone(), leader.roster.lock().at_least(level::SECOND));
         let (due, chains) =
-            blocking(move || (transfer::due(&planning), Chains::new(&planning, able))).await;
+            blocking(move || (shifts::due(&planning), Chains::new(&planning, able))).await;
         self.chains = Arc::new(chains);
-        self.failures.retain(|id, failures| holds(id, &failures.premise) && due.contains(id));
+        self.failures.retain(|id, failures| holds(id, &failures.assumptions) && due.contains(id));
         let failing = self.failures.values().filter(|failures| failures.count >= FAILING_AFTER);
-        coordinator.groups_failing.store(failing.count() as u64, Relaxed);
-        for group in due.iter().filter_map(|&id| cluster.group(id)) {
-            self.start(coordinator, &cluster, group);
+        leader.pgs_failing.store(failing.count() as u64, Relaxed);
+        for pg in due.iter().filter_map(|&id| cluster.pg(id)) {
+            self.start(leader, &cluster, pg);
         }
         Ok(())
     }
 
-    fn start(&mut self, coordinator: &Arc<Coordinator>, cluster: &Arc<Cluster>, group: &Group) {
-        let id = group.id;
+    fn start(&mut self, leader: &Arc<Leader>, cluster: &Arc<Cluster>, pg: &PlacementGroup) {
+        let id = pg.id;
         let resting = self.failures.get(&id).is_some_and(|f| f.rest_until > Instant::now());
         if resting || self.jobs.len() >= MAX_JOBS || self.jobs.contains_key(&id) {
             return;
         }
-        let receivers: BTreeSet<NodeId> = (group.classes.iter())
-            .flat_map(|class| transfer::shifts(cluster, group, class.form(), &class.exceptions))
-            .filter_map(|shift| (shift.from != shift.to).then_some(shift.to))
+        let receivers: BTreeSet<NodeId> = (pg.classes.iter())
+            .flat_map(|class| shifts::needed(cluster, pg, class.form(), &class.exceptions))
+            .filter_map(|shift| shift.is_transfer().then_some(shift.to))
             .collect();
         let jobs_of = |node| self.jobs.values().filter(|job| job.receivers.contains(node)).count();
         if receivers.iter().any(|node| jobs_of(node) >= JOBS_PER_RECEIVER) {
             return;
         }
         let (stop, stopping) = AbortHandle::new_pair();
-        let job = restore::Job {
-            coordinator: coordinator.clone(),
+        let job = repair::Job {
+            leader: leader.clone(),
             cluster: cluster.clone(),
-            group: Arc::new(group.clone()),
+            pg: Arc::new(pg.clone()),
             chains: self.chains.clone(),
         };
         let job = Abortable::new(trace::scope(Some(rand::random()), job.run()), stopping);
         self.tasks.spawn(async move { (id, job.await) });
-        let sources = group.all_nodes().filter(|&node| cluster.is(node, Node::is_up)).collect();
-        self.jobs
-            .insert(id, Job { premise: Premise::of(cluster, group), receivers, sources, stop });
+        let sources = pg.all_nodes().filter(|&node| cluster.is(node, Node::is_up)).collect();
+        self.jobs.insert(
+            id,
+            Job { assumptions: Assumptions::of(cluster, pg), receivers, sources, stop },
+        );
     }
 
-    fn ended(&mut self, coordinator: &Coordinator, group: GroupId, outcome: Outcome) {
-        let Some(Job { premise, .. }) = self.jobs.remove(&group) else { return };
-        let earlier = self.failures.remove(&group).map_or(0, |failures| failures.count);
-        if let Ok(Err(status)) = outcome {
+    fn ended(&mut self, leader: &Leader, pg: PgId, outcome: Outcome) {
+        let Some(Job { assumptions, .. }) = self.jobs.remove(&pg) else { return };
+        let earlier = self.failures.remove(&pg).map_or(0, |failures| failures.count);
+        if let Ok(Err(cause)) = outcome {
             let rest = (FIRST_REST * (1 << earlier.min(10))).min(LONGEST_REST);
             let failures =
-                Failures { premise, count: earlier + 1, rest_until: Instant::now() + rest };
-            self.failures.insert(group, failures);
-            let cause = cause(&status);
-            coordinator
-                .report("failed", format!("work on placement group {group} failed: {cause}"));
+                Failures { assumptions, count: earlier + 1, rest_until: Instant::now() + rest };
+            self.failures.insert(pg, failures);
+
+            leader.report("failed", format!("work on placement group {pg} failed: {cause}"));
         }
     }
 }

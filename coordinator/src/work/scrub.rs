@@ -1,83 +1,98 @@
 //! When chunks are inspected: in a scrub, after a node starts, and when a read has failed.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use binom_platform::transport::cause;
 use binom_platform::world::now_us;
+use binom_proto::ids::{NodeId, PgId};
+use binom_proto::level;
 use binom_proto::v1::StripeId;
-use binom_proto::{GroupId, NodeId, level};
 use futures::{StreamExt, stream};
 use rand::seq::IteratorRandom;
 use tokio::time::sleep;
-use tonic::Status;
 
+use super::WorkError;
 use super::inspect::{self, Scope};
-use crate::catalog::tables::{BY_GROUP, GROUPS, HEAD, STRIPES, VersionId};
-use crate::catalog::{content, groups};
+use crate::catalog::tables::{BY_PG, HEAD, PGS, STRIPES};
+use crate::catalog::{content, placement_groups};
+use crate::failing;
+use crate::ids::{Position, Revision, VersionId};
 use crate::plan::Node;
 
+use crate::leader::Leader;
 use crate::records::command::Action;
-use crate::records::{Bookmark, Checked, Group, Scrubbed, Stripe};
-use crate::state::Coordinator;
+use crate::records::{Bookmark, Checked, PlacementGroup, Scrubbed, Stripe};
 
 pub const TICK: Duration = Duration::from_millis(200);
 
 /// A scrub's round of questions ends at this many bytes for each label.
 const PAGE_BYTES: usize = 16 << 20;
 
-/// Groups that a requested scrub works on at once, and nodes that are checked at once.
+/// Placement groups that a requested scrub works on at once, and nodes that are checked at once.
 const AT_ONCE: usize = 4;
 
-/// A background scrub reads at the pace that gets through everything in half its period, but no
+/// A background scrub reads at the rate that gets through everything in half its period, but no
 /// slower than this.
 const SLOWEST_BYTES_PER_SECOND: f64 = (8 << 20) as f64;
 
-const READER_PATIENCE: Duration = Duration::from_secs(3);
+const READER_DEADLINE: Duration = Duration::from_secs(3);
 
-/// What a group's scrub is called among the failing, before the group's number.
-const WORK: &str = "scrub of placement group ";
+/// Slows a background scrub down.
+#[derive(Clone, Copy)]
+struct RateLimit {
+    bytes_per_second: f64,
+    /// When an operator last asked for a scrub. The limit ends with the next request.
+    requested: Revision,
+}
 
-/// Inspects a whole group, or for a scrub with a bookmark the rest of it. With a `pace` in bytes a second, it rests between pages, until an
-/// operator asks for a scrub.
+/// Inspects a whole placement group, or for a scrub with a bookmark the rest of it.
 async fn walk(
-    coordinator: &Coordinator,
-    id: GroupId,
+    leader: &Leader,
+    id: PgId,
     mut scope: Scope,
-    pace: Option<(f64, u64)>,
-) -> Result<(), Status> {
-    let mut from = if let Scope::Everything(Some(mark)) = scope { mark.position } else { 0 };
+    limit: Option<RateLimit>,
+) -> Result<(), WorkError> {
+    let mut from = if let Scope::Everything(Some(mark)) = scope {
+        Position(mark.position)
+    } else {
+        Position::FIRST
+    };
     loop {
-        let read = coordinator.term.read(move |rows| {
-            let group = GROUPS.require(rows, &id)?;
-            let page = groups::page(rows, &BY_GROUP, id, from, group.page_stripes())?;
-            Ok((group, page))
+        let read = leader.term.read(move |rows| {
+            let pg = PGS.require(rows, &id)?;
+            let page = placement_groups::page(rows, &BY_PG, id, from, pg.page_stripes())?;
+            Ok((pg, page))
         });
-        let (group, mut page) = read.await?;
+        let (pg, mut page) = read.await?;
         if matches!(scope, Scope::Everything(_)) {
             cut_to_size(&mut page);
         }
         let Some((_, last)) = page.last() else { return Ok(()) };
-        from = last.position + 1;
+        from = last.position.next();
         if let Scope::Everything(Some(bookmark)) = &mut scope {
-            bookmark.position = from;
+            bookmark.position = from.0;
         }
-        let cluster = coordinator.recent_cluster().await?;
+        let cluster = leader.recent_cluster().await?;
         if matches!(scope, Scope::Presence(node) if !cluster.is(node, Node::is_up)) {
-            return Err(Status::aborted("the node went down while it was being checked"));
+            return Err(WorkError::NodeWentDown);
         }
-        let bytes = inspect::stripes(coordinator, &cluster, &group, &page, scope).await?;
-        let Some((rate, requested)) = pace else { continue };
+        let bytes = inspect::stripes(leader, &cluster, &pg, &page, scope).await?;
+        let Some(RateLimit { bytes_per_second: rate, requested }) = limit else { continue };
         for _ in 0..(bytes as f64 / rate / TICK.as_secs_f64()).round() as u64 {
-            let head = coordinator.term.read(|rows| HEAD.require(rows, &())).await?;
+            let head = leader.term.read(|rows| HEAD.require(rows, &())).await?;
             if head.scrub_requested != requested {
                 break;
             }
             sleep(TICK).await;
         }
     }
+}
+
+/// Takes a new snapshot, so that the next round does not find the same work in the cached one.
+async fn refresh_snapshot(leader: &Leader) -> Result<(), WorkError> {
+    leader.cluster().await?;
+    Ok(())
 }
 
 fn cut_to_size(page: &mut Vec<(StripeId, Stripe)>) {
@@ -89,65 +104,57 @@ fn cut_to_size(page: &mut Vec<(StripeId, Stripe)>) {
     });
 }
 
-/// Scrubs what an operator has asked for, or else a group that is due.
-pub async fn scrub(coordinator: &Arc<Coordinator>) -> Result<(), Status> {
-    let cluster = coordinator.recent_cluster().await?;
-    let (requested, period) = (cluster.head.scrub_requested, coordinator.config.scrub_every);
+/// Scrubs what an operator has asked for, or else a placement group that is due.
+pub async fn scrub(leader: &Arc<Leader>) -> Result<(), WorkError> {
+    let cluster = leader.recent_cluster().await?;
+    let (requested, period) = (cluster.head.scrub_requested, leader.config.scrub_every);
     let bookmarks = cluster.head.level() >= level::SECOND;
-    let one = |(id, left_at): (GroupId, Option<Bookmark>), pace| async move {
-        let fresh = Bookmark { position: 0, premise: now_us().max(requested) };
-        let bookmark = left_at.filter(|mark| mark.premise >= requested).unwrap_or(fresh);
+    let one = |(id, left_at): (PgId, Option<Bookmark>), limit| async move {
+        let fresh = Bookmark { position: 0, valid_for: now_us().max(requested.0) };
+        let bookmark = left_at.filter(|mark| mark.valid_for >= requested.0).unwrap_or(fresh);
         let scrubbed = async {
-            walk(coordinator, id, Scope::Everything(bookmarks.then_some(bookmark)), pace).await?;
-            coordinator
-                .propose(Action::Scrubbed(Scrubbed { group: id, began: bookmark.premise }))
-                .await
+            walk(leader, id, Scope::Everything(bookmarks.then_some(bookmark)), limit).await?;
+            let scrubbed = Scrubbed { pg: id.0, began: bookmark.valid_for };
+            leader.propose(Action::Scrubbed(scrubbed)).await?;
+            Ok::<_, WorkError>(())
         };
-        let scrubbed = scrubbed.await.map_err(|status| cause(&status));
-        coordinator.failing.note(&format!("{WORK}{id}"), &scrubbed);
+        let outcome = scrubbed.await;
+        leader.failing.note(&failing::scrub_name(id), &outcome);
     };
-    let asked = cluster.groups.iter().filter(|group| group.scrubbed < requested);
-    let asked = Vec::from_iter(asked.map(|group| (group.id, group.scrubbing)));
+    let asked = cluster.pgs.iter().filter(|pg| pg.scrubbed < requested);
+    let asked = Vec::from_iter(asked.map(|pg| (pg.id, pg.scrubbing)));
 
-    let due =
-        |group: &&Group| u128::from(now_us().saturating_sub(group.scrubbed)) > period.as_micros();
-    // By lot, so that a group whose scrub keeps failing does not stand in the others' way.
-    let any_due = cluster.groups.iter().filter(due).choose(&mut rand::rng());
+    let due = |pg: &&PlacementGroup| {
+        u128::from(now_us().saturating_sub(pg.scrubbed.0)) > period.as_micros()
+    };
+    // At random, so that a placement group whose scrub keeps failing does not stand in the others'
+    // way.
+    let any_due = cluster.pgs.iter().filter(due).choose(&mut rand::rng());
     if !asked.is_empty() {
-        stream::iter(asked).for_each_concurrent(AT_ONCE, |group| one(group, None)).await;
-    } else if let Some(group) = any_due {
+        stream::iter(asked).for_each_concurrent(AT_ONCE, |pg| one(pg, None)).await;
+    } else if let Some(pg) = any_due {
         let stored: f64 = cluster.nodes.values().map(|node| node.usage.used_bytes as f64).sum();
         let rate = (2.0 * stored / period.as_secs_f64()).max(SLOWEST_BYTES_PER_SECOND);
-        one((group.id, group.scrubbing), Some((rate, requested))).await;
+        one((pg.id, pg.scrubbing), Some(RateLimit { bytes_per_second: rate, requested })).await;
     } else {
         return Ok(());
     }
-    coordinator.cluster().await.map(drop)
-}
-
-/// From all the work that keeps failing: the groups whose scrub does, and a line for each piece of
-/// work, with one for all those scrubs.
-pub fn summarize(failing: BTreeMap<String, String>) -> (BTreeSet<GroupId>, Vec<String>) {
-    let (mut groups, mut lines) = (BTreeSet::new(), BTreeMap::new());
-    for (work, cause) in failing {
-        let group = work.strip_prefix(WORK).and_then(|id| id.parse::<GroupId>().ok());
-        groups.extend(group);
-        lines.insert(if group.is_some() { "scrubbing".to_owned() } else { work }, cause);
-    }
-    (groups, lines.into_iter().map(|(work, cause)| format!("{work}: {cause}")).collect())
+    refresh_snapshot(leader).await
 }
 
 /// Confirms that the nodes which have started have the chunks that they should.
-pub async fn check_nodes(coordinator: &Arc<Coordinator>) -> Result<(), Status> {
-    let cluster = coordinator.recent_cluster().await?;
+pub async fn check_nodes(leader: &Arc<Leader>) -> Result<(), WorkError> {
+    let cluster = leader.recent_cluster().await?;
     let cluster = &cluster;
     let check = |(node, boot): (NodeId, u64)| async move {
-        let its = |g: &&Group| !g.classes.is_empty() && g.all_nodes().any(|other| other == node);
-        for id in cluster.groups.iter().filter(its).map(|group| group.id).collect::<Vec<_>>() {
-            walk(coordinator, id, Scope::Presence(node), None).await?;
+        let its = |pg: &&PlacementGroup| {
+            !pg.classes.is_empty() && pg.all_nodes().any(|other| other == node)
+        };
+        for id in cluster.pgs.iter().filter(its).map(|pg| pg.id).collect::<Vec<_>>() {
+            walk(leader, id, Scope::Presence(node), None).await?;
         }
-        coordinator.propose(Action::Checked(Checked { node, boot })).await?;
-        coordinator.cluster().await.map(drop)
+        leader.propose(Action::Checked(Checked { node: node.get(), boot })).await?;
+        refresh_snapshot(leader).await
     };
     let started = cluster.nodes.values().filter(|node| node.needs_check());
     let started: Vec<_> = started.map(|node| (node.member.id, node.member.boot)).collect();
@@ -156,37 +163,38 @@ pub async fn check_nodes(coordinator: &Arc<Coordinator>) -> Result<(), Status> {
     results.into_iter().collect()
 }
 
-/// Looks into the chunks that nodes could not serve. Most are honest misses of stale readers.
-pub async fn check_suspects(coordinator: &Arc<Coordinator>) -> Result<(), Status> {
+/// Looks into the chunks that nodes could not serve. Most were only asked for by a reader with an
+/// old map.
+pub async fn check_suspects(leader: &Arc<Leader>) -> Result<(), WorkError> {
     loop {
-        let Some((node, chunk)) = coordinator.suspects.lock().pop_first() else { return Ok(()) };
+        let Some((node, chunk)) = leader.suspects.lock().pop_first() else { return Ok(()) };
         let id = chunk.stripe_id();
-        let read = coordinator.term.read(move |rows| {
+        let read = leader.term.read(move |rows| {
             let Some(stripe) = STRIPES.get(rows, &id)? else { return Ok(None) };
-            Ok(Some((GROUPS.require(rows, &stripe.group)?, stripe)))
+            Ok(Some((PGS.require(rows, &stripe.pg)?, stripe)))
         });
-        let Some((group, stripe)) = read.await? else { continue };
-        if group.holder(chunk.label as usize, &stripe.exceptions) == node {
-            let cluster = coordinator.recent_cluster().await?;
-            inspect::stripes(coordinator, &cluster, &group, &[(id, stripe)], Scope::Content(node))
-                .await?;
+        let Some((pg, stripe)) = read.await? else { continue };
+        if pg.holder(chunk.label as usize, &stripe.exceptions) == Some(node) {
+            let cluster = leader.recent_cluster().await?;
+            inspect::stripes(leader, &cluster, &pg, &[(id, stripe)], Scope::Content(node)).await?;
         }
     }
 }
 
 /// Inspects the first stripe of a range, whose chunks did not add up for a reader. The reader
 /// is waiting, so this does what it can in a short time.
-pub async fn inspect_first(coordinator: &Coordinator, version: VersionId, range: Range<u64>) {
+pub async fn inspect_first(leader: &Leader, version: VersionId, range: Range<u64>) {
     let inspection = async {
-        let read = coordinator.term.read(move |rows| {
+        let read = leader.term.read(move |rows| {
             let Some(first) = content::locate(rows, version, range, 1)?.pop() else {
                 return Ok(None);
             };
-            Ok(Some((GROUPS.require(rows, &first.stripe.group)?, (first.id, first.stripe))))
+            Ok(Some((PGS.require(rows, &first.stripe.pg)?, (first.id, first.stripe))))
         });
-        let Some((group, stripe)) = read.await? else { return Ok(0) };
-        let cluster = coordinator.recent_cluster().await?;
-        inspect::stripes(coordinator, &cluster, &group, &[stripe], Scope::Everything(None)).await
+        let Some((pg, stripe)) = read.await? else { return Ok(0) };
+        let cluster = leader.recent_cluster().await?;
+        inspect::stripes(leader, &cluster, &pg, &[stripe], Scope::Everything(None)).await
     };
-    let _: Result<Result<u64, Status>, _> = tokio::time::timeout(READER_PATIENCE, inspection).await;
+    let _: Result<Result<u64, WorkError>, _> =
+        tokio::time::timeout(READER_DEADLINE, inspection).await;
 }

@@ -1,15 +1,17 @@
-//! One page of a group's stripes on their way to where they belong: what to ask of the nodes, and
-//! what their answers mean for the catalog.
+//! One page of a placement group's stripes on their way to where they belong: what to ask of the
+//! nodes, and what their answers mean for the catalog.
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use binom_proto::ids::NodeId;
+use binom_proto::level;
 use binom_proto::v1::{StripeId, Task, TaskResult};
-use binom_proto::{NO_NODE, NodeId, level};
 
-use super::transfer::{self, Load, Order, Shift};
+use super::shifts::{self, Shift};
+use super::transfer::{self, Load, Order};
 use super::{Cluster, moves};
-use crate::catalog::tables::Position;
-use crate::records::{Bookmark, FinishMove, Group, Progress, Relocation, Stripe, Tally};
+use crate::ids::Position;
+use crate::records::{Bookmark, FinishMove, PlacementGroup, Progress, Relocation, Stripe, Tally};
 
 /// The work on one stripe.
 struct Item {
@@ -39,24 +41,36 @@ pub struct Page {
     round: usize,
 }
 
+/// The stripe of a task that was planned here.
+pub fn stripe_of(task: &Task) -> StripeId {
+    task.stripe.expect("the planner names the stripe of every task")
+}
+
 /// The bytes that a task leaves on its receiver.
 pub fn kept_bytes(task: &Task) -> u64 {
     task.keep.len() as u64 * u64::from(task.chunk_length)
 }
 
-fn item(cluster: &Cluster, group: &Group, id: StripeId, stripe: Stripe, load: &mut Load) -> Item {
+fn item(
+    cluster: &Cluster,
+    pg: &PlacementGroup,
+    id: StripeId,
+    stripe: Stripe,
+    load: &mut Load,
+) -> Item {
     let Ok(geometry) = stripe.geometry() else {
         return Item { stripe, shifts: Vec::new(), orders: None };
     };
-    let shifts = transfer::shifts(cluster, group, geometry.form, &stripe.exceptions);
+    let shifts = shifts::needed(cluster, pg, geometry.form, &stripe.exceptions);
     let comes_along = |label: usize| {
-        let to = group.destination()[label];
-        [group.nodes[label], group.holder(label, &stripe.exceptions)].contains(&to)
+        let to = pg.destination()[label];
+        pg.nodes[label] == to
+            || pg.holder(label, &stripe.exceptions) == Some(to)
             || shifts.iter().any(|shift| shift.label == label)
     };
     // A move takes a stripe along whole or not at all: a mix of two layouts is neither.
     let whole = geometry.stored().iter().all(comes_along);
-    let orders = whole.then(|| transfer::orders(cluster, group, (id, &stripe), &shifts, load));
+    let orders = whole.then(|| transfer::orders(cluster, pg, (id, &stripe), &shifts, load));
     Item { stripe, shifts, orders: orders.flatten() }
 }
 
@@ -64,22 +78,22 @@ impl Page {
     /// Plans for the first of these stripes, until more than `budget` bytes would be sent.
     pub fn plan(
         cluster: &Cluster,
-        group: &Group,
+        pg: &PlacementGroup,
         stripes: Vec<(StripeId, Stripe)>,
         budget: u64,
         load: &mut Load,
     ) -> Option<Self> {
         let (mut items, mut bytes, mut end) = (BTreeMap::new(), 0, None);
         for (id, stripe) in stripes {
-            end = Some(stripe.position + 1);
-            let item = item(cluster, group, id, stripe, load);
+            end = Some(stripe.position.next());
+            let item = item(cluster, pg, id, stripe, load);
             bytes += item.orders.iter().flatten().map(|order| kept_bytes(&order.task)).sum::<u64>();
             items.insert(id, item);
             if bytes > budget {
                 break;
             }
         }
-        let progress = Progress { group: group.id, epoch: group.epoch, ..Progress::default() };
+        let progress = Progress::new(pg);
         Some(Self {
             items,
             end: end?,
@@ -105,38 +119,39 @@ impl Page {
         (!tasks.is_empty()).then_some(tasks)
     }
 
-    /// Takes in a task's result, and returns the labels and nodes that it strikes off.
+    /// Takes in a task's result, and returns the labels and nodes of the chunks that it found bad.
     pub fn record(
         &mut self,
-        group: &Group,
+        pg: &PlacementGroup,
         receiver: NodeId,
         task: &Task,
         result: &TaskResult,
     ) -> Vec<(usize, NodeId)> {
-        let id = task.stripe.unwrap_or_default();
+        let id = stripe_of(task);
         if result.done {
             count(receiver, task, result, self.progress.tally.get_or_insert_default());
             return Vec::new();
         }
         self.failed.insert(id);
         self.failed_nodes.extend(
-            task.sources.iter().map(|s| s.node).filter(|node| result.failed_nodes.contains(node)),
+            task.sources
+                .iter()
+                .map(|s| s.node)
+                .filter(|node| result.failed_nodes.contains(node))
+                .filter_map(NodeId::new),
         );
         self.failure = Some(result.error.clone());
         // A source that another task should have built says nothing about the catalog's holder.
         let bad: Vec<_> = (task.sources.iter())
             .filter(|source| result.bad_sources.contains(&source.label))
-            .map(|source| (source.label as usize, source.node))
+            .filter_map(|source| Some((source.label as usize, NodeId::new(source.node)?)))
             .filter(|&(label, node)| {
-                group.holder(label, &self.items[&id].stripe.exceptions) == node
+                pg.holder(label, &self.items[&id].stripe.exceptions) == Some(node)
             })
             .collect();
-        self.progress.relocations.extend(bad.iter().map(|&(label, from)| Relocation {
-            chunk: Some(id.chunk(label)),
-            from,
-            to: NO_NODE,
-            distrusted: false,
-        }));
+        self.progress
+            .relocations
+            .extend(bad.iter().map(|&(label, from)| Relocation::lost(id.chunk(label), from)));
         bad
     }
 
@@ -144,37 +159,35 @@ impl Page {
     pub fn close(
         mut self,
         cluster: &Cluster,
-        group: &Group,
+        pg: &PlacementGroup,
         load: &mut Load,
     ) -> (Option<Progress>, Next) {
-        let wiser = !self.failed_nodes.is_subset(&load.shunned);
+        let new_failed_nodes = !self.failed_nodes.is_subset(&load.shunned);
         load.shunned.append(&mut self.failed_nodes);
         let next = match self.failure {
-            _ if wiser || !self.progress.relocations.is_empty() => Next::Again,
+            _ if new_failed_nodes || !self.progress.relocations.is_empty() => Next::Again,
             Some(failure) => Next::Failed(failure),
             None => Next::From(self.end),
         };
         for (id, item) in self.items.iter().filter(|(id, _)| !self.failed.contains(id)) {
             match item.orders {
-                None if group.is_moving() => self.progress.left_behind.push(*id),
+                None if pg.is_moving() => self.progress.left_behind.push(*id),
                 // The switch will move a stripe without exceptions, with no record of its own.
                 Some(_) if !item.stripe.exceptions.is_empty() => {
-                    self.progress.relocations.extend(item.shifts.iter().map(|shift| Relocation {
-                        chunk: Some(id.chunk(shift.label)),
-                        from: shift.from,
-                        to: shift.to,
-                        distrusted: false,
+                    self.progress.relocations.extend(item.shifts.iter().map(|shift| {
+                        Relocation::found(id.chunk(shift.label), shift.from, shift.to)
                     }));
                 }
                 _ => {}
             }
         }
         if let Next::From(position) = next
-            && group.is_moving()
-            && position < group.positions
+            && pg.is_moving()
+            && position < pg.positions
             && cluster.head.level() >= level::SECOND
         {
-            self.progress.moved = Some(Bookmark { position, premise: premise(cluster, group) });
+            self.progress.moved =
+                Some(Bookmark { position: position.0, valid_for: sum_of_boots(cluster, pg) });
         }
         if let Some(tally) = &mut self.progress.tally
             && cluster.head.level() < level::SECOND
@@ -213,35 +226,35 @@ fn count(receiver: NodeId, task: &Task, result: &TaskResult, tally: &mut Tally) 
     let read = result.bytes_read.min(task.sources.len() as u64 * length);
     tally.bytes_read += read.saturating_sub(only_copied * length);
     if !result.found {
-        tally.network_bytes += task.transfers(receiver, result.chained) as u64 * length;
+        tally.network_bytes += task.transfers(receiver.get(), result.chained) as u64 * length;
     }
 }
 
-/// The switch of a group to its target, if that is still the right thing to do.
-pub fn switch(cluster: &Cluster, group: &Group, done_before: Position) -> Option<FinishMove> {
-    (group.is_moving() && moves::is_still_good(cluster, group)).then(|| {
-        let former = moves::former_after(cluster, group);
-        FinishMove { group: group.id, epoch: group.epoch, done_before, former }
-    })
+/// The switch of a placement group to its target, if that is still the right thing to do.
+pub fn switch(cluster: &Cluster, pg: &PlacementGroup, done_before: Position) -> Option<FinishMove> {
+    (pg.is_moving() && moves::is_still_good(cluster, pg))
+        .then(|| FinishMove::new(pg, done_before, &moves::former_after(cluster, pg)))
 }
 
-/// What a move's bookmark rests on: a node that has restarted may have lost what was built on it.
-fn premise(cluster: &Cluster, group: &Group) -> u64 {
-    let target = BTreeSet::from_iter(&group.target);
+/// A move's bookmark is valid only while this stays the same: a node that has restarted may have
+/// lost what was built on it.
+fn sum_of_boots(cluster: &Cluster, pg: &PlacementGroup) -> u64 {
+    let target = BTreeSet::from_iter(&pg.target);
     let boots =
         target.into_iter().filter_map(|id| cluster.nodes.get(id)).map(|node| node.member.boot);
     boots.fold(0, u64::wrapping_add)
 }
 
-/// The position at which a group's job begins.
-pub fn resume_at(cluster: &Cluster, group: &Group) -> Position {
-    let valid = |mark: &Bookmark| group.is_moving() && mark.premise == premise(cluster, group);
-    group.moved.filter(valid).map_or(0, |mark| mark.position)
+/// The position at which a placement group's job begins.
+pub fn resume_at(cluster: &Cluster, pg: &PlacementGroup) -> Position {
+    let valid = |mark: &Bookmark| pg.is_moving() && mark.valid_for == sum_of_boots(cluster, pg);
+    pg.moved.filter(valid).map_or(Position::FIRST, |mark| Position(mark.position))
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::simulate::node_id;
 
     #[test]
     fn a_task_is_not_believed_to_have_read_more_than_its_sources() {
@@ -249,7 +262,12 @@ mod tests {
             Task { chunk_length: 100, sources: vec![Default::default(); 3], ..Task::default() };
         let mut tally = Tally::default();
         for bytes_read in [200, u64::MAX] {
-            count(1, &task, &TaskResult { bytes_read, ..TaskResult::default() }, &mut tally);
+            count(
+                node_id(1),
+                &task,
+                &TaskResult { bytes_read, ..TaskResult::default() },
+                &mut tally,
+            );
         }
         assert_eq!(tally.bytes_read, 500);
     }

@@ -26,19 +26,20 @@ fn is_whole(peers: &Membership<ReplicaId, BasicNode>) -> bool {
             .all(|ids| !ids.is_empty() && ids.iter().all(|id| peers.get_node(id).is_some()))
 }
 
-/// What a coordinator knows when another calls it.
-pub struct Listener {
+/// What a coordinator knows when another calls it, against which the call is checked.
+pub struct Validator {
     pub id: ReplicaId,
     pub vote: Vote,
     pub committed: Option<LogId>,
 }
 
-impl Listener {
+impl Validator {
     fn is_anothers(&self, vote: &Vote) -> bool {
         vote.leader_id.term < FAR && vote.leader_id.node_id != self.id
     }
 
-    /// A deposed leader's log may differ from what is committed. It only gets to hear of the new one.
+    /// A deposed leader's log may differ from what is committed. It only gets to hear of the new
+    /// one.
     fn may_have(&self, vote: &Vote, id: Option<LogId>) -> bool {
         let agrees = id
             .zip(self.committed)

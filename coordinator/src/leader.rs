@@ -1,4 +1,8 @@
-//! What the leader's services and background work share. It is made anew for each term.
+//! The leader's state: what its services and its background work share.
+//!
+//! A [`Leader`] is made for each term and dropped with it. It holds the [`Term`], through which the
+//! catalog is read and changed, and all the soft state. It also joins the two into the [`Cluster`]
+//! snapshots that the planners work on.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
@@ -9,27 +13,27 @@ use binom_platform::failing::FailingWork;
 use binom_platform::transport::{Channel, Channels};
 use binom_platform::world::blocking;
 use binom_platform::world::now_us;
-use binom_proto::NodeId;
+use binom_proto::ids::NodeId;
 use binom_proto::v1::{ChunkId, ClusterStatus, Event, Reason, Refusal, Routes, StripeId};
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Notify, broadcast, watch};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
-use tonic::Status;
 
-use crate::Config;
 use crate::catalog::Effect;
-use crate::catalog::tables::{GROUPS, HEAD, MEMBERS};
+use crate::catalog::tables::{HEAD, MEMBERS, PGS};
+use crate::ids::DirectoryId;
 use crate::leases::Leases;
-use crate::plan::{Cluster, health};
-use crate::raft::Term;
+use crate::plan::{Cluster, health, survey};
+use crate::raft::{ReplicaError, Term};
 use crate::records::command::Action;
-use crate::records::{Group, Head, Notes};
+use crate::records::{Head, Notes, PlacementGroup};
 use crate::roster::Roster;
-use crate::work::{Throttle, scrub};
+use crate::throttle::Throttle;
+use crate::{Config, failing};
 
-/// What repair may send each node while clients are at work, until an operator says otherwise: about
-/// a gigabit link's worth.
+/// What repair may send each node while clients are at work, until an operator says otherwise:
+/// about a gigabit link's worth.
 const DEFAULT_REPAIR_LIMIT: u64 = 128 << 20;
 
 /// Events that a watcher may be behind by.
@@ -38,10 +42,10 @@ const EVENTS_KEPT: usize = 4096;
 /// How old a snapshot may be when only its byte counts can have changed.
 const SNAPSHOT_AGE: Duration = Duration::from_millis(500);
 
-pub struct Coordinator {
+pub struct Leader {
     pub config: Config,
     pub term: Term,
-    /// Ends the standing calls, when the term is over or the process stops.
+    /// Ends the streaming calls, when the term is over or the process stops.
     pub over: CancellationToken,
     pub channels: Channels,
     pub roster: Mutex<Roster>,
@@ -51,25 +55,26 @@ pub struct Coordinator {
     /// Chunks that nodes could not serve, still to be looked into.
     pub suspects: Mutex<BTreeSet<(NodeId, ChunkId)>>,
     pub throttle: Mutex<Throttle>,
-    pub groups_failing: AtomicU64,
+    pub pgs_failing: AtomicU64,
     pub failing: FailingWork,
     /// By node, the adoptions of its chunks that are under way.
     pub adopting: Mutex<BTreeMap<NodeId, usize>>,
-    /// No node has ever joined, and one of another cluster has called.
+    /// No node has ever joined, and one of another cluster has called. So this coordinator may
+    /// have been started on the wrong directory.
     pub mistaken: AtomicBool,
     /// Wakes the scheduler.
     pub changed: Notify,
     /// Becomes true once the nodes have had their chance to call in after a start.
     pub settled: watch::Sender<bool>,
-    /// Held while a node is admitted, or while groups are added or a node's standing is changed:
-    /// each of these decides on what it has just read.
+    /// Held while a node is admitted, or while placement groups are added or a node's state is
+    /// changed: each of these decides on what it has just read.
     pub deciding: tokio::sync::Mutex<()>,
     pub events: broadcast::Sender<Event>,
-    /// The latest snapshot, when it was taken, and the roster's generation then.
+    /// The latest snapshot, when it was taken, and the roster's change count then.
     snapshot: Mutex<Option<(Arc<Cluster>, Instant, u64)>>,
 }
 
-impl Coordinator {
+impl Leader {
     pub fn new(config: Config, term: Term, notes: Vec<Notes>, stop: &CancellationToken) -> Self {
         Self {
             channels: Channels::new(config.credentials.clone()),
@@ -81,7 +86,7 @@ impl Coordinator {
             hot: RwLock::default(),
             suspects: Mutex::default(),
             throttle: Mutex::default(),
-            groups_failing: AtomicU64::new(0),
+            pgs_failing: AtomicU64::new(0),
             failing: FailingWork::default(),
             adopting: Mutex::default(),
             mistaken: AtomicBool::new(false),
@@ -99,19 +104,21 @@ impl Coordinator {
         head.repair_limit.unwrap_or(if idle { 0 } else { DEFAULT_REPAIR_LIMIT })
     }
 
-    pub async fn propose(&self, action: Action) -> Result<Effect, Status> {
+    pub async fn propose(&self, action: Action) -> Result<Effect, ReplicaError> {
         self.term.propose(vec![action]).await
     }
 
-    /// Commits, in one step, commands that rest on what some nodes have said of their disks since
-    /// `cluster` was seen. A node that has restarted meanwhile may have done so on an older copy.
-    /// If it restarts later, the check that follows each start covers these commands too.
+    /// Commits, in one step, commands that rely on what some nodes have said about their disks.
+    ///
+    /// It refuses if one of those nodes has restarted since `cluster` was taken, because it may
+    /// have come back on an older copy of its disk. A later restart does no harm: the check that
+    /// follows each start covers what these commands record.
     pub async fn propose_on_word_of(
         &self,
         cluster: &Cluster,
         nodes: impl IntoIterator<Item = NodeId>,
         actions: Vec<Action>,
-    ) -> Result<(), Status> {
+    ) -> Result<(), ReplicaError> {
         let same =
             |id| cluster.is(id, |node| self.roster.lock().boot(id) == Some(node.member.boot));
         if let Some(gone) = nodes.into_iter().find(|&id| !same(id)) {
@@ -121,41 +128,41 @@ impl Coordinator {
         self.term.propose(actions).await.map(drop)
     }
 
-    /// Waits until it is fair to say which nodes are down.
+    /// Waits until the nodes have had time to find this leader. Before that, all seem to be down.
     pub async fn settled(&self) {
         let _ = self.settled.subscribe().wait_for(|&settled| settled).await;
     }
 
     /// The cluster as it is now.
-    pub async fn cluster(&self) -> Result<Arc<Cluster>, Status> {
-        let (began, generation) = (Instant::now(), self.roster.lock().generation);
-        let read = self.term.read(|rows| {
-            Ok((HEAD.require(rows, &())?, MEMBERS.values(rows)?, GROUPS.values(rows)?))
-        });
-        let (head, members, groups) = read.await?;
+    pub async fn cluster(&self) -> Result<Arc<Cluster>, ReplicaError> {
+        let (began, change_count) = (Instant::now(), self.roster.lock().change_count);
+        let read = self
+            .term
+            .read(|rows| Ok((HEAD.require(rows, &())?, MEMBERS.values(rows)?, PGS.values(rows)?)));
+        let (head, members, pgs) = read.await?;
         let roster = self.roster.lock();
         let observe = |id| roster.observe(id, self.config.repair_after, Instant::now());
-        let cluster = Arc::new(Cluster::new(head, members, groups, observe));
+        let cluster = Arc::new(Cluster::new(head, members, pgs, observe));
         let mut snapshot = self.snapshot.lock();
         if snapshot.as_ref().is_none_or(|(_, taken, _)| *taken < began) {
-            *snapshot = Some((cluster.clone(), began, generation));
+            *snapshot = Some((cluster.clone(), began, change_count));
         }
         Ok(cluster)
     }
 
     /// The cluster as it was a moment ago, with the same nodes up as now.
-    pub async fn recent_cluster(&self) -> Result<Arc<Cluster>, Status> {
-        let generation = self.roster.lock().generation;
+    pub async fn recent_cluster(&self) -> Result<Arc<Cluster>, ReplicaError> {
+        let change_count = self.roster.lock().change_count;
         let recent = self.snapshot.lock().clone();
         match recent
-            .filter(|(_, taken, then)| taken.elapsed() < SNAPSHOT_AGE && *then == generation)
+            .filter(|(_, taken, then)| taken.elapsed() < SNAPSHOT_AGE && *then == change_count)
         {
             Some((cluster, ..)) => Ok(cluster),
             None => self.cluster().await,
         }
     }
 
-    pub async fn status(&self) -> Result<ClusterStatus, Status> {
+    pub async fn status(&self) -> Result<ClusterStatus, ReplicaError> {
         self.settled().await;
         let cluster = self.cluster().await?;
         let repair_limit = self.repair_limit(&cluster.head);
@@ -163,21 +170,21 @@ impl Coordinator {
         let context = {
             let (roster, failing) = (self.roster.lock(), self.failing.persistent());
             let mut takeovers = roster.takeovers(now_us());
-            let (scrubs_failing, mut failing) = scrub::summarize(failing);
+            let (scrubs_failing, mut failing) = failing::summarize(failing);
             failing.extend(roster.failing());
             let mut replaced = Vec::from_iter(
-                (coordinators.iter().filter(|(id, _)| takeovers.remove(id)))
+                (coordinators.iter().filter(|(id, _)| takeovers.remove(&DirectoryId(*id))))
                     .map(|(_, c)| c.address.clone()),
             );
-            let nodes = takeovers.iter().filter_map(|id| cluster.nodes.get(id));
+            let nodes = takeovers.iter().filter_map(|id| cluster.nodes.get(&NodeId::new(id.0)?));
             replaced
                 .extend(nodes.filter(|node| !node.is_gone()).map(|node| node.member.name.clone()));
             coordinators.sort_by(|a, b| a.1.address.cmp(&b.1.address));
-            health::Context {
+            survey::Context {
                 default_code: self.config.code,
                 min_tolerance: self.config.min_tolerance,
                 repair_limit,
-                groups_failing: self.groups_failing.load(Relaxed),
+                pgs_failing: self.pgs_failing.load(Relaxed),
                 refusals: roster.refusals(Instant::now()),
                 coordinators: coordinators.into_iter().map(|(_, status)| status).collect(),
                 builds: roster.builds(),
@@ -197,28 +204,30 @@ impl Coordinator {
     pub fn report_damage(
         &self,
         cluster: &Cluster,
-        group: &Group,
+        pg: &PlacementGroup,
         stripe: StripeId,
         label: usize,
         node: NodeId,
         what: &str,
     ) {
-        let label = group.code().map(|code| code.name(label)).unwrap_or_default();
+        let label = pg.code().map(|code| code.name(label)).unwrap_or_default();
         let node = cluster.name(node);
         self.report("damage", format!("{label} on {node} is {what} (stripe {stripe})"));
     }
 
-    /// Shows in `status`, and the first time in `watch`, that a node or coordinator was turned away.
-    pub fn report_refusal(&self, role: &str, status: &Status) {
-        let news = Reason::of(status) == Reason::WrongNode
-            && self.roster.lock().refuse(status.message(), Instant::now());
+    /// Shows in `status`, and the first time in `watch`, that a node or coordinator was turned
+    /// away.
+    pub fn report_refusal(&self, role: &str, refusal: &Refusal) {
+        let news = refusal.reason() == Reason::WrongNode
+            && self.roster.lock().refuse(&refusal.message, Instant::now());
         if news {
-            self.report("failed", format!("refused a {role}: {}", status.message()));
+            self.report("failed", format!("refused a {role}: {refusal}"));
         }
     }
 
-    /// Shows in both that the directory with this id has taken the place of another.
-    pub fn report_takeover(&self, id: u64, name: &str) {
+    /// Shows in `status` and in `watch` that the directory with this id has taken the place of
+    /// another.
+    pub fn report_takeover(&self, id: DirectoryId, name: &str) {
         self.roster.lock().note(id, |notes| notes.took_over_us = now_us());
         self.report("takeover", format!("{name} is replaced: another directory has taken over"));
     }

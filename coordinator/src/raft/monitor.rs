@@ -1,5 +1,5 @@
-//! The leader's roll call of the coordinators: what each runs, how far behind it is, and whether a
-//! stranger is at its address.
+//! How the leader watches the other coordinators: what each runs, how far behind it is, and whether
+//! a stranger is at its address.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::convert::Infallible;
@@ -24,14 +24,14 @@ const DEADLINE: Duration = Duration::from_secs(1);
 const LAG: Duration = Duration::from_secs(3);
 
 #[derive(Default)]
-pub struct Roll {
+pub struct Observations {
     /// By coordinator, who last answered at its address.
     answers: BTreeMap<ReplicaId, Identity>,
     /// What the leader had applied at each call, back to one that is older than `LAG`.
     applied: VecDeque<(Instant, u64)>,
 }
 
-impl Roll {
+impl Observations {
     /// The coordinators at whose address another is.
     pub fn displaced(&self) -> BTreeSet<ReplicaId> {
         self.answers.iter().filter(|(id, who)| who.id != **id).map(|(&id, _)| id).collect()
@@ -40,12 +40,12 @@ impl Roll {
 
 impl Replica {
     /// Runs for as long as this coordinator leads.
-    pub async fn call_roll(&self) -> Infallible {
-        *self.roll.lock() = Roll::default();
+    pub async fn monitor_peers(&self) -> Infallible {
+        *self.observations.lock() = Observations::default();
         loop {
             self.ask_identities().await;
             {
-                let applied = &mut self.roll.lock().applied;
+                let applied = &mut self.observations.lock().applied;
                 applied.push_back((Instant::now(), self.metrics().last_applied.next_index()));
                 while applied.get(1).is_some_and(|(at, _)| at.elapsed() > LAG) {
                     applied.pop_front();
@@ -55,25 +55,26 @@ impl Replica {
         }
     }
 
-    /// A stranger may have been started on an empty directory, with no idea of whom to join.
+    /// Asks who is at each coordinator's address. A stranger there is told where the leader is,
+    /// since it may have been started on an empty directory and know of nobody to join.
     pub async fn ask_identities(&self) {
         let ask = |(id, address): (ReplicaId, String)| async move {
             let who = tokio::time::timeout(DEADLINE, self.identify(&address)).await.ok()?.ok()?;
             let stranger = who.id != id && who.id != self.id;
-            self.roll.lock().answers.insert(id, who);
+            self.observations.lock().answers.insert(id, who);
             let mut peer =
                 PeerClient::new(self.network.channels.to(&address).ok().filter(|_| stranger)?.0);
             within(DEADLINE, peer.summon(Summons { leader: self.address.clone() })).await.ok()
         };
         let mut others = self.addresses();
         others.remove(&self.id);
-        self.roll.lock().answers.retain(|id, _| others.contains_key(id));
+        self.observations.lock().answers.retain(|id, _| others.contains_key(id));
         join_all(others.into_iter().map(ask)).await;
     }
 
     /// What this coordinator and those that have answered say of themselves.
     pub fn identities(&self) -> BTreeMap<ReplicaId, Identity> {
-        let mut answers = self.roll.lock().answers.clone();
+        let mut answers = self.observations.lock().answers.clone();
         answers.retain(|id, who| who.id == *id);
         answers.insert(self.id, self.identity(true));
         answers
@@ -87,7 +88,7 @@ impl Replica {
         let settled =
             members.membership().get_joint_config().len() == 1 && *members.log_id() <= last_applied;
         let voters: BTreeSet<_> = members.voter_ids().filter(|_| settled).collect();
-        let oldest = self.roll.lock().applied.front().copied();
+        let oldest = self.observations.lock().applied.front().copied();
         let due = oldest.filter(|(at, _)| at.elapsed() > LAG).map_or(0, |(_, applied)| applied);
         let (mut identities, replication) = (self.identities(), replication.unwrap_or_default());
         let describe = |(id, address): (ReplicaId, String)| {

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use binom_proto::NodeId;
+use binom_proto::ids::NodeId;
 use tokio::time::Instant;
 
 #[derive(Default)]
@@ -44,20 +44,24 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
+    use crate::simulate::node_id;
 
     #[test]
     fn a_debt_is_paid_off_at_the_limit_now_in_force() {
         let start = Instant::now();
         let at = |seconds| start + Duration::from_secs(seconds);
         let mut throttle = Throttle { limit: 100, ..Throttle::default() };
-        assert!(throttle.try_charge(1, 1000, at(0)));
-        assert!(!throttle.try_charge(1, 1000, at(9)) && throttle.try_charge(2, 1000, at(9)));
-        assert!(throttle.try_charge(1, 1000, at(10)));
+        assert!(throttle.try_charge(node_id(1), 1000, at(0)));
+        assert!(
+            !throttle.try_charge(node_id(1), 1000, at(9))
+                && throttle.try_charge(node_id(2), 1000, at(9))
+        );
+        assert!(throttle.try_charge(node_id(1), 1000, at(10)));
         throttle.limit = 1000;
-        assert!(throttle.try_charge(1, 1000, at(11)));
-        throttle.refund(1, 1000, at(11));
-        assert!(throttle.try_charge(1, 1000, at(11)));
+        assert!(throttle.try_charge(node_id(1), 1000, at(11)));
+        throttle.refund(node_id(1), 1000, at(11));
+        assert!(throttle.try_charge(node_id(1), 1000, at(11)));
         throttle.limit = 0;
-        assert!(throttle.try_charge(1, 1000, at(11)));
+        assert!(throttle.try_charge(node_id(1), 1000, at(11)));
     }
 }

@@ -1,0 +1,77 @@
+//! The one row that describes the catalog as a whole.
+
+use binom_proto::level::{self, Level};
+
+use super::{Epoch, Record, Tally, stored};
+use crate::ids::Revision;
+
+/// The catalog's identity, its place in history, its totals and its settings.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Head {
+    pub cluster: u64,
+    pub revision: Revision,
+    /// The current one. A catalog that no leader has had yet has none.
+    pub epoch: Option<Epoch>,
+    /// How many placement groups there are, which is also the last one's id.
+    pub pgs: u32,
+    pub objects: u64,
+    pub object_bytes: u64,
+    pub repair_limit: Option<u64>,
+    /// When an operator last asked for a scrub.
+    pub scrub_requested: Revision,
+    pub tally: Option<Tally>,
+    /// Stripes whose chunks disagree.
+    pub disputed: u64,
+    /// When it was last restored from a backup.
+    pub restored_at: Revision,
+    /// After a restore, nothing is collected until an operator says so.
+    pub collection_paused: bool,
+    /// As stored, with zero for the first level.
+    pub level: u32,
+}
+
+impl Record for Head {
+    type Stored = stored::Head;
+
+    fn parse(stored: stored::Head) -> Option<Self> {
+        Some(Self {
+            cluster: stored.cluster,
+            revision: Revision(stored.revision),
+            epoch: stored.epoch,
+            pgs: stored.pgs,
+            objects: stored.objects,
+            object_bytes: stored.object_bytes,
+            repair_limit: stored.repair_limit,
+            scrub_requested: Revision(stored.scrub_requested),
+            tally: stored.tally,
+            disputed: stored.disputed,
+            restored_at: Revision(stored.restored_at),
+            collection_paused: stored.collection_paused,
+            level: stored.level,
+        })
+    }
+
+    fn into_stored(self) -> stored::Head {
+        stored::Head {
+            cluster: self.cluster,
+            revision: self.revision.0,
+            epoch: self.epoch,
+            pgs: self.pgs,
+            objects: self.objects,
+            object_bytes: self.object_bytes,
+            repair_limit: self.repair_limit,
+            scrub_requested: self.scrub_requested.0,
+            tally: self.tally,
+            disputed: self.disputed,
+            restored_at: self.restored_at.0,
+            collection_paused: self.collection_paused,
+            level: self.level,
+        }
+    }
+}
+
+impl Head {
+    pub fn level(&self) -> Level {
+        self.level.max(level::FIRST)
+    }
+}

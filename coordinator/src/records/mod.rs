@@ -1,0 +1,132 @@
+//! What the coordinator stores: the catalog's rows, the commands in its log, and Raft's own
+//! records.
+//!
+//! All of them are protobuf messages, generated into [`stored`] from `schema/`. There an id is a
+//! bare number and any field may be missing. So the rows that the planners work on are parsed, as
+//! they are read, into types of the same name whose ids are typed and present: see [`Record`]. All
+//! other messages are used as they were generated, and `commands` makes them from typed ids.
+
+mod commands;
+mod content;
+mod head;
+mod member;
+mod placement_group;
+
+/// The generated messages. `build.rs` gives some of them other names than the schema has.
+#[allow(clippy::large_enum_variant, clippy::enum_variant_names)]
+pub mod stored {
+    include!(concat!(env!("OUT_DIR"), "/binom.records.rs"));
+}
+
+use prost::Message;
+
+pub use content::{Blob, Part, Stripe};
+pub use head::Head;
+pub use member::Member;
+pub use placement_group::{Class, Exception, PlacementGroup, parse_layout};
+// The types above take the place of the generated ones of the same name.
+pub use stored::*;
+
+/// A value in a table. Parsing a message and storing it again must give the same bytes.
+pub trait Record: Sized {
+    type Stored: Message + Default;
+
+    /// `None` if the message lacks something that every coordinator writes.
+    fn parse(stored: Self::Stored) -> Option<Self>;
+
+    fn into_stored(self) -> Self::Stored;
+}
+
+impl<M: Message + Default> Record for M {
+    type Stored = M;
+
+    fn parse(stored: M) -> Option<M> {
+        Some(stored)
+    }
+
+    fn into_stored(self) -> M {
+        self
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use binom_proto::v1::{BlobId, Checksum, Shape};
+
+    use super::*;
+
+    fn survives<R: Record>(stored: R::Stored) {
+        let bytes = stored.encode_to_vec();
+        assert_eq!(R::parse(stored).unwrap().into_stored().encode_to_vec(), bytes);
+    }
+
+    #[test]
+    fn parsing_a_row_loses_nothing() {
+        let exceptions = vec![
+            stored::Exception { label: 1, node: 0, distrusted: true },
+            stored::Exception { label: 2, node: 3, distrusted: false },
+        ];
+        let class = stored::Class {
+            short: Some(0),
+            exceptions: exceptions.clone(),
+            stripes: 4,
+            chunk_bytes: 5,
+        };
+        survives::<PlacementGroup>(stored::PlacementGroup {
+            id: 1,
+            code: 2,
+            nodes: vec![3, 4],
+            target: vec![5, 6],
+            motive: 99,
+            generation: 7,
+            former: vec![8, 9],
+            positions: 10,
+            classes: vec![class],
+            scrubbed: 11,
+            moved: Some(Bookmark { position: 12, valid_for: 13 }),
+            scrubbing: Some(Bookmark::default()),
+        });
+        let shape = Some(Shape::default());
+        survives::<Stripe>(stored::Stripe {
+            pg: 1,
+            position: 2,
+            shape,
+            exceptions,
+            disputed: true,
+        });
+        let id = Some(BlobId { session: 1, number: 0 });
+        let blob = Some(stored::Blob { id, length: 2, stripes: 3, stripe_bytes: 4 });
+        let checksum = Some(Checksum::default());
+        survives::<Part>(stored::Part {
+            blob,
+            number: 5,
+            etag: "e".into(),
+            checksum,
+            modified_ms: 6,
+        });
+        survives::<Member>(stored::Member {
+            id: 1,
+            name: "n".into(),
+            address: "a".into(),
+            zone: "z".into(),
+            boot: 2,
+            checked_boot: 3,
+            state: 99,
+        });
+        survives::<Head>(stored::Head {
+            cluster: 1,
+            revision: 2,
+            epoch: Some(Epoch { nonce: 3, first: 4 }),
+            pgs: 5,
+            objects: 6,
+            object_bytes: 7,
+            repair_limit: Some(0),
+            scrub_requested: 8,
+            tally: Some(Tally::default()),
+            disputed: 9,
+            restored_at: 10,
+            collection_paused: true,
+            level: 0,
+        });
+    }
+}

@@ -1,0 +1,36 @@
+//! Why a piece of background work failed. The text is what `binom status` and `binom watch` show.
+
+use binom_proto::v1::Refusal;
+use tokio::task::JoinError;
+
+use crate::call::CallError;
+use crate::raft::ReplicaError;
+
+#[derive(Debug, thiserror::Error)]
+pub enum WorkError {
+    /// Reading or changing the catalog failed, or was refused.
+    #[error(transparent)]
+    Catalog(#[from] ReplicaError),
+    /// A node's address or a stripe's shape cannot be used.
+    #[error(transparent)]
+    Invalid(#[from] Refusal),
+    #[error("{node}: {cause}")]
+    Probe {
+        node: String,
+        #[source]
+        cause: CallError,
+    },
+    #[error("{node}: its answer does not fit the question")]
+    BadAnswer { node: String },
+    #[error("{node} does not answer")]
+    Silent { node: String },
+    /// A receiver did not rebuild a chunk, for the reason that it gave.
+    #[error("{0}")]
+    TaskFailed(String),
+    #[error("the move is no longer safe")]
+    MoveUnsafe,
+    #[error("the node went down while it was being checked")]
+    NodeWentDown,
+    #[error(transparent)]
+    Interrupted(JoinError),
+}
