@@ -29,7 +29,7 @@ const RUST_NAMES: [(&str, &str); 20] = [
 fn rename(name: &mut Option<String>) {
     let Some(name) = name else { return };
     let start = if name.starts_with(".binom.records.") { ".binom.records.".len() } else { 0 };
-    if let Some((_, new)) = RUST_NAMES.iter().find(|(old, _)| *old == &name[start..]) {
+    if let Some((_, new)) = RUST_NAMES.iter().find(|(old, _)| **old == name[start..]) {
         name.replace_range(start.., new);
     }
 }

@@ -11,8 +11,7 @@ use std::time::Duration;
 
 use binom_platform::failing::FailingWork;
 use binom_platform::transport::{Channel, Channels};
-use binom_platform::world::blocking;
-use binom_platform::world::now_us;
+use binom_platform::world::{blocking, now_us};
 use binom_proto::ids::NodeId;
 use binom_proto::v1::{ChunkId, ClusterStatus, Event, Reason, Refusal, Routes, StripeId};
 use parking_lot::{Mutex, RwLock};
@@ -61,7 +60,7 @@ pub struct Leader {
     pub adopting: Mutex<BTreeMap<NodeId, usize>>,
     /// No node has ever joined, and one of another cluster has called. So this coordinator may
     /// have been started on the wrong directory.
-    pub mistaken: AtomicBool,
+    pub may_be_misplaced: AtomicBool,
     /// Wakes the scheduler.
     pub changed: Notify,
     /// Becomes true once the nodes have had their chance to call in after a start.
@@ -89,7 +88,7 @@ impl Leader {
             pgs_failing: AtomicU64::new(0),
             failing: FailingWork::default(),
             adopting: Mutex::default(),
-            mistaken: AtomicBool::new(false),
+            may_be_misplaced: AtomicBool::new(false),
             changed: Notify::new(),
             settled: watch::Sender::new(false),
             deciding: tokio::sync::Mutex::default(),

@@ -65,17 +65,15 @@ use binom_platform::transport::{self, Credentials, ListenError, Port};
 use binom_platform::world::blocking;
 use binom_proto::level::Level;
 use binom_proto::v1::Refusal;
-
-use futures::future::BoxFuture;
-use tokio_util::sync::CancellationToken;
-
 use catalog::tables::NOTES;
+use futures::future::BoxFuture;
 use leader::Leader;
 pub use plan::placement::SLOTS_PER_NODE;
 pub use plan::wording::needs;
 pub use raft::files::restore;
 use raft::{Replica, Term};
 use service::Service;
+use tokio_util::sync::CancellationToken;
 
 /// How to run a coordinator.
 #[derive(Clone, Debug)]

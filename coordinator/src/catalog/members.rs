@@ -24,6 +24,7 @@ pub fn begin_epoch(edit: &mut Edit, nonce: u64, previous: Revision) -> Result<()
 }
 
 impl Head {
+    /// The point in history that this catalog has reached. The schema calls its epoch `era`.
     pub fn mark(&self) -> Mark {
         let epoch = self.epoch.map_or(0, |epoch| epoch.nonce);
         Mark { cluster: self.cluster, era: epoch, revision: self.revision.0 }

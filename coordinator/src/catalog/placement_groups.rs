@@ -207,8 +207,8 @@ fn left_on_old_holder(relocation: &Relocation) -> Option<GarbageHint> {
     Some(GarbageHint::Stripe { stripe: relocation.chunk?.stripe_id(), node })
 }
 
-/// Names a chunk's holder, even if that is the placement group's own node: a move that has passed
-/// the stripe by must not then take it along.
+/// Records a chunk's holder as an exception, even if that is the placement group's own node. A move
+/// may already be past this stripe, and its switch must not then count the chunk as moved.
 fn name_holder(stripe: &mut Stripe, label: u32, node: Option<NodeId>) {
     stripe.exceptions.retain(|exception| exception.label != label);
     stripe.exceptions.push(Exception { label, node, distrusted: false });
@@ -268,7 +268,7 @@ pub fn adopt(edit: &mut Edit, adopt: &Adopt) -> Result<()> {
     Ok(())
 }
 
-/// Names the present holder of each chunk that is about to move, so that the move passes it by.
+/// Makes an exception of each chunk that is about to move, so that it stays where it is.
 fn leave_behind(pg: &PlacementGroup, stripe: &mut Stripe) -> Result<()> {
     for label in stripe.geometry()?.stored() {
         let named = stripe.exceptions.iter().any(|exception| exception.label as usize == label);

@@ -13,7 +13,8 @@ pub fn begin(edit: &mut Edit, nonce: u64, previous: Revision) -> Result<()> {
     (edit.head.restored_at, edit.head.collection_paused) = (edit.head.revision, true);
     let sessions = SESSIONS.first(&edit.rows, &(), usize::MAX)?;
     garbage::fence(edit, sessions.into_iter().map(|(session, ())| session))?;
-    // A move may have been called off since, and what it had built collected.
+    // Moves start over: since the backup, one may have been called off and its new chunks
+    // collected.
     for pg in PGS.values(&edit.rows)?.into_iter().filter(|pg| pg.moved.is_some()) {
         placement_groups::save(edit, PlacementGroup { moved: None, ..pg })?;
     }

@@ -8,7 +8,6 @@ use itertools::Itertools;
 use super::layouts::attainable;
 use super::survey::{Context, Survey};
 use super::wording::{count, needs};
-
 use super::{Cluster, Life, Node, hosts};
 use crate::records::MemberState;
 

@@ -1,5 +1,7 @@
-//! Evening out the nodes in proportion to their capacity, one slot of one placement group at a
-//! time.
+//! Evening out the nodes in proportion to their capacity.
+//!
+//! The unit that moves is a *slot*: one label of one placement group, with all its chunks. Each
+//! step gives a slot of a node that is above the mean to one that is below it.
 
 use std::collections::{HashMap, HashSet};
 
@@ -7,7 +9,6 @@ use binom_code::Form;
 use binom_proto::ids::{NodeId, PgId};
 
 use super::layouts::{Fill, slot_bytes};
-
 use super::{Cluster, Node};
 use crate::records::{Motive, PlacementGroup, Retarget};
 
@@ -15,7 +16,7 @@ use crate::records::{Motive, PlacementGroup, Retarget};
 const EVEN_ENOUGH: f64 = 0.05;
 
 /// Differences below this are not worth a move, whatever their share.
-const TRIFLE_BYTES: f64 = 65536.0;
+const NEGLIGIBLE_BYTES: f64 = 65536.0;
 
 /// Moves for balance that may be under way at once.
 const MAX_MOVES: usize = 256;
@@ -26,8 +27,8 @@ const RECEIVERS_TRIED: usize = 16;
 pub fn plan(cluster: &Cluster) -> Vec<Retarget> {
     let under_way = cluster.pgs.iter().filter(|pg| pg.is_moving()).count();
     let room = MAX_MOVES.saturating_sub(under_way);
-    let mut moves = Round::new(cluster, slot_bytes, |_| true, TRIFLE_BYTES).run(room);
-    // Placement groups without data move for nothing, and decide where later data lands.
+    let mut moves = Round::new(cluster, slot_bytes, |_| true, NEGLIGIBLE_BYTES).run(room);
+    // Placement groups without data cost nothing to move, and decide where later data lands.
     let empty = |pg: &PlacementGroup| pg.classes.is_empty();
     if moves.is_empty() {
         moves = Round::new(cluster, Fill::by_count, empty, 0.0).run(room);
@@ -48,7 +49,7 @@ struct Round<'a> {
     moved: HashSet<PgId>,
     capacity: f64,
     mean: f64,
-    trifle: f64,
+    negligible: f64,
 }
 
 impl<'a> Round<'a> {
@@ -56,7 +57,7 @@ impl<'a> Round<'a> {
         cluster: &'a Cluster,
         weigh: fn(&PlacementGroup) -> Vec<u64>,
         movable: fn(&PlacementGroup) -> bool,
-        trifle: f64,
+        negligible: f64,
     ) -> Self {
         let fill = Fill::of(&cluster.pgs, weigh);
         let mut slots: HashMap<_, Vec<_>> = HashMap::new();
@@ -70,7 +71,7 @@ impl<'a> Round<'a> {
         let serving = || cluster.nodes.values().filter(|node| node.is_serving());
         let capacity: f64 = serving().map(Node::capacity).sum();
         let mean = serving().map(|node| fill.held(node) as f64).sum::<f64>() / capacity;
-        Self { cluster, fill, slots, moved: HashSet::new(), capacity, mean, trifle }
+        Self { cluster, fill, slots, moved: HashSet::new(), capacity, mean, negligible }
     }
 
     fn run(mut self, room: usize) -> Vec<Retarget> {
@@ -105,10 +106,10 @@ impl<'a> Round<'a> {
         receiver: &Node,
     ) -> Option<(&'a PlacementGroup, u64, NodeId, NodeId, Vec<NodeId>)> {
         let gap = self.fill.share(donor) - self.fill.share(receiver);
-        if gap <= EVEN_ENOUGH * self.mean || gap * donor.capacity() <= self.trifle {
+        if gap <= EVEN_ENOUGH * self.mean || gap * donor.capacity() <= self.negligible {
             return None;
         }
-        // Moving this much would leave the two as far apart the other way round.
+        // Moving this many bytes would only swap the two nodes' places, so a slot must be smaller.
         let mirror = 2.0 * gap / (1.0 / donor.capacity() + 1.0 / receiver.capacity());
         let largest = (0.75 * mirror).min(receiver.usage.free_bytes as f64 / 2.0);
         let excess = (self.fill.share(donor) - self.mean) * donor.capacity();

@@ -14,7 +14,7 @@ use itertools::Itertools;
 
 use super::{Cluster, Node, shifts};
 
-/// A receiver is crowded with this many times the mean of what the nodes are to rebuild.
+/// A receiver is crowded if it has to rebuild this many times as much as the average node.
 const CROWDED_AT: f64 = 2.0;
 
 /// What is known about a repair as a whole. The default lays no chain.

@@ -1,4 +1,6 @@
 //! Choosing nodes for a layout: the code's search, fed with this cluster's emptiest nodes.
+//!
+//! A *slot* is one label of one placement group, and a *site* is a node that the search may use.
 
 use std::collections::{BTreeMap, HashMap};
 

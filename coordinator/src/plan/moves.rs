@@ -59,7 +59,7 @@ fn is_leaving(node: &Node) -> bool {
     node.member.state() != MemberState::Active
 }
 
-/// Whether a node is owed chunks of this placement group and has no room for them.
+/// Whether a node lacks chunks of this placement group and has no room to be given them.
 fn cannot_catch_up(cluster: &Cluster, pg: &PlacementGroup, id: NodeId) -> bool {
     let mut exceptions = pg.classes.iter().flat_map(|class| &class.exceptions);
     cluster.is(id, Node::is_full)

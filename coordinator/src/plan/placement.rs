@@ -16,8 +16,9 @@ use crate::records::{MemberState, PlacementGroup};
 /// within a few percent of each other, and let as many nodes share in one node's repair.
 pub const SLOTS_PER_NODE: usize = 64;
 
-/// In a large cluster, a node has this many of its slots with the same other nodes. More would
-/// leave few nodes to share its repair; fewer would make more sets of nodes fatal.
+/// In a large cluster, this many of a node's placement groups are on the same set of nodes. With
+/// more, few nodes would share in its repair. With fewer, there would be more sets of nodes whose
+/// loss together loses data.
 const ROUNDS_ALIKE: usize = 8;
 
 /// Placement groups that one answer offers a writer.

@@ -68,7 +68,7 @@ fn item(
             || pg.holder(label, &stripe.exceptions) == Some(to)
             || shifts.iter().any(|shift| shift.label == label)
     };
-    // A move takes a stripe along whole or not at all: a mix of two layouts is neither.
+    // A move takes a stripe along whole or not at all: a mix of two safe layouts may be unsafe.
     let whole = geometry.stored().iter().all(comes_along);
     let orders = whole.then(|| transfer::orders(cluster, pg, (id, &stripe), &shifts, load));
     Item { stripe, shifts, orders: orders.flatten() }
@@ -141,7 +141,8 @@ impl Page {
                 .filter_map(NodeId::new),
         );
         self.failure = Some(result.error.clone());
-        // A source that another task should have built says nothing about the catalog's holder.
+        // A bad source may be one that an earlier task should have built. Only a chunk that is
+        // bad on its recorded holder is recorded as lost.
         let bad: Vec<_> = (task.sources.iter())
             .filter(|source| result.bad_sources.contains(&source.label))
             .filter_map(|source| Some((source.label as usize, NodeId::new(source.node)?)))

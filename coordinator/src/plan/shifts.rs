@@ -22,7 +22,7 @@ impl Shift {
     }
 }
 
-/// The shifts that can be made now for stripes that lie like this.
+/// The shifts that can be made now for the stripes that have this form and these exceptions.
 pub fn needed(
     cluster: &Cluster,
     pg: &PlacementGroup,

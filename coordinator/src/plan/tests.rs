@@ -108,8 +108,7 @@ fn one_lost_node_is_rebuilt_from_local_groups_by_many_nodes() {
         assert!(
             (done.bytes_read..=done.bytes_read + done.bytes_moved).contains(&served(&simulation))
         );
-        // With all t placement groups in use, no helper serves much more than 1/t of the lost
-        // bytes.
+        // With all t groups in use, no helper serves much more than 1/t of the lost bytes.
         let busiest = simulation.machines.values().map(|m| m.served).max().unwrap() as f64;
         let share = busiest * simulation.code.t() as f64 / done.bytes_rebuilt as f64;
         assert!(nodes < simulation.code.n() || share < 1.1, "{code} on {nodes}: {share}");
@@ -286,10 +285,10 @@ fn a_node_whose_drain_must_wait_still_has_its_lost_chunks_rebuilt() {
     set_state(&mut simulation, node_id(1), MemberState::Draining);
     let (chunk, _) = simulation.machines.get_mut(&node_id(1)).unwrap().chunks.pop_first().unwrap();
     let cluster = simulation.cluster();
-    let struck = Relocation::lost(chunk, node_id(1));
+    let lost = Relocation::lost(chunk, node_id(1));
     let pg = STRIPES.require(&simulation.rows, &chunk.stripe_id()).unwrap().pg;
     let progress = Progress::new(cluster.pg(pg).unwrap());
-    simulation.apply(Action::Progress(Progress { relocations: vec![struck], ..progress }));
+    simulation.apply(Action::Progress(Progress { relocations: vec![lost], ..progress }));
     assert_eq!(simulation.status().chunks_missing, 1);
     settle_safely(&mut simulation);
     assert_eq!((simulation.status().chunks_missing, simulation.status().tolerates), (0, 2));

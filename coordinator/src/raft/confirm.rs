@@ -24,7 +24,8 @@ impl Replica {
         self.majority(no_later_vote).await && *self.vote.lock() == ours
     }
 
-    /// Whether this coordinator and the voters that agree to something are a majority.
+    /// Asks the other voters something, and says whether this coordinator and those that agree are
+    /// a majority.
     pub(super) async fn majority<F: Future<Output = bool>>(
         &self,
         agrees: impl Fn(ReplicaId, String) -> F,

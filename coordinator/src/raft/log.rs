@@ -1,4 +1,4 @@
-//! The Raft log. Every write to it is synced before it is reported done.
+//! The Raft log and this coordinator's vote. Every write is synced before it is reported done.
 
 use std::fmt::Debug;
 use std::ops::{Bound, RangeBounds};

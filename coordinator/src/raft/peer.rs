@@ -1,4 +1,4 @@
-//! Raft's calls from the other coordinators.
+//! Raft's calls from the other coordinators. Each is validated before openraft sees it.
 
 use std::io::{BufReader, Seek, Write};
 use std::sync::Arc;
@@ -57,6 +57,7 @@ async fn next_piece(
 
 impl Replica {
     pub async fn append(&self, request: AppendRequest) -> Result<AppendReply, ReplicaError> {
+        // A missing vote becomes an uncommitted one, which the validator refuses.
         let AppendRequest { to, vote, previous, entries, committed } = request;
         let request = AppendEntriesRequest {
             vote: vote.unwrap_or_default().into(),

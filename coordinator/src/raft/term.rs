@@ -31,7 +31,8 @@ const MAX_WAITING: usize = 4096;
 const BATCH_COMMANDS: usize = 256;
 const BATCH_BYTES: usize = 128 << 10;
 
-/// With that, an entry always fits in a call to a follower. One that did not would stop the log.
+/// The most that one proposal may hold, so that an entry always fits in a call to a follower. One
+/// that did not would stop the log.
 const COMMAND_TOKENS: usize = MAX_MESSAGE_TOKENS / 2;
 const COMMAND_BYTES: usize = MAX_MESSAGE_BYTES / 2;
 
@@ -40,7 +41,7 @@ const COMMIT_DEADLINE: Duration = Duration::from_secs(10);
 const QUORUM_DEADLINE: Duration = Duration::from_secs(2);
 const QUORUM_RETRY_AFTER: Duration = Duration::from_millis(20);
 
-const REASSURE_EVERY: Duration = Duration::from_millis(400);
+const KEEP_IN_TOUCH_EVERY: Duration = Duration::from_millis(400);
 
 /// A leader that has not heard from a majority for this long no longer says that it leads.
 const IN_TOUCH_MS: u64 = 1000;
@@ -236,10 +237,10 @@ async fn append_in_batches(replica: Arc<Replica>, mut queue: mpsc::Receiver<Prop
 }
 
 /// openraft sends no heartbeats to a follower that is taking in a snapshot or a long entry, which
-/// would then call an election. Its own check for reads does.
+/// would then call an election. Its own check for reads does send them, so that is run for them.
 async fn keep_in_touch(replica: Arc<Replica>) {
     loop {
-        sleep(REASSURE_EVERY).await;
+        sleep(KEEP_IN_TOUCH_EVERY).await;
         let _ = replica.raft.get_read_log_id().await;
     }
 }

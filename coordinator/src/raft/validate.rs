@@ -7,7 +7,7 @@ use openraft::{BasicNode, EntryPayload, LogIdOptionExt, Membership, SnapshotMeta
 use super::{LogId, ReplicaId, Types, Vote};
 
 /// No honest term or index comes near this, and one beyond it could overflow.
-const FAR: u64 = 1 << 62;
+const MAX_PLAUSIBLE: u64 = 1 << 62;
 
 /// Whether two ids can be in one log, where a later entry never has an earlier leader.
 fn in_one_log(a: Option<LogId>, b: Option<LogId>) -> bool {
@@ -15,7 +15,7 @@ fn in_one_log(a: Option<LogId>, b: Option<LogId>) -> bool {
 }
 
 fn within(vote: &Vote, id: Option<LogId>) -> bool {
-    id.is_none_or(|id| id.index < FAR && id.leader_id <= vote.leader_id)
+    id.is_none_or(|id| id.index < MAX_PLAUSIBLE && id.leader_id <= vote.leader_id)
 }
 
 fn is_whole(peers: &Membership<ReplicaId, BasicNode>) -> bool {
@@ -35,7 +35,7 @@ pub struct Validator {
 
 impl Validator {
     fn is_anothers(&self, vote: &Vote) -> bool {
-        vote.leader_id.term < FAR && vote.leader_id.node_id != self.id
+        vote.leader_id.term < MAX_PLAUSIBLE && vote.leader_id.node_id != self.id
     }
 
     /// A deposed leader's log may differ from what is committed. It only gets to hear of the new
@@ -82,6 +82,6 @@ impl Validator {
 
 /// Whether a peer can have this vote, in answer to a call that carried ours.
 pub fn may_answer(ours: &Vote, theirs: &Vote) -> bool {
-    theirs.leader_id.term < FAR
+    theirs.leader_id.term < MAX_PLAUSIBLE
         && (theirs.leader_id.node_id != ours.leader_id.node_id || theirs <= ours)
 }

@@ -8,10 +8,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use binom_proto::level;
-use tonic::Status;
-
 use binom_proto::v1::{Mounting, Reason, Refusal, Usage};
 use tokio::time::{Instant, sleep, timeout};
+use tonic::Status;
 
 use crate::catalog::members;
 use crate::catalog::tables::{HEAD, MEMBERS};
@@ -25,8 +24,8 @@ use crate::work::search;
 /// How often a newcomer looks whether the node that holds its name is really alive.
 const RIVAL_POLL: Duration = Duration::from_millis(50);
 
-/// A rival is alive once it has been heard this often, with pauses between. The last heartbeats of
-/// a process that has died can arrive late, but then they come together.
+/// A rival counts as alive after this many heartbeats with pauses between them. The last heartbeats
+/// of a process that has died can arrive late, but then they arrive all at once.
 const SIGNS_OF_LIFE: usize = 3;
 
 /// If it takes longer to find out whether a node is needed, much is unreadable, and it is let in.
@@ -65,7 +64,7 @@ async fn check_history(leader: &Leader, hello: &Introduction) -> Result<(), Stat
     });
     let (known, has_nodes) = read.await?;
     if known.is_err() && !has_nodes {
-        leader.mistaken.store(true, Relaxed);
+        leader.may_be_misplaced.store(true, Relaxed);
         leader.term.replica.stop_if_unmounted(hello.last_leader.as_ref());
     }
     Ok(known.map_err(ReplicaError::from)?)
@@ -123,9 +122,9 @@ pub async fn admit(
         }
     };
     let collection_paused = join(leader, hello, rescued).await?;
-    // To a restored catalog, the node has yet to show what it has.
+    // After a restore, the node counts as sweeping until its own heartbeats say otherwise.
     let usage = Usage { sweeping: usage.sweeping || collection_paused, ..usage };
-    leader.mistaken.store(false, Relaxed);
+    leader.may_be_misplaced.store(false, Relaxed);
     Ok(leader.roster.lock().admit(hello, usage, Instant::now()))
 }
 

@@ -1,12 +1,14 @@
 //! Which of its chunks a node may delete.
 //!
-//! Dead chunks it may. A spare copy of a live chunk goes only once the recorded holder has read and
-//! verified its own, during this very call. If the holder is down or has lost it, the spare is
-//! adopted instead. Nor does a spare go while its stripe is less safe than a write has to be.
+//! It may delete dead chunks. A spare copy of a live chunk may go only once the recorded holder has
+//! read and verified its own copy, during this very call. If the holder is down or has lost it, the
+//! spare is adopted instead. Nor does a spare go while its stripe is less safe than a write has to
+//! be.
 //!
-//! A node asks twice. The first answer sorts its chunks, and adopts. With the second question it
-//! promises to vouch for none of those chunks until it has acted on the answer. So two nodes can
-//! never each drop a chunk on the strength of the other's copy.
+//! A node asks twice. The first answer sorts its chunks into garbage and spares, and adopts what
+//! needs adopting. With the second question the node promises not to confirm any of those chunks to
+//! anyone until it has acted on the answer. So two nodes can never each delete a chunk because the
+//! other has a copy.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;

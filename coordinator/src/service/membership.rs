@@ -84,7 +84,8 @@ impl HeartbeatCall {
 }
 
 async fn next_beat(beats: &mut Streaming<Heartbeat>) -> Result<Heartbeat, Status> {
-    // If it is this process that was held up, the heartbeat is about to be read: look twice.
+    // The silence may be this process's own pause, with a heartbeat waiting to be read. So it
+    // waits a second time, briefly.
     for wait in [SILENCE, SILENCE / 10] {
         if let Ok(beat) = timeout(wait, beats.message()).await {
             return beat?.ok_or_else(|| Status::aborted("the node hung up"));

@@ -98,7 +98,7 @@ impl Service {
     /// on to the other coordinators instead.
     async fn leader_with_data(&self) -> Result<Arc<Leader>, Status> {
         let leader = self.leader().await?;
-        let turns_nodes_away = leader.mistaken.load(Relaxed)
+        let turns_nodes_away = leader.may_be_misplaced.load(Relaxed)
             && !leader.roster.lock().refusals(Instant::now()).is_empty();
         if turns_nodes_away
             || (self.replica.may_be_second() && leader.recent_cluster().await?.nodes.is_empty())

@@ -44,8 +44,9 @@ impl Drop for Adopting {
     }
 }
 
-/// Adopts those of at most a page of spares that their node can read. Says for each whether it
-/// could, as far as it has come in a few seconds.
+/// Has a node read its spare copies, at most a page of them, and adopts those that are intact. Says
+/// for each whether it was adopted. Those that the node did not get to in a few seconds are left
+/// out.
 pub async fn spares(
     leader: &Arc<Leader>,
     cluster: &Arc<Cluster>,

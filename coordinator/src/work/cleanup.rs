@@ -10,7 +10,6 @@ use binom_proto::v1::UploadName;
 use super::WorkError;
 use crate::catalog::tables::{HEAD, SESSIONS, TRASH, UNREFERENCED, UPLOAD_OWNERS};
 use crate::ids::Revision;
-
 use crate::leader::Leader;
 use crate::records::command::Action;
 use crate::records::{Fence, Owner, Purge, Trash};

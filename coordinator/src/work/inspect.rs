@@ -21,7 +21,8 @@ use crate::records::{Bookmark, PlacementGroup, Progress, Relocation, Stripe, Tal
 /// It is long because a busy node serves its clients first, before each chunk of a page.
 const DEADLINE: Duration = Duration::from_secs(300);
 
-/// So few that even a node which keeps each waiting behind its clients answers in time.
+/// Chunks in one call of `verify_some`: so few that even a node that is busy with clients answers
+/// in time.
 const SLICE_CHUNKS: usize = 32;
 const SLICE_DEADLINE: Duration = Duration::from_secs(15);
 

@@ -1,8 +1,8 @@
 //! One job: bringing the stripes of one placement group to where they belong, a page at a time.
 //!
-//! For a placement group that is moving that is all of them, and the job ends by switching the
-//! placement group over. For any other it is the degraded ones. A move that is run again goes on
-//! from its bookmark, and where it has none, finds its earlier work on the nodes.
+//! If the placement group is moving, the job covers all its stripes and ends by switching it to its
+//! target. Otherwise it covers only the degraded stripes. A move that is run again goes on from its
+//! bookmark. Without one it starts over, and the nodes skip the chunks that they already have.
 
 use std::sync::Arc;
 use std::time::Duration;

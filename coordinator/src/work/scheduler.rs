@@ -29,9 +29,9 @@ const TICK: Duration = Duration::from_millis(400);
 const JOBS_PER_RECEIVER: usize = 3;
 const MAX_JOBS: usize = 64;
 
-/// A placement group whose job failed rests for this long, doubled for each failure in a row.
-const FIRST_REST: Duration = Duration::from_millis(250);
-const LONGEST_REST: Duration = Duration::from_secs(30);
+/// A placement group whose job failed waits for this long, doubled for each failure in a row.
+const FIRST_BACKOFF: Duration = Duration::from_millis(250);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(30);
 
 /// After this many failures in a row, `status` says so.
 const FAILING_AFTER: u32 = 5;
@@ -65,7 +65,7 @@ struct Job {
 struct Failures {
     assumptions: Assumptions,
     count: u32,
-    rest_until: Instant,
+    retry_at: Instant,
 }
 
 #[derive(Default)]
@@ -138,8 +138,8 @@ impl Scheduler {
 
     fn start(&mut self, leader: &Arc<Leader>, cluster: &Arc<Cluster>, pg: &PlacementGroup) {
         let id = pg.id;
-        let resting = self.failures.get(&id).is_some_and(|f| f.rest_until > Instant::now());
-        if resting || self.jobs.len() >= MAX_JOBS || self.jobs.contains_key(&id) {
+        let backing_off = self.failures.get(&id).is_some_and(|f| f.retry_at > Instant::now());
+        if backing_off || self.jobs.len() >= MAX_JOBS || self.jobs.contains_key(&id) {
             return;
         }
         let receivers: BTreeSet<NodeId> = (pg.classes.iter())
@@ -170,9 +170,9 @@ impl Scheduler {
         let Some(Job { assumptions, .. }) = self.jobs.remove(&pg) else { return };
         let earlier = self.failures.remove(&pg).map_or(0, |failures| failures.count);
         if let Ok(Err(cause)) = outcome {
-            let rest = (FIRST_REST * (1 << earlier.min(10))).min(LONGEST_REST);
+            let backoff = (FIRST_BACKOFF * (1 << earlier.min(10))).min(LONGEST_BACKOFF);
             let failures =
-                Failures { assumptions, count: earlier + 1, rest_until: Instant::now() + rest };
+                Failures { assumptions, count: earlier + 1, retry_at: Instant::now() + backoff };
             self.failures.insert(pg, failures);
 
             leader.report("failed", format!("work on placement group {pg} failed: {cause}"));

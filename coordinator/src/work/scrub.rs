@@ -18,15 +18,14 @@ use crate::catalog::tables::{BY_PG, HEAD, PGS, STRIPES};
 use crate::catalog::{content, placement_groups};
 use crate::failing;
 use crate::ids::{Position, Revision, VersionId};
-use crate::plan::Node;
-
 use crate::leader::Leader;
+use crate::plan::Node;
 use crate::records::command::Action;
 use crate::records::{Bookmark, Checked, PlacementGroup, Scrubbed, Stripe};
 
 pub const TICK: Duration = Duration::from_millis(200);
 
-/// A scrub's round of questions ends at this many bytes for each label.
+/// A page of a scrub ends once it has this many bytes for each label.
 const PAGE_BYTES: usize = 16 << 20;
 
 /// Placement groups that a requested scrub works on at once, and nodes that are checked at once.
@@ -127,8 +126,7 @@ pub async fn scrub(leader: &Arc<Leader>) -> Result<(), WorkError> {
     let due = |pg: &&PlacementGroup| {
         u128::from(now_us().saturating_sub(pg.scrubbed.0)) > period.as_micros()
     };
-    // At random, so that a placement group whose scrub keeps failing does not stand in the others'
-    // way.
+    // Chosen at random, so that one whose scrub keeps failing does not hold up the others.
     let any_due = cluster.pgs.iter().filter(due).choose(&mut rand::rng());
     if !asked.is_empty() {
         stream::iter(asked).for_each_concurrent(AT_ONCE, |pg| one(pg, None)).await;

@@ -32,10 +32,10 @@ const AT_ONCE: usize = 16;
 const LOOKUP_DEADLINE: Duration = Duration::from_secs(10);
 
 /// While nothing changes, searches are repeated after pauses that double up to the longest.
-const FIRST_REST: Duration = Duration::from_secs(1);
-const LONGEST_REST: Duration = Duration::from_secs(60);
+const FIRST_PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 
-/// And they take no more than one part in this many of the time.
+/// Searches also take no more than one part in this many of the time.
 const DUTY: u32 = 10;
 
 /// What a search was made for: by placement group the stripes that were unreadable, and the boots
@@ -54,7 +54,7 @@ fn situation(cluster: &Cluster) -> Situation {
 }
 
 pub async fn run(leader: &Arc<Leader>) -> Infallible {
-    let (mut searched, mut rest, mut due) = (Situation::default(), FIRST_REST, Instant::now());
+    let (mut searched, mut pause, mut due) = (Situation::default(), FIRST_PAUSE, Instant::now());
     loop {
         sleep(TICK).await;
         let Ok(cluster) = leader.recent_cluster().await else { continue };
@@ -63,12 +63,12 @@ pub async fn run(leader: &Arc<Leader>) -> Infallible {
         if now == searched && began < due {
             continue;
         }
-        rest = if now == searched { LONGEST_REST.min(2 * rest) } else { FIRST_REST };
+        pause = if now == searched { LONGEST_PAUSE.min(2 * pause) } else { FIRST_PAUSE };
         for &pg in now.0.keys() {
             outcome = outcome.and(search(leader, pg).await);
         }
         leader.failing.note("searching for lost chunks", &outcome);
-        (searched, due) = (now, Instant::now() + rest.max(DUTY * began.elapsed()));
+        (searched, due) = (now, Instant::now() + pause.max(DUTY * began.elapsed()));
     }
 }
 
