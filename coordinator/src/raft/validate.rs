@@ -38,8 +38,9 @@ impl Validator {
         vote.leader_id.term < MAX_PLAUSIBLE && vote.leader_id.node_id != self.id
     }
 
-    /// A deposed leader's log may differ from what is committed. It only gets to hear of the new
-    /// one.
+    /// Whether the caller can have this entry. A deposed leader's log may contradict what is
+    /// committed. Its call is let through all the same, since openraft only answers with the newer
+    /// vote.
     fn may_have(&self, vote: &Vote, id: Option<LogId>) -> bool {
         let agrees = id
             .zip(self.committed)
