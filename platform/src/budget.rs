@@ -1,8 +1,8 @@
 //! One bound on the memory of all of a process's transfers.
 //!
 //! A buffer is paid for with a lease before it is filled. Each use of memory may begin only while
-//! the budget is less full than its own mark. So as memory gets short, read-ahead stops first, then
-//! new transfers wait, and those under way can always get what they need to finish and free theirs.
+//! the budget is less full than its own threshold. So as memory gets short, read-ahead stops first,
+//! then new transfers wait, and those under way can always get what they need to finish.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -11,7 +11,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
-/// The gap between two marks must hold a stripe's data, by which one lease can overshoot the lower.
+/// The smallest budget. One lease can overshoot its threshold by a stripe's data, so the gap
+/// between two thresholds must be at least that.
 pub const LEAST_BYTES: usize = 64 << 20;
 
 /// Up to this, a buffer is [`Use::Small`].
@@ -20,7 +21,7 @@ pub const SMALL_BYTES: usize = 256 << 10;
 /// How long a lease is waited for.
 pub const PATIENCE: Duration = Duration::from_secs(10);
 
-/// What memory is for. Each has its mark, in eighths of the budget.
+/// What memory is for. The number is its threshold, in eighths of the budget.
 #[derive(Clone, Copy, Debug)]
 pub enum Use {
     /// What a download can do without. It is given up as soon as anybody waits.

@@ -1,6 +1,6 @@
 //! Which background work keeps failing.
 //!
-//! Background work tries again by itself, so one failure is no news. But work that never succeeds
+//! Background work tries again by itself, so one failure is not worth reporting. But work that never succeeds
 //! must not look like work that is merely not done yet.
 
 use std::collections::BTreeMap;

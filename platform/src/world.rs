@@ -1,4 +1,4 @@
-//! The seam at which a simulation stands in for the network, the wall clock and the disk's delays.
+//! The seam at which a simulation replaces the network, the wall clock and the disk's delays.
 //!
 //! No real process sets a world. Everything else that a run depends on is Tokio's clock and the
 //! operating system's randomness, which a simulation replaces without our help.
@@ -58,12 +58,17 @@ async fn run_blocking(work: Box<dyn FnOnce() + Send>) {
         world.pause().await;
         return;
     }
-    match tokio::task::spawn_blocking(work).await {
+    match spawn_blocking(work).await {
         Ok(()) => {}
         Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
         // The runtime is shutting down, and is about to drop the caller too.
         Err(_) => std::future::pending().await,
     }
+}
+
+#[inline(never)]
+fn spawn_blocking(work: Box<dyn FnOnce() + Send>) -> JoinHandle<()> {
+    tokio::task::spawn_blocking(work)
 }
 
 /// Starts a background task. Like [`blocking`], it compiles Tokio's task machinery only once.

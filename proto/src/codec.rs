@@ -16,7 +16,7 @@ use crate::limits::MAX_MESSAGE_TOKENS;
 /// The longest varint. prost reads one that is cut short byte by byte, and must find them there.
 const VARINT_BYTES: usize = 10;
 
-/// Bytes that end early once too many tokens have been taken from them.
+/// A buffer that ends early once too many tokens have been taken from them.
 struct Rationed {
     bytes: Bytes,
     ration: usize,

@@ -13,7 +13,7 @@ pub type Level = u32;
 /// The level of the first release, which reports none.
 pub const FIRST: Level = 1;
 
-/// Adds notes on members, bookmarks for moves and scrubs, and the commands that go with them.
+/// Adds further records about members, bookmarks for moves and scrubs, and the commands that go with them.
 pub const SECOND: Level = 2;
 
 /// The highest that this binary speaks, and the level of the clusters that it founds.
@@ -25,7 +25,7 @@ impl Build {
         Self { version: env!("CARGO_PKG_VERSION").to_owned(), level: NEWEST }
     }
 
-    /// What a process that has reported this runs.
+    /// The build that a process reported, or the first release's if it reported none.
     pub fn reported(build: Option<Self>) -> Self {
         build.unwrap_or_else(|| Self { version: "0.1.0".to_owned(), level: FIRST })
     }

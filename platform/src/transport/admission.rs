@@ -24,6 +24,7 @@ const SMALL_UP_TO_BYTES: u32 = 64 << 10;
 /// The least that a message is counted as, which bounds the number of calls too.
 const LEAST_BYTES: u32 = 4 << 10;
 
+/// The memory that is left for messages, in bytes.
 #[derive(Clone)]
 pub struct Room {
     small: Arc<Semaphore>,
@@ -59,7 +60,8 @@ struct Framing {
 }
 
 impl Framing {
-    /// The length of the last message that begins in these bytes. Any before it are here already.
+    /// The length of the last message that begins in these bytes. Earlier ones have arrived whole,
+    /// so it is too late to refuse them.
     fn pass(&mut self, mut bytes: &[u8]) -> Option<u32> {
         let mut begun = None;
         loop {
@@ -77,8 +79,12 @@ impl Framing {
     }
 }
 
+/// Lets a request through only as long as there is room for its message.
 #[derive(Clone)]
-pub struct Admitting<S>(pub S, pub Room);
+pub struct Admitting<S> {
+    pub inner: S,
+    pub room: Room,
+}
 
 impl<S: Service<http::Request<Body>, Future: Send + 'static>> Service<http::Request<Body>>
     for Admitting<S>
@@ -88,23 +94,29 @@ impl<S: Service<http::Request<Body>, Future: Send + 'static>> Service<http::Requ
     type Future = BoxFuture<'static, Result<S::Response, S::Error>>;
 
     fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
-        self.0.poll_ready(context)
+        self.inner.poll_ready(context)
     }
 
     fn call(&mut self, request: http::Request<Body>) -> Self::Future {
-        let (room, mut framing) = (self.1.clone(), Framing::default());
+        let (room, mut framing) = (self.room.clone(), Framing::default());
         let held = Arc::new(Mutex::new(None));
-        let holding = held.clone();
+        let held_by_body = held.clone();
         let admit = move |bytes: &[u8]| {
             if let Some(length) = framing.pass(bytes) {
-                let mut held = holding.lock();
+                let mut held = held_by_body.lock();
+                // A stream's last message gives its room back before the next one takes any.
                 *held = None;
                 *held = Some(room.take(length)?);
             }
             Ok::<_, Status>(())
         };
-        let answer = self.0.call(request.map(|body| checked(body, admit)));
-        Box::pin(async move { (answer.await, held).0 })
+        let answer = self.inner.call(request.map(|body| checked(body, admit)));
+        Box::pin(async move {
+            let answer = answer.await;
+            // The service may drop the body long before it is done with the message.
+            drop(held);
+            answer
+        })
     }
 }
 

@@ -6,7 +6,7 @@
 
 use std::time::Duration;
 
-use futures::future::select_ok;
+use futures::future::{BoxFuture, select_ok};
 use parking_lot::Mutex;
 use tonic::{Code, Response, Status};
 
@@ -22,8 +22,16 @@ const ASK_EVERY: Duration = Duration::from_millis(250);
 pub struct Coordinators {
     addresses: Vec<String>,
     channels: Channels,
-    /// The address to try, and how often the list has been stepped through.
-    guess: Mutex<(String, usize)>,
+    guess: Mutex<Guess>,
+}
+
+/// Where the leader is thought to be.
+#[derive(Debug)]
+struct Guess {
+    /// One from the list, or one that a follower has named.
+    address: String,
+    /// How many steps have been taken through the list.
+    steps: usize,
 }
 
 impl Coordinators {
@@ -34,7 +42,7 @@ impl Coordinators {
         let channels = Channels::new(credentials);
         addresses.iter().try_for_each(|address| channels.to(address).map(drop))?;
         let first = addresses.first().cloned().unwrap_or_default();
-        Ok(Self { addresses, channels, guess: Mutex::new((first, 0)) })
+        Ok(Self { addresses, channels, guess: Mutex::new(Guess { address: first, steps: 0 }) })
     }
 
     /// The addresses that it was given.
@@ -48,28 +56,11 @@ impl Coordinators {
         deadline: Duration,
         call: impl FnOnce(Channel) -> F,
     ) -> Result<T, Status> {
-        let address = self.guess.lock().0.clone();
-        let call = async {
-            let channel = self
-                .channels
-                .to(&address)
-                .map_err(|refusal| Status::unavailable(refusal.message))?;
-            within(deadline, call(channel)).await
-        };
+        let address = self.guessed_address();
+        let call = async { within(deadline, call(self.channel(&address)?)).await };
         let answer = self.unless_superseded(&address, call).await;
-        let refusal = answer.as_ref().err().map(|status| (Refusal::of(status), status.code()));
-        match refusal {
-            Some((None, Code::DeadlineExceeded)) => {
-                self.channels.reset(&address);
-                self.pass_over(&address, "");
-            }
-            Some((None, _)) => self.pass_over(&address, ""),
-            Some((Some(refusal), _))
-                if refusal.reason() == Reason::NotLeader || refusal.other_cluster =>
-            {
-                self.pass_over(&address, &refusal.leader);
-            }
-            _ => {}
+        if let Err(status) = &answer {
+            self.learn_from_failure(&address, status);
         }
         answer
     }
@@ -79,20 +70,45 @@ impl Coordinators {
         &self,
         next: impl Future<Output = Result<T, Status>>,
     ) -> Result<T, Status> {
-        let address = self.guess.lock().0.clone();
+        let address = self.guessed_address();
         self.unless_superseded(&address, next).await
     }
 
+    fn guessed_address(&self) -> String {
+        self.guess.lock().address.clone()
+    }
+
+    fn channel(&self, address: &str) -> Result<Channel, Status> {
+        self.channels.to(address).map_err(|refusal| Status::unavailable(refusal.message))
+    }
+
+    fn learn_from_failure(&self, address: &str, status: &Status) {
+        match Refusal::of(status) {
+            None => {
+                if status.code() == Code::DeadlineExceeded {
+                    self.channels.reset(address);
+                }
+                self.pass_over(address, "");
+            }
+            Some(refusal) if refusal.reason() == Reason::NotLeader || refusal.other_cluster => {
+                self.pass_over(address, &refusal.leader);
+            }
+            // The leader itself has refused.
+            Some(_) => {}
+        }
+    }
+
+    /// Moves the guess from `address` to the leader that was named, or else to the next on the list.
     fn pass_over(&self, address: &str, leader: &str) {
         let mut guess = self.guess.lock();
-        if guess.0 != address {
+        if guess.address != address {
             return;
         }
         if leader.is_empty() || leader == address {
-            guess.1 = guess.1.wrapping_add(1);
-            guess.0 = self.addresses[guess.1 % self.addresses.len()].clone();
+            guess.steps = guess.steps.wrapping_add(1);
+            guess.address = self.addresses[guess.steps % self.addresses.len()].clone();
         } else {
-            leader.clone_into(&mut guess.0);
+            leader.clone_into(&mut guess.address);
         }
     }
 
@@ -101,35 +117,48 @@ impl Coordinators {
         address: &str,
         call: impl Future<Output = Result<T, Status>>,
     ) -> Result<T, Status> {
+        let superseded = async {
+            tokio::time::sleep(SUSPECT_AFTER).await;
+            self.switch_to_successor(address).await
+        };
         tokio::select! {
             biased;
             answer = call => answer,
-            leader = self.successor(address) => {
-                self.channels.reset(address);
-                self.pass_over(address, leader);
-                Err(Status::unavailable("another coordinator has taken over"))
-            }
+            superseded = superseded => Err(superseded),
         }
     }
 
-    /// Completes when a coordinator at another address leads, and this one is not heard to.
+    /// Waits for a successor, and moves the guess to it. Boxed, so that it is compiled only once.
+    #[inline(never)]
+    fn switch_to_successor<'a>(&'a self, address: &'a str) -> BoxFuture<'a, Status> {
+        Box::pin(async move {
+            let leader = self.successor(address).await;
+            self.channels.reset(address);
+            self.pass_over(address, leader);
+            Status::unavailable("another coordinator has taken over")
+        })
+    }
+
+    async fn leads(&self, address: &str) -> bool {
+        let Ok(channel) = self.channels.to(address) else { return false };
+        within(ASK_EVERY, channel.admin().identify(Nothing {})).await.is_ok_and(|who| who.leads)
+    }
+
+    /// Completes when a coordinator at another address says that it leads, and this one does not.
     async fn successor(&self, address: &str) -> &str {
-        tokio::time::sleep(SUSPECT_AFTER).await;
-        let leads = async |address: &str| {
-            let Ok(channel) = self.channels.to(address) else { return false };
-            within(ASK_EVERY, channel.admin().identify(Nothing {})).await.is_ok_and(|who| who.leads)
-        };
         loop {
             let others = self.addresses.iter().filter(|other| *other != address);
             let asked: Vec<_> = others
-                .map(|other| Box::pin(async { leads(other).await.then_some(&other[..]).ok_or(()) }))
+                .map(|other| {
+                    Box::pin(async { self.leads(other).await.then_some(&other[..]).ok_or(()) })
+                })
                 .collect();
             if asked.is_empty() {
                 return std::future::pending().await;
             }
-            // The same leader may go by two names, and is then only slow.
+            // Two addresses may reach the same leader, which is then only slow.
             match select_ok(asked).await.map(|(leader, _)| leader) {
-                Ok(leader) if !leads(address).await => return leader,
+                Ok(leader) if !self.leads(address).await => return leader,
                 _ => tokio::time::sleep(ASK_EVERY).await,
             }
         }

@@ -17,7 +17,7 @@ use tower::ServiceExt;
 
 use super::CONNECT_TIMEOUT;
 
-/// Less than this at a time may be only a ping's answer, or HTTP/2's own talk.
+/// Less than this at a time may be only a ping's answer, or HTTP/2's control frames.
 const DATA_BYTES: usize = 1024;
 
 /// Observations of one channel's connections.
@@ -35,7 +35,7 @@ impl Line {
         *self.heard.lock()
     }
 
-    /// When a chunk's bytes last did.
+    /// When enough bytes last arrived at once to be part of a chunk.
     pub fn delivered(&self) -> Option<Instant> {
         *self.delivered.lock()
     }
@@ -45,7 +45,7 @@ impl Line {
         self.received.load(Relaxed)
     }
 
-    /// Whether both ends of the last connection had one address.
+    /// Whether both ends of the last connection had the same IP address.
     pub fn is_same_host(&self) -> bool {
         self.same_host.load(Relaxed)
     }

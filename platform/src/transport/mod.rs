@@ -1,9 +1,38 @@
-//! Channels and servers: the one place where they get their tuning, token and TLS.
+//! gRPC between binom's processes: channels, servers, and the rules that every call follows.
+//!
+//! Clients, nodes and coordinators all call each other, and any of them may be slow, gone, or a
+//! stranger. If each call site dealt with that by itself, one of them would forget the token or a
+//! limit. So all channels and servers are made here, and get their tuning, token and TLS here.
+//!
+//! The caller's side:
+//!
+//! 1. A [`Channel`] is a connection to one address, made when it is first used. [`Channels`] keeps
+//!    one for each address. [`Coordinators`] chooses the address at which the leader is likely to be.
+//! 2. Each request gets the cluster token (`credentials`) and the id of the user's request that it
+//!    is made for ([`trace`]).
+//! 3. It travels over a socket, or in a simulation through [`crate::world`] (`wire`). A [`Line`]
+//!    watches the socket, so that a slow peer can be told from a dead one.
+//! 4. [`within`] gives the call its deadline. A failure goes on as a [`CallError`].
+//!
+//! The server's side:
+//!
+//! 1. A [`Port`] accepts a bounded number of connections (`connections`).
+//! 2. Each call is traced, has its token checked, and must find room in memory for its message
+//!    (`admission`). Only then does a service see it.
+//!
+//! Long reads of a chunk take a shortcut at both ends, which saves a copy ([`uncopied`]).
+//!
+//! The invariant: no service sees a call that lacks the token, and no number of callers can make a
+//! server hold more than a fixed amount of requests.
+//!
+//! Nothing here repeats a call. Whether that is safe, and for how long it is worth it, is for the
+//! caller to say.
 
 mod admission;
 mod connections;
 mod coordinators;
 mod credentials;
+mod error;
 mod line;
 mod server;
 pub mod trace;
@@ -14,6 +43,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
+use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Endpoint;
@@ -26,10 +57,10 @@ use binom_proto::v1::catalog_client::CatalogClient;
 use binom_proto::v1::membership_client::MembershipClient;
 use binom_proto::v1::node_client::NodeClient;
 use binom_proto::v1::{ReadRequest, Refusal};
-use bytes::Bytes;
 pub use connections::next_socket;
 pub use coordinators::Coordinators;
 pub use credentials::{CLUSTER_NAME, Credentials};
+pub use error::{CallError, cause};
 pub use line::Line;
 pub use server::{ListenError, Port, listen};
 
@@ -90,7 +121,19 @@ impl Channel {
         request: ReadRequest,
         deadline: Duration,
     ) -> Result<(Bytes, u64), Status> {
-        chunks::verify(&request, within(deadline, uncopied::read(self, request)).await?)
+        self.read_chunk_boxed(request, deadline).await
+    }
+
+    /// Boxed, so that it is compiled here and not in each crate that reads.
+    #[inline(never)]
+    fn read_chunk_boxed(
+        &self,
+        request: ReadRequest,
+        deadline: Duration,
+    ) -> BoxFuture<'_, Result<(Bytes, u64), Status>> {
+        Box::pin(async move {
+            chunks::verify(&request, within(deadline, uncopied::read(self, request)).await?)
+        })
     }
 
     /// The service of a node.
@@ -125,12 +168,6 @@ pub async fn within<T>(
     }
 }
 
-/// The innermost cause of a failed call, which is the one that says something.
-pub fn cause(status: &Status) -> String {
-    let innermost = std::iter::successors(std::error::Error::source(status), |e| e.source()).last();
-    innermost.map_or_else(|| status.message().to_owned(), ToString::to_string)
-}
-
 /// Channels by address, so that each peer is connected to once.
 #[derive(Debug)]
 pub struct Channels {
@@ -139,7 +176,7 @@ pub struct Channels {
 }
 
 impl Channels {
-    /// More addresses than any cluster has at once. Past it, the set starts afresh.
+    /// More addresses than any cluster has at once. When there are more, all are dropped.
     const MAX_OPEN: usize = 4096;
 
     /// An empty set.

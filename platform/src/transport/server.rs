@@ -3,11 +3,11 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use futures::future::BoxFuture;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tonic::service::{InterceptorLayer, Routes};
 use tonic::transport::Server;
-
 use tonic::{Request, Status};
 
 use super::admission::{Admitting, Room};
@@ -34,7 +34,7 @@ pub struct ListenError {
     cause: std::io::Error,
 }
 
-/// Takes a port, and says which address that gave.
+/// Takes a port, and returns the address that was bound, which matters for port 0.
 pub async fn listen(address: SocketAddr) -> Result<(TcpListener, SocketAddr), ListenError> {
     let failed = |cause| ListenError { address, cause };
     let listener = TcpListener::bind(address).await.map_err(failed)?;
@@ -84,12 +84,23 @@ impl Port {
         stop: CancellationToken,
     ) -> Result<(), Refusal> {
         if let Some(listener) = self.listener {
-            return serve(listener, credentials, routes, stop).await;
+            return serve_boxed(listener, credentials, routes, stop).await;
         }
         SIMULATED.get().inspect(|world| world.serve(self.bound, routes));
         stop.cancelled().await;
         Ok(())
     }
+}
+
+/// Boxed, so that the HTTP/2 server is compiled here and not in each crate that serves.
+#[inline(never)]
+fn serve_boxed(
+    listener: TcpListener,
+    credentials: Credentials,
+    routes: Routes,
+    stop: CancellationToken,
+) -> BoxFuture<'static, Result<(), Refusal>> {
+    Box::pin(serve(listener, credentials, routes, stop))
 }
 
 async fn serve(
@@ -126,7 +137,7 @@ async fn serve(
         .http2_keepalive_timeout(Some(KEEPALIVE_TIMEOUT))
         .layer(tower::layer::layer_fn(Traced))
         .layer(InterceptorLayer::new(check))
-        .layer(tower::layer::layer_fn(move |inner| Admitting(inner, room.clone())))
+        .layer(tower::layer::layer_fn(move |inner| Admitting { inner, room: room.clone() }))
         .add_routes(routes.add_service(health).add_service(reflection))
         .serve_with_incoming_shutdown(connections::accept(listener), stop.cancelled());
     let overdue = async {

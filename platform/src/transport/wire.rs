@@ -1,4 +1,4 @@
-//! What a channel's calls travel over.
+//! What a channel's calls travel over: a real connection, or the simulation's network.
 
 use std::sync::Arc;
 use std::task::{Context, Poll};
