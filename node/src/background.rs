@@ -1,7 +1,7 @@
 //! Threads that get the processor only when clients leave it, for rebuilding chunks.
 //!
-//! A rebuild sets the pace of its sources too, so on a busy machine all of a repair makes way,
-//! and on an idle one it runs as fast as its limit allows.
+//! A rebuild that runs slowly also reads its sources slowly. So on a busy machine the whole repair
+//! makes way for clients, and on an idle one it runs as fast as its limit allows.
 
 use std::sync::LazyLock;
 
@@ -20,7 +20,7 @@ static RUNTIME: LazyLock<Option<Runtime>> = LazyLock::new(|| {
     wanted.then(|| builder.build().ok()).flatten()
 });
 
-/// Runs work there, for as long as it is waited for.
+/// Runs work on those threads. Dropping the future stops the work.
 pub async fn run<T: Send + 'static>(
     work: impl Future<Output = T> + Send + 'static,
 ) -> Result<T, JoinError> {

@@ -1,9 +1,10 @@
-//! What a node's directory knows about itself: its node, and how far its cluster had come.
+//! What a node's directory knows about itself: which node it is, which cluster it belongs to,
+//! and the latest point in the catalog's history that it has seen (its *mark*).
 
 use std::path::Path;
 
 use binom_platform::datadir::{DataDir, DirError};
-use binom_proto::NodeId;
+use binom_proto::ids::NodeId;
 use binom_proto::limits::check_name;
 use binom_proto::v1::{Mark, Mounting, Refusal};
 use parking_lot::Mutex;
@@ -26,7 +27,8 @@ struct Stored {
 #[derive(Clone, Copy, Serialize, Deserialize)]
 struct Seen {
     cluster: u64,
-    era: u64,
+    #[serde(rename = "era")]
+    epoch: u64,
     revision: u64,
 }
 
@@ -56,7 +58,7 @@ impl Identity {
                 return Err(Refusal::invalid(message).into());
             }
             Some(stored) => stored,
-            // A new identity would take the chunks here for garbage.
+            // Under a new identity, the chunks here would be collected as garbage.
             None if crate::store::exists(path) => {
                 let message = format!("{} holds chunks but has lost its {FILE}", path.display());
                 return Err(Refusal::invalid(message).into());
@@ -64,7 +66,7 @@ impl Identity {
             None => {
                 let name = name.or_else(|| path.file_name()?.to_str()).unwrap_or_default();
                 check_name("node", name)?;
-                let id = rand::random_range(1..=NodeId::MAX);
+                let id = NodeId::new(rand::random_range(1..=u64::MAX)).expect("it is not zero");
                 let stored = Stored { id, name: name.to_owned(), seen: None, coordinator: None };
                 dir.write(FILE, &stored)?;
                 stored
@@ -84,11 +86,15 @@ impl Identity {
 
     /// The latest point in the catalog's history that this node has recorded.
     pub fn seen(&self) -> Option<Mark> {
-        self.seen.lock().map(|Seen { cluster, era, revision }| Mark { cluster, era, revision })
+        self.seen.lock().map(|Seen { cluster, epoch, revision }| Mark {
+            cluster,
+            era: epoch,
+            revision,
+        })
     }
 
-    /// Where the coordinator that it last attended had its directory. A lone coordinator that is
-    /// started without its disk has nobody else to tell it so.
+    /// Where the coordinator that it last joined had its directory. If a lone coordinator is
+    /// started without its disk mounted, only its nodes can tell it so.
     pub fn coordinator(&self) -> Option<Mounting> {
         self.coordinator.lock().clone().map(|CoordinatorDir { dir, mount }| Mounting { dir, mount })
     }
@@ -100,8 +106,8 @@ impl Identity {
     }
 
     /// Records a later point. Blocks.
-    pub fn record(&self, Mark { cluster, era, revision }: Mark) -> Result<(), DirError> {
-        let seen = Some(Seen { cluster, era, revision });
+    pub fn record(&self, Mark { cluster, era: epoch, revision }: Mark) -> Result<(), DirError> {
+        let seen = Some(Seen { cluster, epoch, revision });
         let (name, coordinator) = (self.name.clone(), self.coordinator.lock().clone());
         self.dir.write(FILE, &Stored { id: self.id, name, seen, coordinator })?;
         *self.seen.lock() = seen;

@@ -1,19 +1,47 @@
-//! A storage node: it keeps chunks, serves them, and rebuilds them when told. It knows no objects.
+//! A storage node: it keeps chunks on one disk, serves them, and rebuilds them when told.
+//!
+//! A node is deliberately ignorant. It knows chunks by their ids, and nothing of objects, of
+//! layouts, or of which chunks it ought to have. All that is in the coordinator's catalog. So a
+//! node has no state that could disagree with the catalog, and losing one costs only its chunks.
+//!
+//! It does four things at once:
+//!
+//! 1. **It serves clients** (`service`). A write is checked, handed to the [`store`], and answered
+//!    once it is synced. A read (`reads`) waits its turn in the `read_scheduler`, where clients go
+//!    before repair and scrub, and is verified against its checksums before it is sent.
+//! 2. **It sends heartbeats** to the leader (`heartbeat`). They report its space, its load and its
+//!    hottest chunks (`meter`, `heat`), and the chunks that it could not read.
+//! 3. **It rebuilds chunks** for repair (`rebuild`). The coordinator names the sources. The node
+//!    fetches and XORs them, or has them summed on the way to it (`chain`), and stores the result.
+//! 4. **It collects garbage** (`sweep`). It lists its chunks, asks the leader which of them nobody
+//!    needs, and deletes those. The `sweep_queue` says where it has yet to look.
+//!
+//! Three invariants hold whatever crashes:
+//!
+//! - A chunk that the node has acknowledged is synced to its disk.
+//! - It sends no bytes that fail their checksums.
+//! - It deletes a chunk only when the leader of its own cluster says so. Its directory remembers
+//!   the cluster, and how far the catalog had come (`identity`), so a coordinator with another or
+//!   an older catalog can tell that it must not decide.
+//!
+//! Where chunks belong, when to repair them and what is garbage is left to the coordinator.
+//! Encoding and decoding objects is left to the client.
 //!
 //! This crate is part of the `binom` binary and has no stable Rust interface.
 
-mod agenda;
-mod attend;
 mod background;
 mod chain;
-mod gate;
+mod heartbeat;
 mod heat;
 mod identity;
 mod meter;
+mod read_scheduler;
+mod reads;
 mod rebuild;
 mod service;
 pub mod store;
 mod sweep;
+mod sweep_queue;
 
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
@@ -21,19 +49,20 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use binom_platform::datadir::DirError;
+use binom_platform::failing::FailingWork;
 use binom_platform::transport::{Channels, Coordinators, Credentials, ListenError, Port, uncopied};
 use binom_platform::world::blocking;
+use binom_proto::ids::NodeId;
 use binom_proto::limits::check_name;
-
-use binom_platform::failing::FailingWork;
-use binom_proto::v1::{Build, ChunkId, Hello, Refusal};
+use binom_proto::v1::{Build, ChunkId, Hello, Reason, Refusal};
+use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, watch};
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
-use gate::Gate;
 use identity::Identity;
+use read_scheduler::ReadScheduler;
 use store::{Chunks, Store};
 pub use store::{DEFAULT_INLINE_LIMIT, StoreError};
 
@@ -45,7 +74,8 @@ pub struct Config {
     /// The name that people know the node by. By default the one that its directory remembers,
     /// or else the directory's own.
     pub name: Option<String>,
-    /// The directory replaces a lost one of that name, even if that looks as if it is only not mounted.
+    /// This directory replaces a lost one of the same name, even if it looks as if the old disk is
+    /// only not mounted.
     pub replace: bool,
     /// Its failure domain.
     pub zone: Option<String>,
@@ -83,24 +113,40 @@ pub enum Error {
 struct Node {
     identity: Identity,
     store: Box<dyn Chunks>,
-    gate: Gate,
+    scheduler: ReadScheduler,
     channels: Channels,
     /// Chunks that could not be served, for the next heartbeat.
     suspects: Mutex<BTreeSet<ChunkId>>,
     collecting: sweep::Collecting,
     failing: FailingWork,
-    /// Its call to the leader is open.
-    attending: watch::Sender<bool>,
-    agenda: agenda::Agenda,
+    /// Whether its heartbeat call to the leader is open.
+    joined: watch::Sender<bool>,
+    sweep_queue: sweep_queue::SweepQueue,
     addends: chain::Addends,
+    /// The memory that is left for rebuilds, in bytes.
     rebuild_room: Semaphore,
+    /// The same for writes that wait for a sync.
     write_room: Arc<Semaphore>,
 }
 
-/// Runs a node until it fails or is told to stop. What it acknowledged is synced already, so it may
-/// as well be killed.
+impl Node {
+    /// Checks the number with which a request says whom it is meant for.
+    fn check_addressee(&self, addressee: u64) -> Result<(), Refusal> {
+        if NodeId::new(addressee) != Some(self.identity.id()) {
+            return Err(Refusal::new(Reason::WrongNode, "another node now has this address"));
+        }
+        Ok(())
+    }
+}
+
+/// Runs a node until it fails or is told to stop. What it acknowledged is synced already, so
+/// killing it is safe too.
 pub async fn run(config: Config, stop: CancellationToken) -> Result<(), Error> {
-    run_on(config, stop, |dir, options| Ok(Box::new(Store::open(dir, options)?))).await
+    run_on(config, stop, open_on_disk).await
+}
+
+fn open_on_disk(dir: &Path, options: store::Options) -> Result<Box<dyn Chunks>, StoreError> {
+    Ok(Box::new(Store::open(dir, options)?))
 }
 
 /// [`run`] on another store than the one on disk.
@@ -108,6 +154,27 @@ pub async fn run_on(
     config: Config,
     stop: CancellationToken,
     open: impl FnOnce(&Path, store::Options) -> Result<Box<dyn Chunks>, StoreError> + Send + 'static,
+) -> Result<(), Error> {
+    run_boxed(config, stop, Box::new(open)).await
+}
+
+type OpenStore =
+    Box<dyn FnOnce(&Path, store::Options) -> Result<Box<dyn Chunks>, StoreError> + Send>;
+
+/// Boxed, so that the node is compiled here and not in the crate that runs it.
+#[inline(never)]
+fn run_boxed(
+    config: Config,
+    stop: CancellationToken,
+    open: OpenStore,
+) -> BoxFuture<'static, Result<(), Error>> {
+    Box::pin(open_and_serve(config, stop, open))
+}
+
+async fn open_and_serve(
+    config: Config,
+    stop: CancellationToken,
+    open: OpenStore,
 ) -> Result<(), Error> {
     config.zone.as_deref().map_or(Ok(()), |zone| check_name("zone", zone))?;
     let channels = Channels::new(config.credentials.clone());
@@ -119,7 +186,7 @@ pub async fn run_on(
     let (identity, store, mounting) = blocking(move || {
         let identity = Identity::open(&opening.dir, opening.name.as_deref())?;
         let options = store::Options {
-            salt: identity.id(),
+            salt: identity.id().get(),
             inline_limit: opening.inline_limit,
             capacity: opening.capacity,
         };
@@ -131,7 +198,7 @@ pub async fn run_on(
     })
     .await?;
     let hello = Hello {
-        node: identity.id(),
+        node: identity.id().get(),
         name: identity.name().to_owned(),
         address,
         zone: config.zone.unwrap_or_default(),
@@ -144,13 +211,13 @@ pub async fn run_on(
     let node = Arc::new(Node {
         identity,
         store,
-        gate: Gate::new(config.read_limit),
+        scheduler: ReadScheduler::new(config.read_limit),
         channels,
         suspects: Mutex::default(),
         collecting: sweep::Collecting::default(),
         failing: FailingWork::default(),
-        attending: watch::Sender::new(false),
-        agenda: agenda::Agenda::default(),
+        joined: watch::Sender::new(false),
+        sweep_queue: sweep_queue::SweepQueue::default(),
         addends: chain::Addends::default(),
         rebuild_room: Semaphore::new(rebuild::ROOM_BYTES),
         write_room: Arc::new(Semaphore::new(service::WRITE_ROOM_BYTES)),
@@ -160,9 +227,9 @@ pub async fn run_on(
     let service = uncopied::Server::new(service::Service(node.clone()));
 
     tokio::select! {
-        served = port.serve( config.credentials, Routes::new(service), stop.clone()) => Ok(served?),
-        // The call ends first, so that no more is sent here while the last requests finish.
-        Some(error) = stop.run_until_cancelled(attend::run(&node, &coordinator, hello)) => Err(error),
+        served = port.serve(config.credentials, Routes::new(service), stop.clone()) => Ok(served?),
+        // Heartbeats stop first, so that no new work is sent here while the last requests finish.
+        Some(error) = stop.run_until_cancelled(heartbeat::run(&node, &coordinator, hello)) => Err(error),
         never = sweep::run(&node, &coordinator) => match never {},
         cause = node.store.failed() => Err(cause.into()),
     }

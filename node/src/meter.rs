@@ -1,4 +1,4 @@
-//! Measuring a node's load, which the coordinator plans hot reads and paces repair from.
+//! Measuring a node's load, which the coordinator uses to spread hot reads and to throttle repair.
 //!
 //! The node can time its disk, but its link and its processor are as often the limit, and a reply
 //! that waits for those is out of its sight. Readers see every wait, so each read says how long
@@ -12,8 +12,7 @@ use binom_proto::v1::{Load, Usage};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::gate::{Purpose, SLOTS};
-use crate::heat::HeatMap;
+use crate::heat::{HeatMap, Subject};
 
 /// Below this share of the slots, timing says too little about what the disk could do.
 const MEASURABLE: f64 = 0.05;
@@ -24,11 +23,20 @@ const QUEUE: f64 = 1.5;
 /// Reads come in bursts, so one report lowers a ceiling to no less than this share of it.
 const STEADY: f64 = 0.8;
 
-/// A ceiling that is passed by this much with no queue was somebody else's.
+/// If the node serves this much more than its ceiling with no queue, the bottleneck was elsewhere.
 const DISPROVED_AT: f64 = 1.25;
 
 /// A request takes a seek or a sync however short it is, and so counts as at least this.
 const LEAST_REQUEST_BYTES: u64 = 64 << 10;
+
+/// What a read is for.
+#[derive(Clone, Copy, Debug)]
+pub enum Purpose {
+    /// With what the reader is after, and the time that its last reads took.
+    Client(Subject, Duration),
+    Repair,
+    Scrub,
+}
 
 /// Measurements since the last report.
 struct Interval {
@@ -64,7 +72,7 @@ fn ceiling(before: f64, served: f64, in_progress: f64) -> f64 {
     match in_progress >= QUEUE {
         true => served.max(STEADY * before),
         false if served > DISPROVED_AT * before => 0.0,
-        // Were it forgotten as soon as spreading has removed the queue, spreading would stop.
+        // Spreading reads removes the queue. If that erased the ceiling, spreading would stop again.
         false => before,
     }
 }
@@ -108,13 +116,13 @@ impl Meter {
         }
     }
 
-    /// The load since the last call, of a node with this read limit.
-    pub fn take_load(&self, limit: Option<u64>) -> Load {
+    /// The load since the last call, of a node with this read limit and so many reads at once.
+    pub fn take_load(&self, limit: Option<u64>, slots: usize) -> Load {
         let mut readings = self.0.lock();
         let interval = std::mem::take(&mut readings.interval);
         let seconds = interval.began.elapsed().as_secs_f64().max(1e-3);
         let served = interval.bytes as f64 / seconds;
-        let used = interval.busy.as_secs_f64() / (seconds * SLOTS as f64);
+        let used = interval.busy.as_secs_f64() / (seconds * slots as f64);
         let measured = (used >= MEASURABLE).then(|| (served / used) as u64);
         let in_progress = interval.latency.as_secs_f64() / seconds;
         readings.ceiling = ceiling(readings.ceiling, served, in_progress);
@@ -139,7 +147,7 @@ mod tests {
             let purpose = Purpose::Client(Default::default(), Duration::from_millis(latency_ms));
             (0..reads).for_each(|_| meter.read(purpose, 1000, Duration::ZERO));
             tokio::time::advance(Duration::from_secs(1)).await;
-            meter.take_load(None).ceiling
+            meter.take_load(None, 16).ceiling
         };
         assert_eq!(second(100, 10).await, 0);
         assert_eq!(second(100, 80).await, 100_000);

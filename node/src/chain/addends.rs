@@ -6,12 +6,12 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use binom_platform::world::spawn;
 use binom_proto::v1::{ChunkId, Refusal};
 use parking_lot::Mutex;
 use tokio::sync::{OnceCell, OwnedSemaphorePermit, Semaphore};
-use tonic::Status;
 
-use super::PATIENCE;
+use super::SLICE_DEADLINE;
 use crate::Node;
 use crate::store::Frame;
 
@@ -30,12 +30,12 @@ pub struct Held {
 }
 
 impl Held {
-    pub async fn frame(&self, node: &Arc<Node>) -> Result<&Frame, Status> {
+    pub async fn frame(&self, node: &Arc<Node>) -> Result<&Frame, Refusal> {
         let read = || node.serve_frame(self.id, self.length);
         let frame = self.frame.get_or_try_init(read).await?;
         match frame.header.length == self.length {
             true => Ok(frame),
-            false => Err(Refusal::invalid(format!("chunk {} has another length", self.id)).into()),
+            false => Err(Refusal::invalid(format!("chunk {} has another length", self.id))),
         }
     }
 }
@@ -58,19 +58,23 @@ impl Default for Addends {
 impl Addends {
     /// Claims a chunk for one of the `chains` that a task has it in.
     pub fn claim(node: &Arc<Node>, key: Key, chains: u32) -> Result<Arc<Held>, Refusal> {
-        let (mut shared, (_, id, length)) = (node.addends.shared.lock(), key);
+        let (_, id, length) = key;
+        let mut shared = node.addends.shared.lock();
         if let Some((held, awaited)) = shared.remove(&key) {
-            shared.extend((awaited > 1).then(|| (key, (held.clone(), awaited - 1))));
+            if awaited > 1 {
+                shared.insert(key, (held.clone(), awaited - 1));
+            }
             return Ok(held);
         }
         let room = node.addends.room.clone().try_acquire_many_owned(length.max(LEAST_BYTES));
-        let _room = room.map_err(|_| node.gate.shed())?;
+        let _room = room.map_err(|_| node.scheduler.shed())?;
         let held = Arc::new(Held { id, length, frame: OnceCell::new(), _room });
         if chains > 1 {
             shared.insert(key, (held.clone(), chains - 1));
+            // The other chains may never come.
             let node = node.clone();
-            tokio::spawn(async move {
-                tokio::time::sleep(PATIENCE).await;
+            spawn(async move {
+                tokio::time::sleep(SLICE_DEADLINE).await;
                 node.addends.shared.lock().remove(&key);
             });
         }

@@ -1,89 +1,69 @@
 //! One hop of a chain: it adds its own chunks to what the hop before it sends, slice by slice.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use binom_code::MAX_CHUNKS;
-use binom_proto::limits::{MAX_CHUNK_BYTES, check_count};
 use binom_proto::v1::{Refusal, Slice, SumRequest};
 use futures::future::{try_join, try_join_all};
-use futures::stream::BoxStream;
-use futures::{StreamExt, TryFutureExt, TryStreamExt, stream};
-use tonic::Status;
+use futures::{Stream, TryFutureExt, stream};
 
+use super::ChainError;
 use super::addends::{Addends, Held};
+use super::request::{Chain, no_hop};
 use super::slices::{self, Partial};
-use super::{Break, Upstream};
+use super::upstream::Upstream;
 use crate::Node;
-
-/// A host name and a port.
-const MAX_ADDRESS_BYTES: usize = 300;
-
-/// A request is kept while its answer streams, and each hop makes another, so it must be small.
-fn check(SumRequest { hops, chunk_length, .. }: &SumRequest) -> Result<(), Refusal> {
-    check_count(hops.iter().map(|hop| hop.addends.len()).sum(), MAX_CHUNKS)?;
-    let sound = (1..=MAX_CHUNK_BYTES).contains(&(*chunk_length as usize))
-        && hops.iter().all(|hop| !hop.addends.is_empty() && hop.address.len() <= MAX_ADDRESS_BYTES)
-        && BTreeSet::from_iter(hops.iter().map(|hop| hop.node)).len() == hops.len();
-    if sound { Ok(()) } else { Err(Refusal::invalid("the chain is malformed")) }
-}
 
 /// Answers `Node.Sum`.
 pub fn serve(
     node: Arc<Node>,
     request: SumRequest,
-) -> Result<BoxStream<'static, Result<Slice, Status>>, Refusal> {
-    let own = request.hops.last().ok_or_else(|| Refusal::invalid("the chain has no hop"))?;
-    node.check_addressee(own.node)?;
-    check(&request)?;
-    let claims = own.addends.iter().map(|addend| {
-        let id = request.stripe.unwrap_or_default().chunk(addend.label as usize);
-        Addends::claim(&node, (request.ticket, id, request.chunk_length), addend.chains)
+) -> Result<impl Stream<Item = Result<Slice, ChainError>>, Refusal> {
+    node.check_addressee(request.hops.last().ok_or_else(no_hop)?.node)?;
+    let chain = Chain::parse(request)?;
+    let claims = chain.last_hop()?.addends.iter().map(|addend| {
+        let id = chain.stripe.chunk(addend.label as usize);
+        Addends::claim(&node, (chain.ticket, id, chain.chunk_length), addend.chains)
     });
     let held = claims.collect::<Result<_, _>>()?;
-    let slices = Hop::begin(node, request, held).map_ok(|hop| stream::try_unfold(hop, Hop::next));
-    let tell = |slice| match slice {
-        Ok(slice) => Ok(slice),
-        Err(Break::Stalled(stalled)) => Ok(Slice { stalled, ..Slice::default() }),
-        Err(Break::Failed(status)) => Err(status),
-    };
-    Ok(slices.try_flatten_stream().into_stream().map(tell).boxed())
+    let adder = Adder::begin(node, chain, held);
+    Ok(adder.map_ok(|adder| stream::try_unfold(adder, Adder::next)).try_flatten_stream())
 }
 
-struct Hop {
+/// This node's work as a hop.
+struct Adder {
     node: Arc<Node>,
-    request: SumRequest,
+    chain: Chain,
     held: Vec<Arc<Held>>,
     upstream: Option<Upstream>,
-    /// Its first slice, until that is used.
+    /// The upstream's first slice, until that is used.
     first: Option<Partial>,
     offset: usize,
 }
 
-impl Hop {
+impl Adder {
     /// Reads the disk while the hops before it read theirs, so that its own time is not added to
     /// the time that it waits for them.
     async fn begin(
         node: Arc<Node>,
-        request: SumRequest,
+        chain: Chain,
         held: Vec<Arc<Held>>,
-    ) -> Result<Self, Break> {
-        let mut before = request.clone();
+    ) -> Result<Self, ChainError> {
+        let mut before = chain.clone();
         before.hops.pop();
         let open = async {
             if before.hops.is_empty() {
                 return Ok((None, None));
             }
             let mut upstream = Upstream::open(&node, before).await?;
-            Ok::<_, Break>((Some(upstream.next(0).await?), Some(upstream)))
+            Ok::<_, ChainError>((Some(upstream.next(0).await?), Some(upstream)))
         };
         let reads = try_join_all(held.iter().map(|held| held.frame(&node))).err_into();
         let (_, (first, upstream)) = try_join(reads, open).await?;
-        Ok(Self { node, request, held, upstream, first, offset: 0 })
+        Ok(Self { node, chain, held, upstream, first, offset: 0 })
     }
 
-    async fn next(mut self) -> Result<Option<(Slice, Self)>, Break> {
-        let range = slices::range(&self.request, self.offset);
+    async fn next(mut self) -> Result<Option<(Slice, Self)>, ChainError> {
+        let range = slices::range(&self.chain, self.offset);
         if range.is_empty() {
             return Ok(None);
         }
@@ -96,7 +76,7 @@ impl Hop {
         }
         let sum = parts.into_iter().reduce(Partial::plus);
         let sum = sum.ok_or_else(|| Refusal::invalid("the hop has nothing to add"))?;
-        let slice = sum.sealed(&self.request, range.start);
+        let slice = sum.sealed(&self.chain, range.start);
         Ok(Some((slice, Self { offset: range.end, ..self })))
     }
 }

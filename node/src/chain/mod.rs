@@ -11,84 +11,53 @@
 //! before it, and so on, and the sum streams back in slices. With it go the checksums that the
 //! sources have on their disks, added up in the same way, and whoever takes a slice checks it
 //! against them. A hop stores nothing, so a broken chain leaves nothing behind.
+//!
+//! `request` describes a chain. Each `hop` calls the one before it (`upstream`), reads its own
+//! chunks (`addends`), and adds and checks slices (`slices`). Which nodes form a chain is decided
+//! by the coordinator, and what to do when one fails by `rebuild`.
 
 mod addends;
 mod hop;
+mod request;
 mod slices;
+mod upstream;
 
 use std::time::Duration;
 
-use binom_proto::NodeId;
-use binom_proto::v1::{Slice, SumRequest};
+use binom_platform::transport::CallError;
+use binom_proto::ids::NodeId;
+use binom_proto::v1::Refusal;
 use bytes::{Bytes, BytesMut};
-use tokio::time::timeout;
-use tonic::{Status, Streaming};
 
 use crate::Node;
 pub use addends::Addends;
 pub use hop::serve;
-use slices::Partial;
+pub use request::{Chain, Hop};
+use upstream::Upstream;
 
 /// How long a slice is waited for. A source may serve its clients first.
-const PATIENCE: Duration = Duration::from_secs(10);
-
-/// Added for each hop, so that the first to give up is the one right behind the slow one.
-const PATIENCE_PER_HOP: Duration = Duration::from_secs(1);
+const SLICE_DEADLINE: Duration = Duration::from_secs(10);
 
 /// Why a chain gave no sum.
-#[derive(Debug)]
-pub enum Break {
+#[derive(Debug, thiserror::Error)]
+pub enum ChainError {
     /// This node kept the next one waiting, and would do the same to a plain read.
+    #[error("node {0:x} holds up its chain")]
     Stalled(NodeId),
-    Failed(Status),
-}
-
-impl<E: Into<Status>> From<E> for Break {
-    fn from(error: E) -> Self {
-        Self::Failed(error.into())
-    }
-}
-
-/// The call to the last hop of a chain.
-struct Upstream {
-    request: SumRequest,
-    slices: Streaming<Slice>,
-}
-
-async fn patiently<T>(
-    request: &SumRequest,
-    answer: impl Future<Output = Result<T, Status>>,
-) -> Result<T, Break> {
-    let patience = PATIENCE + PATIENCE_PER_HOP * request.hops.len() as u32;
-    let last = request.hops.last().map_or(0, |hop| hop.node);
-    Ok(timeout(patience, answer).await.map_err(|_| Break::Stalled(last))??)
-}
-
-impl Upstream {
-    async fn open(node: &Node, request: SumRequest) -> Result<Self, Break> {
-        let mut last = node.channels.to(request.hops.last().map_or("", |hop| &hop.address))?.node();
-        let slices = patiently(&request, last.sum(request.clone())).await?.into_inner();
-        Ok(Self { request, slices })
-    }
-
-    /// The verified slice that begins at `offset`, which must be the next.
-    async fn next(&mut self, offset: usize) -> Result<Partial, Break> {
-        match patiently(&self.request, self.slices.message()).await? {
-            Some(Slice { stalled, .. })
-                if self.request.hops.iter().any(|hop| hop.node == stalled) =>
-            {
-                Err(Break::Stalled(stalled))
-            }
-            Some(slice) => Ok(Partial::verify(&self.request, offset, slice)?),
-            None => Err(Status::unavailable("the chain ended early").into()),
-        }
-    }
+    /// This node could not do its own part, or was sent a damaged slice.
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+    /// The call to the hop before this one failed.
+    #[error(transparent)]
+    Call(#[from] CallError),
+    #[error("the chain ended early")]
+    EndedEarly,
 }
 
 /// The receiver's end: the verified XOR of all the chunks that the hops name.
-pub async fn sum(node: &Node, request: SumRequest) -> Result<Bytes, Break> {
-    let length = request.chunk_length as usize;
-    let mut upstream = Upstream::open(node, request).await?;
+pub async fn sum(node: &Node, chain: Chain) -> Result<Bytes, ChainError> {
+    let length = chain.chunk_length as usize;
+    let mut upstream = Upstream::open(node, chain).await?;
     let mut sum = BytesMut::with_capacity(length);
     while sum.len() < length {
         sum.extend_from_slice(&upstream.next(sum.len()).await?.data);

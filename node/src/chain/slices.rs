@@ -3,17 +3,18 @@
 use std::ops::Range;
 
 use binom_proto::checksum::{digest, seal};
-use binom_proto::v1::{Reason, Refusal, Slice, SumRequest};
+use binom_proto::v1::{Reason, Refusal, Slice};
 use bytes::Bytes;
 
+use super::request::Chain;
 use crate::store::{BLOCK_BYTES, Frame, checks};
 
 /// Short enough that all hops work at once, and long enough that a message's own cost is small.
 const SLICE_BYTES: usize = 32 * BLOCK_BYTES;
 
 /// The bytes of the slice that begins at `offset`.
-pub fn range(request: &SumRequest, offset: usize) -> Range<usize> {
-    offset..(offset + SLICE_BYTES).min(request.chunk_length as usize)
+pub fn range(chain: &Chain, offset: usize) -> Range<usize> {
+    offset..(offset + SLICE_BYTES).min(chain.chunk_length as usize)
 }
 
 /// One slice of the XOR of some chunks, and the XOR of their stored checks.
@@ -22,10 +23,10 @@ pub struct Partial {
     checks: Vec<u32>,
 }
 
-fn seal_of(request: &SumRequest, offset: usize, checks: &[u32]) -> u64 {
-    let labels = request.hops.iter().flat_map(|hop| &hop.addends).map(|addend| &addend.label);
+fn seal_of(chain: &Chain, offset: usize, checks: &[u32]) -> u64 {
+    let labels = chain.hops.iter().flat_map(|hop| &hop.addends).map(|addend| &addend.label);
     let bytes = Vec::from_iter(labels.chain(checks).flat_map(|number| number.to_be_bytes()));
-    seal(request.stripe.unwrap_or_default().chunk(0), offset as u32, digest(&bytes))
+    seal(chain.stripe.chunk(0), offset as u32, digest(&bytes))
 }
 
 impl Partial {
@@ -44,16 +45,16 @@ impl Partial {
         Self { data: data.into(), ..self }
     }
 
-    /// As the answer to a request.
-    pub fn sealed(self, request: &SumRequest, offset: usize) -> Slice {
-        let seal = seal_of(request, offset, &self.checks);
+    /// As the answer of the last hop of a chain.
+    pub fn sealed(self, chain: &Chain, offset: usize) -> Slice {
+        let seal = seal_of(chain, offset, &self.checks);
         Slice { data: self.data, checks: self.checks, seal, stalled: 0 }
     }
 
     /// Takes a slice only if it is intact, and is the one that was asked for.
-    pub fn verify(request: &SumRequest, offset: usize, slice: Slice) -> Result<Self, Refusal> {
-        let sound = slice.data.len() == range(request, offset).len()
-            && slice.seal == seal_of(request, offset, &slice.checks)
+    pub fn verify(chain: &Chain, offset: usize, slice: Slice) -> Result<Self, Refusal> {
+        let sound = slice.data.len() == range(chain, offset).len()
+            && slice.seal == seal_of(chain, offset, &slice.checks)
             && checks(&slice.data).eq(slice.checks.iter().copied());
         match sound {
             true => Ok(Self { data: slice.data, checks: slice.checks }),
@@ -64,17 +65,23 @@ impl Partial {
 
 #[cfg(test)]
 mod tests {
-    use binom_proto::v1::{Addend, Hop, StripeId};
+    use binom_proto::ids::NodeId;
+    use binom_proto::v1::{Addend, StripeId};
 
     use super::*;
+    use crate::chain::Hop;
 
     const STRIPE: StripeId = StripeId { session: 1, blob: 2, index: 3 };
     const LENGTH: usize = SLICE_BYTES + BLOCK_BYTES + 7;
 
-    fn request(labels: Range<u32>) -> SumRequest {
-        let hop = |label| Hop { addends: vec![Addend { label, chains: 1 }], ..Hop::default() };
+    fn request(labels: Range<u32>) -> Chain {
+        let hop = |label| Hop {
+            node: NodeId::new(1).unwrap(),
+            address: String::new(),
+            addends: vec![Addend { label, chains: 1 }],
+        };
         let hops = labels.map(hop).collect();
-        SumRequest { stripe: Some(STRIPE), chunk_length: LENGTH as u32, hops, ticket: 0 }
+        Chain { stripe: STRIPE, chunk_length: LENGTH as u32, hops, ticket: 0 }
     }
 
     fn frames(count: usize) -> Vec<Frame> {
@@ -110,8 +117,8 @@ mod tests {
     #[test]
     fn an_intact_slice_of_another_sum_is_refused() {
         let (frames, asked) = (frames(3), request(0..3));
-        let elsewhere = SumRequest { stripe: Some(StripeId::default()), ..asked.clone() };
-        let longer = SumRequest { chunk_length: 2 * SLICE_BYTES as u32, ..asked.clone() };
+        let elsewhere = Chain { stripe: StripeId::default(), ..asked.clone() };
+        let longer = Chain { chunk_length: 2 * SLICE_BYTES as u32, ..asked.clone() };
         assert!(Partial::verify(&asked, 0, slice(&frames[..2], 0)).is_err());
         assert!(Partial::verify(&elsewhere, 0, slice(&frames, 0)).is_err());
         assert!(Partial::verify(&longer, SLICE_BYTES, slice(&frames, 0)).is_err());

@@ -6,7 +6,7 @@ use std::io;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use super::upkeep::Keeper;
+use super::blocking::BlockingStore;
 use super::writer::Change;
 use super::{Result, StoreError};
 
@@ -25,8 +25,8 @@ pub struct Compactor {
 
 impl Compactor {
     /// Compacts the extent that is most worth it, and says whether there was one.
-    pub fn step(&mut self, keeper: &Keeper) -> bool {
-        let disk = &keeper.disk;
+    pub fn step(&mut self, store: &BlockingStore) -> bool {
+        let disk = &store.disk;
         self.failed.retain(|_, at| at.elapsed() < RETRY_AFTER);
         let worth = {
             let space = disk.space.lock();
@@ -41,13 +41,15 @@ impl Compactor {
                 && !disk.unread.lock().may_include(*extent)
         };
         let Some(extent) = worth.into_iter().find(possible) else { return false };
-        let (work, live) = (keeper.work_on("compacting", extent), disk.space.lock().live(extent));
-        match compact(keeper, extent) {
+        let (work, live) = (store.work_on("compacting", extent), disk.space.lock().live(extent));
+        match compact(store, extent) {
             Err(StoreError::Full) if live > disk.space.lock().room_to_compact() => {
                 self.crowded_out.insert(extent, live);
             }
             outcome => {
-                self.failed.extend(outcome.is_err().then(|| (extent, Instant::now())));
+                if outcome.is_err() {
+                    self.failed.insert(extent, Instant::now());
+                }
                 disk.failing.note(&work, &outcome);
             }
         }
@@ -56,21 +58,21 @@ impl Compactor {
 }
 
 /// The extent goes only if the records and the count of live bytes agree that it is empty. A frame
-/// that the disk does not give stays where it is, until repair has replaced its chunk.
-fn compact(keeper: &Keeper, extent: u64) -> Result<()> {
-    let disk = &keeper.disk;
-    keeper.submit(Change::Close(extent))?;
+/// that cannot be read stays where it is, until repair has replaced its chunk.
+fn compact(store: &BlockingStore, extent: u64) -> Result<()> {
+    let disk = &store.disk;
+    store.submit(Change::Close(extent))?;
     let index = disk.index()?;
     let mut scan = match disk.extents.scan(extent, 0) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => {
-            return keeper.submit(Change::Forget(extent));
+            return store.submit(Change::Forget(extent));
         }
         scan => scan?,
     };
     let (mut step, mut step_bytes, mut moved) = (Vec::new(), 0, Ok(()));
     let mut dead: Vec<Range<u64>> = Vec::new();
     while let Some((header, place)) = scan.next_header() {
-        if index.get(header.id)?.is_none_or(|record| record.1 != place) {
+        if index.get(header.id)?.is_none_or(|record| record.place != place) {
             let start =
                 dead.pop_if(|run| run.end == place.offset).map_or(place.offset, |run| run.start);
             dead.push(start..place.end());
@@ -79,17 +81,18 @@ fn compact(keeper: &Keeper, extent: u64) -> Result<()> {
             step_bytes += place.bytes();
         }
         if step_bytes >= STEP_BYTES {
-            (moved, step_bytes) = (keeper.submit(Change::Relocate(std::mem::take(&mut step))), 0);
+            moved = store.submit(Change::Relocate(std::mem::take(&mut step)));
+            step_bytes = 0;
         }
     }
-    let moved = moved.and_then(|()| keeper.submit(Change::Relocate(step)));
+    let moved = moved.and_then(|()| store.submit(Change::Relocate(step)));
     if matches!(moved, Err(StoreError::Full)) && !disk.unread.lock().may_include(extent) {
         disk.extents.punch(extent, &dead)?;
     }
     moved?;
-    keeper.submit(Change::Retire(extent)).inspect_err(|error| {
+    store.submit(Change::Retire(extent)).inspect_err(|error| {
         if matches!(error, StoreError::Unaccounted) {
-            disk.extents.blame(extent, error);
+            disk.extents.note_error(extent, error);
         }
     })
 }

@@ -59,7 +59,7 @@ pub struct Extents {
     dir: PathBuf,
     salt: u64,
     /// The extents that have given a disk error and are still to be looked into, each with the error.
-    pub ailing: Mutex<BTreeMap<u64, String>>,
+    pub faulty: Mutex<BTreeMap<u64, String>>,
 }
 
 /// Whether an error is the process's or the system's, and says nothing about the file.
@@ -78,7 +78,7 @@ impl Extents {
         if let Err(error) = sync_dir(&dir) {
             tracing::warn!(%error, dir = %dir.display(), "cannot sync the extents' directory");
         }
-        Ok(Self { dir, salt, ailing: Mutex::default() })
+        Ok(Self { dir, salt, faulty: Mutex::default() })
     }
 
     pub fn path(&self, extent: u64) -> PathBuf {
@@ -90,8 +90,8 @@ impl Extents {
     }
 
     /// Notes a disk error, and names the file the first time.
-    pub fn blame(&self, extent: u64, error: &dyn std::fmt::Display) {
-        if self.ailing.lock().insert(extent, error.to_string()).is_none() {
+    pub fn note_error(&self, extent: u64, error: &dyn std::fmt::Display) {
+        if self.faulty.lock().insert(extent, error.to_string()).is_none() {
             tracing::warn!(%error, file = %self.path(extent).display(), "cannot read an extent");
         }
     }
@@ -121,7 +121,7 @@ impl Extents {
             .and_then(|mut file| file.seek(io::SeekFrom::End(0)).map(|length| (file, length)));
         measured.inspect_err(|error| {
             if error.kind() != io::ErrorKind::NotFound && !is_shortage(error) {
-                self.blame(extent, error);
+                self.note_error(extent, error);
             }
         })
     }
@@ -177,14 +177,14 @@ impl Extents {
             io::ErrorKind::NotFound => StoreError::Absent(id),
             _ if is_shortage(&error) => error.into(),
             _ => {
-                self.blame(place.extent, &error);
+                self.note_error(place.extent, &error);
                 StoreError::Damaged(id)
             }
         })?;
         // A sector that cannot be read, like a file cut short, is damage to this chunk alone.
         Ok(move |part: Range<usize>| {
             read_at(&file, place.offset.saturating_add(part.start as u64), part.len())
-                .inspect_err(|error| self.blame(place.extent, error))
+                .inspect_err(|error| self.note_error(place.extent, error))
                 .ok()
                 .filter(|bytes| bytes.len() == part.len())
                 .ok_or(StoreError::Damaged(id))
@@ -239,8 +239,8 @@ impl Extents {
     }
 }
 
-/// Noting the time of a read would make it wait for the file system's journal. Only a file's owner
-/// may do without.
+/// Opens without updating the access time, which would make reads wait for the file system's
+/// journal. Only a file's owner may do that, so it can fail.
 fn open_to_read(path: &Path) -> io::Result<File> {
     #[cfg(target_os = "linux")]
     {
@@ -280,8 +280,8 @@ pub struct Scan<'a> {
 impl Scan<'_> {
     fn read(&mut self, offset: u64, length: usize) -> Option<Bytes> {
         let read = read_at(&self.file, offset, length);
-        let blame = |error: &io::Error| self.extents.blame(self.extent, error);
-        read.inspect_err(blame).map_err(|error| self.error = Some(error)).ok()
+        let note = |error: &io::Error| self.extents.note_error(self.extent, error);
+        read.inspect_err(note).map_err(|error| self.error = Some(error)).ok()
     }
 
     /// The same, with zeros for the blocks that cannot be read.

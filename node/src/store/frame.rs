@@ -30,7 +30,7 @@ pub type Seed = [u64; 3];
 pub struct Header {
     /// Its identity.
     pub id: ChunkId,
-    /// Its code's.
+    /// The id of its code.
     pub code: u32,
     /// The length of its payload.
     pub length: u32,

@@ -59,7 +59,7 @@ proptest! {
         let pointer = [&b"BNP\x01"[..], &1u64.to_be_bytes(), &[0; 8], &place.length.to_be_bytes()].concat();
         let stored = [pointer, extents.head(&place, &frame), frame.payload.to_vec()].concat();
         let read = Record::decode(apply(stored, &damage).into()).and_then(|record| {
-            extents.read_copy(frame.header.id, &record.1, record.copy().unwrap_or_default(), start..end)
+            extents.read_copy(frame.header.id, &record.place, record.copy().unwrap_or_default(), start..end)
         });
         let expected = frame.payload.get(start..end);
         prop_assert!(read.as_deref().ok() == expected || (read.is_err() && !damage.is_empty()));

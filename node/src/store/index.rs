@@ -1,8 +1,9 @@
 //! The records in sled: one for each chunk, and a summary of them all.
 //!
-//! sled takes its log for durable before it is, and its recovery steps over what it cannot read.
-//! So after a power cut it may open without complaint, and lack records. Nothing rests on it
-//! alone: it is checked against its summary whenever it is opened, and the extents can replace it.
+//! sled treats its log as durable before it is, and its recovery skips what it cannot read. So
+//! after a power cut it may open without complaint, and yet lack records. It is therefore not
+//! trusted: each time that it is opened, its records must add up to the summary, or else it is
+//! rebuilt from the extents.
 
 use std::collections::{BTreeMap, HashMap};
 use std::fs;
@@ -35,7 +36,10 @@ const BACKGROUND_FLUSH_MS: u64 = 2000;
 
 /// Where a chunk's frame lies, and for a small chunk a copy of that frame.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Record(IVec, pub Place);
+pub struct Record {
+    bytes: IVec,
+    pub place: Place,
+}
 
 impl Record {
     pub fn new(place: Place, copy: &[&[u8]]) -> Self {
@@ -44,7 +48,7 @@ impl Record {
         bytes.put_u64(place.offset);
         bytes.put_u32(place.length);
         copy.iter().for_each(|part| bytes.put_slice(part));
-        Self(bytes.into(), place)
+        Self { bytes: bytes.into(), place }
     }
 
     pub fn decode(value: IVec) -> Result<Self> {
@@ -53,19 +57,19 @@ impl Record {
             let length = rest.try_get_u32().ok().filter(|&l| l as usize <= MAX_CHUNK_BYTES)?;
             Some(Place { extent, offset, length })
         });
-        place.map(|place| Self(value, place)).ok_or(StoreError::BadIndex)
+        place.map(|place| Self { bytes: value, place }).ok_or(StoreError::BadIndex)
     }
 
     pub fn copy(&self) -> Option<&[u8]> {
-        Some(&self.0[POINTER_BYTES..]).filter(|copy| !copy.is_empty())
+        Some(&self.bytes[POINTER_BYTES..]).filter(|copy| !copy.is_empty())
     }
 
     fn digest(&self, id: ChunkId) -> u64 {
-        digest(&[&id.to_bytes()[..], &self.0[..POINTER_BYTES]].concat())
+        digest(&[&id.to_bytes()[..], &self.bytes[..POINTER_BYTES]].concat())
     }
 }
 
-/// What follows from the records.
+/// Totals over all records. Its sum and its tail are stored as the index's summary.
 #[derive(Clone, Debug, Default)]
 pub struct Ledger {
     pub chunks: u64,
@@ -81,22 +85,22 @@ impl Ledger {
     fn add(&mut self, id: ChunkId, record: &Record) {
         self.chunks += 1;
         self.sum = self.sum.wrapping_add(record.digest(id));
-        *self.live.entry(record.1.extent).or_default() += record.1.bytes();
+        *self.live.entry(record.place.extent).or_default() += record.place.bytes();
     }
 
     fn remove(&mut self, id: ChunkId, record: &Record) {
         self.chunks = self.chunks.saturating_sub(1);
         self.sum = self.sum.wrapping_sub(record.digest(id));
         self.live
-            .entry(record.1.extent)
-            .and_modify(|live| *live = live.saturating_sub(record.1.bytes()));
+            .entry(record.place.extent)
+            .and_modify(|live| *live = live.saturating_sub(record.place.bytes()));
     }
 }
 
 pub struct Index {
     db: sled::Db,
     path: PathBuf,
-    in_refuge: bool,
+    is_fallback: bool,
     /// sled has failed for lack of space.
     pub starved: AtomicBool,
 }
@@ -111,11 +115,11 @@ fn chunk_id(key: &[u8]) -> Result<ChunkId> {
 
 impl Index {
     /// Opens the index, or an empty one in place of one that cannot be trusted.
-    pub fn open(dir: &Path, in_refuge: bool) -> Result<(Self, Ledger)> {
+    pub fn open(dir: &Path, is_fallback: bool) -> Result<(Self, Ledger)> {
         let opened =
             match catch_unwind(|| Self::open_checked(dir)).unwrap_or(Err(StoreError::BadIndex)) {
                 Err(error) if error.is_lack_of_space() => Err(error),
-                Err(error) if dir.exists() && !error.is_lock() => {
+                Err(error) if dir.exists() && !error.is_locked() => {
                     tracing::warn!(%error, "rebuilding the index from the extents");
                     fs::remove_dir_all(dir)?;
                     Self::open_checked(dir)
@@ -123,7 +127,7 @@ impl Index {
                 opened => opened,
             };
         opened.map(|(db, ledger)| {
-            (Self { db, path: dir.to_owned(), in_refuge, starved: false.into() }, ledger)
+            (Self { db, path: dir.to_owned(), is_fallback, starved: false.into() }, ledger)
         })
     }
 
@@ -153,10 +157,10 @@ impl Index {
         for row in db.scan_prefix([CHUNK]) {
             let (key, value) = row?;
             match Record::decode(value)? {
-                record if (record.1.extent, record.1.offset) < ledger.tail => {
+                record if (record.place.extent, record.place.offset) < ledger.tail => {
                     ledger.add(chunk_id(&key)?, &record)
                 }
-                // Its summary was lost. It is indexed again, with all else beyond the tail.
+                // The summary that counted this record was lost. Recovery indexes its frame again.
                 _ => drop(db.remove(key)?),
             }
         }
@@ -179,7 +183,7 @@ impl Index {
     pub fn places(&self) -> impl Iterator<Item = Result<(ChunkId, Place)>> {
         self.db.scan_prefix([CHUNK]).map(|row| {
             let (key, value) = row?;
-            Ok((chunk_id(&key)?, Record::decode(value)?.1))
+            Ok((chunk_id(&key)?, Record::decode(value)?.place))
         })
     }
 
@@ -187,14 +191,15 @@ impl Index {
         &self.path
     }
 
-    /// Whether this is the copy that stands in while the file system is full.
-    pub fn is_in_refuge(&self) -> bool {
-        self.in_refuge
+    /// Whether this is the copy that is used while the file system is full.
+    pub fn is_fallback(&self) -> bool {
+        self.is_fallback
     }
 
-    /// Passes an error of this index on. One that moving the index will cure is noted, and says so.
+    /// Passes an error of this index on. Lack of space, which moving the index will cure, is
+    /// remembered and becomes [`StoreError::Starved`].
     pub fn explain(&self, error: StoreError) -> StoreError {
-        if self.in_refuge || !matches!(error, StoreError::Sled(_)) || !error.is_lack_of_space() {
+        if self.is_fallback || !matches!(error, StoreError::Sled(_)) || !error.is_lack_of_space() {
             return error;
         }
         self.starved.store(true, Relaxed);
@@ -211,7 +216,7 @@ impl Index {
 }
 
 /// Changes to the index that are applied together, and the ledger that follows from them.
-pub struct Batch {
+pub struct Update {
     pub ledger: Ledger,
     records: HashMap<ChunkId, Option<Record>>,
     /// Some of them replace or remove a record.
@@ -219,7 +224,7 @@ pub struct Batch {
     touched: Vec<u64>,
 }
 
-impl Batch {
+impl Update {
     pub fn new(ledger: Ledger) -> Self {
         Self { ledger, records: HashMap::new(), replaces: false, touched: Vec::new() }
     }
@@ -233,7 +238,7 @@ impl Batch {
         self.replaces |= old.is_some();
         old.iter().for_each(|old| self.ledger.remove(id, old));
         record.iter().for_each(|record| self.ledger.add(id, record));
-        self.touched.extend(old.iter().chain(&record).map(|record| record.1.extent));
+        self.touched.extend(old.iter().chain(&record).map(|record| record.place.extent));
         self.records.insert(id, record);
         Ok(())
     }
@@ -247,8 +252,10 @@ impl Batch {
     pub fn apply(&mut self, index: &Index) -> Result<Vec<u64>> {
         let Ledger { sum, tail: (extent, offset), .. } = self.ledger;
         let summary = [sum, extent, offset].map(u64::to_be_bytes).as_flattened().into();
-        let rows =
-            self.records.drain().map(|(id, record)| (chunk_key(id), record.map(|record| record.0)));
+        let rows = self
+            .records
+            .drain()
+            .map(|(id, record)| (chunk_key(id), record.map(|record| record.bytes)));
         let rows = rows.chain([(SUMMARY.to_vec(), Some(summary))]);
         // An atomic batch costs sled a write of its own. New records need none, if the summary comes last.
         if std::mem::take(&mut self.replaces) {

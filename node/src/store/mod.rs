@@ -1,20 +1,44 @@
-//! The chunk store: every chunk is a frame in an extent file, and a record in sled that points to it.
+//! The chunk store: a node's chunks on its disk.
 //!
-//! One thread makes all changes, in groups that share a sync (`writer`). Extents describe
-//! themselves, so they double as the log: a chunk is safe once its extent is synced, and whatever
-//! sled has lost is indexed again at start-up (`recover`). A small chunk is also kept in its record,
-//! and served from there. Another thread (`upkeep`) rewrites extents that are partly dead, and
-//! follows up on disk errors. Reads block, and wait for neither.
+//! It must acknowledge a chunk only once that is safe from a power cut, take many small chunks
+//! without a sync for each, and never return damaged bytes. It does so with a log and an index:
+//!
+//! - Chunks are appended to large files, the *extents* (`extents`). Each is stored as a *frame*,
+//!   which carries its id and a checksum for every block (`frame`).
+//! - The *index*, in sled, has a record for each chunk that says where its frame is (`index`). A
+//!   small chunk is also copied into its record, and served from there.
+//!
+//! The extents are the truth, and the index is a cache of them. A chunk is safe once its extent is
+//! synced. Whatever sled has lost is indexed again at start-up (`recover`), all of it if need be.
+//!
+//! One thread makes every change (`writer`). For a put, it:
+//!
+//! 1. takes all the jobs that are waiting as one *batch*, and appends their frames;
+//! 2. syncs the extent, once;
+//! 3. updates the index, and answers.
+//!
+//! A delete only removes the record, and leaves a dead frame. A second thread (`upkeep`) gets that
+//! space back by rewriting partly dead extents (`compact`, `space`), and follows up on disk errors
+//! (`salvage`, `unread`). If the file system fills up, the index moves to memory for a while
+//! (`fallback`). Reads run on their callers' threads, and wait for no sync.
+//!
+//! Two invariants hold at every moment: no record points to a frame that is not synced, and no
+//! extent is removed while it may hold the only frame of a live chunk. A crash can therefore undo a
+//! delete but never a put. After a failed sync nobody knows what the disk holds, so the store stops.
+//!
+//! The store does not know which chunks are wanted, and cannot repair one. It reports damage, and
+//! the coordinator has it rebuilt. `docs/formats.md` describes the stored bytes.
 
+mod blocking;
 mod compact;
 mod extents;
+mod fallback;
 mod frame;
 #[cfg(test)]
 mod fuzz;
 mod index;
-mod mend;
 mod recover;
-mod refuge;
+mod salvage;
 mod space;
 #[cfg(test)]
 mod tests;
@@ -36,13 +60,13 @@ use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::{SetOnce, oneshot};
 
+use blocking::BlockingStore;
 use extents::{Extents, Place};
 pub(crate) use frame::{BLOCK_BYTES, checks};
 pub use frame::{Frame, Header};
 use index::{Index, Record};
 use space::Space;
 use unread::Unread;
-use upkeep::Keeper;
 use writer::{Change, Job, Writer};
 
 /// sled writes several bytes for each that it keeps, and is slow to give space back, so it gets
@@ -53,7 +77,7 @@ pub const DEFAULT_INLINE_LIMIT: u64 = 512;
 const STUCK_AFTER: Duration = Duration::from_secs(120);
 
 /// How long a read waits for the index to begin moving.
-const MOVE_PATIENCE: Duration = Duration::from_secs(5);
+const WAIT_FOR_MOVE: Duration = Duration::from_secs(5);
 
 const INDEX_DIR: &str = "index";
 const EXTENT_DIR: &str = "extents";
@@ -98,9 +122,10 @@ impl StoreError {
         }
     }
 
-    /// Whether another sled has the index open. sled gives that failure no kind of its own.
-    fn is_lock(&self) -> bool {
-        self.to_string().contains("acquire lock")
+    /// Whether another sled has the index open. sled gives that failure no kind of its own, so
+    /// only its text tells it from damage, for which the index would be removed. A test pins the text.
+    fn is_locked(&self) -> bool {
+        matches!(self, Self::Sled(sled::Error::Io(error)) if error.to_string().contains("acquire lock"))
     }
 }
 
@@ -113,12 +138,6 @@ impl From<io::Error> for StoreError {
 impl From<sled::Error> for StoreError {
     fn from(error: sled::Error) -> Self {
         Self::Sled(error)
-    }
-}
-
-impl From<StoreError> for tonic::Status {
-    fn from(error: StoreError) -> Self {
-        Refusal::from(error).into()
     }
 }
 
@@ -182,24 +201,24 @@ impl Disk {
     /// Whether the index should leave the disk, or come back to it.
     fn should_move(&self, index: &Index) -> bool {
         let space = self.space.lock();
-        match index.is_in_refuge() {
+        match index.is_fallback() {
             true => space.has_room_for_index(),
-            false => index.starved.load(Relaxed) || space.available() < refuge::LEAST_ROOM_BYTES,
+            false => index.starved.load(Relaxed) || space.available() < fallback::LEAST_ROOM_BYTES,
         }
     }
 
-    /// Asks the index. If that has run out of space, the question waits for its copy.
-    fn ask<T>(&self, question: impl Fn(&Index) -> Result<T>) -> Result<T> {
+    /// Queries the index. If that has run out of space, this waits until it has been moved.
+    fn query<T>(&self, question: impl Fn(&Index) -> Result<T>) -> Result<T> {
         let mut first_failure = None;
         loop {
             let index = self.index()?;
             match question(&index).map_err(|error| index.explain(error)) {
                 Err(StoreError::Starved)
-                    if first_failure.get_or_insert_with(Instant::now).elapsed() < MOVE_PATIENCE =>
+                    if first_failure.get_or_insert_with(Instant::now).elapsed() < WAIT_FOR_MOVE =>
                 {
-                    thread::sleep(MOVE_PATIENCE / 100);
+                    thread::sleep(WAIT_FOR_MOVE / 100);
                 }
-                answer => return self.noting(answer),
+                answer => return self.fail_if_fatal(answer),
             }
         }
     }
@@ -216,8 +235,9 @@ impl Disk {
         let _ = self.failure.set(cause.clone());
     }
 
-    /// Passes a result on. sled does not get over an error, and a new start does.
-    fn noting<T>(&self, result: Result<T>) -> Result<T> {
+    /// Passes a result on, and ends the store on an error that only a restart can cure. sled never
+    /// recovers from one by itself.
+    fn fail_if_fatal<T>(&self, result: Result<T>) -> Result<T> {
         use StoreError::{BadIndex, Sled, Stopped, Stuck};
         if let Err(cause @ (Sled(_) | BadIndex | Stuck | Stopped)) = &result {
             self.fail(cause);
@@ -244,7 +264,8 @@ pub trait Chunks: Send + Sync {
     async fn failed(&self) -> StoreError;
 
     /// Reads a range of a chunk, verifying the blocks that it touches. Without a range it reads
-    /// all of the chunk as it would outlast the index. Blocks.
+    /// the whole chunk, and always from its extent: a copy in the index does not count, since the
+    /// index can be lost. Blocks.
     fn read(&self, id: ChunkId, range: Option<Range<usize>>) -> Result<Bytes>;
 
     /// Reads and verifies a whole chunk, and gives its stored checksums too. Blocks.
@@ -266,7 +287,7 @@ pub trait Chunks: Send + Sync {
 /// The chunks in a directory.
 pub struct Store {
     disk: Arc<Disk>,
-    /// Unbounded in type only: each caller waits for its answer, and callers are admitted.
+    /// The channel is unbounded, but each caller waits for its answer, and their number is limited.
     jobs: mpsc::Sender<Job>,
     /// Dropped after `jobs`, whose end is what stops the writer.
     _threads: Threads,
@@ -282,14 +303,14 @@ impl Drop for Threads {
     fn drop(&mut self) {
         let _ = self.stop_upkeep.send(());
         if self.disk.failure.initialized() {
-            // The threads may be stuck, and so may sled's last flush.
+            // The threads may be stuck, and so may sled's last flush. So neither is waited for.
             return std::mem::forget(self.disk.clone());
         }
         for handle in self.handles.drain(..) {
             let _ = handle.join();
         }
-        if self.disk.index().is_ok_and(|index| index.is_in_refuge()) {
-            refuge::remove_refuges(&self.disk);
+        if self.disk.index().is_ok_and(|index| index.is_fallback()) {
+            fallback::remove_copies(&self.disk);
         }
     }
 }
@@ -309,17 +330,17 @@ impl Store {
             inline_limit: options.inline_limit,
             failure: SetOnce::new(),
         });
-        let writer = Writer::new(disk.clone(), refuge::open(&disk)?);
+        let writer = Writer::new(disk.clone(), fallback::open(&disk)?);
 
         let (jobs, queue) = mpsc::channel();
-
         let (stop_upkeep, stop) = mpsc::channel();
         let spawn = |name: &str| thread::Builder::new().name(name.to_owned());
-        let (written, keeper) = (disk.clone(), Keeper { disk: disk.clone(), jobs: jobs.clone() });
+        let (written, store) =
+            (disk.clone(), BlockingStore { disk: disk.clone(), jobs: jobs.clone() });
         let handles = vec![
             spawn("writer")
                 .spawn(move || writer.run(&queue).unwrap_or_else(|cause| written.fail(&cause)))?,
-            spawn("upkeep").spawn(move || keeper.run(&stop))?,
+            spawn("upkeep").spawn(move || upkeep::run(&store, &stop))?,
         ];
         Ok(Self { disk: disk.clone(), jobs, _threads: Threads { disk, stop_upkeep, handles } })
     }
@@ -329,11 +350,11 @@ impl Store {
         self.jobs.send(Job { change, done }).map_err(|_| StoreError::Stopped)?;
         let answer =
             tokio::time::timeout(STUCK_AFTER, answer).await.unwrap_or(Ok(Err(StoreError::Stuck)));
-        self.disk.noting(answer.unwrap_or(Err(StoreError::Stopped)))
+        self.disk.fail_if_fatal(answer.unwrap_or(Err(StoreError::Stopped)))
     }
 
     fn record(&self, id: ChunkId) -> Result<Option<Record>> {
-        self.disk.ask(|index| index.get(id))
+        self.disk.query(|index| index.get(id))
     }
 
     /// Reads a chunk where its record says that it is, and follows it if it moves.
@@ -371,26 +392,26 @@ impl Chunks for Store {
     fn read(&self, id: ChunkId, range: Option<Range<usize>>) -> Result<Bytes> {
         self.at_record(id, |found| {
             let copied = found.copy().zip(range.clone()).and_then(|(copy, range)| {
-                self.disk.extents.read_copy(id, &found.1, copy, range).ok()
+                self.disk.extents.read_copy(id, &found.place, copy, range).ok()
             });
             // The extent has the last word: it is what scrubs check, and what repair replaces.
-            copied.map_or_else(|| self.disk.extents.read(id, &found.1, range.clone()), Ok)
+            copied.map_or_else(|| self.disk.extents.read(id, &found.place, range.clone()), Ok)
         })
     }
 
     fn read_frame(&self, id: ChunkId) -> Result<Frame> {
-        self.at_record(id, |found| self.disk.extents.read_frame(id, &found.1))
+        self.at_record(id, |found| self.disk.extents.read_frame(id, &found.place))
     }
 
     fn contains(&self, id: ChunkId) -> Result<bool> {
         let Some(record) = self.record(id)? else { return Ok(false) };
-        let counted = self.disk.space.lock().holds(&record.1);
-        let ailing = self.disk.extents.ailing.lock().contains_key(&record.1.extent);
-        Ok((counted && !ailing) || self.read(id, None).is_ok())
+        let counted = self.disk.space.lock().holds(&record.place);
+        let faulty = self.disk.extents.faulty.lock().contains_key(&record.place.extent);
+        Ok((counted && !faulty) || self.read(id, None).is_ok())
     }
 
     fn list(&self, range: RangeInclusive<ChunkId>, limit: usize) -> Result<Vec<ChunkId>> {
-        self.disk.ask(|index| index.list(range.clone(), limit))
+        self.disk.query(|index| index.list(range.clone(), limit))
     }
 
     fn usage(&self) -> Usage {

@@ -186,6 +186,16 @@ async fn an_index_that_is_damaged_in_any_way_is_rebuilt_with_nothing_lost(limit:
     }
 }
 
+#[test]
+fn an_index_that_another_sled_has_open_is_known_as_locked_and_is_not_removed() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join(INDEX_DIR);
+    let _other = sled::open(&path).unwrap();
+    let Err(error) = Index::open(&path, false) else { panic!("it was opened twice") };
+    assert!(error.is_locked(), "{error}");
+    assert!(!StoreError::BadIndex.is_locked());
+}
+
 #[tokio::test]
 async fn a_record_that_sled_has_dropped_in_silence_is_noticed() {
     let dir = tempfile::tempdir().unwrap();
@@ -317,13 +327,13 @@ async fn a_damaged_copy_in_sled_gives_way_to_the_extent() {
     let record = store.record(id(1)).unwrap().unwrap();
     let damaged: Vec<u8> = record.copy().unwrap().iter().map(|byte| byte ^ 1).collect();
     let mut ledger = index::Ledger::default();
-    ledger.live.insert(record.1.extent, 1 << 20);
+    ledger.live.insert(record.place.extent, 1 << 20);
     ledger.chunks = 1;
-    let mut batch = index::Batch::new(ledger);
-    batch
-        .set(&store.disk.index().unwrap(), id(1), Some(Record::new(record.1, &[&damaged])))
+    let mut update = index::Update::new(ledger);
+    update
+        .set(&store.disk.index().unwrap(), id(1), Some(Record::new(record.place, &[&damaged])))
         .unwrap();
-    batch.apply(&store.disk.index().unwrap()).unwrap();
+    update.apply(&store.disk.index().unwrap()).unwrap();
     assert_ne!(store.record(id(1)).unwrap().unwrap(), record);
     assert_eq!(store.read(id(1), Some(5..50)).unwrap(), payload(1, 600)[5..50]);
 }

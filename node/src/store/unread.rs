@@ -1,9 +1,9 @@
 //! The extents that may hold chunks which the index does not know, because they could not be read
 //! when it was built.
 //!
-//! To the accounts such chunks are dead bytes, and compaction would destroy them. So these extents
+//! Such chunks count as dead bytes, and compaction would destroy them. So these extents
 //! are never compacted, and are read again until that succeeds. The list outlives a restart, since
-//! the index's mark has passed them by.
+//! recovery looks only beyond the index's tail, and that has passed them.
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};

@@ -10,18 +10,18 @@ use binom_proto::v1::{ChunkId, ChunkRange};
 use tokio::sync::oneshot;
 
 use super::extents::Place;
+use super::fallback::{self, Opened};
 use super::frame::{Frame, frame_bytes};
-use super::index::{Batch, Index};
-use super::refuge::{self, Opened};
+use super::index::{Index, Update};
 use super::space::Space;
 use super::{Disk, Result, StoreError};
 
-/// A group stops growing here, so that its first job is not kept waiting for long.
-const GROUP_BYTES: u64 = 16 << 20;
-const GROUP_JOBS: usize = 1024;
+/// A batch stops growing here, so that its first job is not kept waiting for long.
+const BATCH_BYTES: u64 = 16 << 20;
+const BATCH_JOBS: usize = 1024;
 
 /// The least time between moves of the index, or tries at one, unless sled has failed.
-const REFUGE_TIME: Duration = Duration::from_secs(5);
+const BETWEEN_MOVES: Duration = Duration::from_secs(5);
 
 pub enum Change {
     Put(Vec<Frame>),
@@ -45,14 +45,14 @@ pub struct Job {
     pub done: oneshot::Sender<Result<()>>,
 }
 
-/// What a group has done that is not yet durable.
+/// What a batch has done that is not yet durable.
 #[derive(Default)]
-struct Group {
+struct Batch {
     bytes: u64,
     appended: bool,
     /// Extents that filled up, to be synced with the rest.
     closed: Vec<File>,
-    /// Of the copies that sled is to keep.
+    /// The bytes of the copies that sled is to keep.
     copied_bytes: u64,
     retired: Vec<u64>,
 }
@@ -60,22 +60,23 @@ struct Group {
 pub struct Writer {
     disk: Arc<Disk>,
     index: Arc<Index>,
-    batch: Batch,
+    /// The changes to the index that wait for the batch to be synced.
+    update: Update,
     /// When the index was last moved, or that was tried.
     moved: Option<Instant>,
     /// The extent at the ledger's tail, once it has been created.
     open: Option<File>,
-    group: Group,
+    batch: Batch,
 }
 
 impl Writer {
-    pub fn new(disk: Arc<Disk>, (index, batch): Opened) -> Self {
+    pub fn new(disk: Arc<Disk>, (index, update): Opened) -> Self {
         disk.space.lock().index_bytes = index.bytes_on_disk().unwrap_or(0);
         *disk.index.write() = Some(index.clone());
-        Self { disk, index, batch, moved: None, open: None, group: Group::default() }
+        Self { disk, index, update, moved: None, open: None, batch: Batch::default() }
     }
 
-    /// Works until every sender is gone, or until a group cannot be made durable.
+    /// Works until every sender is gone, or until a batch cannot be made durable.
     pub fn run(mut self, queue: &mpsc::Receiver<Job>) -> Result<()> {
         while let Ok(first) = queue.recv() {
             // The last figure stands if this fails, which the upkeep thread reports.
@@ -85,7 +86,7 @@ impl Writer {
             for job in std::iter::once(first).chain(queue.try_iter()) {
                 let staged = self.stage(job.change);
                 answers.push((job.done, staged.map_err(|error| self.index.explain(error))));
-                if self.group.bytes >= GROUP_BYTES || answers.len() >= GROUP_JOBS {
+                if self.batch.bytes >= BATCH_BYTES || answers.len() >= BATCH_JOBS {
                     break;
                 }
             }
@@ -105,20 +106,24 @@ impl Writer {
         Ok(())
     }
 
-    /// Between groups. Reads wait meanwhile.
+    /// Moves the index to its fallback or back, between batches. Reads wait meanwhile.
     fn move_index_if_due(&mut self) -> Result<()> {
-        let (disk, away) = (self.disk.clone(), self.index.is_in_refuge());
+        let (disk, on_fallback) = (self.disk.clone(), self.index.is_fallback());
         let must = self.index.starved.load(Relaxed);
-        let resting = self.moved.is_some_and(|at| at.elapsed() < REFUGE_TIME);
+        let resting = self.moved.is_some_and(|at| at.elapsed() < BETWEEN_MOVES);
         if !disk.should_move(&self.index) || (resting && !must) {
             return Ok(());
         }
         let mut shared = disk.index.write();
         self.close();
-        self.group = Group::default();
-        let opened = if away { refuge::come_back(&disk, &self.index) } else { refuge::flee(&disk) };
+        self.batch = Batch::default();
+        let opened = if on_fallback {
+            fallback::move_back(&disk, &self.index)
+        } else {
+            fallback::open_copy(&disk)
+        };
         self.moved = Some(Instant::now());
-        let (index, mut batch) = match opened {
+        let (index, mut update) = match opened {
             Ok(opened) => opened,
             Err(error) if must => return Err(error),
             Err(error) => {
@@ -126,14 +131,15 @@ impl Writer {
                 return Ok(());
             }
         };
-        // The old index may yet record its own mark, and nothing may be written below that.
-        batch.ledger.tail = batch.ledger.tail.max(self.batch.ledger.tail);
+        // The old index may still flush its tail to the disk. Recovery would skip any frame before
+        // that tail, so none may be written there.
+        update.ledger.tail = update.ledger.tail.max(self.update.ledger.tail);
         let old = std::mem::replace(&mut self.index, index.clone());
-        (*shared, self.batch) = (Some(index), batch);
-        if away {
-            refuge::remove_refuges(&disk);
+        (*shared, self.update) = (Some(index), update);
+        if on_fallback {
+            fallback::remove_copies(&disk);
         }
-        // After a write that failed, sled's last flush may never end.
+        // Dropping sled flushes it, which may never end after a failed write.
         if must {
             std::mem::forget(old);
         } else {
@@ -154,22 +160,26 @@ impl Writer {
             }
             Change::Delete(ids) => {
                 disk.space.lock().last_change = Instant::now();
-                ids.into_iter().try_for_each(|id| self.batch.set(&index, id, None))?;
+                ids.into_iter().try_for_each(|id| self.update.set(&index, id, None))?;
             }
-            Change::Close(extent) if extent >= self.batch.ledger.tail.0 => {
+            Change::Close(extent) if extent >= self.update.ledger.tail.0 => {
                 self.close();
-                self.batch.ledger.tail.0 = extent.saturating_add(1);
+                self.update.ledger.tail.0 = extent.saturating_add(1);
             }
             Change::Close(_) => {}
             Change::Count(extent, length) => {
-                let live = self.batch.ledger.live.get(&extent).copied().unwrap_or(0);
+                let live = self.update.ledger.live.get(&extent).copied().unwrap_or(0);
                 disk.space.lock().set_extent(extent, length, live);
             }
             Change::Index(frames) => {
                 for (frame, place) in frames {
                     let id = frame.header.id;
-                    if self.batch.get(&index, id)?.is_none_or(|record| record.1.precedes(&place)) {
-                        self.batch.set(&index, id, Some(disk.record(place, &frame)))?;
+                    if self
+                        .update
+                        .get(&index, id)?
+                        .is_none_or(|record| record.place.precedes(&place))
+                    {
+                        self.update.set(&index, id, Some(disk.record(place, &frame)))?;
                     }
                 }
             }
@@ -177,23 +187,23 @@ impl Writer {
                 self.reserve(frames.iter().map(|(frame, _)| frame), Space::room_to_compact)?;
                 for (frame, from) in frames {
                     if self
-                        .batch
+                        .update
                         .get(&index, frame.header.id)?
-                        .is_some_and(|record| record.1 == from)
+                        .is_some_and(|record| record.place == from)
                     {
                         self.store(&frame)?;
                     }
                 }
             }
             Change::Retire(extent)
-                if self.batch.ledger.live.get(&extent) > Some(&0)
+                if self.update.ledger.live.get(&extent) > Some(&0)
                     || disk.unread.lock().may_include(extent) =>
             {
                 return Err(StoreError::Unaccounted);
             }
             Change::Retire(extent) | Change::Forget(extent) => {
-                self.batch.forget_extent(extent);
-                self.group.retired.push(extent);
+                self.update.forget_extent(extent);
+                self.batch.retired.push(extent);
             }
         }
         Ok(())
@@ -205,35 +215,35 @@ impl Writer {
         room: fn(&Space) -> u64,
     ) -> Result<()> {
         let bytes: u64 = frames.map(|frame| frame_bytes(frame.header.length) as u64).sum();
-        if bytes > 0 && self.group.bytes + bytes > room(&self.disk.space.lock()) {
+        if bytes > 0 && self.batch.bytes + bytes > room(&self.disk.space.lock()) {
             return Err(StoreError::Full);
         }
-        self.group.bytes += bytes;
+        self.batch.bytes += bytes;
         Ok(())
     }
 
     fn store(&mut self, frame: &Frame) -> Result<()> {
         let place = self.append(frame)?;
         let record = self.disk.record(place, frame);
-        self.group.copied_bytes += record.copy().map_or(0, |copy| copy.len() as u64);
-        self.batch.set(&self.index, frame.header.id, Some(record))
+        self.batch.copied_bytes += record.copy().map_or(0, |copy| copy.len() as u64);
+        self.update.set(&self.index, frame.header.id, Some(record))
     }
 
     fn append(&mut self, frame: &Frame) -> Result<Place> {
-        let (extent, length) = self.batch.ledger.tail;
-        let ailing = self.disk.extents.ailing.lock().contains_key(&extent);
-        if ailing || length >= self.disk.space.lock().extent_limit() {
+        let (extent, length) = self.update.ledger.tail;
+        let faulty = self.disk.extents.faulty.lock().contains_key(&extent);
+        if faulty || length >= self.disk.space.lock().extent_limit() {
             self.close();
         }
-        let (extent, offset) = self.batch.ledger.tail;
+        let (extent, offset) = self.update.ledger.tail;
         let place = Place { extent, offset, length: frame.header.length };
         let written = match self.open.take().map_or_else(|| self.disk.extents.create(extent), Ok) {
             Ok(file) => self.disk.extents.write(self.open.insert(file), &place, frame),
             Err(error) => Err(error),
         };
         // A failed write may have left part of a frame: it is counted as dead, and not built upon.
-        self.batch.ledger.tail.1 = place.end();
-        self.group.appended = true;
+        self.update.ledger.tail.1 = place.end();
+        self.batch.appended = true;
         if written.is_err() {
             self.close();
         }
@@ -243,14 +253,14 @@ impl Writer {
 
     fn close(&mut self) {
         self.publish_tail();
-        self.group.closed.extend(self.open.take());
-        self.batch.ledger.tail = (self.batch.ledger.tail.0 + 1, 0);
+        self.batch.closed.extend(self.open.take());
+        self.update.ledger.tail = (self.update.ledger.tail.0 + 1, 0);
     }
 
     fn publish_tail(&self) {
-        let (extent, length) = self.batch.ledger.tail;
+        let (extent, length) = self.update.ledger.tail;
         if self.open.is_some() {
-            let live = self.batch.ledger.live.get(&extent).copied().unwrap_or(0);
+            let live = self.update.ledger.live.get(&extent).copied().unwrap_or(0);
             self.disk.space.lock().set_extent(extent, length, live);
         }
     }
@@ -258,13 +268,13 @@ impl Writer {
     /// Frames are synced before any record points to them, and before the extent that they were
     /// moved from is removed. sled need not be: start-up indexes again whatever it has lost.
     fn commit(&mut self) -> Result<()> {
-        let group = std::mem::take(&mut self.group);
-        let open = self.open.iter().filter(|_| group.appended);
-        group.closed.iter().chain(open).try_for_each(File::sync_data)?;
+        let batch = std::mem::take(&mut self.batch);
+        let open = self.open.iter().filter(|_| batch.appended);
+        batch.closed.iter().chain(open).try_for_each(File::sync_data)?;
         self.publish_tail();
-        let touched = self.batch.apply(&self.index)?;
+        let touched = self.update.apply(&self.index)?;
 
-        for &extent in &group.retired {
+        for &extent in &batch.retired {
             // The next start finds the file, with nothing live in it.
             if let Err(error) = self.disk.extents.remove(extent) {
                 let file = self.disk.extents.path(extent);
@@ -273,10 +283,10 @@ impl Writer {
         }
 
         let mut space = self.disk.space.lock();
-        space.chunks = self.batch.ledger.chunks;
-        space.index_bytes += group.copied_bytes;
+        space.chunks = self.update.ledger.chunks;
+        space.index_bytes += batch.copied_bytes;
         for extent in touched {
-            match self.batch.ledger.live.get(&extent) {
+            match self.update.ledger.live.get(&extent) {
                 Some(&live) => space.set_live(extent, live),
                 None => space.remove_extent(extent),
             }

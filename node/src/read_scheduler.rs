@@ -1,27 +1,27 @@
-//! Who may read the disk, and when.
+//! The read scheduler: which read may use the disk next.
 //!
-//! Clients go first, repair and scrub fill the gaps, and a queue that has grown too long turns
-//! newcomers away with an answer that invites a retry.
+//! A fixed number of reads are on the disk at once. Clients go first, and repair and scrub fill the
+//! gaps. When the clients' queue has grown too long, new reads are *shed*: refused as busy, which
+//! tells the client to try again after a pause.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use binom_platform::world::blocking;
 use binom_proto::v1::{Load, Reason, Refusal};
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 use tokio::time::{Instant, sleep_until, timeout};
 
-use crate::heat::Subject;
-use crate::meter::Meter;
+use crate::meter::{Meter, Purpose};
 
 /// Reads on the disk at once: enough to keep an SSD's queue busy.
-pub const SLOTS: usize = 16;
+const SLOTS: usize = 16;
 
 /// Of those, the most that repair and scrub take.
 const BACKGROUND_SLOTS: usize = 3;
 
-/// The longest that background work yields, so that a busy node is still repaired from.
-const BACKGROUND_PATIENCE: Duration = Duration::from_millis(200);
+/// The longest that background work yields to clients, so that repair can read from a busy node too.
+const LONGEST_YIELD: Duration = Duration::from_millis(200);
 
 /// Calls with client reads that may wait.
 const MAX_WAITING: u64 = 512;
@@ -32,24 +32,16 @@ const MAX_BACKLOG: Duration = Duration::from_secs(2);
 /// Unused time that a limited node may make up, since timers are coarser than small reads.
 const BURST: Duration = Duration::from_millis(20);
 
-/// What a read is for.
-#[derive(Clone, Copy, Debug)]
-pub enum Purpose {
-    /// With the time that the reader's last reads took.
-    Client(Subject, Duration),
-    Repair,
-    Scrub,
-}
-
 #[derive(Clone, Copy, Default)]
 struct Waiting {
     reads: u64,
     bytes: u64,
 }
 
-pub struct Gate {
+pub struct ReadScheduler {
+    /// In bytes a second.
     limit: Option<u64>,
-    /// The time up to which the limit has been spent. Its lock is the queue.
+    /// The time up to which the limit has been spent. Throttled reads queue for its lock.
     spent_until: tokio::sync::Mutex<Instant>,
     slots: Arc<Semaphore>,
     background_slots: Arc<Semaphore>,
@@ -58,18 +50,31 @@ pub struct Gate {
 }
 
 /// A client's place in the queue, given up however its wait ends.
-struct Ticket<'a>(&'a watch::Sender<Waiting>, u64);
+struct Ticket<'a> {
+    waiting: &'a watch::Sender<Waiting>,
+    bytes: u64,
+}
+
+/// The slots that a read holds while it is on the disk.
+struct Turn {
+    _slot: OwnedSemaphorePermit,
+    _background_slot: Option<OwnedSemaphorePermit>,
+}
 
 impl Drop for Ticket<'_> {
     fn drop(&mut self) {
-        self.0.send_if_modified(|waiting| {
-            *waiting = Waiting { reads: waiting.reads - 1, bytes: waiting.bytes - self.1 };
+        self.waiting.send_if_modified(|waiting| {
+            *waiting = Waiting { reads: waiting.reads - 1, bytes: waiting.bytes - self.bytes };
             waiting.reads == 0
         });
     }
 }
 
-impl Gate {
+async fn take_slot(slots: &Arc<Semaphore>) -> OwnedSemaphorePermit {
+    slots.clone().acquire_owned().await.expect("the slots are never closed")
+}
+
+impl ReadScheduler {
     pub fn new(limit: Option<u64>) -> Self {
         Self {
             limit: limit.filter(|&limit| limit > 0),
@@ -104,22 +109,10 @@ impl Gate {
         reads: &[(Purpose, u64)],
         work: impl FnOnce() -> Vec<Result<T, E>> + Send + 'static,
     ) -> Result<Vec<Result<T, E>>, Refusal> {
-        let bytes = reads.iter().map(|read| read.1).sum();
-        let (ticket, background) = if reads.iter().any(|read| matches!(read.0, Purpose::Client(..)))
-        {
-            (Some(self.enqueue(bytes)?), None)
-        } else {
-            let slot = self.background_slots.clone().acquire_owned().await;
-            let mut waiting = self.waiting.subscribe();
-            let _ = timeout(BACKGROUND_PATIENCE, waiting.wait_for(|w| w.reads == 0)).await;
-            (None, Some(slot))
-        };
-        self.pace(bytes).await;
-        let slot = self.slots.clone().acquire_owned().await;
-        drop(ticket);
+        let turn = self.wait_for_turn(reads).await?;
         let (results, busy) = blocking(|| {
             // A read that is cancelled now still goes on, and so keeps its slots.
-            let _slots = (slot, background);
+            let _turn = turn;
             let began = Instant::now();
             (work(), began.elapsed())
         })
@@ -132,6 +125,23 @@ impl Gate {
         Ok(results)
     }
 
+    async fn wait_for_turn(&self, reads: &[(Purpose, u64)]) -> Result<Turn, Refusal> {
+        let bytes = reads.iter().map(|(_, bytes)| bytes).sum();
+        let for_a_client = reads.iter().any(|(purpose, _)| matches!(purpose, Purpose::Client(..)));
+        let (ticket, background_slot) = if for_a_client {
+            (Some(self.enqueue(bytes)?), None)
+        } else {
+            let slot = take_slot(&self.background_slots).await;
+            let mut waiting = self.waiting.subscribe();
+            let _ = timeout(LONGEST_YIELD, waiting.wait_for(|w| w.reads == 0)).await;
+            (None, Some(slot))
+        };
+        self.throttle(bytes).await;
+        let slot = take_slot(&self.slots).await;
+        drop(ticket);
+        Ok(Turn { _slot: slot, _background_slot: background_slot })
+    }
+
     fn enqueue(&self, bytes: u64) -> Result<Ticket<'_>, Refusal> {
         let backlog = self.limit.map_or(u64::MAX, |l| l.saturating_mul(MAX_BACKLOG.as_secs()));
         let mut admitted = false;
@@ -142,11 +152,11 @@ impl Gate {
             }
             false
         });
-        if admitted { Ok(Ticket(&self.waiting, bytes)) } else { Err(self.shed()) }
+        if admitted { Ok(Ticket { waiting: &self.waiting, bytes }) } else { Err(self.shed()) }
     }
 
-    /// A read that is cancelled while it waits spends nothing.
-    async fn pace(&self, bytes: u64) {
+    /// Waits until the read limit allows these bytes. A read that is cancelled meanwhile spends nothing.
+    async fn throttle(&self, bytes: u64) {
         let Some(limit) = self.limit.filter(|_| bytes > 0) else { return };
         let mut spent_until = self.spent_until.lock().await;
         let now = Instant::now();
@@ -160,7 +170,7 @@ impl Gate {
 
     /// The load since the last call.
     pub fn take_load(&self) -> Load {
-        self.meter.take_load(self.limit)
+        self.meter.take_load(self.limit, SLOTS)
     }
 }
 
@@ -178,9 +188,9 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_long_queue_is_shed_and_the_rest_is_served_at_the_limit() {
-        let gate = Gate::new(Some(1000));
+        let scheduler = ReadScheduler::new(Some(1000));
         let began = Instant::now();
-        let reads = (0..30).map(|_| gate.read(CLIENT, 100, || Ok::<_, ()>(())));
+        let reads = (0..30).map(|_| scheduler.read(CLIENT, 100, || Ok::<_, ()>(())));
         let answers = join_all(reads).await;
         assert_eq!(answers.iter().filter(|answer| answer.is_ok()).count(), 20);
         assert!(
@@ -188,17 +198,17 @@ mod tests {
         );
         // The clock is simulated.
         assert_eq!(began.elapsed().as_secs(), 2);
-        let totals = gate.meter.totals(Usage::default());
+        let totals = scheduler.meter.totals(Usage::default());
         assert_eq!((totals.served_bytes, totals.shed_requests), (2000, 10));
     }
 
     #[tokio::test(start_paused = true)]
     async fn clients_that_come_later_still_go_before_repair() {
-        let gate = Gate::new(Some(1000));
+        let scheduler = ReadScheduler::new(Some(1000));
         let order = Arc::new(Mutex::new(String::new()));
         let read = |purpose, mark| {
             let order = order.clone();
-            gate.read(purpose, 30, move || {
+            scheduler.read(purpose, 30, move || {
                 order.lock().push(mark);
                 Ok::<_, ()>(())
             })
@@ -210,20 +220,21 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_cancelled_read_gives_up_its_place() {
-        let gate = Gate::new(Some(1000));
+        let scheduler = ReadScheduler::new(Some(1000));
         for _ in 0..100 {
-            assert!(gate.read(CLIENT, 1000, || Ok::<_, ()>(())).now_or_never().is_none());
+            assert!(scheduler.read(CLIENT, 1000, || Ok::<_, ()>(())).now_or_never().is_none());
         }
-        assert_eq!(gate.waiting.borrow().reads, 0);
-        assert_eq!(gate.meter.totals(Usage::default()).shed_requests, 0);
+        assert_eq!(scheduler.waiting.borrow().reads, 0);
+        assert_eq!(scheduler.meter.totals(Usage::default()).shed_requests, 0);
     }
 
     #[tokio::test]
     async fn a_cancelled_read_keeps_its_slot_until_the_disk_is_done() {
-        let (gate, (finish, finished)) = (Gate::new(None), std::sync::mpsc::channel::<()>());
-        assert!(gate.read(CLIENT, 1, move || finished.recv()).now_or_never().is_none());
-        assert_eq!(gate.slots.available_permits(), SLOTS - 1);
+        let (scheduler, (finish, finished)) =
+            (ReadScheduler::new(None), std::sync::mpsc::channel::<()>());
+        assert!(scheduler.read(CLIENT, 1, move || finished.recv()).now_or_never().is_none());
+        assert_eq!(scheduler.slots.available_permits(), SLOTS - 1);
         drop(finish);
-        drop(gate.slots.acquire_many(SLOTS as u32).await.unwrap());
+        drop(scheduler.slots.acquire_many(SLOTS as u32).await.unwrap());
     }
 }

@@ -1,4 +1,4 @@
-//! Where the index lives: on the node's disk, or while that is full, as a copy in memory.
+//! The fallback index: a copy in memory, which is used while the node's disk is full.
 //!
 //! sled must write even to open, and never gets over a write that failed. So when something else
 //! fills the file system, the node goes on with a copy in a memory file system, and moves it back
@@ -13,16 +13,16 @@ use std::sync::Arc;
 use binom_platform::datadir::sync_dir;
 use binom_proto::checksum::digest;
 
-use super::index::{Batch, Index};
+use super::index::{Index, Update};
 use super::{Disk, INDEX_DIR, Result, StoreError, is_lack_of_space, recover};
 
-/// With less than this free, sled is not left to find that out. It writes 512 KiB at a time.
+/// With less than this free, the index moves before a write of sled's fails. Those are 512 KiB.
 pub const LEAST_ROOM_BYTES: u64 = 2 << 20;
 
-pub type Opened = (Arc<Index>, Batch);
+pub type Opened = (Arc<Index>, Update);
 
 /// The places for the copy, best first. A later start of the same node finds the same ones.
-fn refuges(disk: &Disk) -> [PathBuf; 2] {
+fn copy_paths(disk: &Disk) -> [PathBuf; 2] {
     let dir = std::path::absolute(&disk.dir).unwrap_or_default();
     // Nodes in containers may have the same path, and copies of one node the same salt.
     let name =
@@ -30,9 +30,9 @@ fn refuges(disk: &Disk) -> [PathBuf; 2] {
     [Path::new("/dev/shm").join(&name), std::env::temp_dir().join(name)]
 }
 
-pub fn remove_refuges(disk: &Disk) {
-    for refuge in refuges(disk) {
-        let _ = fs::remove_dir_all(refuge);
+pub fn remove_copies(disk: &Disk) {
+    for path in copy_paths(disk) {
+        let _ = fs::remove_dir_all(path);
     }
 }
 
@@ -49,53 +49,54 @@ fn copy(from: &Path, to: &Path) -> io::Result<()> {
     Ok(())
 }
 
-fn open_at(disk: &Disk, path: &Path, in_refuge: bool) -> Result<Opened> {
-    let (index, ledger) = Index::open(path, in_refuge)?;
+fn open_at(disk: &Disk, path: &Path, is_fallback: bool) -> Result<Opened> {
+    let (index, ledger) = Index::open(path, is_fallback)?;
     let index = Arc::new(index);
-    // After a write that failed, sled's last flush may never end.
-    let batch =
+    // Dropping sled flushes it, which may never end after a failed write. So it is leaked then.
+    let update =
         recover::run(disk, &index, ledger).inspect_err(|_| std::mem::forget(index.clone()))?;
-    Ok((index, batch))
+    Ok((index, update))
 }
 
-/// Opens the index at a start. A copy also stands in for one that can be neither opened nor replaced.
+/// Opens the index at a start. A copy is also used if the one on disk can be neither opened nor
+/// replaced.
 pub fn open(disk: &Disk) -> Result<Opened> {
-    remove_refuges(disk);
+    remove_copies(disk);
     let cramped = disk.space.lock().available() < LEAST_ROOM_BYTES;
-    if let Some(opened) = cramped.then(|| flee(disk).ok()).flatten() {
+    if cramped && let Ok(opened) = open_copy(disk) {
         return Ok(opened);
     }
     match open_at(disk, &disk.dir.join(INDEX_DIR), false) {
-        Err(error) if !cramped && !error.is_lock() => flee(disk).map_err(|_| error),
+        Err(error) if !cramped && !error.is_locked() => open_copy(disk).map_err(|_| error),
         opened => opened,
     }
 }
 
 /// Opens a copy of the index on disk.
-pub fn flee(disk: &Disk) -> Result<Opened> {
-    for refuge in refuges(disk) {
-        remove_refuges(disk);
-        let copied = copy(&disk.dir.join(INDEX_DIR), &refuge).map_err(StoreError::from);
-        match copied.and_then(|()| open_at(disk, &refuge, true)) {
+pub fn open_copy(disk: &Disk) -> Result<Opened> {
+    for path in copy_paths(disk) {
+        remove_copies(disk);
+        let copied = copy(&disk.dir.join(INDEX_DIR), &path).map_err(StoreError::from);
+        match copied.and_then(|()| open_at(disk, &path, true)) {
             Ok(opened) => {
-                tracing::warn!(copy = %refuge.display(), "the disk is full or failing; going on with a copy of the index");
+                tracing::warn!(copy = %path.display(), "the disk is full or failing; going on with a copy of the index");
                 return Ok(opened);
             }
-            Err(error) => tracing::warn!(%error, copy = %refuge.display(), "cannot copy the index"),
+            Err(error) => tracing::warn!(%error, copy = %path.display(), "cannot copy the index"),
         }
     }
-    remove_refuges(disk);
+    remove_copies(disk);
     Err(StoreError::Full)
 }
 
 /// Puts the copy in the place of the index on disk, and opens that. The copy stays usable.
-pub fn come_back(disk: &Disk, from: &Index) -> Result<Opened> {
+pub fn move_back(disk: &Disk, from: &Index) -> Result<Opened> {
     let (home, draft) = (disk.dir.join(INDEX_DIR), disk.dir.join(INDEX_DIR).with_extension("new"));
     disk.unread.lock().save()?;
     from.flush()?;
     let _ = fs::remove_dir_all(&draft);
     copy(from.path(), &draft).inspect_err(|_| _ = fs::remove_dir_all(&draft))?;
-    // If something has cleared the refuge away, the old index is better than none.
+    // If something has removed the copy, the old index is better than none.
     if draft.join("db").exists() {
         let _ = fs::remove_dir_all(&home);
         fs::rename(draft, &home).and_then(|()| sync_dir(&disk.dir))?;

@@ -1,12 +1,13 @@
-//! The node's standing call to the coordinator: heartbeats go up, orders come down.
+//! The node's heartbeat call to the leader: heartbeats go up, and orders to sweep come down.
 //!
-//! The call ends the moment either process does, so a killed node is known to be down at once.
+//! It is one streaming call (`Membership.Attend` in the schema), open for as long as the node runs.
+//! It ends the moment either process does, so a killed node is known to be down at once.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use binom_platform::datadir::DirError;
-use binom_platform::transport::{Coordinators, cause};
+use binom_platform::transport::{CallError, Coordinators};
 use binom_platform::world::blocking;
 use binom_proto::limits::MAX_PAGE;
 use binom_proto::v1::{Heartbeat, Hello, Mark, Orders, Reason, Refusal, Usage};
@@ -14,13 +15,13 @@ use futures::{StreamExt, stream};
 use metrics::{counter, gauge};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
-use tonic::{Code, Status, Streaming};
+use tonic::Streaming;
 
 use crate::store::News;
 use crate::{Error, Node};
 
 /// Often enough that a chunk that turns hot is spread within a second or so.
-const BEAT: Duration = Duration::from_millis(400);
+const BEAT_EVERY: Duration = Duration::from_millis(400);
 
 /// A coordinator that says nothing for this long is called again.
 const SILENCE: Duration = Duration::from_secs(10);
@@ -30,22 +31,45 @@ const RECONNECT_AFTER: Duration = Duration::from_millis(100);
 /// A refusal costs the leader more than a heartbeat, and lasts until an operator acts.
 const REFUSED_PAUSE: Duration = Duration::from_secs(1);
 
-/// By then, followers have stopped naming a leader whose address a stranger has taken.
-const STRANGER_PATIENCE: Duration = Duration::from_secs(5);
+/// How long the answer that the node belongs to another cluster must last to be believed. Followers
+/// may for a moment name a leader whose address another cluster's coordinator has taken.
+const OTHER_CLUSTER_FOR: Duration = Duration::from_secs(5);
 
 /// How stale the recorded mark may be. Recording one costs two syncs.
 const RECORD_EVERY: Duration = Duration::from_secs(1);
 
 const RECORDING: &str = "recording the catalog's revision";
 
-/// Attends for as long as the node runs. Returns only if it is refused before it ever joined:
-/// one that has joined keeps trying, since the mistake is then the coordinator's.
+/// Why the call ended, or did not begin.
+#[derive(Debug, thiserror::Error)]
+enum HeartbeatError {
+    #[error(transparent)]
+    Call(#[from] CallError),
+    #[error("the coordinator sent no mark")]
+    NoMark,
+    #[error("the coordinator is silent")]
+    Silent,
+    #[error("the coordinator hung up")]
+    HungUp,
+}
+
+impl HeartbeatError {
+    fn call(&self) -> Option<&CallError> {
+        match self {
+            Self::Call(error) => Some(error),
+            Self::NoMark | Self::Silent | Self::HungUp => None,
+        }
+    }
+}
+
+/// Sends heartbeats for as long as the node runs. Returns only if it is refused before it ever
+/// joined: one that has joined keeps trying, since the mistake is then the coordinator's.
 pub async fn run(node: &Arc<Node>, coordinator: &Coordinators, mut hello: Hello) -> Error {
-    let (mut joined, mut last_complaint) = (false, String::new());
+    let (mut has_joined, mut last_complaint) = (false, String::new());
     // Since when every answer has been that it belongs to another cluster.
-    let mut stranger_since = None;
+    let mut other_cluster_since = None;
     loop {
-        let status = match join(node, coordinator, &hello).await {
+        let error = match join(node, coordinator, &hello).await {
             Ok((orders, mark, welcome)) => {
                 // The directory must know its cluster before anything is deleted on its word.
                 node.identity.set_coordinator(welcome.coordinator);
@@ -55,41 +79,45 @@ pub async fn run(node: &Arc<Node>, coordinator: &Coordinators, mut hello: Hello)
                     return error.into();
                 }
                 tracing::info!("joined the cluster");
-                joined = true;
+                has_joined = true;
                 last_complaint.clear();
                 // Unless the leader goes on where the last one stopped, orders have been missed.
                 if hello.ordered_through.is_none() || welcome.through.is_none() {
-                    node.agenda.add_all();
+                    node.sweep_queue.add_all();
                 }
-                node.agenda.add(welcome.sweep);
+                node.sweep_queue.add(welcome.sweep);
                 hello.ordered_through = welcome.through;
-                node.attending.send_replace(true);
+                node.joined.send_replace(true);
                 let ended = follow(node, coordinator, orders, &mut hello.ordered_through).await;
-                node.attending.send_replace(false);
+                node.joined.send_replace(false);
                 ended
             }
-            Err(status) => status,
+            Err(error) => error,
         };
-        let refusal = Refusal::of(&status).unwrap_or_default();
+        let refusal = error.call().and_then(CallError::refusal).unwrap_or_default();
         // One coordinator of several may have been started on the wrong directory.
         if refusal.leader.is_empty() {
-            stranger_since =
-                refusal.other_cluster.then(|| stranger_since.unwrap_or_else(Instant::now));
+            other_cluster_since =
+                refusal.other_cluster.then(|| other_cluster_since.unwrap_or_else(Instant::now));
         }
         let refused = match refusal.reason() {
             Reason::WrongNode if refusal.other_cluster => {
                 coordinator.addresses().len() == 1
-                    || stranger_since.is_some_and(|since| since.elapsed() > STRANGER_PATIENCE)
+                    || other_cluster_since.is_some_and(|since| since.elapsed() > OTHER_CLUSTER_FOR)
             }
             Reason::WrongNode | Reason::Invalid => true,
-            _ => status.code() == Code::Unauthenticated,
+            _ => error.call().is_some_and(CallError::is_unauthenticated),
         };
-        if refused && !joined {
-            return Refusal::new(Reason::WrongNode, status.message()).into();
+        if refused
+            && !has_joined
+            && let Some(call) = error.call()
+        {
+            return Refusal::new(Reason::WrongNode, call.message()).into();
         }
-        // Finding the leader among followers is no news.
-        if last_complaint != cause(&status) && refusal.reason() != Reason::NotLeader {
-            last_complaint = cause(&status);
+        // Being sent on by a follower is normal, and is not logged.
+        let complaint = error.to_string();
+        if last_complaint != complaint && refusal.reason() != Reason::NotLeader {
+            last_complaint = complaint;
             tracing::warn!(cause = last_complaint, "not in touch with the coordinator");
         }
         sleep(if refused { REFUSED_PAUSE } else { RECONNECT_AFTER }).await;
@@ -108,7 +136,7 @@ async fn join(
     node: &Arc<Node>,
     coordinator: &Coordinators,
     hello: &Hello,
-) -> Result<(Streaming<Orders>, Mark, Orders), Status> {
+) -> Result<(Streaming<Orders>, Mark, Orders), HeartbeatError> {
     let hello = Hello {
         seen: node.identity.seen(),
         coordinator: node.identity.coordinator(),
@@ -116,15 +144,16 @@ async fn join(
     };
     let first = Heartbeat { hello: Some(hello), ..heartbeat(node) };
     let rest = stream::unfold(node.clone(), |node| async {
-        sleep(BEAT).await;
+        sleep(BEAT_EVERY).await;
         Some((heartbeat(&node), node))
     });
-    let beats = stream::iter([first]).chain(rest).boxed();
+    let beats = stream::iter([first]).chain(rest);
     let mut orders = coordinator
         .attempt(SILENCE, |to| async move { to.membership().attend(beats).await })
-        .await?;
+        .await
+        .map_err(CallError::from)?;
     let welcome = next(&mut orders).await?;
-    let mark = welcome.mark.ok_or_else(|| Status::internal("the coordinator sent no mark"))?;
+    let mark = welcome.mark.ok_or(HeartbeatError::NoMark)?;
     Ok((orders, mark, welcome))
 }
 
@@ -132,11 +161,13 @@ fn heartbeat(node: &Node) -> Heartbeat {
     let mut suspects = Vec::from_iter(std::mem::take(&mut *node.suspects.lock()));
     let News { damaged, found, failing } = node.store.news(MAX_PAGE);
     suspects.extend(damaged);
-    node.agenda.add(found);
+    node.sweep_queue.add(found);
     let failing = [failing, node.failing.lines()].concat();
     gauge!("binom_node_work_failing").set(failing.len() as f64);
-    let usage =
-        Usage { sweeping: !node.agenda.is_done(), ..node.gate.meter.totals(node.store.usage()) };
+    let usage = Usage {
+        sweeping: !node.sweep_queue.is_done(),
+        ..node.scheduler.meter.totals(node.store.usage())
+    };
     gauge!("binom_node_capacity_bytes").set(usage.capacity_bytes as f64);
     gauge!("binom_node_used_bytes").set(usage.used_bytes as f64);
     gauge!("binom_node_free_bytes").set(usage.free_bytes as f64);
@@ -147,16 +178,28 @@ fn heartbeat(node: &Node) -> Heartbeat {
     Heartbeat {
         hello: None,
         usage: Some(usage),
-        load: Some(node.gate.take_load()),
+        load: Some(node.scheduler.take_load()),
         suspects,
         failing,
     }
 }
 
-async fn next(orders: &mut Streaming<Orders>) -> Result<Orders, Status> {
-    let next = timeout(SILENCE, orders.message()).await;
-    next.map_err(|_| Status::deadline_exceeded("the coordinator is silent"))??
-        .ok_or_else(|| Status::unavailable("the coordinator hung up"))
+async fn next(orders: &mut Streaming<Orders>) -> Result<Orders, HeartbeatError> {
+    match timeout(SILENCE, orders.message()).await {
+        Ok(Ok(Some(orders))) => Ok(orders),
+        Ok(Ok(None)) => Err(HeartbeatError::HungUp),
+        Ok(Err(status)) => Err(CallError::from(status).into()),
+        Err(_) => Err(HeartbeatError::Silent),
+    }
+}
+
+/// The same, but it also fails if another coordinator takes over meanwhile.
+async fn next_from_leader(
+    coordinator: &Coordinators,
+    orders: &mut Streaming<Orders>,
+) -> Result<Orders, HeartbeatError> {
+    let unless_superseded = coordinator.follow(async { Ok(next(orders).await) });
+    unless_superseded.await.map_err(CallError::from)?
 }
 
 /// Follows orders until the call ends, and says why it did.
@@ -165,17 +208,17 @@ async fn follow(
     coordinator: &Coordinators,
     mut orders: Streaming<Orders>,
     ordered_through: &mut Option<u64>,
-) -> Status {
+) -> HeartbeatError {
     let latest = watch::Sender::new(node.identity.seen());
     let listen = async {
         loop {
-            match coordinator.follow(next(&mut orders)).await {
+            match next_from_leader(coordinator, &mut orders).await {
                 Ok(Orders { mark, sweep, through, .. }) => {
                     latest.send_replace(mark);
-                    node.agenda.add(sweep);
+                    node.sweep_queue.add(sweep);
                     *ordered_through = through.or(*ordered_through);
                 }
-                Err(status) => return status,
+                Err(error) => return error,
             }
         }
     };
@@ -189,7 +232,7 @@ async fn follow(
         }
     };
     tokio::select! {
-        status = listen => status,
-        status = keep_recording => status,
+        error = listen => error,
+        never = keep_recording => never,
     }
 }

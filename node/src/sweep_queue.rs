@@ -1,8 +1,11 @@
-//! Where a node is still to look for garbage.
+//! The sweep queue: the ranges of chunk ids in which a node has yet to look for garbage.
+//!
+//! It is kept in memory only. Whenever ranges may have been lost, everything is queued instead.
 
 use std::collections::{BTreeSet, HashSet};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use binom_proto::ids::SessionId;
 use binom_proto::limits::MAX_PAGE;
 use binom_proto::v1::{ChunkId, ChunkRange};
 use parking_lot::Mutex;
@@ -14,18 +17,37 @@ const MAX_RANGES: usize = 100_000;
 /// Open sessions that are remembered. Past this they are all asked about again.
 const MAX_SESSIONS: usize = 1 << 16;
 
+/// A [`ChunkRange`] that has both its ends, in order. Both are included.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct IdRange {
+    pub first: ChunkId,
+    pub last: ChunkId,
+}
+
+impl IdRange {
+    fn parse(range: &ChunkRange) -> Option<Self> {
+        let (first, last) = (range.first?, range.last?);
+        (first <= last).then_some(Self { first, last })
+    }
+}
+
+impl From<IdRange> for ChunkRange {
+    fn from(IdRange { first, last }: IdRange) -> Self {
+        Self { first: Some(first), last: Some(last) }
+    }
+}
+
 #[derive(Default)]
-pub struct Agenda {
-    /// Each as its first and last id.
-    ranges: Mutex<BTreeSet<(ChunkId, ChunkId)>>,
+pub struct SweepQueue {
+    ranges: Mutex<BTreeSet<IdRange>>,
     /// Sessions whose chunks are going to be swept anyway, when they end.
-    open_sessions: Mutex<HashSet<u64>>,
+    open_sessions: Mutex<HashSet<SessionId>>,
     pub added: Notify,
     /// Some ranges have been taken and are being swept.
     taken: AtomicBool,
 }
 
-impl Agenda {
+impl SweepQueue {
     pub fn add(&self, ranges: Vec<ChunkRange>) {
         if ranges.is_empty() {
             return;
@@ -36,7 +58,7 @@ impl Agenda {
             all.clear();
         }
         let ranges = if overflow { vec![ChunkRange::all()] } else { ranges };
-        all.extend(ranges.iter().filter_map(|r| r.first.zip(r.last)).filter(|(a, b)| a <= b));
+        all.extend(ranges.iter().filter_map(IdRange::parse));
         self.added.notify_one();
     }
 
@@ -44,16 +66,16 @@ impl Agenda {
         self.add(vec![ChunkRange::all()]);
     }
 
-    /// Notes chunks that a client has written. Those of a session that is not known to be open may
-    /// have come too late for the order to sweep it.
+    /// Notes chunks that a client has written. Unless their session is known to be open, they are
+    /// queued: it may have ended, and been swept, before they arrived.
     pub fn add_written(&self, mut ids: Vec<ChunkId>) {
         let open = self.open_sessions.lock();
-        ids.retain(|id| !open.contains(&id.session));
+        ids.retain(|id| !open.contains(&id.session_id()));
         drop(open);
         self.add(ids.into_iter().map(ChunkRange::chunk).collect());
     }
 
-    pub fn note_open(&self, sessions: Vec<u64>) {
+    pub fn note_open(&self, sessions: impl Iterator<Item = SessionId>) {
         let mut open = self.open_sessions.lock();
         if open.len() > MAX_SESSIONS {
             open.clear();
@@ -68,20 +90,17 @@ impl Agenda {
 
     /// Takes ranges from the end, where the newest chunks are, so that fresh orders do not wait
     /// behind a sweep of everything.
-    pub fn take(&self) -> Vec<ChunkRange> {
+    pub fn take(&self) -> Vec<IdRange> {
         let mut all = self.ranges.lock();
         self.taken.store(!all.is_empty(), Relaxed);
-        let taken = std::iter::from_fn(|| all.pop_last()).take(MAX_PAGE);
-        let taken = Vec::from_iter(
-            taken.map(|(first, last)| ChunkRange { first: Some(first), last: Some(last) }),
-        );
-        // This may be the sweep that the end of those sessions has ordered.
+        let taken = Vec::from_iter(std::iter::from_fn(|| all.pop_last()).take(MAX_PAGE));
+        // The end of a session may be why its range is here, so it no longer counts as open.
         let mut open = self.open_sessions.lock();
-        for range in &taken {
-            let session = range.first.unwrap_or_default().session;
-            if *range == ChunkRange::all() {
+        for &range in &taken {
+            let (session, range) = (range.first.session_id(), ChunkRange::from(range));
+            if range == ChunkRange::all() {
                 open.clear();
-            } else if *range == ChunkRange::session(session) {
+            } else if range == ChunkRange::session(session.0) {
                 open.remove(&session);
             }
         }

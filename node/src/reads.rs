@@ -1,0 +1,106 @@
+//! Reading chunks from this node's own store, for clients, repair and scrub.
+//!
+//! Every read waits its turn in the read scheduler. A chunk that was asked for and is absent or
+//! damaged becomes a *suspect*, which the next heartbeat reports so that it is repaired.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use binom_proto::checksum::{digest, seal};
+use binom_proto::limits::{MAX_CHUNK_BYTES, MAX_PAGE};
+use binom_proto::v1::{ChunkId, Condition, Finding, ReadReply, ReadRequest, Refusal};
+
+use crate::Node;
+use crate::meter::Purpose;
+use crate::store::{Frame, StoreError};
+
+/// A [`ReadRequest`] that has been checked.
+struct Read {
+    id: ChunkId,
+    offset: u32,
+    length: u32,
+    purpose: Purpose,
+}
+
+impl Node {
+    fn parse_read(&self, request: ReadRequest) -> Result<Read, Refusal> {
+        let ReadRequest { node, id, offset, length, repair, wanted, latency_us } = request;
+        self.check_addressee(node)?;
+        let id = id.ok_or_else(|| Refusal::invalid("no chunk is named"))?;
+        if offset as usize + length as usize > MAX_CHUNK_BYTES {
+            return Err(StoreError::Range(id).into());
+        }
+        let purpose = if repair {
+            Purpose::Repair
+        } else {
+            Purpose::Client((id.stripe_id(), wanted), Duration::from_micros(latency_us.into()))
+        };
+        Ok(Read { id, offset, length, purpose })
+    }
+
+    /// Reads sealed ranges, all in one turn, with a result for each.
+    pub async fn serve_all(
+        self: &Arc<Self>,
+        requests: Vec<ReadRequest>,
+    ) -> Result<Vec<Result<ReadReply, StoreError>>, Refusal> {
+        let reads = requests.into_iter().map(|request| self.parse_read(request));
+        let reads = reads.collect::<Result<Vec<_>, _>>()?;
+        let costs = Vec::from_iter(reads.iter().map(|read| (read.purpose, read.length.into())));
+        let node = self.clone();
+        let read = move |Read { id, offset, length, .. }| {
+            let data = node.store.read(id, Some(offset as usize..(offset + length) as usize))?;
+            Ok(ReadReply { seal: seal(id, offset, digest(&data)), data })
+        };
+        let results =
+            self.scheduler.read_all(&costs, || reads.into_iter().map(read).collect()).await?;
+        for error in results.iter().filter_map(|result| result.as_ref().err()) {
+            self.note_suspect(error);
+        }
+        Ok(results)
+    }
+
+    /// Reads one sealed range.
+    pub async fn serve(self: &Arc<Self>, request: ReadRequest) -> Result<ReadReply, Refusal> {
+        Ok(self.serve_all(vec![request]).await?.swap_remove(0)?)
+    }
+
+    /// Reads a whole chunk of about this length for a repair, with its stored checksums.
+    pub async fn serve_frame(self: &Arc<Self>, id: ChunkId, length: u32) -> Result<Frame, Refusal> {
+        let node = self.clone();
+        let read =
+            self.scheduler.read(Purpose::Repair, length.into(), move || node.store.read_frame(id));
+        Ok(read.await?.inspect_err(|error| self.note_suspect(error))?)
+    }
+
+    /// Reads a whole chunk to see what state it is in.
+    pub async fn examine(self: &Arc<Self>, id: ChunkId) -> Result<Finding, Refusal> {
+        let node = self.clone();
+        let read = move || node.store.read(id, None).map(|data| digest(&data));
+        let (condition, digest) = match self.scheduler.read(Purpose::Scrub, 0, read).await? {
+            Ok(digest) => (Condition::Present, digest),
+            Err(StoreError::Absent(_)) => (Condition::Absent, 0),
+            Err(StoreError::Damaged(_)) => (Condition::Damaged, 0),
+            Err(error) => return Err(error.into()),
+        };
+        Ok(Finding { condition: condition.into(), digest })
+    }
+
+    /// Says for each chunk whether it is here, without verifying it.
+    pub async fn look_up(self: &Arc<Self>, ids: Vec<ChunkId>) -> Result<Vec<bool>, Refusal> {
+        let node = self.clone();
+        let look = move || -> Result<Vec<bool>, StoreError> {
+            ids.into_iter().map(|id| node.store.contains(id)).collect()
+        };
+        Ok(self.scheduler.read(Purpose::Scrub, 0, look).await??)
+    }
+
+    fn note_suspect(&self, error: &StoreError) {
+        if let StoreError::Absent(id) | StoreError::Damaged(id) = error {
+            tracing::debug!(%error, "cannot serve a read");
+            let mut suspects = self.suspects.lock();
+            if suspects.len() < MAX_PAGE {
+                suspects.insert(*id);
+            }
+        }
+    }
+}
