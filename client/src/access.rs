@@ -90,10 +90,7 @@ impl Client {
 
     async fn access_keys_from(&self, from: String, limit: u32) -> Result<Vec<AccessKey>> {
         let request = NamesRequest { from, limit };
-        let call = self
-            .0
-            .coordinator
-            .call(request, |to, r| async move { to.catalog().list_access_keys(r).await });
+        let call = self.0.coordinator.list_access_keys(request);
         let key = |v1::AccessKey { id, secret, name, created_ms, read, write }| AccessKey {
             id,
             secret,

@@ -9,28 +9,19 @@ use crate::{Client, ClusterStatus, Event, ObjectName, Result};
 impl Client {
     /// How safe the data is, and what the cluster is doing.
     pub async fn status(&self) -> Result<ClusterStatus> {
-        self.0
-            .coordinator
-            .call(Nothing {}, |to, r| async move { to.admin().get_status(r).await })
-            .await
+        self.0.coordinator.get_status(Nothing {}).await
     }
 
     /// Events from now on. The stream fails if the coordinator goes away.
     pub async fn watch(&self) -> Result<impl Stream<Item = Result<Event>> + Send + Unpin + use<>> {
-        let call =
-            self.0.coordinator.call(Nothing {}, |to, r| async move { to.admin().watch(r).await });
-        Ok(self.relay(call.await?))
+        Ok(self.relay(self.0.coordinator.watch(Nothing {}).await?))
     }
 
     /// The objects that cannot be read in full at the moment.
     pub async fn unreadable(
         &self,
     ) -> Result<impl Stream<Item = Result<ObjectName>> + Send + Unpin + use<>> {
-        let call = self
-            .0
-            .coordinator
-            .call(Nothing {}, |to, r| async move { to.admin().list_unreadable(r).await });
-        Ok(self.relay(call.await?))
+        Ok(self.relay(self.0.coordinator.list_unreadable(Nothing {}).await?))
     }
 
     fn relay<T>(
@@ -43,26 +34,18 @@ impl Client {
 
     /// Stops waiting for the nodes that are down now, so that their repair begins.
     pub async fn repair(&self) -> Result<()> {
-        let call =
-            self.0.coordinator.call(Nothing {}, |to, r| async move { to.admin().repair(r).await });
-        call.await.map(drop)
+        self.0.coordinator.repair(Nothing {}).await.map(drop)
     }
 
     /// Sets the bytes a second that repair and rebalancing may send each node, or lifts the limit.
     pub async fn limit_repair(&self, limit: Option<std::num::NonZeroU64>) -> Result<()> {
         let request = RepairLimit { bytes_per_second: limit.map_or(0, Into::into) };
-        let call = self
-            .0
-            .coordinator
-            .call(request, |to, r| async move { to.admin().limit_repair(r).await });
-        call.await.map(drop)
+        self.0.coordinator.limit_repair(request).await.map(drop)
     }
 
     /// Starts a scrub of everything. [`ClusterStatus::scrub`] shows how far it is.
     pub async fn scrub(&self) -> Result<()> {
-        let call =
-            self.0.coordinator.call(Nothing {}, |to, r| async move { to.admin().scrub(r).await });
-        call.await.map(drop)
+        self.0.coordinator.scrub(Nothing {}).await.map(drop)
     }
 
     /// Starts moving everything off a node. Refused if the data would be less safe without it.
@@ -76,43 +59,32 @@ impl Client {
     }
 
     async fn set_draining(&self, request: DrainRequest) -> Result<()> {
-        let call =
-            self.0.coordinator.call(request, |to, r| async move { to.admin().drain(r).await });
-        call.await.map(drop)
+        self.0.coordinator.drain(request).await.map(drop)
     }
 
     /// The catalog as it is at one moment, for `binom catalog restore`. It holds the access keys.
     pub async fn backup(
         &self,
     ) -> Result<impl Stream<Item = Result<bytes::Bytes>> + Send + Unpin + use<>> {
-        let call =
-            self.0.coordinator.call(Nothing {}, |to, r| async move { to.admin().backup(r).await });
-        Ok(self.relay(call.await?).map_ok(|piece| piece.bytes))
+        Ok(self.relay(self.0.coordinator.backup(Nothing {}).await?).map_ok(|piece| piece.bytes))
     }
 
-    /// After a restore, lets the nodes delete the chunks that the restored catalog does not know.
+    /// After a restore from a backup, lets the nodes delete the chunks that the restored catalog
+    /// does not know.
     pub async fn release(&self) -> Result<()> {
-        let call =
-            self.0.coordinator.call(Nothing {}, |to, r| async move { to.admin().release(r).await });
-        call.await.map(drop)
+        self.0.coordinator.release(Nothing {}).await.map(drop)
     }
 
     /// Raises the cluster's level, so that it may use the newest formats. It can then no longer go
     /// back to an older binom. Refused while a node or coordinator is down or older.
     pub async fn finish_upgrade(&self) -> Result<()> {
-        let call = self
-            .0
-            .coordinator
-            .call(Nothing {}, |to, r| async move { to.admin().finish_upgrade(r).await });
-        call.await.map(drop)
+        self.0.coordinator.finish_upgrade(Nothing {}).await.map(drop)
     }
 
-    /// Retires a dead or drained node, or by its address a dead coordinator, for good. Without `force`, this is refused while objects
-    /// that cannot be read may need it.
+    /// Retires a dead or drained node, or by its address a dead coordinator, for good. Without
+    /// `force`, this is refused while objects that cannot be read may need it.
     pub async fn forget(&self, node: &str, force: bool) -> Result<()> {
         let request = ForgetRequest { node: node.to_owned(), force };
-        let call =
-            self.0.coordinator.call(request, |to, r| async move { to.admin().forget(r).await });
-        call.await.map(drop)
+        self.0.coordinator.forget(request).await.map(drop)
     }
 }

@@ -1,12 +1,14 @@
 //! Small requests that are made together share a call, which costs far more than any one of them.
 //!
-//! Nothing waits for company: a call takes whatever has gathered by the time that it is made. So a
-//! request is always sent after it was asked, which keeps reads linearizable.
+//! No request is delayed to fill a call: a call takes whatever is waiting when it is made. And no
+//! request joins a call that is already under way, whose answer could be older than the request.
+//! That keeps reads linearizable.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 use binom_platform::transport::trace;
+use binom_platform::world::spawn;
 use binom_proto::limits::MAX_BATCH;
 use binom_proto::v1::Refusal;
 use futures::future::BoxFuture;
@@ -28,8 +30,9 @@ struct Waiting<Q, A> {
 
 struct Queue<Q, A> {
     waiting: VecDeque<Waiting<Q, A>>,
-    /// Tasks that are making a call or are about to, and whether one is about to.
+    /// Tasks that are making a call or are about to.
     senders: usize,
+    /// One of them has yet to take its requests from the queue.
     gathering: bool,
 }
 
@@ -62,8 +65,9 @@ impl<Q: Send + 'static, A: Send + 'static> Batcher<Q, A> {
 
     fn wake(self: &Arc<Self>, queue: &mut Queue<Q, A>) {
         if !queue.waiting.is_empty() && !queue.gathering && queue.senders < self.calls {
-            (queue.senders, queue.gathering) = (queue.senders + 1, true);
-            tokio::spawn(self.clone().call());
+            queue.senders += 1;
+            queue.gathering = true;
+            spawn(self.clone().call());
         }
     }
 
@@ -108,8 +112,8 @@ impl<Q: Send + 'static, A: Send + 'static> Batcher<Q, A> {
     }
 }
 
-/// The answers of a call that had `count` requests, each unless it was refused, or the call's
-/// failure for all of them.
+/// Splits the outcome of a call with `count` requests into a result for each. If the call itself
+/// failed, each gets a copy of its error, made by `again`.
 pub fn each<T, E: From<Refusal>>(
     call: Result<impl IntoIterator<Item = (Option<Refusal>, T)>, E>,
     count: usize,

@@ -80,11 +80,8 @@ impl Client {
 
     async fn buckets_from(&self, from: String, limit: u32) -> Result<Vec<Bucket>> {
         let request = NamesRequest { from, limit };
-        let call = self
-            .0
-            .coordinator
-            .call(request, |to, r| async move { to.catalog().list_buckets(r).await });
-        call.await?.buckets.into_iter().map(Bucket::from_wire).collect()
+        let reply = self.0.coordinator.list_buckets(request).await?;
+        reply.buckets.into_iter().map(Bucket::from_wire).collect()
     }
 
     /// Makes a bucket keep every version of its objects, or stop adding to those that it keeps.

@@ -5,19 +5,22 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use binom_platform::transport::{Channel, Coordinators, cause};
-use binom_proto::v1::{Reason, Refusal};
+use binom_proto::v1::{self, Nothing, Reason, Refusal};
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use parking_lot::Mutex;
 use tokio::time::Instant;
-use tonic::{Code, Response, Status};
+use tonic::{Code, Response, Status, Streaming};
 
 use crate::{Error, ErrorKind, Result};
 
 /// A coordinator that has never answered is most likely not there, and that is said promptly.
 const FIRST_DEADLINE: Duration = Duration::from_secs(5);
-const FIRST_PATIENCE: Duration = Duration::from_millis(500);
+const FIRST_RETRY_FOR: Duration = Duration::from_millis(500);
 
 /// Once one has answered, they are given the time to restart or to elect a leader.
 const DEADLINE: Duration = Duration::from_secs(30);
-const PATIENCE: Duration = Duration::from_secs(15);
+const RETRY_FOR: Duration = Duration::from_secs(15);
 
 const FIRST_PAUSE: Duration = Duration::from_millis(5);
 const LONGEST_PAUSE: Duration = Duration::from_millis(150);
@@ -28,6 +31,10 @@ pub fn pauses() -> impl Iterator<Item = Duration> {
         .map(|pause| pause.mul_f64(rand::random_range(0.5..1.0)))
 }
 
+/// One try at a call.
+type Attempt<'a> = BoxFuture<'a, Result<Response<()>, Status>>;
+
+/// The way to whichever coordinator leads.
 #[derive(Clone)]
 pub struct Coordinator(Arc<Link>);
 
@@ -51,52 +58,66 @@ impl Coordinator {
     }
 
     /// Makes a call until it is answered, or until it is time to give up.
-    pub async fn call<R: Clone, T, F: Future<Output = Result<Response<T>, Status>>>(
+    async fn call<R: Clone + Sync, T: Send, F>(
         &self,
         request: R,
-        call: impl Fn(Channel, R) -> F,
-    ) -> Result<T> {
+        call: impl Fn(Channel, R) -> F + Sync,
+    ) -> Result<T>
+    where
+        F: Future<Output = Result<Response<T>, Status>> + Send,
+    {
+        // The answer is passed on through this slot, so that `repeat` need not know its type.
+        let slot = Mutex::new(None);
+        let attempt = |to| {
+            let (answer, slot) = (call(to, request.clone()), &slot);
+            async move { Ok(answer.await?.map(|answer| *slot.lock() = Some(answer))) }.boxed()
+        };
+        self.repeat(&attempt).await?;
+        Ok(slot.into_inner().expect("the attempt that succeeded has left its answer"))
+    }
+
+    async fn repeat<'a>(&self, attempt: &(dyn Fn(Channel) -> Attempt<'a> + Sync)) -> Result<()> {
         let (began, mut pauses) = (Instant::now(), pauses());
         // Each address gets its turn, however long the others took to fail.
         let mut untried = self.0.coordinators.addresses().len();
         loop {
             untried = untried.saturating_sub(1);
-            let known = self.0.has_answered.load(Relaxed);
-            let (deadline, patience) =
-                if known { (DEADLINE, PATIENCE) } else { (FIRST_DEADLINE, FIRST_PATIENCE) };
-            let answer = self
-                .0
-                .coordinators
-                .attempt(deadline, |to| Box::pin(call(to, request.clone())))
-                .await;
-            let reason = answer.as_ref().err().map(Reason::of);
-            if reason != Some(Reason::Unspecified) {
+            let had_answered = self.0.has_answered.load(Relaxed);
+            let (deadline, retry_for) = if had_answered {
+                (DEADLINE, RETRY_FOR)
+            } else {
+                (FIRST_DEADLINE, FIRST_RETRY_FOR)
+            };
+            let outcome = self.0.coordinators.attempt(deadline, attempt).await;
+            // A refusal is an answer too.
+            let answered = match &outcome {
+                Ok(()) => true,
+                Err(status) => Reason::of(status) != Reason::Unspecified,
+            };
+            if answered {
                 self.0.has_answered.store(true, Relaxed);
             }
-            match answer {
-                Ok(answer) => return Ok(answer),
-                Err(status)
-                    if is_passing(&status)
-                        && (untried > 0
-                            || began.elapsed() < patience
-                            || (!known && reason != Some(Reason::Unspecified))) =>
-                {
-                    tracing::debug!(cause = cause(&status), "calling the coordinator again");
-                    tokio::time::sleep(pauses.next().unwrap_or_default()).await;
-                }
-                Err(status) => return Err(self.error(&status)),
+            let Err(status) = outcome else { return Ok(()) };
+            let first_answer = answered && !had_answered;
+            let has_time = untried > 0 || began.elapsed() < retry_for || first_answer;
+            if !is_transient(&status) || !has_time {
+                return Err(self.error(&status));
             }
+            tracing::debug!(cause = cause(&status), "calling the coordinator again");
+            tokio::time::sleep(pauses.next().unwrap_or_default()).await;
         }
     }
 
-    /// Waits for a share in a call, but not behind any number of others that each fail in turn.
+    /// Waits for the answer to a request that shares a call. The wait has a deadline of its own,
+    /// since any number of calls may be queued ahead of it and each may take long to fail.
     pub async fn shared<T>(&self, asked: impl Future<Output = Option<Result<T>>>) -> Result<T> {
-        match tokio::time::timeout(DEADLINE + PATIENCE, asked).await {
+        match tokio::time::timeout(DEADLINE + RETRY_FOR, asked).await {
             Ok(answer) => answer.unwrap_or_else(|| Err(Error::malformed("it is too short"))),
             Err(_) => Err(self.error(&Status::deadline_exceeded("no answer in time"))),
         }
     }
 
+    /// A failed call, as the library's caller is to see it.
     pub fn error(&self, status: &Status) -> Error {
         let (address, cause) = (self.address(), cause(status));
         match Refusal::of(status) {
@@ -105,7 +126,7 @@ impl Coordinator {
                 let message = format!("the cluster at {address} refused the token");
                 Error::new(ErrorKind::Unauthenticated, message)
             }
-            None if is_passing(status) => {
+            None if is_transient(status) => {
                 let message = format!("cannot reach the cluster at {address}: {cause}");
                 Error::new(ErrorKind::Unavailable, message)
             }
@@ -118,8 +139,52 @@ impl Coordinator {
     }
 }
 
+/// Gives [`Coordinator`] a method for each call, written as `service.method(Request) -> Reply`.
+///
+/// Their futures are boxed, so that gRPC's machinery is compiled here and not in every crate that
+/// awaits one of the library's methods.
+macro_rules! calls {
+    ($($service:ident.$method:ident($request:ty) -> $reply:ty;)*) => {
+        impl Coordinator {
+            $(
+                #[inline(never)]
+                pub fn $method(&self, request: $request) -> BoxFuture<'_, Result<$reply>> {
+                    let call = |to: Channel, request: $request| async move {
+                        to.$service().$method(request).await
+                    };
+                    self.call(request, call).boxed()
+                }
+            )*
+        }
+    };
+}
+
+calls! {
+    catalog.open_session(Nothing) -> v1::Session;
+    catalog.renew(v1::RenewRequest) -> Nothing;
+    catalog.submit_many(v1::Changes) -> v1::Outcomes;
+    catalog.place(v1::PlaceRequest) -> v1::PlaceReply;
+    catalog.lookup_many(v1::Lookups) -> v1::LookupResults;
+    catalog.locate(v1::LocateRequest) -> v1::Map;
+    catalog.list(v1::ListRequest) -> v1::ListReply;
+    catalog.list_parts(v1::ListPartsRequest) -> v1::ListPartsReply;
+    catalog.list_buckets(v1::NamesRequest) -> v1::ListBucketsReply;
+    catalog.list_access_keys(v1::NamesRequest) -> v1::ListAccessKeysReply;
+    admin.get_status(Nothing) -> v1::ClusterStatus;
+    admin.watch(Nothing) -> Streaming<v1::Event>;
+    admin.list_unreadable(Nothing) -> Streaming<v1::ObjectName>;
+    admin.repair(Nothing) -> Nothing;
+    admin.limit_repair(v1::RepairLimit) -> Nothing;
+    admin.scrub(Nothing) -> Nothing;
+    admin.drain(v1::DrainRequest) -> Nothing;
+    admin.forget(v1::ForgetRequest) -> Nothing;
+    admin.backup(Nothing) -> Streaming<v1::Piece>;
+    admin.release(Nothing) -> Nothing;
+    admin.finish_upgrade(Nothing) -> Nothing;
+}
+
 /// Whether the same call could succeed in a moment.
-fn is_passing(status: &Status) -> bool {
+fn is_transient(status: &Status) -> bool {
     use Code::{Cancelled, DeadlineExceeded, Internal, Unavailable, Unknown};
     match Reason::of(status) {
         Reason::Unspecified => {

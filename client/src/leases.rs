@@ -8,16 +8,20 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use binom_platform::transport::Channel;
+use binom_platform::world::spawn;
+use binom_proto::ids::SessionId;
 use binom_proto::v1::change::Operation;
 use binom_proto::v1::{Change, Changes, Nothing, Outcome, RenewRequest};
 use futures::FutureExt;
+use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use prost::Message;
 use tokio::time::Instant;
 
 use crate::batch::{self, Batcher};
 use crate::coordinator::Coordinator;
+use crate::objects::StoredVersionId;
+use crate::task::SyncBoxFuture;
 use crate::{Error, ErrorKind, Result};
 
 /// Renewals in each lease, so that one or two may fail.
@@ -26,10 +30,11 @@ const RENEWALS: u32 = 4;
 /// Calls with changes at once: one can be on its way while another is synced.
 const CALLS: usize = 2;
 
+/// What a lease keeps alive.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Subject {
-    Session(u64),
-    Version(u64),
+    Session(SessionId),
+    Version(StoredVersionId),
 }
 
 #[derive(Default)]
@@ -39,19 +44,22 @@ struct Held {
 }
 
 /// Its subject is renewed for as long as it exists.
-pub struct Hold(Arc<Mutex<Held>>, Subject);
+pub struct Hold {
+    held: Arc<Mutex<Held>>,
+    subject: Subject,
+}
 
 impl Drop for Hold {
     fn drop(&mut self) {
-        let counts = &mut self.0.lock().counts;
-        if *counts.entry(self.1).and_modify(|count| *count -= 1).or_default() == 0 {
-            counts.remove(&self.1);
+        let counts = &mut self.held.lock().counts;
+        if *counts.entry(self.subject).and_modify(|count| *count -= 1).or_default() == 0 {
+            counts.remove(&self.subject);
         }
     }
 }
 
 struct Opened {
-    id: u64,
+    id: SessionId,
     lease: Duration,
     at: Instant,
     numbers: AtomicU64,
@@ -72,7 +80,7 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn id(&self) -> u64 {
+    pub fn id(&self) -> SessionId {
         self.opened.id
     }
 
@@ -100,13 +108,15 @@ impl Leases {
         *held.counts.entry(subject).or_default() += 1;
         if !std::mem::replace(&mut held.renewing, true) {
             let every = (lease / RENEWALS).max(Duration::from_millis(50));
-            tokio::spawn(renew(self.coordinator.clone(), Arc::downgrade(&self.held), every));
+            spawn(renew(self.coordinator.clone(), Arc::downgrade(&self.held), every));
         }
-        Hold(self.held.clone(), subject)
+        Hold { held: self.held.clone(), subject }
     }
 
+    /// The current session, or a new one if that is no longer young.
     pub async fn session(&self) -> Result<Session> {
-        let (asked, mut current) = (Instant::now(), self.current.lock().await);
+        let asked = Instant::now();
+        let mut current = self.current.lock().await;
         // Those who waited behind a failed attempt share its error, instead of each trying in turn.
         if let Some((_, error)) = self.failure.lock().as_ref().filter(|(at, ..)| *at > asked) {
             return Err(error.again());
@@ -115,24 +125,45 @@ impl Leases {
             Some(opened) => opened,
             None => {
                 let at = Instant::now();
-                let open = |to: Channel, r| async move { to.catalog().open_session(r).await };
-                let session = Box::pin(self.coordinator.call(Nothing {}, open)).await.inspect_err(
-                    |error| {
+                let session =
+                    self.coordinator.open_session(Nothing {}).await.inspect_err(|error| {
                         *self.failure.lock() = Some((Instant::now(), error.again()));
-                    },
-                )?;
+                    })?;
                 let lease = Duration::from_millis(session.lease_ms);
-                Arc::new(Opened { id: session.id, lease, at, numbers: AtomicU64::new(0) })
+                Arc::new(Opened {
+                    id: SessionId(session.id),
+                    lease,
+                    at,
+                    numbers: AtomicU64::new(0),
+                })
             }
         };
         *current = Some(opened.clone());
         Ok(Session { _hold: self.hold(Subject::Session(opened.id), opened.lease), opened })
     }
 
-    /// Makes a change in a session, once.
-    pub async fn submit(&self, session: &Session, operation: Operation) -> Result<Outcome> {
-        let change =
-            Change { session: session.id(), number: session.number(), operation: Some(operation) };
+    /// Makes a change in a session, once. Boxed, so that it is compiled only in this crate.
+    #[inline(never)]
+    pub fn submit<'a>(
+        &'a self,
+        session: &'a Session,
+        operation: Operation,
+    ) -> SyncBoxFuture<'a, Result<Outcome>> {
+        Box::pin(self.send(session, operation))
+    }
+
+    /// The same for a change that needs no particular session.
+    #[inline(never)]
+    pub fn change(&self, operation: Operation) -> BoxFuture<'_, Result<Outcome>> {
+        Box::pin(async move { self.send(&self.session().await?, operation).await })
+    }
+
+    async fn send(&self, session: &Session, operation: Operation) -> Result<Outcome> {
+        let change = Change {
+            session: session.id().0,
+            number: session.number(),
+            operation: Some(operation),
+        };
         // An outcome may be several times as long as its change, and the answer must fit too.
         let bytes = 4 * change.encoded_len();
         let outcome = self.coordinator.shared(self.changes.ask(change, bytes)).await;
@@ -141,17 +172,11 @@ impl Leases {
         }
         outcome
     }
-
-    /// Makes a change that stands alone.
-    pub async fn change(&self, operation: Operation) -> Result<Outcome> {
-        self.submit(&self.session().await?, operation).await
-    }
 }
 
 async fn submit_all(coordinator: Coordinator, changes: Vec<Change>) -> Vec<Result<Outcome>> {
     let count = changes.len();
-    let call = coordinator
-        .call(Changes { changes }, |to, r| async move { to.catalog().submit_many(r).await });
+    let call = coordinator.submit_many(Changes { changes });
     let result = |mut outcome: Outcome| (outcome.refusal.take(), outcome);
     batch::each(call.await.map(|reply| reply.outcomes.into_iter().map(result)), count, Error::again)
 }
@@ -170,13 +195,12 @@ async fn renew(coordinator: Coordinator, held: Weak<Mutex<Held>>, every: Duratio
             }
             for subject in held.counts.keys() {
                 match *subject {
-                    Subject::Session(id) => request.sessions.push(id),
-                    Subject::Version(id) => request.versions.push(id),
+                    Subject::Session(id) => request.sessions.push(id.0),
+                    Subject::Version(id) => request.versions.push(id.0),
                 }
             }
         }
-        let call = coordinator.call(request, |to, r| async move { to.catalog().renew(r).await });
-        if let Err(error) = call.await {
+        if let Err(error) = coordinator.renew(request).await {
             tracing::debug!(%error, "cannot renew leases");
         }
     }

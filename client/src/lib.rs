@@ -26,6 +26,28 @@
 //! A [`Client`] is cheap to clone, and its clones share connections and what they have learnt about
 //! the nodes. It must be made and used inside a Tokio runtime. Dropping a future or a stream
 //! cancels its work; a put that is dropped before it commits leaves no object.
+//!
+//! # How it works
+//!
+//! A key's value is a *version*, whose bytes are cut into *stripes*. Each stripe is encoded into
+//! *chunks*, data and parity, which lie on different nodes. Every chunk is also the XOR of each of
+//! a few small *groups* of other chunks, so there are several ways to read it.
+//!
+//! - **A put** (`write`) asks the coordinator where to write, sends each stripe's chunks to their
+//!   nodes, and then commits the key in one change to the catalog.
+//! - **A get** (`read`) asks where the version's stripes are, and fetches the chunks that it needs,
+//!   from their holders or through their groups.
+//! - **Leases** (`leases`) are renewed in the background. They keep the cluster from collecting the
+//!   chunks of a put that has not committed yet, or of a deleted version that is still being read.
+//! - **Calls** to the coordinator are repeated until the leader answers (`coordinator`). Small
+//!   requests that are made together share a call (`batch`). From its calls to nodes, the client
+//!   learns which of them are slow or silent (`peers`, `queue`).
+//!
+//! Two things always hold. A put that has returned is synced on enough nodes to survive the loss of
+//! another. A get yields the bytes of exactly one version, or an error.
+//!
+//! Choosing nodes, repair and collecting garbage are left to the coordinator. A client that dies
+//! at any point leaves only garbage behind.
 
 mod access;
 mod admin;
@@ -41,6 +63,7 @@ mod objects;
 mod peers;
 mod queue;
 mod read;
+mod task;
 mod transfer;
 mod write;
 
@@ -58,24 +81,25 @@ pub use delete::{Deletion, Target};
 pub use error::{Error, ErrorKind, Result};
 pub use list::{Entry, ListOptions, Page};
 pub use multipart::{Multipart, Part, Parts};
-pub use objects::{Checksum, Metadata, ObjectInfo, Precondition, VersionId};
+pub use objects::{Checksum, Metadata, ObjectInfo, Precondition, PutOptions, VersionId};
 pub use read::{
     Body, ByteRange, Cause, ChunkInfo, Fetched, Object, OpenOptions, ReadReport, Rebuilt,
     StripeInfo,
 };
-pub use write::{PutOptions, Upload};
+pub use write::Upload;
 
 /// A handle on one cluster.
 #[derive(Clone)]
 pub struct Client(Arc<Shared>);
 
+/// What the clones of a client share.
 struct Shared {
     coordinator: coordinator::Coordinator,
     lookups: Arc<read::Lookups>,
     leases: leases::Leases,
     peers: peers::Peers,
     placer: write::Placer,
-    pace: read::Pace,
+    hedging: read::Hedging,
     trial: parking_lot::Mutex<read::Trial>,
 }
 
@@ -100,7 +124,7 @@ impl Client {
             coordinator,
             peers: peers::Peers::new(credentials),
             placer: write::Placer::default(),
-            pace: read::Pace::default(),
+            hedging: read::Hedging::default(),
             trial: Default::default(),
         })))
     }
@@ -124,22 +148,4 @@ impl std::fmt::Debug for Client {
 /// that are made at once share a call, and it has the id of the first.
 pub fn with_request_id<F: Future>(id: u64, work: F) -> impl Future<Output = F::Output> {
     trace::scope(Some(id), Box::pin(work))
-}
-
-const INLINE_WORK_BYTES: usize = 256 << 10;
-
-/// Runs work on `bytes` bytes: here if that is quicker than a hand-over, else on another thread.
-async fn compute<T: Send + 'static>(bytes: usize, work: impl FnOnce() -> T + Send + 'static) -> T {
-    if bytes <= INLINE_WORK_BYTES { work() } else { binom_platform::world::blocking(work).await }
-}
-
-/// Starts work that goes on while its owner is busy elsewhere, and stops if it is dropped.
-fn start<T: Send + 'static>(
-    work: impl Future<Output = Result<T>> + Send + 'static,
-) -> impl Future<Output = Result<T>> + Send + 'static {
-    let task = tokio_util::task::AbortOnDropHandle::new(tokio::spawn(trace::scope(
-        trace::current(),
-        Box::pin(work),
-    )));
-    async { task.await.map_err(|error| Error::caused(ErrorKind::Other, "a task stopped", error))? }
 }

@@ -2,7 +2,7 @@
 
 use binom_proto::limits::MAX_PAGE;
 use binom_proto::v1::{ListRequest, Listing};
-use futures::{Stream, TryStreamExt, stream};
+use futures::{Stream, StreamExt, TryStreamExt, stream};
 
 use crate::{Client, ObjectInfo, Result, VersionId};
 
@@ -92,9 +92,7 @@ impl Client {
             limit,
             listing,
         };
-        let call =
-            self.0.coordinator.call(request, |to, r| async move { to.catalog().list(r).await });
-        let reply = call.await?;
+        let reply = self.0.coordinator.list(request).await?;
         let entries = (reply.entries.into_iter()).map(|entry| Entry {
             key: entry.key,
             latest: entry.latest,
@@ -120,7 +118,7 @@ impl Client {
             });
             Ok(Some((stream::iter(page.entries.into_iter().map(Ok)), (client, bucket, next))))
         });
-        Box::pin(pages.try_flatten())
+        pages.try_flatten().boxed()
     }
 }
 

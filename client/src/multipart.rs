@@ -77,11 +77,7 @@ impl Client {
 
     pub(crate) async fn list_parts(&self, of: Of, after: u32, limit: u32) -> Result<Parts> {
         let request = ListPartsRequest { of: Some(of), after, limit };
-        let call = self
-            .0
-            .coordinator
-            .call(request, |to, r| async move { to.catalog().list_parts(r).await });
-        let reply = call.await?;
+        let reply = self.0.coordinator.list_parts(request).await?;
         let part = |v1::Part { number, etag, checksum, size, modified_ms, offset }| {
             let checksum = checksum.map(Checksum::from_wire);
             Part { number, offset, size, modified: time(modified_ms), etag, checksum }

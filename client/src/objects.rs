@@ -108,6 +108,10 @@ impl FromStr for VersionId {
     }
 }
 
+/// A version's id in the catalog. Unlike a [`VersionId`], it tells null versions apart too.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct StoredVersionId(pub u64);
+
 /// A checksum that a writer has verified. The store keeps it as text, and hands it back.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -163,6 +167,31 @@ impl Precondition {
 
     pub(crate) fn into_wire(self) -> Option<v1::Precondition> {
         (self != Self::default()).then_some(self.0)
+    }
+}
+
+/// What to store with an object.
+#[derive(Clone, Debug, Default)]
+pub struct PutOptions {
+    pub(crate) metadata: Option<Metadata>,
+    pub(crate) checksum: Option<Checksum>,
+    pub(crate) precondition: Precondition,
+}
+
+impl PutOptions {
+    /// Headers, user metadata and tags.
+    pub fn metadata(self, metadata: Metadata) -> Self {
+        Self { metadata: Some(metadata), ..self }
+    }
+
+    /// A checksum that the caller has verified.
+    pub fn checksum(self, checksum: Checksum) -> Self {
+        Self { checksum: Some(checksum), ..self }
+    }
+
+    /// What must be true of the key when the object is committed.
+    pub fn precondition(self, precondition: Precondition) -> Self {
+        Self { precondition, ..self }
     }
 }
 

@@ -7,8 +7,9 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use binom_platform::transport::{Channel, Credentials, cause, within};
-use binom_proto::NodeId;
+use binom_platform::transport::{CallError, Channel, Credentials, within};
+use binom_platform::world::spawn;
+use binom_proto::ids::NodeId;
 use binom_proto::v1::{Contact, Nothing, Reason};
 use parking_lot::Mutex;
 use tokio::time::Instant;
@@ -22,9 +23,9 @@ use crate::{Error, Result};
 const PING_DEADLINE: Duration = Duration::from_secs(10);
 
 /// How long one bad experience is held against a node.
-const GRUDGE: Duration = Duration::from_secs(1);
+const REMEMBERED_FOR: Duration = Duration::from_secs(1);
 
-/// More nodes than any cluster has at once. Past it, the client starts afresh.
+/// More nodes than any cluster has at once. When there are more, all are forgotten.
 const MAX_PEERS: usize = 4096;
 
 #[derive(Default)]
@@ -37,7 +38,7 @@ struct Experience {
 }
 
 fn is_recent(event: Option<Instant>) -> bool {
-    event.is_some_and(|at| at.elapsed() < GRUDGE)
+    event.is_some_and(|at| at.elapsed() < REMEMBERED_FOR)
 }
 
 pub struct Peer {
@@ -56,7 +57,7 @@ impl Peer {
         &self,
         deadline: Duration,
         call: impl Fn(Duration) -> F,
-    ) -> Result<T, Status> {
+    ) -> Result<T, CallError> {
         let (began, mut pauses) = (Instant::now(), pauses());
         loop {
             let answer = call(deadline.saturating_sub(began.elapsed())).await;
@@ -64,11 +65,12 @@ impl Peer {
             let lost = matches!(reason, Some(Reason::Unspecified | Reason::WrongNode));
             {
                 let mut experience = self.experience.lock();
-                (experience.asked, experience.unreachable) = (None, lost.then(Instant::now));
+                experience.asked = None;
+                experience.unreachable = lost.then(Instant::now);
             }
             let pause = pauses.next().unwrap_or_default();
             if reason != Some(Reason::Busy) || began.elapsed() + pause >= deadline {
-                return answer;
+                return Ok(answer?);
             }
             tokio::time::sleep(pause).await;
         }
@@ -80,7 +82,7 @@ impl Peer {
         if experience.asked.is_none() {
             experience.asked = Some(Instant::now());
             let peer = self.clone();
-            tokio::spawn(async move {
+            spawn(async move {
                 let channel = &peer.transfer.channel;
                 let ping = |deadline| async move {
                     within(deadline, channel.node().ping(Nothing {})).await
@@ -98,7 +100,7 @@ impl Peer {
             || experience.asked.is_some_and(|at| at.max(heard.unwrap_or(at)).elapsed() >= grace)
     }
 
-    /// That moment, or the later one at which it last delivered data.
+    /// When it last delivered data, or `moment` if that is later.
     pub fn idle_since(&self, moment: Instant) -> Instant {
         moment.max(self.transfer.channel.line().delivered().unwrap_or(moment))
     }
@@ -116,14 +118,14 @@ impl Peer {
         self.experience.lock().outrun = Some(Instant::now());
     }
 
-    /// Whether a group has just been quicker than it.
+    /// Whether it has just lost a race against a group.
     pub fn is_slow(&self) -> bool {
         is_recent(self.experience.lock().outrun)
     }
 
     /// The node and what it did wrong, for a message.
-    pub fn blame(&self, status: &Status) -> String {
-        format!("{} ({})", self.name, cause(status))
+    pub fn describe_failure(&self, error: &CallError) -> String {
+        format!("{} ({error})", self.name)
     }
 }
 
@@ -155,8 +157,15 @@ pub struct Peers {
     known: Mutex<HashMap<NodeId, Arc<Peer>>>,
 }
 
-/// The nodes of one answer, and whether the coordinator thought each was up.
-pub type Directory = HashMap<NodeId, (Arc<Peer>, bool)>;
+/// The nodes that one of the coordinator's answers names.
+pub type Directory = HashMap<NodeId, Listed>;
+
+#[derive(Clone)]
+pub struct Listed {
+    pub peer: Arc<Peer>,
+    /// In the coordinator's opinion.
+    pub up: bool,
+}
 
 impl Peers {
     pub fn new(credentials: Credentials) -> Self {
@@ -180,6 +189,7 @@ impl Peers {
             known.clear();
         }
         let entry = |Contact { id, name, address, up, zone }| {
+            let id = NodeId::parse(id).map_err(Error::malformed)?;
             let same = |peer: &&Arc<Peer>| {
                 (&peer.address, &peer.name, &peer.zone) == (&address, &name, &zone)
             };
@@ -199,7 +209,7 @@ impl Peers {
             if !peer.zone.is_empty() && peer.transfer.channel.line().is_same_host() {
                 self.zone.lock().meets_a_neighbour_in(&peer.zone);
             }
-            Ok((id, (peer, up)))
+            Ok((id, Listed { peer, up }))
         };
         contacts.into_iter().map(entry).collect()
     }
@@ -211,11 +221,11 @@ impl Peers {
 
     /// The nodes that a write should not wait for, in order.
     pub fn unwritable(&self, grace: Duration) -> Vec<NodeId> {
-        let shunned = |peer: &&Arc<Peer>| {
+        let unwritable = |peer: &&Arc<Peer>| {
             peer.is_silent(grace) || is_recent(peer.experience.lock().failed_write)
         };
         let mut ids: Vec<_> =
-            self.known.lock().values().filter(shunned).map(|peer| peer.id).collect();
+            self.known.lock().values().filter(unwritable).map(|peer| peer.id).collect();
         ids.sort_unstable();
         ids
     }

@@ -4,9 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use binom_platform::transport::{Channel, within};
+use binom_proto::chunks;
+use binom_proto::ids::NodeId;
 use binom_proto::limits::{MAX_BATCH, MAX_BATCHED_READ_BYTES, MAX_PAGE};
 use binom_proto::v1::{Chunk, ReadReply, ReadRequest, ReadResult, Reads, WriteRequest};
-use binom_proto::{NodeId, chunks};
 use bytes::Bytes;
 use futures::FutureExt;
 use tonic::{Response, Status};
@@ -44,9 +45,10 @@ async fn write_all(
     writes: Vec<Vec<Chunk>>,
 ) -> Vec<Result<(), Status>> {
     let (count, chunks) = (writes.len(), writes.into_iter().flatten().collect());
-    vec![channel.node().write(WriteRequest { node, chunks }).await.map(drop); count]
+    vec![channel.node().write(WriteRequest { node: node.get(), chunks }).await.map(drop); count]
 }
 
+/// Waits for the answer to a request that may share its call.
 async fn shared<T>(
     deadline: Duration,
     asked: impl Future<Output = Option<Result<T, Status>>>,
@@ -75,7 +77,7 @@ impl Transfer {
             bytes @ ..=MAX_BATCHED_READ_BYTES => {
                 chunks::verify(&request, shared(deadline, self.reads.ask(request, bytes)).await?)
             }
-            _ => Box::pin(self.channel.read_chunk(request, deadline)).await,
+            _ => self.channel.read_chunk(request, deadline).await,
         }
     }
 

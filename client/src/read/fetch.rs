@@ -1,39 +1,43 @@
 //! Reading a range of one stripe from its nodes, racing what is late and rebuilding what is lost.
 //!
-//! The range is cut into at most three pieces, in each of which every wanted chunk is wanted over
-//! the same bytes. A piece that is rebuilt then needs just those bytes of each chunk in a group.
+//! Each piece of the range is read by a loop: ask `route` which chunks to request, request them,
+//! and wait until one arrives or it is time to look for late ones. The loop ends as soon as the
+//! chunks in hand determine the piece.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::time::Duration;
 
 use binom_code::{Form, Labels, Plan};
+use binom_platform::transport::CallError;
 use binom_proto::checksum::{digest, stripe_digest};
 use binom_proto::chunks;
+use binom_proto::ids::NodeId;
 use binom_proto::v1::ReadRequest;
 use bytes::Bytes;
 use futures::StreamExt;
 use futures::future::try_join_all;
 use futures::stream::FuturesUnordered;
 use tokio::time::{Instant, timeout_at};
-use tonic::Status;
 
 use super::map::{Holder, Stripe};
-use super::route::{self, Offer, Situation, Steering};
+use super::piece::{Piece, cut};
+use super::route::{self, Advice, Situation, Steering};
 use super::trial::HotRead;
 use super::{OpenOptions, ReadReport};
+use crate::Shared;
 use crate::peers::Peer;
-use crate::{Shared, compute};
+use crate::task::compute;
 
 const DEADLINE: Duration = Duration::from_secs(20);
 
 /// However slow reads have been, a node that keeps one waiting this long is pinged.
 const PROBE_AFTER: Duration = Duration::from_millis(80);
 
-/// A node that leaves a ping unanswered this long is read around, whatever the budget says.
+/// A node that leaves a ping unanswered this long is read around, even without a hedging budget.
 const SILENT_AFTER: Duration = Duration::from_millis(60);
 
-/// A full link holds pings up too, so a node has twice the usual time of a read, up to this.
+/// A full link holds pings up too, so a node is given twice the usual time of a read, up to this.
 const SILENT_AT_LAST: Duration = Duration::from_secs(2);
 
 /// More reads than this at one node wait for each other.
@@ -42,36 +46,22 @@ const LONG_QUEUE: u32 = 8;
 /// How often a read that has been waited for too long is looked at again.
 const POLL: Duration = Duration::from_millis(15);
 
+/// A verified range of a chunk, and its digest.
+type Verified = (Bytes, u64);
+
+/// Why one chunk was not read.
+enum ReadError {
+    NoHolder,
+    Call(CallError),
+}
+
+/// Why a piece was not read.
 #[derive(Debug, thiserror::Error)]
 pub enum Failure {
     #[error("too many of its chunks are out of reach: {0}")]
     OutOfReach(String),
     #[error("its chunks do not add up to what was stored")]
     Inconsistent,
-}
-
-/// Some of a stripe's data chunks, and one range within them.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Piece {
-    /// Positions among the data chunks.
-    pub chunks: Range<usize>,
-    pub bytes: Range<usize>,
-}
-
-/// Cuts a range of a stripe's data. The zeros that fill the last chunk are read with a whole stripe.
-fn cut(range: Range<usize>, length: usize, chunk_bytes: usize, chunks: usize) -> Vec<Piece> {
-    if range == (0..length) {
-        return vec![Piece { chunks: 0..chunks, bytes: 0..chunk_bytes }];
-    }
-    let (mut pieces, mut at) = (Vec::new(), range.start);
-    while at < range.end {
-        let (chunk, offset, left) = (at / chunk_bytes, at % chunk_bytes, range.end - at);
-        let count = if offset == 0 { (left / chunk_bytes).max(1) } else { 1 };
-        let bytes = offset..chunk_bytes.min(offset + left);
-        at += count * bytes.len();
-        pieces.push(Piece { chunks: chunk..chunk + count, bytes });
-    }
-    pieces
 }
 
 /// The bytes of a range of the object that lies within this stripe, or why they cannot be had.
@@ -108,7 +98,7 @@ struct Fetch<'a> {
     hot: Option<HotRead>,
     situation: Situation,
     asked: BTreeMap<usize, Instant>,
-    in_hand: BTreeMap<usize, (Bytes, u64)>,
+    in_hand: BTreeMap<usize, Verified>,
     problems: BTreeMap<usize, String>,
 }
 
@@ -118,7 +108,7 @@ impl<'a> Fetch<'a> {
         let want = geometry.data()[piece.chunks.clone()].iter().copied().collect();
         let whole =
             piece == Piece { chunks: 0..geometry.data().len(), bytes: 0..geometry.chunk_bytes };
-        let usual = shared.pace.median(piece.bytes.len());
+        let usual = shared.hedging.median(piece.bytes.len());
         let (hot, situation, asked, in_hand, problems) = Default::default();
         Self {
             shared,
@@ -142,6 +132,7 @@ impl<'a> Fetch<'a> {
         stored.filter(|&label| test(self.stripe.holders[label].as_ref())).collect()
     }
 
+    /// The labels whose nodes are down or silent.
     fn suspects(&self) -> Labels {
         let watchful = !self.options.direct_only;
         let silent = |least: Duration| {
@@ -171,13 +162,14 @@ impl<'a> Fetch<'a> {
         self.want.iter().next().filter(|_| self.want.len() == 1)
     }
 
+    /// Which chunks to avoid or prefer, to spread load and to keep away from slow nodes.
     fn steer(&mut self) -> Steering {
         let Stripe { geometry, routes, .. } = self.stripe;
         let slow = self.labels(|h| self.is_free_to_spread() && h.is_some_and(|h| h.peer.is_slow()));
-        let shunned = self.situation.failed | self.suspects() | slow;
+        let avoided = self.situation.failed | self.suspects() | slow;
         let steering = match self.wanted() {
             Some(label) => self.steer_chunk(label),
-            None if self.whole => route::steer_stripe(*geometry, routes, shunned, rand::random),
+            None if self.whole => route::steer_stripe(*geometry, routes, avoided, rand::random),
             None => Steering::default(),
         };
         Steering { away: steering.away | slow, ..steering }
@@ -185,7 +177,7 @@ impl<'a> Fetch<'a> {
 
     fn steer_chunk(&mut self, label: usize) -> Steering {
         let (Stripe { geometry, routes, holders, .. }, far) = (self.stripe, self.situation.far);
-        let Some(offer) = Offer::for_chunk(*geometry, routes, label) else {
+        let Some(advice) = Advice::for_chunk(*geometry, routes, label) else {
             // A copy in the client's own zone is as good as the first.
             let away = if self.is_free_to_spread() { far } else { Labels::EMPTY };
             return Steering { away, ..Steering::default() };
@@ -194,11 +186,11 @@ impl<'a> Fetch<'a> {
             holders[label].as_ref().map(|holder| holder.peer.queue.length()).unwrap_or_default()
         };
         let steering =
-            route::steer_chunk(*geometry, (label, &offer), far, queue, self.shared.pace.draw());
+            route::steer_chunk(*geometry, (label, &advice), far, queue, self.shared.hedging.draw());
         if self.is_free_to_spread() {
             return steering;
         }
-        self.hot = Some(HotRead { began: Instant::now(), certain: offer.certain });
+        self.hot = Some(HotRead { began: Instant::now(), certain: advice.certain });
         let allowed = self.shared.trial.lock().allows(steering != Steering::default());
         if allowed { steering } else { Steering::default() }
     }
@@ -206,12 +198,13 @@ impl<'a> Fetch<'a> {
     fn read(
         &self,
         label: usize,
-    ) -> impl Future<Output = (usize, Result<(Bytes, u64), Status>)> + use<'a> {
+    ) -> impl Future<Output = (usize, Result<Verified, ReadError>)> + use<'a> {
         let holder = self.stripe.holders[label].as_ref();
-        // Reads towards several chunks, but not the whole stripe, each stand for themselves.
+        // The node counts heat by what is wanted. Of several chunks that are less than the whole
+        // stripe, each counts as wanted itself.
         let wanted = self.wanted().or((!self.whole).then_some(label));
         let request = ReadRequest {
-            node: holder.map_or(0, |holder| holder.peer.id),
+            node: NodeId::number(holder.map(|holder| holder.peer.id)),
             id: Some(self.stripe.id.chunk(label)),
             offset: self.piece.bytes.start as u32,
             length: self.piece.bytes.len() as u32,
@@ -221,13 +214,13 @@ impl<'a> Fetch<'a> {
         };
         async move {
             let Some(Holder { peer, .. }) = holder else {
-                return (label, Err(Status::not_found("missing")));
+                return (label, Err(ReadError::NoHolder));
             };
             let place = peer.queue.join();
             let latency_us = place.latency.as_micros().try_into().unwrap_or(u32::MAX);
             let request = ReadRequest { latency_us, ..request };
             let read = peer.call(DEADLINE, |deadline| peer.transfer.read(request, deadline)).await;
-            (label, read.inspect(|_| place.served()))
+            (label, read.inspect(|_| place.served()).map_err(ReadError::Call))
         }
     }
 
@@ -241,7 +234,7 @@ impl<'a> Fetch<'a> {
             self.situation.far = self.labels(|holder| holder.is_some_and(|holder| holder.far));
             self.situation.steering = self.steer();
         }
-        let patience = self.shared.pace.patience(length);
+        let late_after = self.shared.hedging.late_after(length);
         // Dropping these at the end cancels the losers of any race.
         let mut reads = FuturesUnordered::new();
         let plan = loop {
@@ -251,14 +244,16 @@ impl<'a> Fetch<'a> {
                 break plan;
             }
             self.situation.suspect = self.suspects();
-            let next_look = self.look_at_waits(patience);
-            let labels =
-                self.situation.next_reads(geometry, self.want).ok_or_else(|| self.complaint())?;
+            let next_look = self.look_at_waits(late_after);
+            let labels = self
+                .situation
+                .next_reads(geometry, self.want)
+                .ok_or_else(|| self.out_of_reach())?;
             let Situation { late, suspect, in_flight, .. } = self.situation;
             let given_up = (late | suspect) & in_flight;
             self.situation.raced |= !labels.is_empty() && !given_up.is_empty();
             if !(suspect & in_flight).is_empty() {
-                self.shared.pace.charge(labels.len() * length);
+                self.shared.hedging.charge(labels.len() * length);
             }
             for label in labels {
                 self.situation.in_flight.insert(label);
@@ -266,7 +261,7 @@ impl<'a> Fetch<'a> {
                 reads.push(self.read(label));
             }
             if let Ok(answer) = timeout_at(next_look, reads.next()).await {
-                let (label, result) = answer.ok_or_else(|| self.complaint())?;
+                let (label, result) = answer.ok_or_else(|| self.out_of_reach())?;
                 self.take(label, result);
             }
         };
@@ -276,9 +271,9 @@ impl<'a> Fetch<'a> {
 
     /// Pings the nodes that are being waited for, races those that are late if the budget allows,
     /// and says when to look again.
-    fn look_at_waits(&mut self, patience: Duration) -> Instant {
+    fn look_at_waits(&mut self, late_after: Duration) -> Instant {
         let (geometry, now) = (self.stripe.geometry, Instant::now());
-        let first_look = patience.min(PROBE_AFTER);
+        let first_look = late_after.min(PROBE_AFTER);
         let mut next = now + if self.options.direct_only { DEADLINE } else { first_look };
         for label in self.situation.in_flight.iter().filter(|_| !self.options.direct_only) {
             let (Some(holder), Some(&asked)) =
@@ -294,7 +289,7 @@ impl<'a> Fetch<'a> {
             // while the client's own queue there explains the wait.
             let excused = self.usual.is_none() || holder.peer.queue.length().in_flight > LONG_QUEUE;
             let since = if excused { holder.peer.idle_since(asked) } else { asked };
-            if now - since >= patience
+            if now - since >= late_after
                 && !(self.situation.late | self.situation.suspect).contains(label)
             {
                 let raced = Situation {
@@ -302,7 +297,7 @@ impl<'a> Fetch<'a> {
                     ..self.situation
                 };
                 let extra = raced.next_reads(geometry, self.want).unwrap_or_default().len();
-                if extra > 0 && self.shared.pace.spend(extra * self.piece.bytes.len()) {
+                if extra > 0 && self.shared.hedging.spend(extra * self.piece.bytes.len()) {
                     self.situation = raced;
                     break;
                 }
@@ -311,31 +306,37 @@ impl<'a> Fetch<'a> {
         next
     }
 
-    fn take(&mut self, label: usize, result: Result<(Bytes, u64), Status>) {
+    fn take(&mut self, label: usize, result: Result<Verified, ReadError>) {
         self.situation.in_flight.remove(label);
-        match (result, &self.stripe.holders[label]) {
-            (Ok(chunk), _) => {
+        match result {
+            Ok((data, digest)) => {
                 let took = self.asked.get(&label).map(Instant::elapsed).unwrap_or_default();
-                self.shared.pace.record(chunk.0.len(), took);
+                self.shared.hedging.record(data.len(), took);
                 self.situation.in_hand.insert(label);
-                self.in_hand.insert(label, chunk);
+                self.in_hand.insert(label, (data, digest));
             }
-            (Err(status), holder) => {
+            Err(error) => {
                 self.situation.failed.insert(label);
-                self.problems.extend(holder.as_ref().map(|h| match h.up {
-                    true => (label, h.peer.blame(&status)),
-                    false => (label, format!("{} (down)", h.peer.name)),
-                }));
+                if let (ReadError::Call(error), Some(holder)) = (error, &self.stripe.holders[label])
+                {
+                    let problem = match holder.up {
+                        true => holder.peer.describe_failure(&error),
+                        false => format!("{} (down)", holder.peer.name),
+                    };
+                    self.problems.insert(label, problem);
+                }
             }
         }
     }
 
-    fn complaint(&self) -> Failure {
+    fn out_of_reach(&self) -> Failure {
         let mut problems: Vec<_> = self.problems.values().cloned().collect();
         problems.sort();
         problems.dedup();
         let missing = self.labels(|holder| holder.is_none()).len();
-        problems.extend((missing > 0).then(|| format!("{missing} known to be lost")));
+        if missing > 0 {
+            problems.push(format!("{missing} known to be lost"));
+        }
         Failure::OutOfReach(problems.join(", "))
     }
 
@@ -346,10 +347,12 @@ impl<'a> Fetch<'a> {
         let (length, peers) = (self.piece.bytes.len(), &self.shared.peers);
         let bytes = (self.want.len() * length, self.in_hand.len() * length);
         self.shared.trial.lock().served(bytes, self.hot, Instant::now(), || peers.received());
-        let route = match plan.steps.iter().all(|step| step.local) {
-            _ if plan.steps.is_empty() => "direct",
-            true => "group",
-            false => "elimination",
+        let route = if plan.steps.is_empty() {
+            "direct"
+        } else if plan.steps.iter().all(|step| step.local) {
+            "group"
+        } else {
+            "elimination"
         };
         metrics::counter!("binom_reads_total", "route" => route).increment(1);
         metrics::counter!("binom_hedges_total").increment(self.situation.raced.into());
@@ -366,7 +369,7 @@ impl<'a> Fetch<'a> {
 
 /// Runs a plan, and checks the result against the stripe's digest if that is given.
 fn decode(
-    fetched: BTreeMap<usize, (Bytes, u64)>,
+    fetched: BTreeMap<usize, Verified>,
     plan: &Plan,
     labels: &[usize],
     recorded: Option<u64>,
@@ -381,27 +384,4 @@ fn decode(
     let digests = (labels.iter().zip(&data))
         .map(|(label, data)| fetched.get(label).map_or_else(|| digest(data), |chunk| chunk.1));
     recorded.is_none_or(|recorded| recorded == stripe_digest(digests)).then_some(data)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn every_range_is_covered_exactly_by_at_most_three_pieces() {
-        let (length, chunk_bytes) = (22, 4);
-        for range in (0..length).flat_map(|start| (start + 1..=length).map(move |end| start..end)) {
-            let pieces = cut(range.clone(), length, chunk_bytes, 6);
-            let bytes = |p: &Piece| {
-                let bytes = p.bytes.clone();
-                p.chunks
-                    .clone()
-                    .flat_map(move |chunk| bytes.clone().map(move |at| chunk * chunk_bytes + at))
-            };
-            let covered: Vec<usize> = pieces.iter().flat_map(bytes).collect();
-            let expected = if range == (0..length) { 0..24 } else { range };
-            assert_eq!(covered, expected.collect::<Vec<_>>());
-            assert!(pieces.len() <= 3);
-        }
-    }
 }

@@ -1,10 +1,13 @@
-//! Where a version's stripes are: a few at a time, checked, and asked for again when they age.
+//! Stripe maps, which say where a version's chunks are.
+//!
+//! The coordinator maps a few stripes at a time. A map is checked once, and cached for a moment.
 
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use binom_proto::Geometry;
+use binom_proto::ids::{NodeId, PgId, required};
 use binom_proto::v1::{
     self, LocateRequest, LookupReply, LookupRequest, LookupResult, Map, MappedStripe, Routes,
     StripeId,
@@ -12,10 +15,10 @@ use binom_proto::v1::{
 use futures::FutureExt;
 use tokio::time::Instant;
 
-use super::fetch::Failure;
 use crate::batch::{self, Batcher};
 use crate::coordinator::Coordinator;
-use crate::peers::Peer;
+use crate::objects::StoredVersionId;
+use crate::peers::{Listed, Peer};
 use crate::{Error, Result, Shared};
 
 /// Routes for hot data change about this often.
@@ -35,12 +38,12 @@ async fn look_up_all(
     lookups: Vec<LookupRequest>,
 ) -> Vec<Result<LookupReply>> {
     let count = lookups.len();
-    let call = coordinator
-        .call(v1::Lookups { lookups }, |to, r| async move { to.catalog().lookup_many(r).await });
+    let call = coordinator.lookup_many(v1::Lookups { lookups });
     let result = |LookupResult { refusal, reply }| (refusal, reply.unwrap_or_default());
     batch::each(call.await.map(|reply| reply.results.into_iter().map(result)), count, Error::again)
 }
 
+/// The node to ask for a chunk.
 pub struct Holder {
     pub peer: Arc<Peer>,
     /// In the coordinator's opinion.
@@ -51,7 +54,7 @@ pub struct Holder {
 
 pub struct Stripe {
     pub id: StripeId,
-    pub group: u32,
+    pub pg: PgId,
     pub offset: u64,
     pub length: usize,
     pub digest: u64,
@@ -69,11 +72,11 @@ impl Stripe {
     }
 }
 
-fn check(shared: &Shared, map: Map) -> Result<Vec<Arc<Stripe>>> {
+fn parse(shared: &Shared, map: Map) -> Result<Vec<Arc<Stripe>>> {
     let peers = shared.peers.directory(map.contacts)?;
     let zone = shared.peers.zone();
-    let holder = |node: &u64| {
-        let (peer, up) = peers.get(node).cloned()?;
+    let holder = |&node: &u64| {
+        let Listed { peer, up } = peers.get(&NodeId::new(node)?).cloned()?;
         Some(Holder { far: zone.as_ref().is_some_and(|zone| peer.is_outside(zone)), peer, up })
     };
     let stripe = |MappedStripe { id, offset, shape, nodes, group, routes, disputed }| {
@@ -83,10 +86,11 @@ fn check(shared: &Shared, map: Map) -> Result<Vec<Arc<Stripe>>> {
             return Err(Error::malformed("a stripe does not fit its code"));
         }
         let holders = nodes.iter().map(holder).collect();
-        let (id, length, digest) = (id.unwrap_or_default(), shape.length as usize, shape.digest);
+        let id = required(id, "stripe id").map_err(Error::malformed)?;
+        let (length, digest) = (shape.length as usize, shape.digest);
         Ok(Arc::new(Stripe {
             id,
-            group,
+            pg: PgId(group),
             offset,
             length,
             digest,
@@ -100,41 +104,59 @@ fn check(shared: &Shared, map: Map) -> Result<Vec<Arc<Stripe>>> {
 }
 
 /// The latest map of one version.
-pub struct Atlas {
-    version: u64,
-    latest: tokio::sync::Mutex<(Vec<Arc<Stripe>>, Instant)>,
+pub struct StripeMapCache {
+    version: StoredVersionId,
+    latest: tokio::sync::Mutex<Cached>,
 }
 
-impl Atlas {
-    pub fn new(shared: &Shared, version: u64, map: Map) -> Result<Self> {
-        Ok(Self { version, latest: (check(shared, map)?, Instant::now()).into() })
+struct Cached {
+    stripes: Vec<Arc<Stripe>>,
+    fetched: Instant,
+}
+
+impl Cached {
+    fn new(shared: &Shared, map: Map) -> Result<Self> {
+        Ok(Self { stripes: parse(shared, map)?, fetched: Instant::now() })
+    }
+}
+
+/// When to ask the coordinator for a new map.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Refresh {
+    IfStale,
+    Always,
+    /// Always, and the coordinator is to inspect the stripe's chunks first.
+    AfterInspection,
+}
+
+impl StripeMapCache {
+    pub fn new(shared: &Shared, version: StoredVersionId, map: Map) -> Result<Self> {
+        Ok(Self { version, latest: Cached::new(shared, map)?.into() })
     }
 
-    /// The stripe in which a range begins. After a failure to read it, from a new map.
+    /// The stripe in which a range begins.
     pub async fn stripe(
         &self,
         shared: &Shared,
         range: Range<u64>,
-        failure: Option<&Failure>,
+        refresh: Refresh,
     ) -> Result<Arc<Stripe>> {
         let find = |stripes: &[Arc<Stripe>]| {
             stripes.iter().find(|s| s.span().contains(&range.start)).cloned()
         };
         let mut latest = self.latest.lock().await;
-        if let Some(stripe) =
-            find(&latest.0).filter(|_| failure.is_none() && latest.1.elapsed() < FRESH_FOR)
+        if let Some(stripe) = find(&latest.stripes)
+            .filter(|_| refresh == Refresh::IfStale && latest.fetched.elapsed() < FRESH_FOR)
         {
             return Ok(stripe);
         }
         let request = LocateRequest {
-            version: self.version,
+            version: self.version.0,
             start: range.start,
             length: range.end - range.start,
-            inspect: matches!(failure, Some(Failure::Inconsistent)),
+            inspect: refresh == Refresh::AfterInspection,
         };
-        let call =
-            shared.coordinator.call(request, |to, r| async move { to.catalog().locate(r).await });
-        *latest = (check(shared, Box::pin(call).await?)?, Instant::now());
-        find(&latest.0).ok_or_else(|| Error::malformed("the map leaves out the range"))
+        *latest = Cached::new(shared, shared.coordinator.locate(request).await?)?;
+        find(&latest.stripes).ok_or_else(|| Error::malformed("the map leaves out the range"))
     }
 }

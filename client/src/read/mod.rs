@@ -1,8 +1,33 @@
-//! Getting an object: one version is opened, and ranges of it are read stripe by stripe.
+//! The read path: one version is opened, and ranges of it are read stripe by stripe.
+//!
+//! A chunk's holder may be down, slow, or swamped by other readers. But each chunk is also the XOR
+//! of each of a few disjoint groups of other chunks. So a reader has several *routes* to it: the
+//! holder, or any group. Most of this module is about choosing among them.
+//!
+//! 1. Opening looks the key up, which gives a version and a map of its first stripes. The version
+//!    is then leased, so its chunks outlive a delete. `map` caches the map and fetches more.
+//! 2. The wanted range (`range`) is walked a stripe at a time, a little ahead of the reader. Each
+//!    stripe's part is cut into pieces (`piece`).
+//! 3. `fetch` reads a piece, and `route` tells it which chunks to ask for. That is the data chunks
+//!    themselves, unless:
+//!    - a holder is down or fails: its chunk is rebuilt from a group, or by elimination;
+//!    - a holder is late: a group is raced against it, as far as a budget allows (`hedging`);
+//!    - the chunk is hot: the coordinator gives weights for its routes, and the client follows
+//!      them as far as that proves to make its reads faster (`trial`).
+//! 4. What was not read directly is XORed together. A stripe that cannot be read is tried once more
+//!    with a new map, since its chunks may have moved. `report` tells an observer what was done.
+//!
+//! The invariant: a body yields the bytes of one version, in order and without a gap, or it ends
+//! with an error. Every answer from a node is checked against a seal that names its chunk and
+//! offset, and a whole stripe is also checked against the digest that was recorded when it was put.
+//!
+//! A reader repairs nothing. Nodes report the chunks that they could not serve, and the coordinator
+//! has them rebuilt.
 
 mod fetch;
+mod hedging;
 mod map;
-mod pace;
+mod piece;
 mod range;
 mod report;
 mod route;
@@ -23,12 +48,13 @@ use futures::stream::BoxStream;
 use futures::{FutureExt, Stream, StreamExt, TryStreamExt, stream};
 
 use crate::leases::{Hold, Subject};
-use crate::{
-    Checksum, Client, Error, ErrorKind, ObjectInfo, Parts, PutOptions, Result, VersionId, start,
-};
-use map::{Atlas, Stripe};
+use crate::objects::StoredVersionId;
+use crate::task::{SyncBoxFuture, start};
+use crate::{Checksum, Client, Error, ErrorKind, ObjectInfo, Parts, PutOptions, Result, VersionId};
+use fetch::Failure;
+pub use hedging::Hedging;
 pub use map::{Lookups, lookups};
-pub use pace::Pace;
+use map::{Refresh, Stripe, StripeMapCache};
 pub use range::ByteRange;
 pub use report::{Cause, ChunkInfo, Fetched, ReadReport, Rebuilt, StripeInfo};
 pub use trial::Trial;
@@ -82,10 +108,9 @@ struct Opened {
     client: Client,
     name: String,
     info: ObjectInfo,
-    /// Its id, even if it is the null version.
-    id: u64,
+    id: StoredVersionId,
     options: OpenOptions,
-    atlas: Atlas,
+    maps: StripeMapCache,
     _hold: Hold,
 }
 
@@ -97,6 +122,21 @@ impl Client {
 
     /// [`Self::open`] with options.
     pub async fn open_with(&self, bucket: &str, key: &str, options: OpenOptions) -> Result<Object> {
+        self.open_boxed(bucket, key, options).await
+    }
+
+    /// Boxed, so that it is compiled only in this crate.
+    #[inline(never)]
+    fn open_boxed<'a>(
+        &'a self,
+        bucket: &'a str,
+        key: &'a str,
+        options: OpenOptions,
+    ) -> SyncBoxFuture<'a, Result<Object>> {
+        Box::pin(self.look_up(bucket, key, options))
+    }
+
+    async fn look_up(&self, bucket: &str, key: &str, options: OpenOptions) -> Result<Object> {
         let span = Some(options.range.span());
         let request = LookupRequest {
             bucket: bucket.to_owned(),
@@ -107,11 +147,11 @@ impl Client {
         let bytes = bucket.len() + key.len();
         let reply = self.0.coordinator.shared(self.0.lookups.ask(request, bytes)).await?;
         let version = reply.version.ok_or_else(|| Error::malformed("it has no version"))?;
-        let lease = Duration::from_millis(reply.lease_ms);
+        let (id, lease) = (StoredVersionId(version.id), Duration::from_millis(reply.lease_ms));
         Ok(Object(Arc::new(Opened {
-            _hold: self.0.leases.hold(Subject::Version(version.id), lease),
-            atlas: Atlas::new(&self.0, version.id, reply.map.unwrap_or_default())?,
-            id: version.id,
+            _hold: self.0.leases.hold(Subject::Version(id), lease),
+            maps: StripeMapCache::new(&self.0, id, reply.map.unwrap_or_default())?,
+            id,
             info: ObjectInfo::from_wire(version),
             name: format!("{bucket}/{key}"),
             client: self.clone(),
@@ -139,11 +179,11 @@ impl Object {
         let (opened, request, all) = (self.0.clone(), trace::current(), range.clone());
         let pieces = (self.walk(range.clone()))
             .map_ok(move |(stripe, wanted)| {
-                // A task of its own lets a stripe be read ahead. One alone has nothing to be ahead of.
+                // A task of its own lets a stripe be read ahead, which is no use if it is the only one.
                 let alone = wanted == all;
                 let read =
                     trace::scope(request, read_stripe(opened.clone(), stripe, wanted).boxed());
-                if alone { read.left_future() } else { start(read).right_future() }
+                if alone { read.left_future() } else { start(read.boxed()).right_future() }
             })
             .try_buffered(WINDOW)
             .map_ok(|pieces| stream::iter(pieces).map(Ok))
@@ -153,7 +193,7 @@ impl Object {
 
     /// Up to `limit` of its parts, which are numbered from one, after the part `after`.
     pub async fn parts(&self, after: u32, limit: u32) -> Result<Parts> {
-        self.0.client.list_parts(Of::Version(self.0.id), after, limit).await
+        self.0.client.list_parts(Of::Version(self.0.id.0), after, limit).await
     }
 
     /// Makes another object that shares this one's chunks, so no bytes move. It keeps the ETag and
@@ -168,7 +208,7 @@ impl Object {
         let info = self.info().clone();
         let metadata = options.metadata.unwrap_or(info.metadata);
         let source = Version {
-            id: self.0.id,
+            id: self.0.id.0,
             etag: info.etag,
             parts: info.parts.unwrap_or(0),
             checksum: info.checksum.map(Checksum::into_wire),
@@ -203,7 +243,8 @@ impl Object {
             if left.is_empty() {
                 return Ok(None);
             }
-            let stripe = opened.atlas.stripe(&opened.client.0, left.clone(), None).await?;
+            let stripe =
+                opened.maps.stripe(&opened.client.0, left.clone(), Refresh::IfStale).await?;
             let end = left.end.min(stripe.span().end);
             Ok(Some(((stripe, left.start..end), (opened, end..left.end))))
         };
@@ -229,7 +270,11 @@ async fn read_stripe(
             Err(failure) => failure,
         };
         attempt += 1;
-        let again = opened.atlas.stripe(shared, range.clone(), Some(&failure)).await?;
+        let refresh = match failure {
+            Failure::OutOfReach(_) => Refresh::Always,
+            Failure::Inconsistent => Refresh::AfterInspection,
+        };
+        let again = opened.maps.stripe(shared, range.clone(), refresh).await?;
         if again.span() != stripe.span() {
             return Err(Error::malformed("a stripe has changed its place in the object"));
         }

@@ -1,11 +1,11 @@
-//! Accounts for people: how a piece was read, and how a stripe lies.
+//! Reports for people: how a piece was read, and where a stripe's chunks are.
 
 use std::ops::Range;
 
 use binom_code::{Form, Labels, Plan, Spec};
 
-use super::fetch::Piece;
 use super::map::Stripe;
+use super::piece::Piece;
 use super::route::{self, Situation};
 
 /// How one piece of an object was read.
@@ -168,7 +168,7 @@ impl StripeInfo {
             range: stripe.span(),
             code: geometry.code.spec(),
             shortened: geometry.form != Form::Full,
-            placement_group: stripe.group,
+            placement_group: stripe.pg.0,
             chunk_bytes: geometry.chunk_bytes as u64,
             chunks: geometry.stored().iter().map(chunk).collect(),
         }

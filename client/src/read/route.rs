@@ -28,12 +28,12 @@ pub fn weights_of(routes: &Routes) -> &[f32] {
 }
 
 /// The coordinator's advice for something hot.
-pub struct Offer {
+pub struct Advice {
     weights: Vec<f64>,
     pub certain: bool,
 }
 
-impl Offer {
+impl Advice {
     fn find(routes: &[Routes], wanted: Option<usize>, count: usize) -> Option<Self> {
         let routes = routes.iter().find(|routes| routes.wanted.map(|l| l as usize) == wanted)?;
         let (weights, certain) = (weights_of(routes), routes.tentative.is_empty());
@@ -48,11 +48,11 @@ impl Offer {
 
 /// Picks one of a hot chunk's routes. `draw` is in [0, 1).
 ///
-/// The coordinator's weights take all nodes for alike, and are a second old. So each is divided by
+/// The coordinator's weights assume that all nodes are alike, and are a second old. So each is divided by
 /// the wait that a read would now have there, which keeps fast and slow routes equally busy.
 pub fn steer_chunk(
     geometry: Geometry,
-    (label, offer): (usize, &Offer),
+    (label, advice): (usize, &Advice),
     far: Labels,
     queue: impl Fn(usize) -> Length,
     draw: f64,
@@ -65,7 +65,7 @@ pub fn steer_chunk(
         let turn = queue.turn.or(quickest).unwrap_or_default().as_secs_f64().max(1e-6);
         turn * f64::from(queue.in_flight + 1)
     };
-    let open = || routes.iter().zip(&offer.weights).filter(|(_, weight)| **weight > 0.0);
+    let open = || routes.iter().zip(&advice.weights).filter(|(_, weight)| **weight > 0.0);
     // The holder is weighed against groups by its load alone.
     let is_farther = |route: Labels| {
         let mut rivals = open().map(|(other, _)| *other).filter(|other| other.len() == route.len());
@@ -75,7 +75,7 @@ pub fn steer_chunk(
         let weight = weight * if is_farther(*route) { FAR_WEIGHT } else { 1.0 };
         weight / queues.iter().map(wait).fold(1e-6, f64::max)
     };
-    let weights = Vec::from_iter(routes.iter().zip(&queues).zip(&offer.weights).map(weight));
+    let weights = Vec::from_iter(routes.iter().zip(&queues).zip(&advice.weights).map(weight));
     let mut left = draw * weights.iter().sum::<f64>();
     let route = weights.iter().position(|weight| {
         left -= weight;
@@ -89,18 +89,18 @@ pub fn steer_chunk(
 pub fn steer_stripe(
     geometry: Geometry,
     routes: &[Routes],
-    shunned: Labels,
+    avoided: Labels,
     mut draw: impl FnMut() -> f64,
 ) -> Steering {
     let Geometry { code, form, .. } = geometry;
-    let Some(Offer { weights, .. }) = Offer::find(routes, None, code.n()) else {
+    let Some(Advice { weights, .. }) = Advice::find(routes, None, code.n()) else {
         return Steering::default();
     };
     // Ranking by the odds of a draw against the odds of the weight is Pareto sampling.
     let odds = |p: f64| p.clamp(1e-6, 1.0 - 1e-6) / (1.0 - p).max(1e-6);
     let mut ranked: Vec<_> = weights.iter().map(|&w| odds(draw()) / odds(w)).zip(0..).collect();
     ranked.sort_by(|a, b| b.0.total_cmp(&a.0));
-    let mut away = shunned;
+    let mut away = avoided;
     for (_, label) in ranked {
         if away.len() < code.n() - code.k() && code.recoverable(form, away | Labels::single(label))
         {
@@ -129,10 +129,10 @@ pub struct Situation {
 }
 
 impl Situation {
-    fn plan_without(&self, geometry: Geometry, want: Labels, shunned: Labels) -> Option<Plan> {
+    fn plan_without(&self, geometry: Geometry, want: Labels, avoided: Labels) -> Option<Plan> {
         let price = |label| match label {
             _ if self.in_hand.contains(label) => Some(0),
-            _ if shunned.contains(label) => None,
+            _ if avoided.contains(label) => None,
             _ if self.in_flight.contains(label) => Some(IN_FLIGHT),
             _ if self.steering.towards.contains(label) => Some(PREFERRED),
             _ if self.far.contains(label) => Some(FAR),
@@ -160,7 +160,7 @@ impl Situation {
         }
         let choices = [hopeless | self.late | self.steering.away, hopeless | self.late, hopeless];
         let reads =
-            match choices.iter().find_map(|&shunned| self.plan_without(geometry, want, shunned)) {
+            match choices.iter().find_map(|&avoided| self.plan_without(geometry, want, avoided)) {
                 Some(plan) => plan.reads,
                 None => {
                     let plan = self.plan_without(geometry, want, self.failed)?;
@@ -238,10 +238,10 @@ mod tests {
     /// The shares of label 5's three routes.
     fn shares(weights: [f32; 3], far: Labels, queue: impl Fn(usize) -> Length) -> [usize; 3] {
         let routes = [Routes { wanted: Some(5), weights: weights.into(), ..Routes::default() }];
-        assert!(Offer::for_chunk(geometry(), &routes, 6).is_none());
-        let offer = Offer::for_chunk(geometry(), &routes, 5).unwrap();
+        assert!(Advice::for_chunk(geometry(), &routes, 6).is_none());
+        let advice = Advice::for_chunk(geometry(), &routes, 5).unwrap();
         let steer =
-            |at| steer_chunk(geometry(), (5, &offer), far, &queue, (f64::from(at) + 0.5) / 100.0);
+            |at| steer_chunk(geometry(), (5, &advice), far, &queue, (f64::from(at) + 0.5) / 100.0);
         let count = |towards| (0..100).filter(|&at| steer(at).towards == towards).count();
         [Labels::EMPTY, group(0), group(1)].map(count)
     }

@@ -108,7 +108,8 @@ pub struct Trial {
     credit: f64,
     scores: [Score; SHARES.len()],
     /// The step that failed last, and when it may be tried again.
-    barred: (usize, Instant),
+    barred_step: usize,
+    barred_until: Instant,
     failures: usize,
     window: Window,
     window_began: Instant,
@@ -125,7 +126,8 @@ impl Default for Trial {
             changed: now,
             credit: SAVINGS,
             scores: Default::default(),
-            barred: (0, now),
+            barred_step: 0,
+            barred_until: now,
             failures: 0,
             window: Window::default(),
             window_began: now,
@@ -140,8 +142,11 @@ impl Trial {
     pub fn allows(&mut self, wish: bool) -> bool {
         self.credit = SAVINGS.min(self.credit + SHARES[self.step]);
         let allowed = wish && self.credit >= 1.0;
-        self.credit -= f64::from(u8::from(allowed));
-        self.window.denied = self.window.denied.saturating_add((wish && !allowed).into());
+        if allowed {
+            self.credit -= 1.0;
+        } else if wish {
+            self.window.denied = self.window.denied.saturating_add(1);
+        }
         allowed
     }
 
@@ -197,16 +202,17 @@ impl Trial {
             }
             _ if !pays => {
                 let pause = time * PAUSES[self.failures.min(PAUSES.len() - 1)];
-                self.barred = (step, now + pause);
+                self.barred_step = step;
+                self.barred_until = now + pause;
                 self.failures += 1;
                 // The step below may have passed by chance, and so is tried again too.
                 return self.change(step.saturating_sub(2), Phase::Draining, now);
             }
-            Phase::Trying if step >= self.barred.0 => self.failures = 0,
+            Phase::Trying if step >= self.barred_step => self.failures = 0,
             _ => {}
         }
         self.scores[step] = score;
-        let open = step + 1 < self.barred.0 || now >= self.barred.1;
+        let open = step + 1 < self.barred_step || now >= self.barred_until;
         if held_back && open && step + 1 < SHARES.len() {
             self.change(step + 1, Phase::Trying, now);
         } else if step > 0 && now - self.changed >= GOOD_FOR {

@@ -13,7 +13,8 @@ use crate::Result;
 /// full one, but below this the records and calls of all n chunks cost more.
 const SHORT_UP_TO_BYTES: usize = 64 << 10;
 
-/// Shortened stripes take turns at this many data labels, which spreads them over a group's nodes.
+/// Shortened stripes take turns at this many data labels, which spreads them over the nodes of
+/// a placement group.
 const SHORT_LABELS: usize = 16;
 
 /// The data in a whole stripe.
@@ -25,7 +26,8 @@ pub fn stripe_bytes(code: &Code) -> usize {
 pub struct Encoded {
     pub shape: Shape,
     pub geometry: Geometry,
-    pub chunks: Vec<Chunk>,
+    /// Each with its label.
+    pub chunks: Vec<(usize, Chunk)>,
 }
 
 /// Encodes the first `length` bytes of `padded`, whose own length is a multiple of k.
@@ -51,7 +53,7 @@ pub fn stripe(code: &'static Code, id: StripeId, padded: Bytes, length: usize) -
     }
     shape.digest = stripe_digest(pieces.iter().take(geometry.data().len()).map(|piece| piece.2));
     let chunks = (pieces.into_iter()).map(|(label, data, data_digest)| {
-        Chunk::sealed(id.chunk(label), code.id(), data, data_digest)
+        (label, Chunk::sealed(id.chunk(label), code.id(), data, data_digest))
     });
     Ok(Encoded { shape, geometry, chunks: chunks.collect() })
 }

@@ -1,59 +1,45 @@
-//! Putting an object: its bytes are written as a blob, stripe by stripe, and then committed.
+//! The write path: an object's bytes are written as a blob, stripe by stripe, and then committed.
+//!
+//! A put spans many nodes, and may take hours or break off at any point, yet it must take effect at
+//! once or not at all. So its bytes are first written under an id that no key refers to. Only the
+//! last step, one change in the catalog, makes them visible.
+//!
+//! 1. The put takes a *session* (`leases`), and numbers its blob within it. While the session is
+//!    renewed, the cluster does not collect the blob's chunks.
+//! 2. `input` reads a stripe's worth of bytes, and `encode` makes sealed data and parity chunks of
+//!    them. `pipeline` keeps a few stripes under way, so memory does not grow with the object.
+//! 3. `placer` says which nodes take the stripe, from an offer that the coordinator made a moment ago.
+//! 4. `send` writes to all of them at once. A node that fails is left out if the stripe is safe
+//!    enough without it. If not, the stripe is placed anew.
+//! 5. [`Upload::commit`] sends the coordinator the key, and which node acknowledged which chunk. A
+//!    long put has registered most of its stripes already, so that they are repaired meanwhile.
+//!
+//! The invariant: a stripe is registered or committed only after enough nodes have synced its chunks
+//! for it to survive as many further losses as the cluster demands.
+//!
+//! The writer cleans nothing up. Chunks that were left out are made by repair, and those of a put
+//! that never commits are collected once its session has lapsed.
 
 mod encode;
+mod input;
+mod pipeline;
 mod placer;
 mod send;
 
-use std::collections::VecDeque;
 use std::pin::pin;
 
 use binom_code::Code;
-use binom_platform::budget::{Budget, Exhausted, Lease, SMALL_BYTES, Use};
+use binom_platform::budget::Budget;
 use binom_proto::limits::{check_key, check_metadata};
 use binom_proto::v1::change::Operation;
-use binom_proto::v1::{BlobId, Part, PutObject, PutPart, Stripes};
-use bytes::{BufMut, Bytes};
-use futures::FutureExt;
-use md5::{Digest, Md5};
-use tokio::io::{AsyncRead, AsyncReadExt};
+use binom_proto::v1::{Part, PutObject, PutPart, Stripes};
+use futures::future::BoxFuture;
+use tokio::io::AsyncRead;
 
 use crate::leases::Session;
-use crate::{
-    Checksum, Client, Error, ErrorKind, Metadata, Multipart, ObjectInfo, Precondition, Result,
-    compute, start,
-};
+use crate::{Checksum, Client, Metadata, Multipart, ObjectInfo, PutOptions, Result};
+use pipeline::Pipeline;
 pub use placer::Placer;
-
-/// Stripes being written at once, while the next is read: one can sync while one is sent.
-const WINDOW: usize = 2;
-
-/// Stripes that are registered together. Until then, repair does not know of them.
-const REGISTER_EVERY: usize = 32;
-
-/// What to store with an object.
-#[derive(Clone, Debug, Default)]
-pub struct PutOptions {
-    pub(crate) metadata: Option<Metadata>,
-    pub(crate) checksum: Option<Checksum>,
-    pub(crate) precondition: Precondition,
-}
-
-impl PutOptions {
-    /// Headers, user metadata and tags.
-    pub fn metadata(self, metadata: Metadata) -> Self {
-        Self { metadata: Some(metadata), ..self }
-    }
-
-    /// A checksum that the caller has verified.
-    pub fn checksum(self, checksum: Checksum) -> Self {
-        Self { checksum: Some(checksum), ..self }
-    }
-
-    /// What must be true of the key when the object is committed.
-    pub fn precondition(self, precondition: Precondition) -> Self {
-        Self { precondition, ..self }
-    }
-}
 
 /// Bytes that are synced on the nodes and are not yet an object. If it is dropped, they are collected.
 pub struct Upload {
@@ -89,13 +75,24 @@ impl Client {
         bucket: &str,
         input: impl AsyncRead,
     ) -> Result<Upload> {
-        let session = self.0.leases.session().await?;
-        let code = self.0.placer.offer(&self.0, bucket).await?.code;
-        let stripes = Stripes { blob: session.number(), ..Stripes::default() };
-        let (client, bucket) = (self.clone(), bucket.to_owned());
-        let mut upload = Upload { client, session, bucket, stripes, size: 0, md5: [0; 16] };
+        let (mut upload, code) = self.begin_upload(bucket).await?;
         upload.write(code, budget, input).await?;
         Ok(upload)
+    }
+
+    /// An empty upload, and its bucket's code. Boxed, so that it is compiled only in this crate.
+    #[inline(never)]
+    fn begin_upload<'a>(
+        &'a self,
+        bucket: &'a str,
+    ) -> BoxFuture<'a, Result<(Upload, &'static Code)>> {
+        Box::pin(async move {
+            let session = self.0.leases.session().await?;
+            let code = self.0.placer.offer(&self.0, bucket).await?.code;
+            let stripes = Stripes { blob: session.number(), ..Stripes::default() };
+            let (client, bucket) = (self.clone(), bucket.to_owned());
+            Ok((Upload { client, session, bucket, stripes, size: 0, md5: [0; 16] }, code))
+        })
     }
 }
 
@@ -141,7 +138,7 @@ impl Upload {
         self.client.0.leases.submit(&self.session, Operation::PutPart(put)).await.map(drop)
     }
 
-    /// Reading, hashing, encoding and sending all overlap.
+    /// This is compiled again for each type of input, so all that it does itself is read.
     async fn write(
         &mut self,
         code: &'static Code,
@@ -149,112 +146,15 @@ impl Upload {
         input: impl AsyncRead,
     ) -> Result<()> {
         let mut input = pin!(input);
-        let blob = BlobId { session: self.session.id(), number: self.stripes.blob };
-        let stripe_bytes = encode::stripe_bytes(code);
-        let mut hashing = std::future::ready(Ok(Md5::new())).boxed();
-        let mut writing = VecDeque::new();
-        for index in 0..u32::MAX {
-            let (padded, length) = read_stripe(&mut input, code, budget, index == 0).await?;
-            let data = padded.slice(..length);
-            self.size += length as u64;
-            let mut md5 = hashing.await?;
-            let hash = compute(length, move || {
-                md5.update(&data);
-                Ok(md5)
-            });
-            // A short object is not worth a task.
-            let short = index == 0 && length < stripe_bytes && length <= crate::INLINE_WORK_BYTES;
-            hashing = if short { hash.boxed() } else { start(hash).boxed() };
-            if writing.len() == WINDOW
-                && let Some(oldest) = writing.pop_front()
-            {
-                self.stripes.stripes.push(oldest.await?);
+        let mut pipeline = Pipeline::new(self, code, budget);
+        let mut index = 0;
+        loop {
+            let (padded, length) = input::read_stripe(&mut input, code, budget, index == 0).await?;
+            let was_last = pipeline.push(index, padded, length).await?;
+            if was_last {
+                return Ok(());
             }
-            if length > 0 {
-                let (client, bucket, id) =
-                    (self.client.clone(), self.bucket.clone(), blob.stripe(index));
-                // Parity, and a copy of each chunk in its message.
-                let (more, budget) = (2 * length * code.n() / code.k() - length, budget.clone());
-                let write = async move {
-                    let purpose = if length <= SMALL_BYTES { Use::Small } else { Use::Storing };
-                    let _lease = lease(&budget, purpose, more).await?;
-                    let encoded =
-                        compute(length, move || encode::stripe(code, id, padded, length)).await?;
-                    send::stripe(&client.0, &bucket, &encoded).await
-                };
-                writing.push_back(if short { write.boxed() } else { start(write).boxed() });
-            }
-            if length < stripe_bytes {
-                break;
-            }
-            if self.stripes.stripes.len() >= REGISTER_EVERY {
-                self.register().await?;
-            }
-        }
-        for stripe in writing {
-            self.stripes.stripes.push(stripe.await?);
-        }
-        self.md5 = hashing.await?.finalize().into();
-        Ok(())
-    }
-
-    async fn register(&mut self) -> Result<()> {
-        let first_index = self.stripes.first_index + self.stripes.stripes.len() as u32;
-        let next = Stripes { blob: self.stripes.blob, first_index, stripes: Vec::new() };
-        let register = Operation::Register(std::mem::replace(&mut self.stripes, next));
-        self.client.0.leases.submit(&self.session, register).await.map(drop)
-    }
-}
-
-async fn lease(budget: &Budget, purpose: Use, bytes: usize) -> Result<Lease> {
-    let refused = |cause| Error::caused(ErrorKind::Unavailable, Exhausted, cause);
-    budget.take(purpose, bytes).await.map_err(refused)
-}
-
-/// A stripe's data, which counts towards a budget until its last chunk is dropped.
-#[derive(Default)]
-struct Buffer {
-    data: Vec<u8>,
-    leases: Vec<Lease>,
-}
-
-impl AsRef<[u8]> for Buffer {
-    fn as_ref(&self) -> &[u8] {
-        &self.data
-    }
-}
-
-/// Reads a stripe's data, which is short only at the end. Returns it padded to a multiple of k,
-/// and its length.
-async fn read_stripe(
-    input: &mut (impl AsyncRead + Unpin),
-    code: &Code,
-    budget: &Budget,
-    first: bool,
-) -> Result<(Bytes, usize)> {
-    let stripe_bytes = encode::stripe_bytes(code);
-    let Buffer { mut data, mut leases } = Buffer::default();
-    while data.len() < stripe_bytes {
-        if data.len() == data.capacity() {
-            // Most objects are small, and need not be given a whole stripe's memory.
-            let capacity = if first { (16 * data.len()).max(8 << 10) } else { stripe_bytes };
-            let (capacity, purpose) = match capacity {
-                _ if capacity >= stripe_bytes => (stripe_bytes, Use::Receiving),
-                ..=SMALL_BYTES => (capacity, Use::Small),
-                _ => (capacity, Use::Starting),
-            };
-            leases.push(lease(budget, purpose, capacity - data.len()).await?);
-            data.reserve_exact(capacity - data.len());
-        }
-        let room = stripe_bytes - data.len();
-        let read = input.read_buf(&mut (&mut data).limit(room)).await;
-        if read.map_err(|error| Error::caused(ErrorKind::Input, "cannot read the input", error))?
-            == 0
-        {
-            break;
+            index += 1;
         }
     }
-    let length = data.len();
-    data.resize(length.next_multiple_of(code.k()), 0);
-    Ok((Bytes::from_owner(Buffer { data, leases }), length))
 }

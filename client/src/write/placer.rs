@@ -6,12 +6,11 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use binom_code::Code;
-use binom_proto::NodeId;
-use binom_proto::v1::{PlaceRequest, Placement};
+use binom_proto::ids::{NodeId, PgId};
+use binom_proto::v1::{self, PlaceRequest};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::send::SILENT_AFTER;
 use crate::peers::Directory;
 use crate::{Error, Result, Shared};
 
@@ -19,6 +18,25 @@ use crate::{Error, Result, Shared};
 const KEPT_FOR: Duration = Duration::from_millis(500);
 const USES_OF_EACH: usize = 64;
 
+/// A node that leaves a ping unanswered this long is not written to.
+///
+/// A writer is more patient than a reader, because leaving a node out costs a repair.
+pub const SILENT_AFTER: Duration = Duration::from_millis(500);
+
+/// One place for a stripe.
+pub struct Placement {
+    pub pg: PgId,
+    /// By label, the node that is to take the chunk, if any can.
+    pub nodes: Vec<Option<NodeId>>,
+}
+
+impl Placement {
+    fn parse(placement: &v1::Placement) -> Self {
+        Self { pg: PgId(placement.group), nodes: NodeId::from_labels(&placement.nodes) }
+    }
+}
+
+/// The places that the coordinator offers for a bucket's next stripes, to be used in turn.
 pub struct Offer {
     pub code: &'static Code,
     pub min_tolerance: usize,
@@ -50,10 +68,9 @@ impl Placer {
         if let Some(offer) = kept.filter(|offer| offer.is_fresh() && offer.avoided == avoided) {
             return Ok(offer);
         }
-        let request = PlaceRequest { bucket: bucket.to_owned(), avoid: avoided.clone() };
-        let call =
-            shared.coordinator.call(request, |to, r| async move { to.catalog().place(r).await });
-        let reply = Box::pin(call).await?;
+        let avoid = avoided.iter().map(|node| node.get()).collect();
+        let request = PlaceRequest { bucket: bucket.to_owned(), avoid };
+        let reply = shared.coordinator.place(request).await?;
         let code = Code::from_id(reply.code).map_err(Error::malformed)?;
         if reply.placements.is_empty() || reply.placements.iter().any(|p| p.nodes.len() != code.n())
         {
@@ -63,7 +80,7 @@ impl Placer {
             code,
             min_tolerance: reply.min_tolerance as usize,
             peers: shared.peers.directory(reply.contacts)?,
-            placements: reply.placements,
+            placements: reply.placements.iter().map(Placement::parse).collect(),
             turn: AtomicUsize::new(0),
             made: Instant::now(),
             avoided,

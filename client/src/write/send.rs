@@ -6,14 +6,14 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use binom_proto::ids::NodeId;
 use binom_proto::v1::{Chunk, WrittenStripe};
-use binom_proto::{NO_NODE, NodeId};
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use tokio::time::{Instant, timeout};
 
 use super::encode::Encoded;
-use super::placer::Offer;
+use super::placer::{Offer, SILENT_AFTER};
 use crate::{Error, ErrorKind, Result, Shared};
 
 const ATTEMPTS: usize = 4;
@@ -24,13 +24,11 @@ const DEADLINE: Duration = Duration::from_secs(120);
 /// How often the nodes that have not answered are looked at.
 const POLL: Duration = Duration::from_millis(100);
 
-/// A writer is more patient than a reader, because leaving a node out costs a repair.
-pub const SILENT_AFTER: Duration = Duration::from_millis(500);
-
-/// A node that answers pings and not writes, or that is needed, is given up on after this.
+/// After this, a node is given up on even if it answers pings, provided that the stripe is safe
+/// without it. So is a silent node that the stripe is not safe without.
 const STUCK_AFTER: Duration = Duration::from_secs(5);
 
-/// Nor is any given up on before it has taken this many times as long as the last to answer.
+/// No node is given up on before it has taken this many times as long as the last that answered.
 const LAG: u32 = 3;
 
 pub async fn stripe(shared: &Shared, bucket: &str, stripe: &Encoded) -> Result<WrittenStripe> {
@@ -57,6 +55,7 @@ pub async fn stripe(shared: &Shared, bucket: &str, stripe: &Encoded) -> Result<W
     Err(Error::new(ErrorKind::TooFewNodes, message))
 }
 
+/// Writes to the next placement of an offer. `None` if too few nodes took their chunks.
 async fn attempt(
     offer: &Offer,
     stripe: &Encoded,
@@ -64,13 +63,14 @@ async fn attempt(
 ) -> Option<WrittenStripe> {
     let placement = offer.next();
     let mut pending: BTreeMap<NodeId, Vec<Chunk>> = BTreeMap::new();
-    for chunk in &stripe.chunks {
-        let node = placement.nodes[chunk.id.unwrap_or_default().label as usize];
-        if offer.peers.contains_key(&node) {
+    for (label, chunk) in &stripe.chunks {
+        if let Some(node) = placement.nodes[*label]
+            && offer.peers.contains_key(&node)
+        {
             pending.entry(node).or_default().push(chunk.clone());
         }
     }
-    let peer = |node: &NodeId| &offer.peers[node].0;
+    let peer = |node: &NodeId| &offer.peers[node].peer;
     let mut calls: FuturesUnordered<_> = (pending.clone().into_iter())
         .map(|(node, chunks)| async move {
             let write = |deadline| peer(&node).transfer.write(chunks.clone(), deadline);
@@ -78,26 +78,29 @@ async fn attempt(
         })
         .collect();
 
-    let mut nodes = vec![NO_NODE; placement.nodes.len()];
-    let is_safe = |nodes: &[NodeId]| {
-        let domains: Vec<_> = nodes.iter().map(|&node| (node != NO_NODE).then_some(node)).collect();
+    // By label, the node that has acknowledged the chunk.
+    let mut nodes = vec![None; placement.nodes.len()];
+    let is_safe = |nodes: &[Option<NodeId>]| {
+        let domains: Vec<_> = nodes.iter().map(|node| node.map(NodeId::get)).collect();
         stripe.geometry.code.tolerance(stripe.geometry.form, &domains) >= Some(offer.min_tolerance)
     };
     let (began, mut last_answer) = (Instant::now(), None);
     while !pending.is_empty() {
         if let Ok(answer) = timeout(POLL, calls.next()).await {
             let (node, result) = answer?;
-            let chunks = pending.remove(&node)?;
+            pending.remove(&node)?;
             match result {
-                Ok(_) => {
-                    chunks.iter().for_each(|chunk| {
-                        nodes[chunk.id.unwrap_or_default().label as usize] = node
-                    });
+                Ok(()) => {
+                    for &(label, _) in &stripe.chunks {
+                        if placement.nodes[label] == Some(node) {
+                            nodes[label] = Some(node);
+                        }
+                    }
                     last_answer = Some(began.elapsed());
                 }
-                Err(status) => {
+                Err(error) => {
                     peer(&node).failed_a_write();
-                    problems.push(peer(&node).blame(&status));
+                    problems.push(peer(&node).describe_failure(&error));
                 }
             }
             continue;
@@ -118,9 +121,9 @@ async fn attempt(
     }
     // What the coordinator offered is safe enough if all of it was written.
     let whole = problems.is_empty() && last_answer.is_some();
-    (whole || is_safe(&nodes)).then_some(WrittenStripe {
-        group: placement.group,
+    (whole || is_safe(&nodes)).then(|| WrittenStripe {
+        group: placement.pg.0,
         shape: Some(stripe.shape),
-        nodes,
+        nodes: nodes.into_iter().map(NodeId::number).collect(),
     })
 }

@@ -1,4 +1,8 @@
-//! When a read counts as late, and how much may be spent on racing late ones.
+//! Hedging: when a read counts as late, and how much may be spent on racing late ones.
+//!
+//! A read is late when it has taken several times as long as is usual for its size. Racing it costs
+//! extra bytes, and in an overload every read is late. So races are paid from a budget, which
+//! ordinary reads fill.
 
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -15,7 +19,7 @@ const SIZES: usize = 11;
 /// A read is late at this many times the median. Queues alone seldom do that.
 const LATE_AT: u32 = 5;
 
-/// Below this, lateness is the scheduler's doing more often than the node's.
+/// Below this, lateness is the operating system's doing more often than the node's.
 const EARLIEST: Duration = Duration::from_millis(10);
 
 /// With too few samples: a round trip and a seek, and the bytes at a slow disk's rate.
@@ -29,11 +33,15 @@ const EARNED: f64 = 0.02;
 /// What may be saved up or owed: one race for a whole chunk. A new client is given as much.
 const SAVINGS_BYTES: f64 = (3 << 20) as f64;
 
-/// A race takes at least this of that gift, which is not meant for a burst of short ones.
+/// A race takes at least this from what a new client is given, so that cannot pay for a burst of
+/// short ones.
 const LEAST_GIVEN_BYTES: f64 = (1 << 20) as f64;
 
+/// In bytes.
 struct Budget {
+    /// What is left of the amount that a new client starts with.
     given: f64,
+    /// By reading. It is negative while the client is in debt.
     earned: f64,
 }
 
@@ -58,13 +66,13 @@ impl Samples {
     }
 }
 
-pub struct Pace {
+pub struct Hedging {
     samples: Mutex<[Samples; SIZES]>,
     budget: Mutex<Budget>,
     turn: AtomicU32,
 }
 
-impl Default for Pace {
+impl Default for Hedging {
     fn default() -> Self {
         Self {
             samples: Mutex::default(),
@@ -78,7 +86,7 @@ fn size_of(bytes: usize) -> usize {
     (bytes.max(1).ilog2() as usize / 2).min(SIZES - 1)
 }
 
-impl Pace {
+impl Hedging {
     pub fn record(&self, bytes: usize, took: Duration) {
         let samples = &mut self.samples.lock()[size_of(bytes)];
         samples.add(took);
@@ -92,7 +100,7 @@ impl Pace {
     }
 
     /// How long a read of this length may take before it is late.
-    pub fn patience(&self, bytes: usize) -> Duration {
+    pub fn late_after(&self, bytes: usize) -> Duration {
         let unknown =
             || UNKNOWN_LATENCY + Duration::from_secs_f64(bytes as f64 / UNKNOWN_BYTES_PER_SECOND);
         self.median(bytes).map_or_else(unknown, |median| EARLIEST.max(median * LATE_AT))
@@ -101,9 +109,15 @@ impl Pace {
     /// Takes `bytes` from the budget for hedging, if it has them.
     pub fn spend(&self, bytes: usize) -> bool {
         let (Budget { given, earned }, bytes) = (&mut *self.budget.lock(), bytes as f64);
-        let purses = [(earned, bytes), (given, bytes.max(LEAST_GIVEN_BYTES))];
-        let purse = purses.into_iter().find(|(left, price)| **left >= *price);
-        purse.map(|(left, price)| *left -= price).is_some()
+        let price_if_given = bytes.max(LEAST_GIVEN_BYTES);
+        if *earned >= bytes {
+            *earned -= bytes;
+        } else if *given >= price_if_given {
+            *given -= price_if_given;
+        } else {
+            return false;
+        }
+        true
     }
 
     /// Takes `bytes` that are read whether or not the budget has them.
@@ -125,33 +139,33 @@ mod tests {
 
     #[test]
     fn lateness_follows_recent_reads_of_the_same_size() {
-        let pace = Pace::default();
-        let unknown = pace.patience(1 << 20);
+        let hedging = Hedging::default();
+        let unknown = hedging.late_after(1 << 20);
         for took in [20, 21, 19, 900, 20] {
-            pace.record(4096, Duration::from_millis(took));
+            hedging.record(4096, Duration::from_millis(took));
         }
-        assert_eq!(pace.patience(5000), Duration::from_millis(100));
-        assert_eq!(pace.patience(1 << 20), unknown);
-        (0..SAMPLES).for_each(|_| pace.record(4096, Duration::from_micros(100)));
-        assert_eq!(pace.patience(4096), EARLIEST);
+        assert_eq!(hedging.late_after(5000), Duration::from_millis(100));
+        assert_eq!(hedging.late_after(1 << 20), unknown);
+        (0..SAMPLES).for_each(|_| hedging.record(4096, Duration::from_micros(100)));
+        assert_eq!(hedging.late_after(4096), EARLIEST);
     }
 
     #[test]
     fn a_new_client_races_only_a_few_short_reads_and_pays_off_what_it_read_around() {
-        let pace = Pace::default();
-        assert_eq!((0..100).filter(|_| pace.spend(1000)).count(), 3);
-        pace.charge(1000);
-        pace.record(60_000, Duration::ZERO);
-        assert!(!pace.spend(1000) && pace.spend(100));
+        let hedging = Hedging::default();
+        assert_eq!((0..100).filter(|_| hedging.spend(1000)).count(), 3);
+        hedging.charge(1000);
+        hedging.record(60_000, Duration::ZERO);
+        assert!(!hedging.spend(1000) && hedging.spend(100));
     }
 
     #[test]
     fn hedges_stay_within_a_share_of_the_bytes_read() {
-        let pace = Pace::default();
+        let hedging = Hedging::default();
         let mut hedged = 0;
         for _ in 0..10_000 {
-            pace.record(1 << 20, Duration::from_millis(1));
-            hedged += if pace.spend(3 << 20) { 3 } else { 0 };
+            hedging.record(1 << 20, Duration::from_millis(1));
+            hedged += if hedging.spend(3 << 20) { 3 } else { 0 };
         }
         assert!((190..=203).contains(&hedged), "{hedged}");
     }

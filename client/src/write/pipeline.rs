@@ -1,0 +1,143 @@
+//! The stripes of a blob that are under way. Hashing, encoding and sending all overlap, with each
+//! other and with reading the next stripe.
+
+use std::collections::VecDeque;
+
+use binom_code::Code;
+use binom_platform::budget::{Budget, SMALL_BYTES, Use};
+use binom_proto::v1::change::Operation;
+use binom_proto::v1::{BlobId, StripeId, Stripes, WrittenStripe};
+use bytes::Bytes;
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use md5::{Digest, Md5};
+
+use super::input::lease;
+use super::{Upload, encode, send};
+use crate::Result;
+use crate::task::{INLINE_WORK_BYTES, compute, start};
+
+/// Stripes being written at once, while the next is read: one can sync while one is sent.
+const WINDOW: usize = 2;
+
+/// Stripes that are registered together. Until then, repair does not know of them.
+const REGISTER_EVERY: usize = 32;
+
+pub struct Pipeline<'a> {
+    upload: &'a mut Upload,
+    code: &'static Code,
+    budget: &'a Budget,
+    /// Oldest first.
+    writing: VecDeque<BoxFuture<'static, Result<WrittenStripe>>>,
+    /// The MD5 of all the stripes so far. `None` before the first.
+    hashing: Option<BoxFuture<'static, Result<Md5>>>,
+}
+
+impl<'a> Pipeline<'a> {
+    pub fn new(upload: &'a mut Upload, code: &'static Code, budget: &'a Budget) -> Self {
+        Self { upload, code, budget, writing: VecDeque::new(), hashing: None }
+    }
+
+    /// Takes the stripe with this index, and says whether it was the last. If so, every stripe is
+    /// written by the time that this returns. Boxed, so that it is compiled only in this crate.
+    #[inline(never)]
+    pub fn push(
+        &mut self,
+        index: u32,
+        padded: Bytes,
+        length: usize,
+    ) -> BoxFuture<'_, Result<bool>> {
+        Box::pin(async move {
+            let full = length == encode::stripe_bytes(self.code);
+            // A short object is not worth a task.
+            let short = index == 0 && !full && length <= INLINE_WORK_BYTES;
+            self.upload.size += length as u64;
+            self.hash(padded.slice(..length), short).await?;
+            if self.writing.len() == WINDOW
+                && let Some(oldest) = self.writing.pop_front()
+            {
+                self.upload.stripes.stripes.push(oldest.await?);
+            }
+            if length > 0 {
+                let (session, number) = (self.upload.session.id().0, self.upload.stripes.blob);
+                let id = BlobId { session, number }.stripe(index);
+                let write = self.write(id, padded, length);
+                self.writing.push_back(start_unless(short, write));
+            } else {
+                // Its memory goes back to the budget now, and not after the waits below.
+                drop(padded);
+            }
+            if full && self.upload.stripes.stripes.len() >= REGISTER_EVERY {
+                self.register().await?;
+            }
+            let last = !full || index + 1 == u32::MAX;
+            if last {
+                self.finish().await?;
+            }
+            Ok(last)
+        })
+    }
+
+    /// Waits for the hash of all that came before.
+    async fn hashed(&mut self) -> Result<Md5> {
+        match self.hashing.take() {
+            Some(hashing) => hashing.await,
+            None => Ok(Md5::new()),
+        }
+    }
+
+    /// Begins to add a stripe's data to the hash.
+    async fn hash(&mut self, data: Bytes, short: bool) -> Result<()> {
+        let mut md5 = self.hashed().await?;
+        let hash = compute(data.len(), move || {
+            md5.update(&data);
+            Ok(md5)
+        });
+        self.hashing = Some(start_unless(short, hash.boxed()));
+        Ok(())
+    }
+
+    /// The work of encoding a stripe and sending it.
+    fn write(
+        &self,
+        id: StripeId,
+        padded: Bytes,
+        length: usize,
+    ) -> BoxFuture<'static, Result<WrittenStripe>> {
+        let (client, bucket) = (self.upload.client.clone(), self.upload.bucket.clone());
+        let (code, budget) = (self.code, self.budget.clone());
+        // Parity, and a copy of each chunk in its message.
+        let more = 2 * length * code.n() / code.k() - length;
+        Box::pin(async move {
+            let purpose = if length <= SMALL_BYTES { Use::Small } else { Use::Storing };
+            let _lease = lease(&budget, purpose, more).await?;
+            let encoded = compute(length, move || encode::stripe(code, id, padded, length)).await?;
+            send::stripe(&client.0, &bucket, &encoded).await
+        })
+    }
+
+    /// Tells the coordinator of the stripes that are written, so that they are repaired from now on.
+    async fn register(&mut self) -> Result<()> {
+        let Upload { client, session, stripes, .. } = &mut *self.upload;
+        let first_index = stripes.first_index + stripes.stripes.len() as u32;
+        let next = Stripes { blob: stripes.blob, first_index, stripes: Vec::new() };
+        let register = Operation::Register(std::mem::replace(stripes, next));
+        client.0.leases.submit(session, register).await.map(drop)
+    }
+
+    async fn finish(&mut self) -> Result<()> {
+        while let Some(stripe) = self.writing.pop_front() {
+            self.upload.stripes.stripes.push(stripe.await?);
+        }
+        self.upload.md5 = self.hashed().await?.finalize().into();
+        Ok(())
+    }
+}
+
+/// Starts work in a task of its own. If it is `short`, it runs only when it is awaited.
+fn start_unless<T: Send + 'static>(
+    short: bool,
+    work: BoxFuture<'static, Result<T>>,
+) -> BoxFuture<'static, Result<T>> {
+    if short { work } else { start(work).boxed() }
+}
