@@ -111,8 +111,9 @@ async fn an_extent_that_could_not_be_indexed_is_not_taken_for_dead_space() {
     cluster.kill(&[0, 1, 2]).await;
     fs::remove_dir_all(cluster.path("node-0/index")).unwrap();
     restart_with(&mut cluster, EXTENT, "pread64", "1+").await;
-    cluster.wait("the trouble shown", |status| advises(status, EXTENT)).await;
-    until("the trouble counted", || scrape(&metrics).contains("\nbinom_work_failing 1\n")).await;
+    cluster.wait("the failing work shown", |status| advises(status, EXTENT)).await;
+    until("the failing work counted", || scrape(&metrics).contains("\nbinom_work_failing 1\n"))
+        .await;
     cluster.kill(&[0]).await;
     cluster.wrap("node-0", &[]);
     cluster.start_nodes([0]).await;

@@ -102,7 +102,7 @@ async fn a_node_refuses_what_is_damaged_or_meant_for_another() {
 #[tokio::test]
 async fn a_late_heartbeat_of_a_dead_process_does_not_shut_out_its_successor() {
     let cluster = Cluster::start(0).await;
-    let attend = async |boot, then: stream::BoxStream<'static, Heartbeat>| {
+    let join = async |boot, then: stream::BoxStream<'static, Heartbeat>| {
         let (name, address) = (name(0), own_address());
         let hello = Some(Hello { node: 1, name, address, boot, ..Hello::default() });
         let beats = stream::iter([Heartbeat { hello, ..Heartbeat::default() }]).chain(then);
@@ -111,8 +111,8 @@ async fn a_late_heartbeat_of_a_dead_process_does_not_shut_out_its_successor() {
     // It is heard once more, a second after its successor has asked, and then falls silent.
     let late =
         stream::once(tokio::time::sleep(Duration::from_secs(1))).map(|()| Heartbeat::default());
-    let _dead = attend(1, late.chain(stream::pending()).boxed()).await.unwrap();
-    attend(2, stream::pending().boxed()).await.unwrap();
+    let _dead = join(1, late.chain(stream::pending()).boxed()).await.unwrap();
+    join(2, stream::pending().boxed()).await.unwrap();
 }
 
 /// Stands in front of a node, and answers each read with another chunk of the stripe.

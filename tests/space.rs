@@ -119,7 +119,7 @@ async fn a_stale_multipart_upload_expires_and_its_parts_are_collected() {
 }
 
 #[tokio::test]
-async fn what_is_purged_just_as_its_group_moves_leaves_nothing_behind() {
+async fn what_is_purged_just_as_its_placement_group_moves_leaves_nothing_behind() {
     let cluster = Cluster::with(7, "--lease 1s", "").await;
     let client = &cluster.client;
     let keys = || stream::iter(0..2000).map(|key| key.to_string());

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use porcupine_rs::{CheckResult, Model, Operation, check_operations_timeout};
 
 /// A search that takes this long has no answer, which counts as a failure.
-const PATIENCE: Duration = Duration::from_secs(120);
+const SEARCH_DEADLINE: Duration = Duration::from_secs(120);
 
 /// A key's size, if it exists.
 pub type Value = Option<u64>;
@@ -92,7 +92,7 @@ impl History {
                 metadata: None,
             };
             let operations: Vec<_> = steps.iter().map(operation).collect();
-            let verdict = check_operations_timeout(&operations, PATIENCE);
+            let verdict = check_operations_timeout(&operations, SEARCH_DEADLINE);
             if verdict != CheckResult::Ok {
                 return Err(format!("{key} is not linearizable ({verdict:?}): {steps:?}"));
             }

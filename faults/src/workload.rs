@@ -34,7 +34,7 @@ pub struct Workload {
     bucket: String,
     prefix: String,
     salt: u64,
-    /// The longest that a client dawdles in the middle of a put or a get.
+    /// The longest that a client pauses in the middle of a put or a get.
     pub dawdle: Duration,
     /// The share of values that are longer than a stripe.
     pub long: f64,
@@ -90,7 +90,7 @@ impl Workload {
         }
     }
 
-    /// Takes one step, chosen by lot.
+    /// Takes one step, chosen at random.
     pub async fn step(&self, client: &Client) -> Result<()> {
         let key = &self.any_key();
         match random_range(0..20) {

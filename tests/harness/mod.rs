@@ -28,7 +28,7 @@ pub const TOKEN: &str = "a-token-for-tests";
 pub const MIB: usize = 1 << 20;
 
 /// Far longer than anything should take. It only keeps a broken test from hanging.
-const PATIENCE: Duration = Duration::from_secs(120);
+const WAIT_DEADLINE: Duration = Duration::from_secs(120);
 
 /// The same bytes for the same seed.
 pub fn data(seed: u64, length: usize) -> Bytes {
@@ -37,7 +37,7 @@ pub fn data(seed: u64, length: usize) -> Bytes {
 
 /// Polls until `check` gives a value. What it gave last is shown if it never does.
 pub async fn eventually<T>(what: &str, mut check: impl AsyncFnMut() -> Result<T, String>) -> T {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + WAIT_DEADLINE;
     loop {
         match check().await {
             Ok(value) => return value,

@@ -1,4 +1,4 @@
-//! A node through puts, group commits, a repair, collection, compaction and a kill.
+//! A node through puts, batches that share a sync, a repair, collection, compaction and a kill.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -191,7 +191,7 @@ async fn power_cuts(inline_limit: u64) {
         return;
     }
     let mut node = Node::new(inline_limit).await;
-    // Slow syncs let puts pile up into groups, and leave time for a kill between a write and its sync.
+    // Slow syncs let puts pile up into batches, and leave time for a kill between a write and its sync.
     let slow = ["-e", "inject=fdatasync:delay_enter=20ms"];
     node.start(&slow).await;
     for blob in 0..6 {

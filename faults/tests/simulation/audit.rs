@@ -16,13 +16,13 @@ use crate::network::LONGEST_DELAY;
 use crate::oracle::{self, Live};
 
 /// Simulated time. No deadline or pause in the product is longer than five minutes.
-const PATIENCE: Duration = Duration::from_secs(400);
+const DEADLINE: Duration = Duration::from_secs(400);
 
 /// Whatever is going to be collected in a cluster that is left alone has been by then.
 const SETTLED_AFTER: Duration = Duration::from_secs(40);
 
 /// By then, what was held up has arrived, and a node that has stopped is known to have.
-const NEWS_TIME: Duration = LONGEST_DELAY.saturating_add(Duration::from_secs(1));
+const DELIVERED_AFTER: Duration = LONGEST_DELAY.saturating_add(Duration::from_secs(1));
 
 /// Objects that are stored before the first fault and never touched, small and large by turns.
 const WITNESSES: u64 = 8;
@@ -44,7 +44,7 @@ pub async fn eventually<T>(what: &str, mut check: impl AsyncFnMut() -> Finding<T
     loop {
         match check().await {
             Ok(value) => return value,
-            Err(last) => assert!(began.elapsed() < PATIENCE, "never saw {what}; last: {last}"),
+            Err(last) => assert!(began.elapsed() < DEADLINE, "never saw {what}; last: {last}"),
         }
         sleep(pause).await;
         pause = pause.mul_f64(1.3);
@@ -135,7 +135,7 @@ fn restart_refused(hosts: &mut Hosts) {
 
 /// Whatever the running nodes can decode becomes readable, and `status` promises no more than they give.
 pub async fn lull(hosts: &mut Hosts, operator: &Client, damaged: bool) {
-    sleep(NEWS_TIME).await;
+    sleep(DELIVERED_AFTER).await;
     if damaged {
         eventually("a scrub begin", async || Ok(operator.scrub().await?)).await;
     }
@@ -260,8 +260,9 @@ pub async fn run(hosts: &mut Hosts, operator: &Client, damaged: bool) -> usize {
             operator.cancel_drain(&stalled.name).await?;
         }
         let found = exact(hosts, operator, &status).await;
-        // With fewer nodes than its code needs, a shortened stripe can be safer on a stand-in than at
-        // home. It then stays there, and what was built for it at home is kept, until a node is added.
+        // With fewer nodes than its code needs, a shortened stripe can be safer on a handoff node
+        // than where its layout puts it. It then stays there, and the copy that was built for its
+        // proper place is kept too, until a node is added.
         let mismatch = found.as_ref().err().and_then(|error| error.downcast_ref::<Mismatch>());
         if mismatch.is_some_and(|mismatch| mismatch.spares)
             && began.elapsed() > SETTLED_AFTER

@@ -155,8 +155,8 @@ impl Story {
             let host = &mut self.hosts.all[index];
             let Some(real) = host.hidden.take() else { continue };
             tracing::info!("{} has its drive back", real.name);
-            let stand_in = host.mount(Drive { past: "it was hidden", ..real });
-            self.shelved.extend((host.role == Role::Node).then_some(stand_in));
+            let substitute = host.mount(Drive { past: "it was hidden", ..real });
+            self.shelved.extend((host.role == Role::Node).then_some(substitute));
             self.hosts.start(index);
         }
     }

@@ -19,9 +19,9 @@ use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
+use crate::disk::Disk;
 use crate::network::{Network, up_to};
 use crate::oracle;
-use crate::store::Disk;
 
 pub const BUCKET: &str = "bucket";
 

@@ -1,12 +1,35 @@
-//! Whole clusters in one thread: the real client, nodes, coordinators, Raft and redb, over a
-//! simulated network, clock and chunk store. A seed decides everything.
+//! Whole clusters in one thread, under faults that a seed decides.
 //!
-//! Each seed runs in a process of its own, since libraries keep state that outlives a runtime.
-//! `SEEDS=A..B` chooses them. `SEEDS=N BINOM_LOG=binom=debug,simulation=debug` tells one's story.
+//! The worst bugs of a distributed store need several mishaps in one exact order. Real processes
+//! seldom hit that order, and never twice. So this test runs the real client, nodes, coordinators,
+//! Raft and redb over a simulated network, clock and chunk store. Minutes pass in moments, and a
+//! seed that fails does so again, message for message.
+//!
+//! One run is a *story* (`story`):
+//!
+//! 1. It draws a cluster's settings, starts its processes (`hosts`), and puts them under the load
+//!    of `binom-faults`.
+//! 2. It causes faults, of machines and of operators (`faults`). Meanwhile `network` delays, breaks,
+//!    repeats or garbles calls, and `store` keeps each node's chunks on a `disk` in memory.
+//! 3. It may pause for a *lull*, in which everything that the running nodes can decode must be readable.
+//! 4. It heals everything, and demands that the cluster comes to rest with no chunk lost or leaked,
+//!    and that the clients' history is linearizable (`audit`).
+//!
+//! The `oracle` watches the disks throughout. It catches a deletion that destroyed live data, even
+//! if a disk that came back later has covered that up.
+//!
+//! The invariant: a run depends on nothing but its seed. Time is Tokio's paused clock, all
+//! randomness comes from `entropy`, and there is no second thread. Each seed runs in a process of
+//! its own, since libraries keep state that outlives a runtime.
+//!
+//! The node's real store, sockets and TLS are left to the tests on real processes.
+//!
+//! `SEEDS=A..B` chooses the seeds. `SEEDS=N BINOM_LOG=binom=debug,simulation=debug` logs one's story.
 #![cfg(target_os = "linux")]
 #![allow(clippy::unwrap_used)]
 
 mod audit;
+mod disk;
 mod entropy;
 mod faults;
 mod hosts;

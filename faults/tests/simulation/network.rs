@@ -157,7 +157,7 @@ impl Network {
         })
     }
 
-    /// Carries one direction of a standing call.
+    /// Carries one direction of a streaming call.
     fn relay(&'static self, mut body: Body, from: Host, to: String) -> Body {
         let (frames, mut arrived) = tokio::sync::mpsc::channel(4);
         tokio::spawn(async move {
@@ -185,7 +185,7 @@ impl Network {
         from: String,
         to: String,
         request: Request<Body>,
-        standing: bool,
+        streaming: bool,
     ) -> Result<Response<Body>, Status> {
         self.transit(&from, &to).await?;
         let server = self.state.lock().by_address.get(&to).cloned();
@@ -193,7 +193,7 @@ impl Network {
             let (host, routes) = server?;
             let Ok(response) = host.life.run_until_cancelled(routes?.call(request)).await?;
             let (head, body) = response.into_parts();
-            let body = match standing {
+            let body = match streaming {
                 true => self.relay(body, host, from.clone()),
                 false => {
                     body_of(gather(body).await.ok()?.into_iter().map(|frame| self.send(frame)))
@@ -222,16 +222,16 @@ impl Network {
         if head.uri.path().ends_with("Judge") {
             crate::oracle::asks(&from.address);
         }
-        let standing = STREAMS.iter().any(|name| head.uri.path().ends_with(name));
+        let streaming = STREAMS.iter().any(|name| head.uri.path().ends_with(name));
         let deliver = |body| {
             self.deliver(
                 from.address.clone(),
                 to.clone(),
                 Request::from_parts(head.clone(), body),
-                standing,
+                streaming,
             )
         };
-        let body = if standing {
+        let body = if streaming {
             self.relay(body, from.clone(), to.clone())
         } else {
             let bytes =

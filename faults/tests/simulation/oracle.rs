@@ -10,7 +10,7 @@ use binom_proto::v1::{ChunkId, StripeId};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::store::{Content, Disk};
+use crate::disk::{Content, Disk};
 
 /// Labels, as bits.
 type Labels = u64;

@@ -1,4 +1,4 @@
-//! One run: a cluster is drawn by lot, suffers faults under load, is healed, and is audited.
+//! One run: a cluster is drawn at random, suffers faults under load, is healed, and is audited.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -55,7 +55,7 @@ pub struct Story {
     pub lost: bool,
     /// Some chunk has been lost or unreadable on a disk.
     pub damaged: bool,
-    /// Drives that stood in for hidden ones, and are in no host now.
+    /// Drives that were used in place of hidden ones, and are in no host now.
     pub shelved: Vec<Drive>,
     /// An old copy of a node's drive.
     pub backup: Option<Drive>,
