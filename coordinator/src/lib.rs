@@ -74,6 +74,7 @@ pub use raft::files::restore;
 use raft::{Replica, Term};
 use service::Service;
 use tokio_util::sync::CancellationToken;
+pub use work::CHECKING_NODES;
 
 /// How to run a coordinator.
 #[derive(Clone, Debug)]

@@ -19,7 +19,7 @@ pub const LEAST_BYTES: usize = 64 << 20;
 pub const SMALL_BYTES: usize = 256 << 10;
 
 /// How long a lease is waited for.
-pub const PATIENCE: Duration = Duration::from_secs(10);
+pub const MAX_WAIT: Duration = Duration::from_secs(10);
 
 /// What memory is for. The number is its threshold, in eighths of the budget.
 #[derive(Clone, Copy, Debug)]
@@ -92,7 +92,7 @@ impl Budget {
             state.waiting.push_back((purpose, bytes, sender));
             granted
         };
-        tokio::time::timeout(PATIENCE, granted).await.ok().and_then(Result::ok).ok_or(Exhausted)
+        tokio::time::timeout(MAX_WAIT, granted).await.ok().and_then(Result::ok).ok_or(Exhausted)
     }
 
     /// Whether somebody is waiting.

@@ -34,12 +34,3 @@ pub mod v1 {
 pub const SCHEMA: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/schema.bin"));
 
 pub use shape::Geometry;
-
-/// A node's id as a bare number. It gives way to [`ids::NodeId`].
-pub type NodeId = u64;
-
-/// Stands where a list by label has no node. It gives way to [`ids::NodeId::from_labels`].
-pub const NO_NODE: NodeId = 0;
-
-/// A placement group's id as a bare number. It gives way to [`ids::PgId`].
-pub type GroupId = u32;

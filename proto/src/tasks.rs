@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
+use crate::ids::NodeId;
 use crate::v1::{Source, Step, Task};
-use crate::{NO_NODE, NodeId};
 
 impl Task {
     /// The steps that have a chain.
@@ -24,12 +24,16 @@ impl Task {
 
     /// The node that a label is read from, if it is a source.
     pub fn source(&self, label: u32) -> Option<NodeId> {
-        self.sources.iter().find(|source| source.label == label).map(|source| source.node)
+        self.sources
+            .iter()
+            .find(|source| source.label == label)
+            .and_then(|source| NodeId::new(source.node))
     }
 
-    /// The nodes of a step's chain in order, each with the labels that it adds.
-    pub fn hops(&self, step: &Step) -> Vec<(NodeId, Vec<u32>)> {
-        let node = |label: &u32| self.source(*label).unwrap_or(NO_NODE);
+    /// The nodes of a step's chain in order, each with the labels that it adds. A hop has no node
+    /// only if the chain is not sound.
+    pub fn hops(&self, step: &Step) -> Vec<(Option<NodeId>, Vec<u32>)> {
+        let node = |label: &u32| self.source(*label);
         let runs = step.chain.chunk_by(|a, b| node(a) == node(b));
         runs.map(|labels| (node(&labels[0]), labels.to_vec())).collect()
     }
@@ -44,7 +48,7 @@ impl Task {
 
     /// The chunks that cross the network for it, each time that one does.
     pub fn transfers(&self, receiver: NodeId, chained: bool) -> usize {
-        let remote = |source: &Source| source.node != receiver;
+        let remote = |source: &Source| source.node != receiver.get();
         if !chained {
             return self.sources.iter().copied().filter(remote).count();
         }
@@ -75,8 +79,12 @@ mod tests {
     #[test]
     fn a_node_adds_all_its_labels_before_it_sends() {
         let task = task(&[1, 2, 3]);
-        assert_eq!(task.hops(&task.steps[0]), [(10, vec![1]), (20, vec![2, 3])]);
-        assert_eq!([task.transfers(40, true), task.transfers(40, false)], [3, 4]);
+        assert_eq!(
+            task.hops(&task.steps[0]),
+            [(NodeId::new(10), vec![1]), (NodeId::new(20), vec![2, 3])]
+        );
+        let receiver = NodeId::new(40).unwrap();
+        assert_eq!([task.transfers(receiver, true), task.transfers(receiver, false)], [3, 4]);
     }
 
     #[test]

@@ -4,6 +4,7 @@ use std::num::NonZeroU64;
 
 use anyhow::{Result, bail};
 use binom_client::{Client, ClusterStatus, ScrubStatus};
+use binom_coordinator::CHECKING_NODES;
 use clap::Args;
 use futures::{StreamExt, TryStreamExt};
 use serde_json::json;
@@ -18,10 +19,6 @@ const QUIET_POLLS: u32 = 4;
 
 /// Unreadable objects that a JSON report names. `binom status --unreadable` lists them all.
 const NAMED: usize = 1000;
-
-/// The leader's name for the work of checking the chunks of nodes that have just started. A status
-/// lists failing work only as lines of text, each of which begins with the work's name.
-const CHECKING_NODES: &str = "checking started nodes";
 
 /// How advice to add nodes or zones begins. Advice, too, is only text.
 const ADVICE_TO_ADD: &str = "Add";
@@ -141,21 +138,5 @@ impl Scrub {
         let bad = after.chunks_bad.saturating_sub(before.chunks_bad);
         conclude(client, &status, &format!("{chunks} ({bytes}) intact, {bad} found bad"), json)
             .await
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    /// Were the leader to rename that work, `binom repair --wait` could wait for ever.
-    #[test]
-    fn the_leader_has_work_of_the_name_that_is_looked_for() {
-        let sources = concat!(env!("CARGO_MANIFEST_DIR"), "/../coordinator/src");
-        let literal = format!("{CHECKING_NODES:?}");
-        let mut files = walkdir::WalkDir::new(sources).into_iter().flatten();
-        assert!(files.any(|file| {
-            std::fs::read_to_string(file.path()).is_ok_and(|text| text.contains(&literal))
-        }));
     }
 }

@@ -59,7 +59,7 @@ impl Market<'_> {
         let best = basis.filter(cheaper).unwrap_or(greedy);
         let mut search = Search {
             market: self,
-            agenda: missing.iter().map(Task::Get).collect(),
+            pending: missing.iter().map(Task::Get).collect(),
             best,
             best_price: self.price(best - free),
             branches: BRANCHES,
@@ -128,7 +128,7 @@ impl Market<'_> {
 struct Search<'a> {
     market: &'a Market<'a>,
     /// What remains to be done on this branch, last first.
-    agenda: Vec<Task>,
+    pending: Vec<Task>,
     best: Labels,
     best_price: u64,
     branches: usize,
@@ -151,13 +151,13 @@ struct State {
 }
 
 impl Search<'_> {
-    /// Tries every way to finish the agenda, and leaves it as it was.
+    /// Tries every way to finish the pending tasks, and leaves them as they were.
     fn run(&mut self, mut state: State) {
         if state.price >= self.best_price || self.branches == 0 {
             return;
         }
         self.branches -= 1;
-        let Some(task) = self.agenda.pop() else {
+        let Some(task) = self.pending.pop() else {
             (self.best, self.best_price) = (state.reads, state.price);
             return;
         };
@@ -169,7 +169,7 @@ impl Search<'_> {
                 self.run(state);
             }
         }
-        self.agenda.push(task);
+        self.pending.push(task);
     }
 
     fn branch(&mut self, label: usize, state: State) {
@@ -178,15 +178,15 @@ impl Search<'_> {
             let (reads, known) = (state.reads | own, state.known | own);
             self.run(State { reads, known, price: state.price + u64::from(price), ..state });
         }
-        let depth = self.agenda.len();
+        let depth = self.pending.len();
         for group in market.code.groups_of(label).filter(|group| !group.meets(state.open)) {
             if self.branches == 0 {
                 break;
             }
-            self.agenda.push(Task::Rebuild(label));
-            self.agenda.extend((group - state.known).iter().map(Task::Get));
+            self.pending.push(Task::Rebuild(label));
+            self.pending.extend((group - state.known).iter().map(Task::Get));
             self.run(State { open: state.open | own, ..state });
-            self.agenda.truncate(depth);
+            self.pending.truncate(depth);
         }
     }
 }

@@ -74,7 +74,7 @@ impl Chains {
         for step in &mut chained.steps {
             // What the receiver keeps must come to it anyway.
             let links = (step.inputs.iter().filter(|label| !task.keep.contains(label)))
-                .filter_map(|&label| Some((label, cluster.node(NodeId::new(task.source(label)?))?)))
+                .filter_map(|&label| Some((label, cluster.node(task.source(label))?)))
                 .filter(|(_, node)| node.member.id != receiver)
                 // Neighbours stay together, and those nearest the receiver come last.
                 .sorted_by_key(|(_, node)| {
@@ -104,9 +104,7 @@ struct Cost {
 impl Cost {
     fn of(cluster: &Cluster, receiver: &Node, task: &Task) -> Self {
         let home = Some(receiver.member.id);
-        let chains = task
-            .chains()
-            .map(|step| task.hops(step).iter().map(|hop| NodeId::new(hop.0)).collect());
+        let chains = task.chains().map(|step| task.hops(step).iter().map(|hop| hop.0).collect());
         let sources = task.unchained().map(|source| NodeId::new(source.node));
         let reads = sources.filter(|&node| node != home).map(|node| vec![node]);
         let paths: Vec<Vec<Option<NodeId>>> = chains.chain(reads).collect();
@@ -175,7 +173,7 @@ mod tests {
             ..Task::default()
         };
         Chains::new(&cluster, able).lay(&cluster, node_id(1), &mut task, &BTreeSet::new());
-        task.hops(&task.steps[0]).iter().map(|hop| hop.0).collect()
+        task.hops(&task.steps[0]).iter().map(|hop| NodeId::number(hop.0)).collect()
     }
 
     #[test]

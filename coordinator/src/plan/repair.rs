@@ -227,7 +227,7 @@ fn count(receiver: NodeId, task: &Task, result: &TaskResult, tally: &mut Tally) 
     let read = result.bytes_read.min(task.sources.len() as u64 * length);
     tally.bytes_read += read.saturating_sub(only_copied * length);
     if !result.found {
-        tally.network_bytes += task.transfers(receiver.get(), result.chained) as u64 * length;
+        tally.network_bytes += task.transfers(receiver, result.chained) as u64 * length;
     }
 }
 

@@ -51,6 +51,10 @@ use crate::gauges;
 use crate::leader::Leader;
 pub use error::WorkError;
 
+/// The name of the work that checks the chunks of nodes that have just started. While it keeps
+/// failing, a line of a status's `failing` list begins with this.
+pub const CHECKING_NODES: &str = "checking started nodes";
+
 /// How long after a start the known nodes are waited for. They call ten times a second.
 const WAIT_FOR_NODES: Duration = Duration::from_secs(1);
 
@@ -87,7 +91,7 @@ async fn once_settled(leader: &Arc<Leader>) -> Infallible {
         never = search::run(leader) => never,
         never = repeat(leader, "purging", tick, |leader| cleanup::tick(leader).boxed()) => never,
         never = repeat(leader, "planning hot reads", heat::TICK, |leader| heat::tick(leader).boxed()) => never,
-        never = repeat(leader, "checking started nodes", scrub::TICK, |leader| scrub::check_nodes(leader).boxed()) => never,
+        never = repeat(leader, CHECKING_NODES, scrub::TICK, |leader| scrub::check_nodes(leader).boxed()) => never,
         never = repeat(leader, "checking reported chunks", scrub::TICK, |leader| scrub::check_suspects(leader).boxed()) => never,
         never = repeat(leader, "choosing scrubs", scrub::TICK, |leader| scrub::scrub(leader).boxed()) => never,
         never = repeat(leader, "publishing metrics", GAUGES_EVERY, |leader| publish(leader).boxed()) => never,

@@ -16,7 +16,7 @@ use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 
 /// The timeout while others wait for memory. It frees the memory well before they give up.
-const UNDER_PRESSURE: Duration = Duration::from_secs(budget::PATIENCE.as_secs() / 3);
+const UNDER_PRESSURE: Duration = Duration::from_secs(budget::MAX_WAIT.as_secs() / 3);
 
 const POLL: Duration = Duration::from_millis(250);
 

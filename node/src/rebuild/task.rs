@@ -61,7 +61,7 @@ impl ChainedStep {
         };
         let mut hops = Vec::new();
         for (node, labels) in task.hops(step) {
-            hops.push((NodeId::parse(node)?, labels.into_iter().map(addend).collect()));
+            hops.push((required(node, "node id")?, labels.into_iter().map(addend).collect()));
         }
         Ok(Self { target: step.target, hops })
     }
