@@ -27,9 +27,9 @@
 //! does no harm.
 //!
 //! The invariant is that the same log gives the same rows, byte for byte, in this release and in
-//! every other that may run beside it. So what a command does can never change, not even for a
-//! malformed one: a field that a client left out is read as its default here, as it always has
-//! been. New behaviour needs a new command and a new level.
+//! every other that may run beside it. So what a command does can never change, if any leader
+//! can write it. A client's change enters the log as it came, and a field that the client left
+//! out is therefore read as its default here. New behaviour needs a new command and a new level.
 //!
 //! Who is up, how loaded they are and when a lease ends are the leader's soft state, and are not
 //! here. Getting commands into the log, and rows onto a disk, is left to `raft`.
