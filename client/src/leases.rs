@@ -1,7 +1,8 @@
 //! Sessions for changes, and keeping them and the versions being read alive.
 //!
-//! A session is shared by all the changes that begin in its first moments, and is then left to
-//! lapse once they are over. The coordinator collects whatever was written in it and not committed.
+//! A session is shared by all the changes that begin in the first quarter of a lease, and is then
+//! left to lapse once they are over. The coordinator collects whatever was written in it and not
+//! committed.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};

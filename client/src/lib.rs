@@ -44,7 +44,8 @@
 //!   learns which of them are slow or silent (`peers`, `queue`).
 //!
 //! Two things always hold. A put that has returned is synced on enough nodes to survive the loss of
-//! another. A get yields the bytes of exactly one version, or an error.
+//! any one of them, or of as many as the cluster's `--min-tolerance` says. A get yields the bytes
+//! of exactly one version, or an error.
 //!
 //! Choosing nodes, repair and collecting garbage are left to the coordinator. A client that dies
 //! at any point leaves only garbage behind.

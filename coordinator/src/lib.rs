@@ -19,16 +19,17 @@
 //! - **A put.** The client asks where to write, writes its chunks to those nodes, and commits. The
 //!   leader checks that every stripe would survive further losses, and one command makes the object
 //!   visible.
-//! - **Repair.** When a node has been down for too long, each placement group that it was in gets
-//!   a new layout. The leader has the new nodes rebuild the chunks from other nodes, and switches
-//!   the placement group over once they all have them.
+//! - **Repair.** When a node has been down for too long, each placement group that it was in gets a
+//!   new layout. The leader has the new nodes rebuild the chunks from other nodes, and switches the
+//!   placement group over once every stripe that can be moved has been.
 //! - **Collection.** A deleted version is purged once no reader holds a lease on it. `orders` tells
 //!   nodes where to look, and each asks the leader about the chunks that it finds there before it
 //!   deletes any.
 //!
-//! The invariant is that the catalog counts on a chunk only after a node has synced it, and that a
-//! node deletes a chunk only when the catalog no longer can. Losing the soft state, or having it
-//! wrong, may delay work or refuse a request, and never loses data.
+//! The invariant is that the catalog counts on a chunk only after a node has synced it. A node
+//! deletes a chunk only if the catalog can never need it again, or if another node is its holder
+//! and has just verified its own copy. Losing the soft state, or having it wrong, may delay work or
+//! refuse a request, and never loses data.
 //!
 //! [`run`] is the whole process. This crate is part of the `binom` binary and has no stable Rust
 //! interface.

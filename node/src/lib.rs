@@ -2,7 +2,7 @@
 //!
 //! A node is deliberately ignorant. It knows chunks by their ids, and nothing of objects, of
 //! layouts, or of which chunks it ought to have. All that is in the coordinator's catalog. So a
-//! node has no state that could disagree with the catalog, and losing one costs only its chunks.
+//! node keeps no map that must agree with the catalog, and losing one costs only its chunks.
 //!
 //! It does four things at once:
 //!

@@ -6,8 +6,8 @@
 //! Each page of chunks is judged twice:
 //!
 //! 1. The first question is about all of them. Most pages hold no garbage, and end here.
-//! 2. The chunks that are garbage or spare enter [`Collecting`], which holds back any rebuild or
-//!    deep probe of them. Then the node asks again, about just those.
+//! 2. The chunks that are dead or spare enter [`Collecting`], which holds back any request to
+//!    rebuild or verify them. Then the node asks again, about just those.
 //! 3. It deletes what the second answer calls garbage, and empties the set.
 //!
 //! Without the set, a repair could find a chunk here and have the catalog count on it, between the

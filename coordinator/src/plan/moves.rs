@@ -1,7 +1,8 @@
 //! Which placement groups should move, and where to.
 //!
-//! A move takes effect in one step, when every chunk is at its target, and is planned only if the
-//! target is at least as safe. So tolerance never drops because of one.
+//! A move is planned only if the target is at least as safe, and ends in one switch. Each stripe
+//! moves whole or keeps its old holders, since a mix of two safe layouts may be unsafe. So a move
+//! never lowers tolerance.
 
 use std::collections::HashMap;
 

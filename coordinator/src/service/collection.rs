@@ -5,7 +5,7 @@
 //! spare is adopted instead. Nor does a spare go while its stripe is less safe than a write has to
 //! be.
 //!
-//! A node asks twice. The first answer sorts its chunks into garbage and spares, and adopts what
+//! A node asks twice. The first answer picks out the dead chunks and the spares, and adopts what
 //! needs adopting. With the second question the node promises not to confirm any of those chunks to
 //! anyone until it has acted on the answer. So two nodes can never each delete a chunk because the
 //! other has a copy.

@@ -2,7 +2,8 @@
 //!
 //! If the placement group is moving, the job covers all its stripes and ends by switching it to its
 //! target. Otherwise it covers only the degraded stripes. A move that is run again goes on from its
-//! bookmark. Without one it starts over, and the nodes skip the chunks that they already have.
+//! *bookmark*, the catalog's record of how far it had come. Without one it starts over, and the
+//! nodes skip the chunks that they already have.
 
 use std::sync::Arc;
 use std::time::Duration;
