@@ -34,7 +34,6 @@
 //! [`run`] is the whole process. This crate is part of the `binom` binary and has no stable Rust
 //! interface.
 
-mod call;
 mod catalog;
 mod failing;
 mod gauges;

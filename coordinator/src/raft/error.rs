@@ -1,8 +1,8 @@
 //! Why the replicated catalog did not do what it was asked.
 
+use binom_platform::transport::CallError;
 use binom_proto::v1::{Reason, Refusal};
 
-use crate::call::CallError;
 use crate::catalog::Fault;
 
 type Cause = Box<dyn std::error::Error + Send + Sync>;

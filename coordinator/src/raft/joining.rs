@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use binom_platform::transport::within;
+use binom_platform::transport::{CallError, within};
 use binom_platform::world::blocking;
 use binom_proto::v1::{Identity, Mounting};
 use futures::future::join_all;
@@ -19,7 +19,6 @@ use tokio::time::{Instant, sleep};
 use super::voters::{ASK_DEADLINE, STEP_DEADLINE};
 use super::{Replica, ReplicaError, term, unavailable};
 use crate::Error;
-use crate::call::CallError;
 use crate::catalog::tables::MEMBERS;
 use crate::records::peer_client::PeerClient;
 use crate::records::{EnlistRequest, RecognizeRequest};

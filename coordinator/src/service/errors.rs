@@ -12,7 +12,7 @@ impl From<ReplicaError> for Status {
             ReplicaError::Refused(refusal) => refusal.into(),
             ReplicaError::Storage(fault) => Refusal::new(Reason::StorageFailed, fault).into(),
             ReplicaError::Unavailable(_) => Self::unavailable(error.to_string()),
-            ReplicaError::Call(error) => error.into_status(),
+            ReplicaError::Call(error) => error.into(),
             ReplicaError::SnapshotStalled => Self::deadline_exceeded(error.to_string()),
             ReplicaError::SnapshotFile(error) => error.into(),
         }

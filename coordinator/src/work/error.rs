@@ -1,9 +1,9 @@
 //! Why a piece of background work failed. The text is what `binom status` and `binom watch` show.
 
+use binom_platform::transport::CallError;
 use binom_proto::v1::Refusal;
 use tokio::task::JoinError;
 
-use crate::call::CallError;
 use crate::raft::ReplicaError;
 
 #[derive(Debug, thiserror::Error)]

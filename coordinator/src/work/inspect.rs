@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use binom_platform::transport::within;
+use binom_platform::transport::{CallError, within};
 use binom_proto::ids::NodeId;
 use binom_proto::limits::MAX_PAGE;
 use binom_proto::v1::{ChunkId, Condition, Finding, ProbeRequest, StripeId};
@@ -11,7 +11,6 @@ use futures::future::try_join_all;
 use tokio::time::{Instant, timeout};
 
 use super::WorkError;
-use crate::call::CallError;
 use crate::leader::Leader;
 use crate::plan::verify::{self, Verdict};
 use crate::plan::{Cluster, Node};

@@ -24,6 +24,11 @@ impl CallError {
         self.0.code() == Code::Unauthenticated
     }
 
+    /// Whether the peer is of a release that lacks the call.
+    pub fn is_unimplemented(&self) -> bool {
+        self.0.code() == Code::Unimplemented
+    }
+
     /// What the peer or the transport said, without looking for a deeper cause.
     pub fn message(&self) -> &str {
         self.0.message()
