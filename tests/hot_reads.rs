@@ -129,7 +129,12 @@ async fn a_client_in_a_zone_reads_a_small_object_from_there() {
     cluster.client.create_bucket(BUCKET, None).await.unwrap();
     cluster.put("key", 1000).await;
     assert!(cluster.client.set_zone("no such name").is_err());
-    for zone in 0..3 {
+    // Its three copies are in two zones or in all three, as its label happens to fall.
+    let chunks = cluster.first_stripe("key").await.chunks;
+    let zones = chunks.iter().map(|chunk| index(chunk.node.as_ref().unwrap()) % 3);
+    let zones = std::collections::BTreeSet::from_iter(zones);
+    assert!(zones.len() >= 2, "{chunks:?}");
+    for zone in zones {
         cluster.client.set_zone(&format!("zone-{zone}")).unwrap();
         eventually("a read that is not raced", async || {
             let report = gets(&cluster, "key", vec![0..1000; 1], 1).await.remove(0);
