@@ -37,6 +37,11 @@ groups:
         for: 15m
         labels: {severity: ticket}
         annotations: {summary: "A coordinator does not keep up with the leader."}
+      - alert: BinomMirrorBehind
+        expr: (binom_mirror_behind_seconds > 5 or binom_mirror_nodes < binom_mirror_nodes_wanted) and binom_leader == 1
+        for: 5m
+        labels: {severity: ticket}
+        annotations: {summary: "The catalog's mirror on the nodes is behind, or on too few of them. `binom status` says why."}
       - alert: BinomMemberDown
         expr: binom_nodes_down + binom_coordinators_down > 0 and binom_leader == 1
         for: 15m

@@ -55,7 +55,7 @@ pub fn unpack(name: &str, dir: &Path) {
     tar(&["-xz"], &fixtures().join(name), dir);
 }
 
-async fn fill(client: &Client) -> binom_client::Result<()> {
+pub async fn fill(client: &Client) -> binom_client::Result<()> {
     for (bucket, code) in BUCKETS {
         client.create_bucket(bucket, Some(code.parse().unwrap())).await?;
         for size in SIZES.into_iter().filter(|&size| size < MIB || bucket == "plain") {
@@ -89,7 +89,7 @@ async fn complete(upload: &binom_client::Multipart) -> binom_client::Result<()> 
     upload.complete(&parts, PutOptions::default()).await.map(drop)
 }
 
-async fn check(client: &Client) -> binom_client::Result<()> {
+pub async fn check(client: &Client) -> binom_client::Result<()> {
     let has = async |bucket, key: &str, options, size| {
         let bytes = client
             .open_with(bucket, key, options)
@@ -161,6 +161,30 @@ async fn a_local_cluster_of_each_format_starts() {
 }
 
 #[tokio::test]
+async fn a_local_cluster_that_has_a_mirror_is_recovered_from_three_of_its_nodes() {
+    for name in disk::names(&fixtures()).into_iter().filter(|name| name != "format-1.tar.gz") {
+        let home = tempfile::tempdir().unwrap();
+        let (home, dir) = (home.path(), home.path().join(".local/share/binom/dev"));
+        binom(home, &["dev", "--port", "0", "--recover"]).fails(1, "holds a catalog to recover");
+        fs::create_dir_all(&dir).unwrap();
+        unpack(&name, &dir);
+        for lost in ["coordinator-0", "node-0", "node-3"] {
+            fs::remove_dir_all(dir.join(lost)).unwrap();
+        }
+        binom(home, &["dev", "--port", "0"]).fails(1, "`binom dev --recover`");
+        let _running = dev(home, &["--recover"]);
+        let variables = fs::read_to_string(dir.join("env")).unwrap();
+        let value = |name| variables.lines().find_map(|line| line.split_once(name)).unwrap().1;
+        let client = Client::new(value("ENDPOINT="), value("TOKEN=")).unwrap();
+        assert!(
+            client.stat("plain", "copy").await.is_ok()
+                && client.access_keys().await.unwrap().len() == 1
+        );
+        assert!(binom(home, &["get", "plain/100000", "-"]).bytes() == pattern(100_000));
+    }
+}
+
+#[tokio::test]
 #[ignore = "it writes into the source tree"]
 async fn write_a_fixture() {
     let home = tempfile::tempdir().unwrap();
@@ -169,6 +193,12 @@ async fn write_a_fixture() {
     let value = |name| variables.lines().find_map(|line| line.split_once(name)).unwrap().1;
     fill(&Client::new(value("ENDPOINT="), value("TOKEN=")).unwrap()).await.unwrap();
     binom(home.path(), &["catalog", "backup", dir.join("backup").to_str().unwrap()]).bytes();
+    let mirror = || binom(home.path(), &["status"]).json()["catalog_mirror"].clone();
+    crate::harness::until("the catalog mirrored", || {
+        let mirror = mirror();
+        mirror["behind_ms"] == 0 && mirror["nodes"].as_array().unwrap().len() == 4
+    })
+    .await;
     drop(process);
     crate::harness::until("every process gone", || {
         (0..NODES).all(|node| !crate::dev::is_running(&dir, &format!("node-{node}")))

@@ -22,6 +22,7 @@ mod operations;
 mod outcasts;
 mod peers;
 mod power;
+mod recovery;
 mod scrub;
 mod soak;
 mod space;

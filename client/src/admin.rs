@@ -69,10 +69,15 @@ impl Client {
         Ok(self.relay(self.0.coordinator.backup(Nothing {}).await?).map_ok(|piece| piece.bytes))
     }
 
-    /// After a restore from a backup, lets the nodes delete the chunks that the restored catalog
-    /// does not know.
+    /// After a restore or a recovery, lets the nodes delete the chunks that the catalog does not
+    /// know. Refused while a node holds a newer catalog than the one that was recovered.
     pub async fn release(&self) -> Result<()> {
         self.0.coordinator.release(Nothing {}).await.map(drop)
+    }
+
+    /// [`Self::release`], which also gives up any newer catalog that a node holds.
+    pub async fn force_release(&self) -> Result<()> {
+        self.0.coordinator.force_release(Nothing {}).await.map(drop)
     }
 
     /// Raises the cluster's level, so that it may use the newest formats. It can then no longer go

@@ -180,6 +180,7 @@ calls! {
     admin.forget(v1::ForgetRequest) -> Nothing;
     admin.backup(Nothing) -> Streaming<v1::Piece>;
     admin.release(Nothing) -> Nothing;
+    admin.force_release(Nothing) -> Nothing;
     admin.finish_upgrade(Nothing) -> Nothing;
 }
 

@@ -35,6 +35,12 @@ pub fn publish(status: &ClusterStatus) {
     ] {
         gauge!(name).set(value as f64);
     }
+    if let Some(mirror) = &status.catalog_mirror {
+        gauge!("binom_mirror_behind_seconds").set(mirror.behind_ms as f64 / 1000.0);
+        gauge!("binom_mirror_nodes").set(mirror.nodes.len() as f64);
+        gauge!("binom_mirror_nodes_wanted").set(mirror.nodes_wanted);
+        gauge!("binom_mirror_bytes").set(mirror.bytes as f64);
+    }
     counter!("binom_repair_chunks_total", "how" => "local").absolute(repair.local);
     counter!("binom_repair_chunks_total", "how" => "global").absolute(repair.global);
     counter!("binom_repair_chunks_total", "how" => "moved").absolute(repair.chunks_moved);

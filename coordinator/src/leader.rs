@@ -23,6 +23,7 @@ use crate::catalog::Effect;
 use crate::catalog::tables::{HEAD, MEMBERS, PGS};
 use crate::ids::DirectoryId;
 use crate::leases::Leases;
+use crate::mirror::Mirror;
 use crate::plan::{Cluster, health, survey};
 use crate::raft::{ReplicaError, Term};
 use crate::records::command::Action;
@@ -49,6 +50,7 @@ pub struct Leader {
     pub channels: Channels,
     pub roster: Mutex<Roster>,
     pub leases: Mutex<Leases>,
+    pub mirror: Mirror,
     /// How the reads of what is hot should be shared out.
     pub hot: RwLock<HashMap<StripeId, Vec<Routes>>>,
     /// Chunks that nodes could not serve, still to be looked into.
@@ -82,6 +84,7 @@ impl Leader {
             over: stop.child_token(),
             roster: Mutex::new(Roster::new(notes, Instant::now(), now_us())),
             leases: Mutex::default(),
+            mirror: Mirror::new(),
             hot: RwLock::default(),
             suspects: Mutex::default(),
             throttle: Mutex::default(),
@@ -192,7 +195,10 @@ impl Leader {
                 failing,
             }
         };
-        Ok(blocking(move || health::status(&cluster, context)).await)
+        let head = cluster.head;
+        let mut status = blocking(move || health::status(&cluster, context)).await;
+        self.mirror.describe(&head, &mut status);
+        Ok(status)
     }
 
     pub fn channel(&self, cluster: &Cluster, node: NodeId) -> Result<Channel, Refusal> {

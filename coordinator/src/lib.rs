@@ -25,6 +25,8 @@
 //! - **Collection.** A deleted version is purged once no reader holds a lease on it. `orders` tells
 //!   nodes where to look, and each asks the leader about the chunks that it finds there before it
 //!   deletes any.
+//! - **Recovery.** The leader keeps a `mirror` of the catalog on the nodes, from which a coordinator
+//!   with an empty directory can rebuild it.
 //!
 //! The invariant is that the catalog counts on a chunk only after a node has synced it. A node
 //! deletes a chunk only if the catalog can never need it again, or if another node is its holder
@@ -40,6 +42,7 @@ mod gauges;
 mod ids;
 mod leader;
 mod leases;
+mod mirror;
 mod orders;
 mod plan;
 mod raft;
@@ -68,9 +71,12 @@ use binom_proto::v1::Refusal;
 use catalog::tables::NOTES;
 use futures::future::BoxFuture;
 use leader::Leader;
+use mirror::recovery::{self, Recovery};
 pub use plan::placement::SLOTS_PER_NODE;
 pub use plan::wording::needs;
 pub use raft::files::restore;
+use raft::rebuild::Rebuild;
+pub use raft::rebuild::back_up_stopped;
 use raft::{Replica, Term};
 use service::Service;
 use tokio_util::sync::CancellationToken;
@@ -89,8 +95,14 @@ pub struct Config {
     pub peers: Vec<String>,
     /// The directory replaces a lost one, even if that looks as if it is only not mounted.
     pub replace: bool,
+    /// The directory is empty, and the catalog is to be rebuilt from the nodes.
+    pub recover: bool,
+    /// With that, the node whose mirror to take in place of the newest.
+    pub recover_from: Option<String>,
     /// The cluster token, and certificates.
     pub credentials: Credentials,
+    /// Whose token the catalog's mirror is sealed under. Only a simulation gives other credentials.
+    pub sealing: Credentials,
     /// The level of the cluster, if this coordinator founds it.
     pub founding_level: Level,
     /// The code of buckets that are made without one.
@@ -119,6 +131,10 @@ pub enum Error {
     Missing(PathBuf),
     #[error("{0} holds a catalog already; restore into a new directory")]
     InUse(PathBuf),
+    #[error("{0} holds no catalog; give a coordinator's directory")]
+    NoCatalog(PathBuf),
+    #[error("cannot recover the catalog, and nothing was changed: {0}")]
+    Unrecovered(String),
     #[error("cannot open {file}: {cause}")]
     Open { file: PathBuf, cause: catalog::Fault },
     #[error("the catalog failed: {0}")]
@@ -152,6 +168,16 @@ struct Opened {
     address: String,
     dir: Arc<DataDir>,
     replica: Replica,
+    /// Its catalog is still to be recovered from the nodes.
+    recover: bool,
+}
+
+/// Why a coordinator opens its files anew.
+enum Reopening {
+    /// It must rejoin under a new identity, for this reason.
+    Rejoin(&'static str),
+    /// It has recovered a catalog with this head, or has left that to another coordinator.
+    Recovered(Option<Box<records::Head>>),
 }
 
 #[inline(never)]
@@ -164,9 +190,11 @@ fn open(config: &Config) -> BoxFuture<'_, Result<Opened, Error>> {
         }
         let path = config.dir.clone();
         let dir = Arc::new(blocking(move || raft::files::lock(&path)).await?);
+        let preparing = dir.clone();
+        let recover = config.recover && blocking(move || recovery::prepare(&preparing)).await?;
         let replica = Replica::open(config, dir.clone(), &address).await?;
         tracing::info!(bound = %port.bound, "coordinator listening");
-        Ok(Opened { port, address, dir, replica })
+        Ok(Opened { port, address, dir, replica, recover })
     })
 }
 
@@ -179,37 +207,55 @@ fn serve<'a>(
     Box::pin(async move {
         // The directory comes first, so that it is dropped last and stays locked until the files
         // close.
-        let Opened { dir, address, mut port, mut replica } = opened;
-        let bound = port.bound;
+        let Opened { dir, address, mut port, mut replica, recover } = opened;
+        let (bound, mut recovery) = (port.bound, recover.then(|| Arc::new(Recovery::new(config))));
         loop {
-            let service = Service::new(Arc::new(replica));
-            let ended = take_part(&service, config, port, stop).await;
+            let service = Service::new(Arc::new(replica), recovery.take());
+            let ended = take_part(&service, config, &dir, port, stop).await;
             service.replica.close().await;
-            let Some(why) = ended? else { return Ok(()) };
-            let kept_in = service.replica.retire().await?;
-            tracing::warn!(kept_in = %kept_in.display(), "{why}; it sets its files aside and rejoins as a newcomer");
+            match ended? {
+                None => return Ok(()),
+                Some(Reopening::Rejoin(why)) => {
+                    let kept_in = service.replica.retire().await?;
+                    tracing::warn!(kept_in = %kept_in.display(), "{why}; it sets its files aside and rejoins as a newcomer");
+                }
+                Some(Reopening::Recovered(Some(head))) => {
+                    let dir = dir.clone();
+                    blocking(move || Rebuild::install(&dir, &head)).await?;
+                }
+                Some(Reopening::Recovered(None)) => {}
+            }
             drop(service);
             port = Port::take(bound).await?;
             replica = Replica::open(config, dir.clone(), &address).await?;
-            // A coordinator that has just left one cluster must not found another.
+            // It has just left a cluster or is to join one, so it must not found an empty one.
             replica.remember_predecessor();
         }
     })
 }
 
-/// Serves under one identity. Returns a reason if the coordinator must rejoin under a new one.
+/// Serves on the files as they are, until it is told to stop or must open them anew.
 async fn take_part(
     service: &Service,
     config: &Config,
+    dir: &Arc<DataDir>,
     port: Port,
     stop: &CancellationToken,
-) -> Result<Option<&'static str>, Error> {
+) -> Result<Option<Reopening>, Error> {
     let (replica, over) = (&service.replica, stop.child_token());
     let mut serving =
         Box::pin(port.serve(config.credentials.clone(), service.routes(), over.clone()));
+    let find_place = async {
+        Ok::<_, Error>(match &service.recovery {
+            Some(recovery) => {
+                Reopening::Recovered(recovery.run(config, replica, dir).await?.map(Box::new))
+            }
+            None => Reopening::Rejoin(replica.keep_place().await?),
+        })
+    };
     let why = tokio::select! {
         served = &mut serving => return Ok(served.map(|()| None)?),
-        why = replica.keep_place() => why?,
+        why = find_place => why?,
         error = replica.failed() => return Err(error),
         never = lead(service, config, &over) => match never {},
         never = replica.campaign() => match never {},

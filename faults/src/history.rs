@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use porcupine_rs::{CheckResult, Model, Operation, check_operations_timeout};
+use tokio::time::Instant;
 
 /// A search that takes this long has no answer, which counts as a failure.
 const SEARCH_DEADLINE: Duration = Duration::from_secs(120);
@@ -66,6 +67,8 @@ type Steps = BTreeMap<i64, (i64, Step)>;
 pub struct History {
     clock: AtomicI64,
     steps: Mutex<BTreeMap<String, Steps>>,
+    /// The time of each moment at which a write was acknowledged.
+    acknowledged: Mutex<BTreeMap<i64, Instant>>,
 }
 
 impl History {
@@ -77,7 +80,31 @@ impl History {
     /// Records a step that ends now, in place of what was recorded when it began.
     pub fn record(&self, key: &str, began: i64, step: Step) {
         let ended = if matches!(step, Step::Sent(..)) { i64::MAX } else { self.now() };
+        if matches!(step, Step::Wrote(..)) {
+            self.acknowledged.lock().insert(ended, Instant::now());
+        }
         self.steps.lock().entry(key.to_owned()).or_default().insert(began, (ended, step));
+    }
+
+    /// Begins a key's history anew with the value that a recovery has left it with. That may lack
+    /// only the writes that were acknowledged after `kept`.
+    pub fn went_back(&self, key: &str, value: Value, kept: Instant) -> Result<(), String> {
+        self.judge()?;
+        let steps = self.steps.lock().remove(key).unwrap_or_default();
+        let is_kept = |ended| self.acknowledged.lock().get(ended).is_some_and(|&at| at <= kept);
+        let last_kept = steps.iter().rev().find(|(_, (ended, _))| is_kept(ended));
+        let last_began = last_kept.map_or(-1, |(&began, _)| began);
+        let explains = |&(ended, step): &(i64, Step)| {
+            ended > last_began && matches!(step, Step::Wrote(v, _) | Step::Sent(v, _) if v == value)
+        };
+        let untouched = value.is_none() && last_kept.is_none();
+        if !untouched && !steps.values().any(explains) {
+            return Err(format!(
+                "{key} went back to {value:?}, from before {last_kept:?}: {steps:?}"
+            ));
+        }
+        self.record(key, self.now(), Step::Wrote(value, When::Always));
+        Ok(())
     }
 
     /// The number of steps that were answered, or the steps of a key that no order explains.
@@ -122,6 +149,20 @@ mod tests {
         assert!(!in_turn(&[one, Wrote(None, Exists), Saw(Some(1))]));
         assert!(!in_turn(&[Wrote(Some(1), Is(None)), Wrote(Some(2), Is(None))]));
         assert!(!in_turn(&[one, Refused(Is(Some(1)))]));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_recovery_may_lose_only_the_latest_writes() {
+        for (value, allowed) in [(None, false), (Some(1), false), (Some(2), true), (Some(3), true)]
+        {
+            let (history, kept) =
+                (History::default(), Instant::now() + Duration::from_millis(2500));
+            for size in 1..=3 {
+                tokio::time::sleep(Duration::from_secs(1)).await;
+                history.record("key", history.now(), Wrote(Some(size), Always));
+            }
+            assert_eq!(history.went_back("key", value, kept).is_ok(), allowed);
+        }
     }
 
     #[test]

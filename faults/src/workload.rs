@@ -244,6 +244,17 @@ impl Workload {
         Ok(Some(object))
     }
 
+    /// Judges the size that a key has after a recovery, which must have kept every write that was
+    /// acknowledged by `kept`. No client may be at work.
+    pub fn went_back(
+        &self,
+        key: &str,
+        size: Option<u64>,
+        kept: tokio::time::Instant,
+    ) -> std::result::Result<(), String> {
+        self.history.went_back(key, size, kept)
+    }
+
     /// The number of steps that were answered, if each key's steps are linearizable.
     pub fn judge(&self) -> std::result::Result<usize, String> {
         self.history.judge()

@@ -71,6 +71,7 @@ pub async fn run(node: &Arc<Node>, coordinator: &Coordinators, mut hello: Hello)
     loop {
         let error = match join(node, coordinator, &hello).await {
             Ok((orders, mark, welcome)) => {
+                node.mirror.follow(mark.era);
                 // The directory must know its cluster before anything is deleted on its word.
                 node.identity.set_coordinator(welcome.coordinator);
                 if let Err(error) = record(node, mark).await
@@ -166,7 +167,7 @@ fn heartbeat(node: &Node) -> Heartbeat {
     gauge!("binom_node_work_failing").set(failing.len() as f64);
     let usage = Usage {
         sweeping: !node.sweep_queue.is_done(),
-        ..node.scheduler.meter.totals(node.store.usage())
+        ..node.scheduler.meter.totals(node.mirror.count_in(node.store.usage()))
     };
     gauge!("binom_node_capacity_bytes").set(usage.capacity_bytes as f64);
     gauge!("binom_node_used_bytes").set(usage.used_bytes as f64);

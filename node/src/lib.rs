@@ -4,7 +4,7 @@
 //! layouts, or of which chunks it ought to have. All that is in the coordinator's catalog. So a
 //! node keeps no map that must agree with the catalog, and losing one costs only its chunks.
 //!
-//! It does four things at once:
+//! It does five things at once:
 //!
 //! 1. **It serves clients** (`service`). A write is checked, handed to the [`store`], and answered
 //!    once it is synced. A read (`reads`) waits its turn in the `read_scheduler`, where clients go
@@ -15,6 +15,8 @@
 //!    fetches and XORs them, or has them summed on the way to it (`chain`), and stores the result.
 //! 4. **It collects garbage** (`sweep`). It lists its chunks, asks the leader which of them nobody
 //!    needs, and deletes those. The `sweep_queue` says where it has yet to look.
+//! 5. **It keeps a share of the catalog's mirror** (`mirror`): sealed files that it cannot read,
+//!    from which the catalog is recovered if every coordinator is lost.
 //!
 //! Three invariants hold whatever crashes:
 //!
@@ -35,6 +37,7 @@ mod heartbeat;
 mod heat;
 mod identity;
 mod meter;
+mod mirror;
 mod read_scheduler;
 mod reads;
 mod rebuild;
@@ -53,7 +56,8 @@ use binom_platform::failing::FailingWork;
 use binom_platform::transport::{Channels, Coordinators, Credentials, ListenError, Port, uncopied};
 use binom_platform::world::blocking;
 use binom_proto::ids::NodeId;
-use binom_proto::limits::check_name;
+use binom_proto::limits::{MAX_MESSAGE_BYTES, check_name};
+use binom_proto::v1::mirror_server::MirrorServer;
 use binom_proto::v1::{Build, ChunkId, Hello, Reason, Refusal};
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
@@ -113,6 +117,7 @@ pub enum Error {
 struct Node {
     identity: Identity,
     store: Box<dyn Chunks>,
+    mirror: mirror::Mirror,
     scheduler: ReadScheduler,
     channels: Channels,
     /// Chunks that could not be served, for the next heartbeat.
@@ -211,6 +216,7 @@ async fn open_and_serve(
     let node = Arc::new(Node {
         identity,
         store,
+        mirror: mirror::Mirror::new(&config.dir),
         scheduler: ReadScheduler::new(config.read_limit),
         channels,
         suspects: Mutex::default(),
@@ -224,10 +230,12 @@ async fn open_and_serve(
     });
     tracing::info!(name = hello.name, bound = %port.bound, "node listening");
 
-    let service = uncopied::Server::new(service::Service(node.clone()));
+    let mirror = MirrorServer::new(mirror::Service(node.clone()));
+    let routes = Routes::new(uncopied::Server::new(service::Service(node.clone())))
+        .add_service(mirror.max_decoding_message_size(MAX_MESSAGE_BYTES));
 
     tokio::select! {
-        served = port.serve(config.credentials, Routes::new(service), stop.clone()) => Ok(served?),
+        served = port.serve(config.credentials, routes, stop.clone()) => Ok(served?),
         // Heartbeats stop first, so that no new work is sent here while the last requests finish.
         Some(error) = stop.run_until_cancelled(heartbeat::run(&node, &coordinator, hello)) => Err(error),
         never = sweep::run(&node, &coordinator) => match never {},

@@ -13,7 +13,8 @@ pub type Level = u32;
 /// The level of the first release, which reports none.
 pub const FIRST: Level = 1;
 
-/// Adds further records about members, bookmarks for moves and scrubs, and the commands that go with them.
+/// Adds further records about members, bookmarks for moves and scrubs, the commands that go with
+/// them, and the catalog's mirror on the nodes.
 pub const SECOND: Level = 2;
 
 /// The highest that this binary speaks, and the level of the clusters that it founds.

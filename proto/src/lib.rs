@@ -19,6 +19,7 @@ pub mod codec;
 pub mod ids;
 pub mod level;
 pub mod limits;
+pub mod mirror;
 mod mounting;
 mod refusal;
 mod shape;

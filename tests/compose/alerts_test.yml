@@ -15,3 +15,16 @@ tests:
         exp_alerts:
           - exp_labels: {instance: new, severity: page}
             exp_annotations: {summary: "Losing one more node can lose objects."}
+  - name: a mirror that stays behind is reported
+    interval: 1m
+    input_series:
+      - {series: 'binom_leader{instance="a"}', values: 1x20}
+      - {series: 'binom_mirror_behind_seconds{instance="a"}', values: 1x9 60+60x10}
+    alert_rule_test:
+      - {eval_time: 9m, alertname: BinomMirrorBehind}
+      - eval_time: 16m
+        alertname: BinomMirrorBehind
+        exp_alerts:
+          - exp_labels: {instance: a, severity: ticket}
+            exp_annotations:
+              summary: "The catalog's mirror on the nodes is behind, or on too few of them. `binom status` says why."

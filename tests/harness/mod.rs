@@ -67,6 +67,14 @@ pub fn advises(status: &ClusterStatus, text: &str) -> bool {
     status.advice.iter().any(|advice| advice.contains(text))
 }
 
+pub fn is_mirrored(status: &ClusterStatus) -> bool {
+    let up = |name: &String| node(status, index(name)).state != "down";
+    status.catalog_mirror.as_ref().is_some_and(|mirror| {
+        let enough = mirror.nodes.len() >= 1.max(mirror.nodes_wanted as usize);
+        mirror.behind_ms == 0 && enough && mirror.nodes.iter().all(up)
+    })
+}
+
 /// What a metrics port says.
 pub fn scrape(address: &str) -> String {
     let (mut socket, mut text) = (std::net::TcpStream::connect(address).unwrap(), String::new());
@@ -253,8 +261,15 @@ impl Cluster {
 
     /// Returns once it listens.
     pub fn start_coordinator(&mut self, index: usize) {
+        self.start_coordinator_with(index, "");
+    }
+
+    pub fn start_coordinator_with(&mut self, index: usize, more_flags: &str) {
         let (name, peers) = (format!("coordinator-{index}"), self.peers.join(","));
-        let (listen, flags) = (self.listen(&name, &self.peers[index]), &self.coordinator_flags);
+        let (listen, flags) = (
+            self.listen(&name, &self.peers[index]),
+            format!("{} {more_flags}", self.coordinator_flags),
+        );
         let mut process = self
             .spawn(&name, &format!("coordinator --dir {name} {listen} --peers {peers} {flags}"));
         assert!(listen.contains(&process.first_line()));
@@ -299,6 +314,12 @@ impl Cluster {
     pub async fn healthy(&self) -> ClusterStatus {
         self.wait("a healthy cluster", |s| s.health == "healthy" && repair(s).groups_pending == 0)
             .await
+    }
+
+    /// Waits until the catalog's mirror is up to date on all its nodes, and returns those.
+    pub async fn mirrored(&self) -> Vec<usize> {
+        let status = self.wait("the catalog mirrored", is_mirrored).await;
+        status.catalog_mirror.unwrap().nodes.iter().map(|name| index(name)).collect()
     }
 
     /// Waits until the nodes that are up hold what the catalog says, and nothing more.

@@ -88,6 +88,9 @@ impl Coordinator {
 async fn reopened<T>(root: &Path, ask: impl AsyncFnOnce(&str) -> T) -> Result<T, String> {
     let (address, long) = (own_address(), Duration::from_secs(3600));
     let config = binom_coordinator::Config {
+        recover: false,
+        recover_from: None,
+        sealing: crate::harness::TOKEN.parse().unwrap(),
         dir: root.join("coordinator"),
         listen: address.parse().unwrap(),
         advertise: None,

@@ -4,8 +4,10 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use binom_platform::world::blocking;
+use bytes::Bytes;
 use clap::Subcommand;
-use futures::StreamExt;
+use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
 use serde_json::json;
 
 use crate::connect::Connection;
@@ -14,10 +16,13 @@ use crate::output;
 
 #[derive(Subcommand)]
 pub enum Catalog {
-    /// Save the catalog as it is at one moment, while the cluster runs. It holds the S3 secrets
+    /// Save the catalog as it is at one moment. It holds the S3 secrets
     Backup {
         /// Replaced only once the backup is complete; - for standard output
         file: PathBuf,
+        /// Read the directory of a stopped coordinator, instead of asking the leader
+        #[arg(long)]
+        dir: Option<PathBuf>,
     },
     /// Make a new coordinator directory from a backup, when every coordinator's is lost
     Restore {
@@ -27,17 +32,35 @@ pub enum Catalog {
         #[arg(long, env = "BINOM_DIR")]
         dir: PathBuf,
     },
-    /// After a restore, let the nodes delete what the restored catalog does not know
-    Release,
+    /// After a restore or a recovery, let the nodes delete what the catalog does not know
+    Release {
+        /// Even if a node holds a newer catalog than the one that was recovered
+        #[arg(long)]
+        force: bool,
+    },
+}
+
+/// The backup of a stopped coordinator, which is read as it is asked for.
+fn stopped(dir: PathBuf) -> BoxStream<'static, Result<Bytes>> {
+    let (pieces, mut queue) = tokio::sync::mpsc::channel(1);
+    let reading = tokio::task::spawn_blocking(move || {
+        binom_coordinator::back_up_stopped(&dir, &mut |piece| pieces.blocking_send(piece).is_ok())
+    });
+    let end = stream::once(async { Ok(reading.await?.map(|()| Bytes::new())?) });
+    stream::poll_fn(move |context| queue.poll_recv(context)).map(Ok).chain(end).boxed()
 }
 
 impl Catalog {
     pub async fn run(self, connection: &Connection, json: bool) -> Result<()> {
         match self {
-            Self::Backup { file } => {
-                let (backup, path) = (connection.client()?.backup().await?, file.clone());
+            Self::Backup { file, dir } => {
+                let backup = match dir {
+                    Some(dir) => stopped(dir),
+                    None => connection.client()?.backup().await?.err_into().boxed(),
+                };
+                let path = file.clone();
                 let target = blocking(move || Target::named(&path, true)).await?;
-                let bytes = target::save(backup.boxed(), target, &output::progress(None)).await?;
+                let bytes = target::save(backup, target, &output::progress(None)).await?;
                 if target::is_stdout(&file) {
                     return Ok(());
                 }
@@ -52,8 +75,13 @@ impl Catalog {
                 );
                 output::report(json, json!({ "objects": objects }), &text)
             }
-            Self::Release => {
-                connection.client()?.release().await?;
+            Self::Release { force } => {
+                let client = connection.client()?;
+                if force {
+                    client.force_release().await?
+                } else {
+                    client.release().await?
+                }
                 output::report(json, json!({ "released": true }), "collection goes on")
             }
         }

@@ -73,6 +73,20 @@ pub fn repair_line(status: &ClusterStatus) -> String {
     )
 }
 
+fn mirror_line(status: &ClusterStatus) -> String {
+    match &status.catalog_mirror {
+        None => "none before `binom upgrade finish`".to_owned(),
+        Some(mirror) if mirror.nodes.is_empty() => "on no node that is up".to_owned(),
+        Some(mirror) => {
+            let behind = match mirror.behind_ms {
+                0 => "up to date".to_owned(),
+                ms => format!("{:.1} s behind", ms as f64 / 1000.0),
+            };
+            format!("{behind}; {} on each of {}", size(mirror.bytes), mirror.nodes.join(", "))
+        }
+    }
+}
+
 fn show(status: &ClusterStatus) -> Result<()> {
     say!("{}: {}", status.health, status.summary)?;
     status.advice.iter().try_for_each(|advice| say!("  {}", plain(advice)))?;
@@ -106,6 +120,7 @@ fn show(status: &ClusterStatus) -> Result<()> {
         .map(|c| format!("{} ({}, {})", c.address, c.state, or_dash(&c.version)))
         .collect();
     rows.push(("coordinators", coordinators.join(", ")));
+    rows.push(("catalog mirror", mirror_line(status)));
     rows.extend(status.tolerates_zones.map(|zones| ("zones", format!("{zones} can be lost"))));
     rows.extend(status.tolerates_hosts.map(|hosts| ("hosts", format!("{hosts} can be lost"))));
     rows.push(("level", status.level.max(1).to_string()));

@@ -1,7 +1,7 @@
 //! `binom dev`.
 
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use anyhow::{Result, bail};
 use clap::Args;
@@ -19,6 +19,9 @@ pub struct Dev {
     /// Where the cluster keeps its data [default: binom/dev in the user's data directory]
     #[arg(long)]
     dir: Option<PathBuf>,
+    /// The coordinators' directories are lost: rebuild the catalog from the nodes
+    #[arg(long)]
+    recover: bool,
     #[command(flatten)]
     settings: Settings,
 }
@@ -26,7 +29,8 @@ pub struct Dev {
 impl Dev {
     pub async fn run(self) -> Result<()> {
         let dir = self.dir.clone().map_or_else(env_file::default_dir, Ok)?;
-        let mut cluster = Cluster::start(&dir, &self.settings).await?;
+        let mut cluster =
+            Cluster::start(&dir, &Settings { recover: self.recover, ..self.settings }).await?;
         let (mut status, began) = (cluster.client.status().await?, Instant::now());
         while status.nodes.iter().any(|node| node.checking) && began.elapsed() < CHECK_TIMEOUT {
             tokio::time::sleep(POLL).await;
@@ -64,6 +68,14 @@ impl Dev {
         ];
         // The cluster is of use even if nobody reads this.
         let _ = lines.iter().try_for_each(|line| say!("{}", output::plain(line)));
+        if let Some(ms) = status.catalog_mirror.and_then(|mirror| mirror.recovered_to_ms)
+            && status.collection_held
+        {
+            let _ = say!(
+                "The catalog was recovered, with every change up to {}. Nothing is collected until `binom catalog release`.",
+                output::time(UNIX_EPOCH + Duration::from_millis(ms))
+            );
+        }
         while cluster.children.names().next().is_some() {
             cluster.children.reap().iter().for_each(|how| output::complain(how));
             tokio::time::sleep(POLL).await;

@@ -15,6 +15,7 @@ use clap::Args;
 use serde::{Deserialize, Serialize};
 
 use super::children::Children;
+use super::recover;
 use crate::values::{self, Usage};
 use crate::{certs, env_file, output};
 
@@ -60,6 +61,8 @@ pub struct Settings {
     /// The S3 port, with the console on the next; 0 picks free ones
     #[arg(long, default_value_t = 9000)]
     pub port: u16,
+    #[arg(skip)]
+    pub recover: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -142,6 +145,7 @@ async fn resolve(
 impl Cluster {
     /// Starts the cluster in a directory, and returns once every node is up or has stopped.
     pub async fn start(path: &Path, settings: &Settings) -> Result<Self> {
+        recover::check(path, settings.recover)?;
         let dir = DataDir::open(path, "local cluster", FORMAT)?;
         let _ = fs::remove_file(env_file::path(path));
         // If the S3 port is taken, fail before anything has been started.
@@ -170,6 +174,7 @@ impl Cluster {
                 flag("repair-after", Some(settings.repair_after.map_or("10s".to_owned(), millis))),
                 flag("min-tolerance", settings.min_tolerance),
                 flag("lease", settings.lease.map(millis)),
+                settings.recover.then(|| "--recover".to_owned()),
             ];
             let arguments: Vec<_> = arguments.into_iter().flatten().collect();
             children.start(&name, &arguments, &[("BINOM_TOKEN", &state.token)])?;
@@ -194,6 +199,10 @@ impl Cluster {
             )?;
         }
         let client = Client::new(&endpoint, &state.token)?;
+        if let Some(first) = state.coordinators.first().filter(|_| settings.recover) {
+            let first = transport::Channel::new(&first.to_string(), &state.token.parse()?)?;
+            recover::wait(&first, &mut children).await?;
+        }
         wait_for_nodes(&client, &mut children).await?;
         // Every process runs this binary, so an upgrade can be finished at once. That is refused if
         // a process has stopped, and the next start tries again.

@@ -10,3 +10,4 @@ mod children;
 pub mod demo;
 pub mod dev;
 mod launch;
+mod recover;

@@ -109,12 +109,12 @@ impl Target {
 
 /// Writes all of a stream and only then gives the file its name. Returns the bytes written.
 pub async fn save(
-    mut pieces: BoxStream<'static, binom_client::Result<Bytes>>,
+    mut pieces: BoxStream<'static, Result<Bytes, impl Into<anyhow::Error>>>,
     (mut target, draft): (Target, Draft),
     bar: &ProgressBar,
 ) -> Result<u64> {
     let mut written = 0;
-    while let Some(bytes) = pieces.try_next().await? {
+    while let Some(bytes) = pieces.try_next().await.map_err(Into::into)? {
         written += bytes.len() as u64;
         bar.inc(bytes.len() as u64);
         target = blocking(move || target.write(&bytes).map(|()| target)).await?;

@@ -109,6 +109,12 @@ pub struct Coordinator {
     /// This empty directory replaces a lost one, even if that looks as if it is only not mounted
     #[arg(long, env = "BINOM_REPLACE", value_parser = BoolishValueParser::new())]
     replace: bool,
+    /// Every coordinator's directory is lost: rebuild the catalog from the nodes, in this empty one
+    #[arg(long, env = "BINOM_RECOVER", value_parser = BoolishValueParser::new())]
+    recover: bool,
+    /// Recover the catalog that this node holds, even if a newer one may exist
+    #[arg(long, env = "BINOM_RECOVER_FROM", value_name = "NODE")]
+    recover_from: Option<String>,
     /// The code of buckets that are made without one
     #[arg(long, env = "BINOM_CODE", default_value = "3,2", value_parser = values::storage_code)]
     code: &'static Code,
@@ -138,8 +144,12 @@ pub struct Coordinator {
 impl Coordinator {
     pub async fn run(self, connection: &Connection, stop: CancellationToken) -> Result<()> {
         self.process.prepare(self.listen).await?;
+        let credentials = self.process.presenting(connection, connection.token()?)?;
         let config = binom_coordinator::Config {
-            credentials: self.process.presenting(connection, connection.token()?)?,
+            sealing: credentials.clone(),
+            credentials,
+            recover: self.recover || self.recover_from.is_some(),
+            recover_from: self.recover_from,
             dir: self.dir,
             listen: self.listen,
             advertise: self.advertise,

@@ -47,7 +47,8 @@ pub fn check_mark(rows: &dyn Rows, name: &str, seen: Mark) -> Result<()> {
     let head = HEAD.require(rows, &())?;
     let other_cluster = seen.cluster != head.cluster;
     let problem = if other_cluster {
-        "belongs to another cluster, or this coordinator was started on an empty directory"
+        "belongs to another cluster, or this coordinator was started on an empty directory; if the \
+         coordinators' own are lost, `binom coordinator --recover` rebuilds the catalog from the nodes"
     } else if Revision(seen.revision) >= head.restored_at
         && epoch_of(rows, &head, Revision(seen.revision))?
             .is_none_or(|epoch| epoch.nonce != seen.era)

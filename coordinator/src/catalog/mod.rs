@@ -76,7 +76,7 @@ pub enum Fault {
     #[error(
         "the file is damaged, and changes that were acknowledged may be missing from it. Keep the \
          directory. If other coordinators run, start this one on an empty one with --replace; \
-         a lone one needs `binom catalog restore`"
+         for a lone one, give --recover instead, or use `binom catalog restore`"
     )]
     Damaged,
     #[error("a catalog record is damaged: {0}")]
@@ -168,11 +168,11 @@ pub fn apply(rows: &mut dyn RowsMut, command: &Command) -> Result<Effect> {
             Action::FinishMove(finish) => placement_groups::finish_move(edit, finish)?,
             Action::Scrubbed(scrubbed) => placement_groups::scrubbed(edit, scrubbed)?,
             Action::ExpireUpload(name) => return uploads::abort(edit, name),
-            Action::Restore(nonce) => restore::begin(edit, *nonce, previous)?,
-            Action::Release(_) => {
-                edit.head.collection_paused = false;
-                edit.hints.push(GarbageHint::Anywhere);
+            Action::Restore(nonce) => restore::begin(edit, *nonce, previous, 0)?,
+            Action::Recover(recover) => {
+                restore::begin(edit, recover.nonce, previous, recover.to_us.max(1))?
             }
+            Action::Release(_) => restore::release(edit),
             Action::RaiseLevel(level) => raise_level(edit, *level)?,
             Action::Note(notes) => NOTES.put(&mut edit.rows, &DirectoryId(notes.id), notes)?,
             Action::TakeBack(chunks) => placement_groups::take_back(edit, chunks)?,
@@ -226,6 +226,9 @@ fn change_once(edit: &mut Edit, change: &Change) -> Result<Outcome> {
             Operation::CreateAccessKey(key) => access::create(edit, key),
             Operation::RevokeAccessKey(id) => access::revoke(edit, id),
         })?;
+    if outcome.refusal.is_none() && edit.head.level() >= level::SECOND {
+        edit.head.changed = edit.head.revision;
+    }
     RECEIPTS.put(&mut edit.rows, &receipt, &outcome)?;
     Ok(outcome)
 }

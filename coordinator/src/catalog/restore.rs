@@ -1,14 +1,18 @@
-//! A catalog that has come back from a backup, and is older than what the nodes hold.
+//! A catalog that has come back from a backup or from the nodes, and may be older than their chunks.
 //!
 //! Until an operator releases it, it calls nothing garbage. Chunks that were moved after the backup
 //! are spare copies to it, and are adopted as any others are.
 
+use binom_proto::level;
+
+use super::hints::GarbageHint;
 use super::tables::{MEMBERS, PGS, SESSIONS};
 use super::{Edit, Result, garbage, members, placement_groups};
 use crate::ids::Revision;
 use crate::records::{Member, PlacementGroup};
 
-pub fn begin(edit: &mut Edit, nonce: u64, previous: Revision) -> Result<()> {
+pub fn begin(edit: &mut Edit, nonce: u64, previous: Revision, recovered_to_us: u64) -> Result<()> {
+    edit.head.recovered_to_us = recovered_to_us;
     members::begin_epoch(edit, nonce, previous)?;
     (edit.head.restored_at, edit.head.collection_paused) = (edit.head.revision, true);
     let sessions = SESSIONS.first(&edit.rows, &(), usize::MAX)?;
@@ -23,4 +27,12 @@ pub fn begin(edit: &mut Edit, nonce: u64, previous: Revision) -> Result<()> {
         members::save(edit, Member { checked_boot: !member.boot, ..member })?;
     }
     Ok(())
+}
+
+pub fn release(edit: &mut Edit) {
+    edit.head.collection_paused = false;
+    if edit.head.level() >= level::SECOND {
+        (edit.head.changed, edit.head.released) = (edit.head.revision, edit.head.revision);
+    }
+    edit.hints.push(GarbageHint::Anywhere);
 }

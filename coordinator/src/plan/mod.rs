@@ -20,6 +20,7 @@
 //!   to copy or rebuild each from, [`chains`] whether to sum them on the way, and [`repair`] turns
 //!   a page of stripes into tasks for nodes, and their results into a command.
 //! - [`verify`] finds the wrong chunk in a stripe whose chunks disagree.
+//! - [`mirror`] chooses the nodes that hold the catalog's mirror.
 //! - [`reads`] shares out the reads of hot data.
 //! - [`survey`], [`health`] and [`advice`] make the report that `binom status` shows.
 //!
@@ -34,6 +35,7 @@ pub mod chains;
 pub mod health;
 mod hosts;
 mod layouts;
+pub mod mirror;
 pub mod moves;
 pub mod placement;
 pub mod reads;

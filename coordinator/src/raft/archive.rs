@@ -17,6 +17,9 @@ use futures::stream::{self, BoxStream, StreamExt};
 use crate::catalog::rows::Row;
 use crate::catalog::{Fault, Result};
 
+/// An archive, block by block.
+pub type Archive = BoxStream<'static, Result<Bytes>>;
+
 /// Three letters and the format version, which is the catalog's level.
 fn magic(level: Level) -> [u8; 4] {
     [b'B', b'N', b'A', level as u8]
@@ -34,7 +37,8 @@ fn seal(number: u64, rows: &[u8]) -> u64 {
     digest(rows) ^ number
 }
 
-fn block(
+/// The next block of some rows, and whether it is the empty one that ends the archive.
+pub(super) fn block(
     level: Level,
     number: u64,
     rows: &mut impl Iterator<Item = Result<Row>>,
@@ -59,7 +63,7 @@ fn block(
 pub fn write(
     level: Level,
     mut rows: impl Iterator<Item = Result<Row>> + Send + 'static,
-) -> BoxStream<'static, Result<Bytes>> {
+) -> Archive {
     let (blocks, mut queue) = tokio::sync::mpsc::channel(1);
     spawn(async move {
         for number in 0.. {
@@ -93,7 +97,7 @@ fn read_bytes(input: &mut impl Read, length: usize) -> Result<Bytes> {
     }
 }
 
-fn read_block(input: &mut impl Read, number: u64) -> Result<Vec<Row>> {
+pub(super) fn read_block(input: &mut impl Read, number: u64) -> Result<Vec<Row>> {
     let damaged = || Fault::Archive(format!("block {number} is damaged"));
     if number == 0 {
         match read_bytes(input, 4)?[..] {

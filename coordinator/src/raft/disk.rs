@@ -142,6 +142,14 @@ impl Disk {
         Ok(value.expect("the work has been done"))
     }
 
+    /// Works on changes that are never committed.
+    pub fn rehearse<T>(&self, work: impl FnOnce(&mut Writable) -> Result<T>) -> Result<T> {
+        self.guard(|| {
+            let transaction = self.database.begin_write().map_err(storage)?;
+            work(&mut Open(transaction.open_table(ROWS).map_err(storage)?))
+        })
+    }
+
     /// The body of `write`, which is not generic for the same reason.
     fn commit(
         &self,

@@ -23,7 +23,7 @@ pub const LOG_FILE: &str = "log.redb";
 pub const CATALOG_FILE: &str = "catalog.redb";
 
 /// Pages beyond these come from the operating system's cache, which is nearly as quick.
-const CATALOG_CACHE_BYTES: usize = 32 << 20;
+pub const CATALOG_CACHE_BYTES: usize = 32 << 20;
 const LOG_CACHE_BYTES: usize = 4 << 20;
 
 #[derive(Serialize, Deserialize)]
@@ -38,6 +38,15 @@ pub struct Files {
     pub id: ReplicaId,
     pub log: Disk,
     pub catalog: Disk,
+}
+
+impl Files {
+    /// Whether neither file holds anything.
+    pub fn is_blank(&self) -> Result<bool, Error> {
+        let is_empty = |disk: &Disk| disk.read(|view| Ok(disk.all(view)?.next().is_none()));
+        let blank = is_empty(&self.log).and_then(|blank| Ok(blank && is_empty(&self.catalog)?));
+        blank.map_err(|fault| Error::Raft(fault.to_string()))
+    }
 }
 
 /// Locks a directory, which is made if need be. Like all file work here, it blocks.
@@ -65,6 +74,12 @@ pub fn open(dir: &DataDir) -> Result<Files, Error> {
         dir.write(IDENTITY_FILE, &Identity { id, retired: false })?;
     }
     Ok(Files { id, log, catalog })
+}
+
+/// The files in a directory, if a coordinator could be started on them as they are.
+pub fn open_existing(dir: &DataDir) -> Result<Option<Files>, Error> {
+    let identity = dir.read::<Identity>(IDENTITY_FILE)?;
+    identity.filter(|identity| !identity.retired).map(|_| open(dir)).transpose()
 }
 
 /// Where the files of a coordinator that has been retired are kept.
@@ -100,8 +115,7 @@ pub fn restore(backup: &Path, path: &Path) -> Result<u64, Error> {
     let input = File::open(backup).map_err(|error| failed(Fault::Archive(error.to_string())))?;
     let dir = lock(path)?;
     let files = open(&dir)?;
-    let in_use = |disk: &Disk| disk.read(|view| Ok(disk.all(view)?.next().is_some()));
-    if in_use(&files.log).map_err(failed)? || in_use(&files.catalog).map_err(failed)? {
+    if !files.is_blank()? {
         return Err(Error::InUse(path.to_owned()));
     }
     let restored = files.catalog.write(Durability::Checkpoint, |rows| {

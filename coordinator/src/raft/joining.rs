@@ -2,7 +2,7 @@
 //! lost its place.
 //!
 //! A blank coordinator founds a cluster only if it is first among its peers, all the others say
-//! that they are blank too, and no cluster calls for a coordinator at its address. One that the
+//! that they are blank too and not recovering, and no cluster calls for a coordinator at its address. One that the
 //! leader does not recognise sets its files aside and joins as a newcomer.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -156,12 +156,15 @@ impl Replica {
             answers.keys().find(|peer| restored && answers[*peer].is_ok() && !blank(peer))
         {
             return Ok(Step::Stop(format!(
-                "{peer} has a catalog too; restore on one coordinator, and start the others empty"
+                "{peer} has a catalog too, which may be newer than the one restored here. Keep its \
+                 directory: once it is stopped, `binom catalog backup FILE --dir DIR` saves that \
+                 catalog. Restore the newest on one coordinator, and give the others new directories"
             )));
         }
         let first = peers.first().is_none_or(|first| passes(first, &|who| who.id == self.id));
         let may_found = restored || (first && !self.had_predecessor.load(Relaxed));
-        if may_found && !self.is_founded() && peers.iter().all(|peer| blank(peer)) {
+        let idle = |peer: &str| blank(peer) && passes(peer, &|who| who.recovering.is_empty());
+        if may_found && !self.is_founded() && peers.iter().all(|peer| idle(peer)) {
             self.found().await?;
             return Ok(Step::Done);
         }
@@ -249,7 +252,7 @@ impl Replica {
         );
         Ok(match alone {
             true if has_nodes => Step::Stop(format!(
-                "{rivals}; stop those coordinators, or start this one on an empty directory to join them"
+                "{rivals}; keep both, and either stop those coordinators, or start this one on a new, empty directory to join them"
             )),
             true => {
                 Step::Rejoin("this coordinator's catalog is empty, and another cluster misses it")

@@ -1,20 +1,21 @@
 //! The Raft log and this coordinator's vote. Every write is synced before it is reported done.
 
 use std::fmt::Debug;
-use std::ops::{Bound, RangeBounds};
+use std::ops::{Bound, RangeBounds, RangeInclusive};
 
 use binom_platform::world::blocking;
+use bytes::Bytes;
 use openraft::storage::{LogFlushed, RaftLogStorage};
 use openraft::{LogState, RaftLogReader, StorageIOError};
 use prost::Message;
 
 use super::disk::{Disk, Durability, Writable};
 use super::{Entry, Install, Installing, LatestVote, LogId, Stored, Types, Vote};
-use crate::catalog::rows::{Table, Undoable};
+use crate::catalog::rows::{Rows, Table, Undoable};
 use crate::catalog::{Fault, Result};
 use crate::records::{self, LogEntry};
 
-const ENTRIES: Table<u64, LogEntry> = Table::new(b'l');
+pub(super) const ENTRIES: Table<u64, LogEntry> = Table::new(b'l');
 const VOTE: Table<(), records::Vote> = Table::new(b'v');
 const PURGED: Table<(), records::LogId> = Table::new(b'p');
 
@@ -23,6 +24,26 @@ pub struct Log {
     pub disk: Disk,
     pub installing: Installing,
     pub latest_vote: LatestVote,
+}
+
+/// The index of the oldest entry that the log can still have.
+pub fn oldest(rows: &dyn Rows) -> Result<u64> {
+    Ok(PURGED.get(rows, &())?.map_or(0, |purged| purged.index + 1))
+}
+
+/// The entries in a range as they are stored, until they take `bytes`. Empty if the first has gone.
+pub fn encoded(rows: &dyn Rows, range: RangeInclusive<u64>, bytes: usize) -> Result<Vec<Bytes>> {
+    let (mut entries, mut total) = (Vec::new(), 0);
+    let stored = rows.scan(&ENTRIES.at(range.start()).0, &ENTRIES.at(range.end()).past().0)?;
+    for (row, index) in stored.zip(range) {
+        let (key, entry) = row?;
+        if total >= bytes || key != ENTRIES.at(&index).0 {
+            break;
+        }
+        total += entry.len();
+        entries.push(entry.into());
+    }
+    Ok(entries)
 }
 
 impl Log {

@@ -68,7 +68,7 @@ fn snapshot(disk: &Disk) -> Result<Snapshot<Types>> {
     })
 }
 
-fn apply(rows: &mut dyn RowsMut, entries: Vec<Entry>) -> Result<Vec<Vec<Effect>>> {
+pub(super) fn apply(rows: &mut dyn RowsMut, entries: Vec<Entry>) -> Result<Vec<Vec<Effect>>> {
     let mut applied = APPLIED.get(rows, &())?.unwrap_or_default();
     let mut effects = Vec::new();
     for entry in entries {

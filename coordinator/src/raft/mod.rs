@@ -17,7 +17,7 @@
 //!
 //! The log and the catalog are two files ([`files`], [`disk`]), in formats of our own ([`wire`]).
 //! The catalog's file is its own snapshot, and is sent to a newcomer as an [`archive`], which is
-//! also the form of a backup.
+//! also the form of a backup. [`rebuild`] puts a catalog together where no Raft runs.
 //!
 //! The other modules add what openraft leaves out. [`election`] asks before it calls an election.
 //! [`retention`] keeps the log for a slow follower. [`validate`] checks what peers send.
@@ -43,6 +43,7 @@ mod monitor;
 mod network;
 mod peer;
 mod question;
+pub mod rebuild;
 mod retention;
 mod term;
 #[cfg(test)]
@@ -52,7 +53,7 @@ mod voters;
 mod wire;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use binom_platform::datadir::DataDir;
 use binom_platform::transport::Channels;
@@ -71,7 +72,7 @@ use disk::Disk;
 pub use error::ReplicaError;
 use error::unavailable;
 use network::Network;
-pub use term::Term;
+pub use term::{Term, last_applied};
 
 /// Entries between syncs of the catalog, and so the most that a restart replays.
 const CHECKPOINT_ENTRIES: u64 = 500;
@@ -116,6 +117,10 @@ pub struct Replica {
     catalog: Disk,
     /// It started with a catalog. Without a log as well, that has come from a backup.
     restored: bool,
+    /// It started with a catalog that was recovered from the nodes, and not yet released.
+    recovered: bool,
+    /// The mirror on the nodes needs the entries after this one, while this coordinator leads.
+    pub mirrored_through: AtomicU64,
     installing: Installing,
     vote: LatestVote,
     changing_voters: tokio::sync::Mutex<()>,
@@ -200,6 +205,8 @@ impl Replica {
             log,
             catalog,
             restored: head.epoch.is_some(),
+            recovered: head.recovered_to_us != 0 && head.collection_paused,
+            mirrored_through: AtomicU64::new(u64::MAX),
             installing,
             vote,
             changing_voters: Default::default(),
@@ -242,7 +249,17 @@ impl Replica {
             leads,
             build,
             mounting,
+            recovering: String::new(),
+            recovered: self.recovered,
         }
+    }
+
+    /// Those of its peers that answer, itself included, in their order and with what they say.
+    pub async fn ask_peers(&self) -> Vec<(&str, Identity)> {
+        let peers = &self.network.peers;
+        let answers = futures::future::join_all(peers.iter().map(|peer| self.identify(peer))).await;
+        let answered = peers.iter().zip(answers).filter_map(|(at, who)| Some((&at[..], who.ok()?)));
+        answered.collect()
     }
 
     /// Whether it knows of a leader other than itself.

@@ -3,8 +3,10 @@
 //! openraft would purge the log while a snapshot is on its way. The follower then needs entries
 //! that have gone, is sent another snapshot, and under steady load never catches up. So its purging
 //! is off, and the log is kept back to where the slowest follower that answers will go on from.
+//! The mirror on the nodes counts as one more follower.
 
 use std::convert::Infallible;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use openraft::LogIdOptionExt;
@@ -50,6 +52,7 @@ impl Replica {
                     || snapshot.is_some_and(|(_, sending)| sending);
                 matched.index().max(snapshot.map(|(index, _)| index)).filter(|_| answers)
             });
+            let followers = followers.chain([self.mirrored_through.load(Relaxed)]);
             let [purged, checkpoint] =
                 [metrics.purged, metrics.snapshot].map(|id| id.index().unwrap_or(0));
             if let Some(last) = purge_through(purged, checkpoint, followers) {

@@ -3,6 +3,7 @@
 //! Each term begins an epoch in the catalog, and its commands carry that epoch. So what was decided
 //! on one term's soft state can never take effect in another.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,18 +12,21 @@ use binom_proto::codec::decode;
 use binom_proto::level::Level;
 use binom_proto::limits::{MAX_MESSAGE_BYTES, MAX_MESSAGE_TOKENS};
 use binom_proto::v1::{Reason, Refusal};
+use bytes::Bytes;
 use openraft::RaftMetrics;
 use prost::Message;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
+use super::archive::{self, Archive};
 use super::question::{Asking, Question};
-use super::{Replica, ReplicaError, ReplicaId, machine};
-use crate::catalog::rows::{Row, Rows};
+use super::{Replica, ReplicaError, ReplicaId, log, machine};
+use crate::catalog::rows::Rows;
+use crate::catalog::tables::APPLIED;
 use crate::catalog::{self, Effect};
 use crate::records::command::Action;
-use crate::records::{Batch, BeginEpoch, Command};
+use crate::records::{Batch, BeginEpoch, Command, Head};
 
 /// Commands, and reads, that may wait. Further ones are told to try again.
 const MAX_WAITING: usize = 4096;
@@ -52,7 +56,7 @@ type Proposal = (Vec<Command>, oneshot::Sender<Vec<Effect>>);
 pub struct Term {
     pub replica: Arc<Replica>,
     number: u64,
-    epoch: u64,
+    pub epoch: u64,
     proposals: mpsc::Sender<Proposal>,
     readers: mpsc::Sender<oneshot::Sender<()>>,
     _tasks: [AbortOnDropHandle<()>; 3],
@@ -66,6 +70,11 @@ pub(super) fn leads_in_touch(metrics: &RaftMetrics<ReplicaId, openraft::BasicNod
     leads(metrics)
         && (metrics.membership_config.voter_ids().count() == 1
             || metrics.millis_since_quorum_ack.is_some_and(|since| since < IN_TOUCH_MS))
+}
+
+/// The index of the last entry that some rows reflect.
+pub fn last_applied(rows: &dyn Rows) -> catalog::Result<u64> {
+    Ok(APPLIED.require(rows, &())?.last.unwrap_or_default().index)
 }
 
 fn busy<T>(_: T) -> Refusal {
@@ -197,18 +206,32 @@ impl Term {
         Ok(blocking(move || catalog.read(|view| question.ask(view)).map(|()| question)).await?)
     }
 
-    /// The level and every row of such a state. Later commands neither show in them nor wait for
-    /// them.
-    pub async fn rows(
-        &self,
-    ) -> Result<(Level, impl Iterator<Item = catalog::Result<Row>> + Send + use<>), ReplicaError>
-    {
+    /// Such a state as an archive, with its head and the index of its last entry. Later commands
+    /// neither show in it nor wait for it.
+    pub async fn archive(&self) -> Result<(Head, u64, Archive), ReplicaError> {
         self.confirm().await?;
         let catalog = self.replica.catalog.clone();
-        Ok(blocking(move || {
-            catalog.read(|view| Ok((machine::head(view)?.level(), catalog.all(view)?)))
-        })
-        .await?)
+        let read = move || {
+            catalog.read(|view| Ok((machine::head(view)?, last_applied(view)?, catalog.all(view)?)))
+        };
+        let (head, index, rows) = blocking(read).await?;
+        Ok((head, index, archive::write(head.level(), rows)))
+    }
+
+    /// The index of the oldest entry that the log still has.
+    pub async fn oldest_entry(&self) -> Result<u64, ReplicaError> {
+        let log = self.replica.log.disk.clone();
+        Ok(blocking(move || log.read(|rows| log::oldest(rows))).await?)
+    }
+
+    /// Entries that have been applied, encoded, until they take `bytes`. None if the first has gone.
+    pub async fn entries(
+        &self,
+        range: RangeInclusive<u64>,
+        bytes: usize,
+    ) -> Result<Vec<Bytes>, ReplicaError> {
+        let log = self.replica.log.disk.clone();
+        Ok(blocking(move || log.read(|rows| log::encoded(rows, range, bytes))).await?)
     }
 }
 

@@ -28,6 +28,13 @@ pub struct Head {
     pub collection_paused: bool,
     /// As stored, with zero for the first level.
     pub level: u32,
+    /// When a client last changed something, or the catalog was last released. Of two histories
+    /// that have parted, this tells which holds something that the other lacks.
+    pub changed: Revision,
+    /// When it was last released, which gave up every other history.
+    pub released: Revision,
+    /// If its last restore was a recovery from the nodes, the moment that this reached. Else zero.
+    pub recovered_to_us: u64,
 }
 
 impl Record for Head {
@@ -48,6 +55,9 @@ impl Record for Head {
             restored_at: Revision(stored.restored_at),
             collection_paused: stored.collection_paused,
             level: stored.level,
+            changed: Revision(stored.changed),
+            released: Revision(stored.released),
+            recovered_to_us: stored.recovered_to_us,
         })
     }
 
@@ -66,6 +76,9 @@ impl Record for Head {
             restored_at: self.restored_at.0,
             collection_paused: self.collection_paused,
             level: self.level,
+            changed: self.changed.0,
+            released: self.released.0,
+            recovered_to_us: self.recovered_to_us,
         }
     }
 }

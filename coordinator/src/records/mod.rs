@@ -127,6 +127,9 @@ mod tests {
             restored_at: 10,
             collection_paused: true,
             level: 0,
+            changed: 11,
+            released: 12,
+            recovered_to_us: 13,
         });
     }
 }

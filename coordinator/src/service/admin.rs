@@ -23,7 +23,7 @@ use crate::catalog::{self, objects, placement_groups};
 use crate::ids::Position;
 use crate::leader::event;
 use crate::plan::{Cluster, Node, moves};
-use crate::raft::{ReplicaError, archive};
+use crate::raft::ReplicaError;
 use crate::records::command::Action;
 use crate::records::{MemberState, PlacementGroup, SetMemberState};
 
@@ -95,12 +95,12 @@ impl admin_server::Admin for Service {
 
     async fn identify(&self, _: Request<Nothing>) -> Answer<Identity> {
         let leads = self.leader.borrow().as_ref().is_some_and(|leader| leader.term.is_in_touch());
-        Ok(Response::new(self.replica.identity(leads)))
+        let recovering = self.recovery.as_ref().map(|it| it.progress()).unwrap_or_default();
+        Ok(Response::new(Identity { recovering, ..self.replica.identity(leads) }))
     }
 
     async fn backup(&self, _: Request<Nothing>) -> Answer<Self::BackupStream> {
-        let (level, rows) = self.leader().await?.term.rows().await?;
-        let pieces = archive::write(level, rows);
+        let (_, _, pieces) = self.leader().await?.term.archive().await?;
         Ok(Response::new(
             pieces
                 .map_ok(|bytes| Piece { bytes })
@@ -109,7 +109,17 @@ impl admin_server::Admin for Service {
         ))
     }
 
-    async fn release(&self, _: Request<Nothing>) -> Answer<Nothing> {
+    async fn release(&self, request: Request<Nothing>) -> Answer<Nothing> {
+        let (leader, cluster) = (self.leader().await?, self.settled_cluster().await?);
+        // Whoever restores a backup has chosen an older catalog.
+        if cluster.head.collection_paused && cluster.head.recovered_to_us != 0 {
+            let able = leader.roster.lock().at_least(binom_proto::level::SECOND);
+            leader.mirror.check_release(able).await?;
+        }
+        self.force_release(request).await
+    }
+
+    async fn force_release(&self, _: Request<Nothing>) -> Answer<Nothing> {
         let cluster = self.settled_cluster().await?;
         // Such a node may have chunks that moved after the backup, and are still to be adopted.
         let unseen = |node: &&Node| !node.is_gone() && (!node.is_up() || cluster.is_checking(node));

@@ -5,6 +5,9 @@
 //! spare is adopted instead. Nor does a spare go while its stripe is less safe than a write has to
 //! be.
 //!
+//! Nothing goes before the catalog's mirror has caught up, or a catalog that is recovered from that
+//! could still name it.
+//!
 //! A node asks twice. The first answer picks out the dead chunks and the spares, and adopts what
 //! needs adopting. With the second question the node promises not to confirm any of those chunks to
 //! anyone until it has acted on the answer. So two nodes can never each delete a chunk because the
@@ -14,6 +17,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use binom_proto::ids::NodeId;
+use binom_proto::level;
 use binom_proto::limits::MAX_PAGE;
 use binom_proto::v1::{ChunkId, JudgeReply, JudgeRequest, Refusal};
 use futures::future::join_all;
@@ -53,17 +57,30 @@ pub async fn judge(leader: &Arc<Leader>, request: JudgeRequest) -> Result<JudgeR
             let safety = seen_cluster.stripe_safety(&PGS.require(rows, &stripe.pg)?, &stripe);
             fragile.extend(safety.is_none_or(|safety| safety.nodes < min_tolerance).then_some(id));
         }
-        Ok((verdict, fragile, HEAD.require(rows, &())?.collection_paused))
+        Ok((verdict, fragile, HEAD.require(rows, &())?))
     });
-    let (Verdict { dead, spares, open_sessions }, fragile, collection_paused) = read.await?;
+    let (Verdict { dead, spares, open_sessions }, fragile, head) = read.await?;
+    let collection_paused = head.collection_paused;
+    // A node of the first release deletes on the first answer.
+    let deletes = match about_to_delete {
+        true => !(collection_paused || dead.is_empty() && spares.is_empty()),
+        false => !dead.is_empty() && !leader.roster.lock().at_least(level::SECOND).contains(&node),
+    };
+    let behind = if deletes { leader.mirror.catch_up(&head).await.err() } else { None };
+    let unmirrored = behind.is_some();
+    // If the mirror waits for room, only collection can make that.
+    if let Some(behind) = behind.filter(|behind| !behind.no_room && !dead.is_empty()) {
+        return Err(behind.refusal.into());
+    }
     let open_sessions = open_sessions.into_iter().map(|session| session.0).collect();
     let mut reply = JudgeReply { garbage: dead, open_sessions, ..JudgeReply::default() };
     if spares.is_empty() {
         return Ok(reply);
     }
 
-    let (waiting, spares): (Vec<_>, Vec<_>) =
-        spares.into_iter().partition(|spare| spare.doubtful || (about_to_delete && adopting));
+    let (waiting, spares): (Vec<_>, Vec<_>) = spares
+        .into_iter()
+        .partition(|spare| spare.doubtful || (about_to_delete && (adopting || unmirrored)));
     reply.later.extend(ids(&waiting));
     let (held, orphans): (Vec<_>, Vec<_>) =
         spares.into_iter().partition(|spare| cluster.is(spare.holder, Node::is_up));

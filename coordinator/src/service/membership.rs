@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use binom_proto::ids::NodeId;
 use binom_proto::limits::MAX_PAGE;
-use binom_proto::v1::{Heartbeat, JudgeReply, JudgeRequest, Orders, Refusal, membership_server};
+use binom_proto::v1::{
+    Heartbeat, JudgeReply, JudgeRequest, Orders, Refusal, Usage, membership_server,
+};
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use tokio::time::{Instant, timeout};
@@ -94,19 +96,25 @@ async fn next_beat(beats: &mut Streaming<Heartbeat>) -> Result<Heartbeat, Status
     Err(Status::deadline_exceeded("no heartbeat"))
 }
 
+async fn introduction(beats: &mut Streaming<Heartbeat>) -> Result<(Introduction, Usage), Status> {
+    let first = next_beat(beats).await?;
+    let hello = first.hello.ok_or_else(|| Refusal::invalid("the node did not say who it is"))?;
+    Ok((Introduction::parse(hello)?, first.usage.unwrap_or_default()))
+}
+
 #[tonic::async_trait]
 impl membership_server::Membership for Service {
     type AttendStream = BoxStream<'static, Result<Orders, Status>>;
 
     /// `Attend` is the schema's name for a node's stream of heartbeats.
     async fn attend(&self, request: Request<Streaming<Heartbeat>>) -> Answer<Self::AttendStream> {
-        let leader = self.leader().await?;
         let mut beats = request.into_inner();
-        let first = next_beat(&mut beats).await?;
-        let hello =
-            first.hello.ok_or_else(|| Refusal::invalid("the node did not say who it is"))?;
-        let mut hello = Introduction::parse(hello)?;
-        let admitted = admission::admit(&leader, &mut hello, first.usage.unwrap_or_default()).await;
+        if let Some(recovery) = &self.recovery {
+            recovery.greet(introduction(&mut beats).await?.0);
+        }
+        let leader = self.leader().await?;
+        let (mut hello, usage) = introduction(&mut beats).await?;
+        let admitted = admission::admit(&leader, &mut hello, usage).await;
         let call = admitted.inspect_err(|status| report_refusal(&leader, "node", status))?;
         let told = hello.ordered_through.map(Cursor::after);
         let mut heartbeats = HeartbeatCall { leader: leader.clone(), node: hello.node, call, told };

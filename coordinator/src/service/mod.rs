@@ -53,6 +53,7 @@ use tonic::service::Routes;
 use tonic::{Response, Status};
 
 use crate::leader::Leader;
+use crate::mirror::recovery::Recovery;
 use crate::raft::Replica;
 use crate::records::peer_server::PeerServer;
 
@@ -68,11 +69,13 @@ type Answer<T> = Result<Response<T>, Status>;
 pub struct Service {
     pub replica: Arc<Replica>,
     pub leader: watch::Sender<Option<Arc<Leader>>>,
+    /// While the catalog is being recovered from the nodes.
+    pub recovery: Option<Arc<Recovery>>,
 }
 
 impl Service {
-    pub fn new(replica: Arc<Replica>) -> Self {
-        Self { replica, leader: watch::Sender::new(None) }
+    pub fn new(replica: Arc<Replica>, recovery: Option<Arc<Recovery>>) -> Self {
+        Self { replica, leader: watch::Sender::new(None), recovery }
     }
 
     pub fn routes(&self) -> Routes {
@@ -84,6 +87,9 @@ impl Service {
     }
 
     async fn leader(&self) -> Result<Arc<Leader>, Status> {
+        if let Some(recovery) = &self.recovery {
+            return Err(recovery.refusal().into());
+        }
         let current = self.leader.borrow().clone();
         if current.is_none() && !self.replica.follows() {
             let _ = timeout(ELECTION_WAIT, self.leader.subscribe().wait_for(Option::is_some)).await;
@@ -103,8 +109,8 @@ impl Service {
         if turns_nodes_away
             || (self.replica.may_be_second() && leader.recent_cluster().await?.nodes.is_empty())
         {
-            let message =
-                "the coordinator was started on an empty directory, and no node has joined it";
+            let message = "the coordinator was started on an empty directory, and no node has joined it; if its own \
+                 is lost, `binom coordinator --recover` rebuilds the catalog from the nodes";
             return Err(Refusal::new(Reason::NotLeader, message).into());
         }
         Ok(leader)

@@ -89,6 +89,7 @@ async fn once_settled(leader: &Arc<Leader>) -> Infallible {
     tokio::select! {
         never = scheduler::run(leader) => never,
         never = search::run(leader) => never,
+        never = crate::mirror::run(leader).boxed() => never,
         never = repeat(leader, "purging", tick, |leader| cleanup::tick(leader).boxed()) => never,
         never = repeat(leader, "planning hot reads", heat::TICK, |leader| heat::tick(leader).boxed()) => never,
         never = repeat(leader, CHECKING_NODES, scrub::TICK, |leader| scrub::check_nodes(leader).boxed()) => never,

@@ -95,7 +95,7 @@ async fn stripes(
 }
 
 /// Every stripe that exists, none of which may ever have been destroyed.
-async fn survey(hosts: &Hosts, operator: &Client) -> Finding<(Vec<Live>, Vec<StripeInfo>)> {
+pub async fn survey(hosts: &Hosts, operator: &Client) -> Finding<(Vec<Live>, Vec<StripeInfo>)> {
     let keys = hosts.workload.keys().chain(witnesses().map(|(key, _)| key));
     let (live, infos): (Vec<_>, _) = stripes(operator, keys).await?.into_iter().unzip();
     oracle::check_deletions(hosts.code(), &live);
@@ -125,7 +125,7 @@ fn members<'a>(
 }
 
 /// Starts the nodes that were turned away again, as a service manager would.
-fn restart_refused(hosts: &mut Hosts) {
+pub fn restart_refused(hosts: &mut Hosts) {
     for index in hosts.of(Role::Node) {
         if hosts.all[index].refused.get() {
             hosts.start(index);
@@ -171,11 +171,8 @@ pub async fn lull(hosts: &mut Hosts, operator: &Client, damaged: bool) {
     .await;
 }
 
-/// Every node is up or has been turned away, every chunk is in place, and no work is left.
-pub async fn whole(hosts: &Hosts, operator: &Client) -> Finding<ClusterStatus> {
-    let status = operator.status().await?;
-    let voters =
-        status.coordinators.iter().filter(|c| ["leader", "follower"].contains(&&c.state[..]));
+/// The nodes that are neither up nor have been turned away.
+pub fn unheard<'a>(hosts: &'a Hosts, status: &ClusterStatus) -> Vec<&'a str> {
     // A node that has once joined does not stop when it is turned away, but keeps calling.
     let turned_away = |name: &str| {
         status.advice.iter().any(|line| line.starts_with(&format!("Refused: {name} ")))
@@ -186,12 +183,24 @@ pub async fn whole(hosts: &Hosts, operator: &Client) -> Finding<ClusterStatus> {
             || host.refused.get()
             || (turned_away(&host.drive.name)
                 && hosts.contested.borrow().contains(&host.drive.name))
-            || members(hosts, &status).any(|(member, _)| member.address == host.address)
+            || members(hosts, status).any(|(member, _)| member.address == host.address)
     };
+    hosts.all.iter().filter(|host| !accounted(host)).map(|host| &host.drive.name[..]).collect()
+}
+
+/// Every node is up or has been turned away, every chunk is in place, and no work is left.
+pub async fn whole(hosts: &Hosts, operator: &Client) -> Finding<ClusterStatus> {
+    let status = operator.status().await?;
+    let voters =
+        status.coordinators.iter().filter(|c| ["leader", "follower"].contains(&&c.state[..]));
+    let mirrored = status.catalog_mirror.as_ref().is_none_or(|mirror| {
+        mirror.nodes.len() == mirror.nodes_wanted as usize && mirror.behind_ms < 5000
+    });
     let whole = status.health == "healthy"
         && status.failing.is_empty()
         && status.nodes.iter().all(|node| node.state != "down")
-        && hosts.all.iter().all(accounted)
+        && unheard(hosts, &status).is_empty()
+        && mirrored
         && [voters.count(), status.coordinators.len()] == [hosts.settings.coordinators; 2]
         && status.repair.unwrap().groups_pending + status.scrub.unwrap().groups_pending == 0;
     if whole { Ok(status) } else { Err(format!("{status:?}").into()) }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use binom_proto::v1::ChunkId;
-use rand::seq::IndexedRandom;
+use rand::seq::{IndexedMutRandom, IndexedRandom};
 use rand::{random_bool, random_range};
 use tokio::time::sleep;
 
@@ -51,6 +51,7 @@ impl Story {
                 let offset = one_of(&[1, 60, 7200, 400 * 86_400]) * one_of(&[-1, 0, 1]);
                 tracing::info!("the clock is off by {offset} s");
                 self.hosts.network.state.lock().wall_clock_offset_s = offset;
+                self.furthest_offset_s = self.furthest_offset_s.max(offset);
             }
             15 if new_nodes && self.hosts.of(Role::Node).len() < MOST_NODES => {
                 let node = self.hosts.add(Role::Node);
@@ -89,7 +90,7 @@ impl Story {
     }
 
     /// Cuts a host off from everyone, from its own kind, or from some in one direction.
-    fn partition(&self, victim: usize) {
+    pub fn partition(&self, victim: usize) {
         let (victim, kind) = (&self.hosts.all[victim], random_range(0..3));
         let cuts = &mut self.hosts.network.state.lock().cuts;
         for other in self.hosts.all.iter().filter(|other| other.address != victim.address) {
@@ -124,7 +125,7 @@ impl Story {
     }
 
     /// Nodes stop, often more than the code tolerates. Those that were down before may return instead.
-    async fn outage(&mut self) {
+    pub async fn outage(&mut self) {
         let mut earlier = self.hosts.of(Role::Node);
         earlier.retain(|&index| !self.hosts.all[index].is_running() && random_bool(0.5));
         for index in self.some_nodes(4) {
@@ -223,6 +224,11 @@ impl Story {
             return;
         }
         oracle::is_harmed(&host.address, &host.drive.disk);
+        for file in host.drive.mirror().iter().filter(|_| how == "rots" && random_bool(0.5)) {
+            let mut bytes = std::fs::read(file).unwrap();
+            bytes.choose_mut(&mut rand::rng()).into_iter().for_each(|byte| *byte ^= 1);
+            std::fs::write(file, bytes).unwrap();
+        }
         let mut content = host.drive.disk.0.lock();
         for id in Vec::from_iter(content.chunks.keys().copied().filter(|_| random_bool(0.5))) {
             content.silently_lost.insert(id);

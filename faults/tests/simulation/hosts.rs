@@ -3,7 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::Poll;
@@ -24,6 +24,8 @@ use crate::network::{Network, up_to};
 use crate::oracle;
 
 pub const BUCKET: &str = "bucket";
+
+const MIRROR: &str = "mirror";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Role {
@@ -51,6 +53,8 @@ pub struct Host {
     pub hidden: Option<Drive>,
     /// A coordinator that is started without `--peers`.
     pub alone: bool,
+    /// A coordinator that is started with `--recover`.
+    pub recover: bool,
     /// Its node has been turned away, and is started again and again.
     pub refused: Rc<Cell<bool>>,
     life: Option<CancellationToken>,
@@ -86,7 +90,18 @@ fn new_dir() -> PathBuf {
     format!("{:x}", rand::random::<u64>()).into()
 }
 
+/// In the order of their names.
+fn files(dir: &Path) -> BTreeSet<PathBuf> {
+    let paths = fs::read_dir(dir).into_iter().flatten().map(|entry| entry.unwrap().path());
+    paths.filter(|path| path.is_file()).collect()
+}
+
 impl Drive {
+    /// Its anchor, and its files of the catalog's mirror.
+    pub fn mirror(&self) -> BTreeSet<PathBuf> {
+        self.dir.as_ref().map(|dir| files(&dir.join(MIRROR))).unwrap_or_default()
+    }
+
     pub fn empty(name: &str) -> Self {
         Self { name: name.to_owned(), past: "it was started", ..Self::default() }
     }
@@ -96,11 +111,11 @@ impl Drive {
     pub fn copy(&self) -> Self {
         let dir = self.dir.as_ref().filter(|dir| dir.exists()).map(|old| {
             let new = new_dir();
-            fs::create_dir(&new).unwrap();
-            for file in
-                fs::read_dir(old).unwrap().map(Result::unwrap).filter(|f| f.path().is_file())
-            {
-                fs::copy(file.path(), new.join(file.file_name())).unwrap();
+            for dir in ["", MIRROR].into_iter().filter(|dir| old.join(dir).exists()) {
+                fs::create_dir(new.join(dir)).unwrap();
+                for file in files(&old.join(dir)) {
+                    fs::copy(&file, new.join(dir).join(file.file_name().unwrap())).unwrap();
+                }
             }
             new
         });
@@ -153,6 +168,7 @@ impl Hosts {
             drive,
             hidden: None,
             alone: false,
+            recover: false,
             refused,
             life: None,
         });
@@ -190,6 +206,9 @@ impl Hosts {
                     advertise: None,
                     peers: if host.alone { Vec::new() } else { peers },
                     replace: false,
+                    recover: host.recover,
+                    recover_from: None,
+                    sealing: "the-token-of-all".parse().unwrap(),
                     founding_level: settings.founding_level,
                     credentials,
                     code,
@@ -244,7 +263,8 @@ impl Hosts {
             {
                 tracing::info!("stopped: {end}");
                 let turned_away = end.contains("Refused") && contested.borrow().contains(&name);
-                assert!(lies || turned_away, "{name} stopped by itself: {end}");
+                let gave_up = end.contains("Unrecovered");
+                assert!(lies || turned_away || gave_up, "{name} stopped by itself: {end}");
                 refused.set(true);
                 oracle::leaves(&address);
                 life.cancel();

@@ -12,6 +12,7 @@
 //! 2. It causes faults, of machines and of operators (`faults`). Meanwhile `network` delays, breaks,
 //!    repeats or garbles calls, and `store` keeps each node's chunks on a `disk` in memory.
 //! 3. It may pause for a *lull*, in which everything that the running nodes can decode must be readable.
+//!    It may also destroy every coordinator, and recover the catalog from the nodes (`disaster`).
 //! 4. It heals everything, and demands that the cluster comes to rest with no chunk lost or leaked,
 //!    and that the clients' history is linearizable (`audit`).
 //!
@@ -29,6 +30,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod audit;
+mod disaster;
 mod disk;
 mod entropy;
 mod faults;
@@ -134,4 +136,9 @@ fn a_seed_replays_exactly() {
 #[test]
 fn some_repairs_go_along_chains() {
     assert!((0..50).any(|seed| !run(seed).unwrap().contains(" 0 hops")));
+}
+
+#[test]
+fn some_catalogs_are_recovered() {
+    assert!((0..50).any(|seed| run(seed).unwrap().contains("recovered")));
 }

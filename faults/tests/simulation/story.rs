@@ -60,6 +60,8 @@ pub struct Story {
     /// An old copy of a node's drive.
     pub backup: Option<Drive>,
     pub forgotten: usize,
+    /// The furthest that the clock has been ahead.
+    pub furthest_offset_s: i64,
 }
 
 pub async fn run(seed: u64) -> String {
@@ -89,9 +91,13 @@ pub async fn run(seed: u64) -> String {
     let mut story =
         Story::begin(Hosts { network, settings, workload, all: Vec::new(), contested }).await;
     let lull_after = random_range(FAULTS / 2..FAULTS * 3 / 2);
+    let (disaster_after, mut disaster) = (random_range(0..FAULTS * 2), "");
     for count in 0..FAULTS {
         sleep(up_to(LONGEST_PAUSE)).await;
         story.fault().await;
+        if count == disaster_after && !story.hosts.settings.lies {
+            disaster = story.disaster().await;
+        }
         if count == lull_after && !story.hosts.settings.lies {
             story.lull().await;
         }
@@ -102,7 +108,7 @@ pub async fn run(seed: u64) -> String {
     }
     story.heal();
     let steps = audit::run(&mut story.hosts, &story.operator, story.damaged).await;
-    format!("{steps} steps, {}", network.summary())
+    format!("{steps} steps, {disaster}{}", network.summary())
 }
 
 impl Story {
@@ -128,15 +134,24 @@ impl Story {
             one_of(&[loses, loses, loses, forgets, Mistake::Swaps])
         };
         let backup = Some(hosts.all[hosts.any(Role::Node)].drive.copy());
-        let (lost, damaged, shelved, forgotten) = Default::default();
-        let mut story =
-            Self { hosts, operator, mistake, lost, damaged, shelved, backup, forgotten };
+        let (lost, damaged, shelved, forgotten, furthest_offset_s) = Default::default();
+        let mut story = Self {
+            hosts,
+            operator,
+            mistake,
+            lost,
+            damaged,
+            shelved,
+            backup,
+            forgotten,
+            furthest_offset_s,
+        };
         story.change_weather();
         story
     }
 
     /// Ends every mishap that would keep the cluster from coming to rest. Nodes stay as they are.
-    fn calm(&mut self) {
+    pub fn calm(&mut self) {
         for index in self.hosts.of(Role::Client) {
             self.hosts.all[index].crash();
         }
@@ -157,7 +172,7 @@ impl Story {
     }
 
     /// Every drive that still exists is started somewhere. The clock stays as wrong as it is.
-    fn heal(&mut self) {
+    pub fn heal(&mut self) {
         tracing::info!("healing");
         self.calm();
         self.unhide();
@@ -165,7 +180,7 @@ impl Story {
             let index = self.hosts.add(Role::Node);
             self.hosts.all[index].mount(drive);
         }
-        (0..self.forgotten).for_each(|_| _ = self.hosts.add(Role::Node));
+        (0..std::mem::take(&mut self.forgotten)).for_each(|_| _ = self.hosts.add(Role::Node));
         for index in self.hosts.of(Role::Node) {
             self.hosts.start(index);
             let mut content = self.hosts.all[index].drive.disk.0.lock();

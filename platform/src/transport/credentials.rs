@@ -81,6 +81,11 @@ fn certificate(pem: &[u8], whose: &str) -> Result<(), Refusal> {
 }
 
 impl Credentials {
+    /// The tokens that are accepted now, the one that is sent first.
+    pub fn tokens(&self) -> Vec<Vec<u8>> {
+        Vec::from_iter(self.token.0.as_bytes().strip_prefix(b"Bearer ").map(<[u8]>::to_vec))
+    }
+
     /// Calls others over TLS only, and only if this CA has signed their certificate.
     pub fn trusting(self, ca_pem: &[u8]) -> Result<Self, Refusal> {
         certificate(ca_pem, "the CA's")?;

@@ -55,6 +55,7 @@ use binom_proto::limits::MAX_MESSAGE_BYTES;
 use binom_proto::v1::admin_client::AdminClient;
 use binom_proto::v1::catalog_client::CatalogClient;
 use binom_proto::v1::membership_client::MembershipClient;
+use binom_proto::v1::mirror_client::MirrorClient;
 use binom_proto::v1::node_client::NodeClient;
 use binom_proto::v1::{ReadRequest, Refusal};
 pub use connections::next_socket;
@@ -139,6 +140,11 @@ impl Channel {
     /// The service of a node.
     pub fn node(&self) -> NodeClient<Authorized> {
         NodeClient::new(self.0.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES)
+    }
+
+    /// A node's service for the catalog's mirror.
+    pub fn mirror(&self) -> MirrorClient<Authorized> {
+        MirrorClient::new(self.0.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES)
     }
 
     /// The coordinator's service for objects.

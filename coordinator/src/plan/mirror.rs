@@ -1,0 +1,74 @@
+//! How many nodes should hold the catalog's mirror, and which.
+
+use std::cmp::Reverse;
+
+use binom_code::Code;
+use binom_proto::ids::NodeId;
+
+use super::{Cluster, Node};
+
+/// One more than any code in use can lose.
+pub fn nodes_wanted(cluster: &Cluster, default_code: &Code) -> usize {
+    let used = cluster.pgs.iter().filter(|pg| !pg.classes.is_empty()).map(|pg| pg.code);
+    let used = std::collections::BTreeSet::from_iter(used);
+    used.into_iter()
+        .filter_map(|id| Code::from_id(id).ok())
+        .map(Code::d)
+        .fold(default_code.d(), usize::max)
+}
+
+/// Chooses among nodes, each given with the bytes of the mirror that it holds already. They are
+/// spread over as many zones and hosts as there are, and otherwise stay the same.
+pub fn choose(cluster: &Cluster, candidates: Vec<(NodeId, u64)>, wanted: usize) -> Vec<NodeId> {
+    let known = |(id, held)| Some((cluster.node(id)?, held));
+    let mut left: Vec<(&Node, u64)> = candidates.into_iter().filter_map(known).collect();
+    let mut chosen: Vec<&Node> = Vec::new();
+    while chosen.len() < wanted {
+        let cost = |(node, held): (&Node, u64)| {
+            let zone = chosen.iter().filter(|other| other.zone == node.zone).count();
+            let host = chosen.iter().filter(|other| other.host == node.host).count();
+            (!node.takes_chunks(), zone, host, Reverse(held), Reverse(node.usage.free_bytes))
+        };
+        let Some(best) = (0..left.len()).min_by_key(|&index| cost(left[index])) else { break };
+        chosen.push(left.remove(best).0);
+    }
+    let mut chosen = Vec::from_iter(chosen.iter().map(|node| node.member.id));
+    chosen.sort_unstable();
+    chosen
+}
+
+#[cfg(test)]
+mod tests {
+    use binom_proto::v1::Usage;
+
+    use super::*;
+    use crate::plan::Life;
+    use crate::records::{Head, Member};
+    use crate::simulate::node_id;
+
+    #[test]
+    fn each_zone_gets_one_before_any_gets_two_and_those_that_hold_it_are_kept() {
+        let member = |number: u64| Member {
+            id: node_id(number),
+            name: number.to_string(),
+            address: format!("host-{number}:1"),
+            zone: format!("zone-{}", number % 3),
+            boot: 0,
+            checked_boot: 0,
+            state: 0,
+        };
+        let room = |id: NodeId| Usage { free_bytes: id.get() << 30, ..Usage::default() };
+        let members = (1..=9).map(member).collect();
+        let cluster =
+            Cluster::new(Head::default(), members, Vec::new(), |id| (Life::Up, room(id), 0.0));
+        let chosen = |holders: &[u64], wanted| {
+            let held =
+                (1..=9).map(|number| (node_id(number), u64::from(holders.contains(&number))));
+            Vec::from_iter(choose(&cluster, held.collect(), wanted).into_iter().map(NodeId::get))
+        };
+        assert_eq!(chosen(&[], 3), [7, 8, 9]);
+        assert_eq!(chosen(&[1, 2, 4], 3), [2, 4, 9]);
+        assert_eq!(chosen(&[1, 2, 4], 4), [1, 2, 4, 9]);
+        assert_eq!(chosen(&[], 20).len(), 9);
+    }
+}

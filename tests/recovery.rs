@@ -1,0 +1,268 @@
+//! The catalog's mirror on the nodes, and getting the catalog back when the coordinators are lost.
+
+use std::collections::BTreeMap;
+use std::fs;
+
+use binom_client::{ClusterStatus, ErrorKind};
+use binom_proto::checksum::digest;
+
+use crate::formats;
+use crate::harness::{BUCKET, Cluster, advises, disk, eventually, name, until};
+
+fn destroy_coordinators(cluster: &mut Cluster) {
+    (0..cluster.peers.len()).for_each(|index| cluster.kill_coordinator(index));
+    for index in 0..cluster.peers.len() {
+        fs::remove_dir_all(cluster.path(format!("coordinator-{index}"))).unwrap();
+    }
+}
+
+fn mirror_dir(cluster: &Cluster, node: usize) -> std::path::PathBuf {
+    cluster.path(name(node)).join("mirror")
+}
+
+/// Every file of every node's share.
+fn shares(cluster: &Cluster, nodes: usize) -> BTreeMap<(usize, String), Vec<u8>> {
+    let files = (0..nodes).flat_map(|node| {
+        let dir = mirror_dir(cluster, node);
+        disk::names(&dir).into_iter().map(move |file| {
+            let bytes = fs::read(dir.join(&file)).unwrap_or_default();
+            ((node, file), bytes)
+        })
+    });
+    files.collect()
+}
+
+async fn release(cluster: &Cluster) {
+    eventually("the release", async || cluster.client.release().await.map_err(|e| e.to_string()))
+        .await;
+}
+
+#[tokio::test]
+async fn everything_comes_back_without_the_coordinators_and_two_of_the_mirror_nodes() {
+    let mut cluster = Cluster::replicated(3, 6, "--lease 2s", "").await;
+    formats::fill(&cluster.client).await.unwrap();
+    let key = cluster.client.create_access_key("a-secret-name", &["*".into()], &[]).await.unwrap();
+    cluster.fill("key", 10, 100_000).await;
+    // Another leader goes on with the same mirror, and one of its nodes has to be replaced.
+    let (first, leader) = (cluster.mirrored().await[0], cluster.all_vote().await);
+    cluster.kill_coordinator(leader);
+    cluster.put("key-0", 100).await;
+    cluster.start_coordinator(leader);
+    cluster.kill(&[first]).await;
+    cluster.client.delete(BUCKET, "key-1").await.unwrap();
+    cluster.stored.remove("key-1");
+    assert!(!cluster.mirrored().await.contains(&first));
+    cluster.start_nodes([first]).await;
+    cluster.at_rest().await;
+    let nodes = cluster.mirrored().await;
+    assert_eq!(nodes.len(), 4, "code 2,3 is in use");
+    for secret in [&key.secret, "a-secret-name", "other-code"] {
+        let shows = |bytes: &Vec<u8>| memchr::memmem::find(bytes, secret.as_bytes()).is_some();
+        assert!(!shares(&cluster, 6).values().any(shows));
+    }
+
+    destroy_coordinators(&mut cluster);
+    cluster.kill_quietly(&nodes[..2]);
+    cluster.start_coordinator(0);
+    cluster.start_coordinator_with(1, "--recover");
+    cluster.start_coordinator_with(2, "--recover");
+    cluster.all_vote().await;
+    cluster.all_up().await;
+    let status = cluster.status().await;
+    assert!(status.collection_held && advises(&status, "recovered from the nodes"), "{status:?}");
+    assert!(cluster.log("coordinator-1").contains("with every change up to 20"));
+    cluster.verify().await;
+    assert_eq!(cluster.get("key-1").await.unwrap_err().kind(), ErrorKind::NoSuchKey);
+    formats::check(&cluster.client).await.unwrap();
+    assert_eq!(cluster.client.access_keys().await.unwrap()[0].secret, key.secret);
+
+    cluster.binom(&["catalog", "release"]).fails(1, "is down");
+    for &node in &nodes[..2] {
+        cluster.client.forget(&name(node), false).await.unwrap();
+    }
+    release(&cluster).await;
+    cluster.put("afterwards", 1000).await;
+    cluster.swept().await;
+    cluster.verify().await;
+}
+
+#[tokio::test]
+async fn a_node_that_reports_in_late_with_a_newer_mirror_keeps_it_until_that_is_recovered() {
+    let mut cluster = Cluster::start(5).await;
+    cluster.put("early", 100_000).await;
+    cluster.mirrored().await;
+    cluster.kill_coordinator(0);
+    (0..5).for_each(|n| disk::copy(&mirror_dir(&cluster, n), &cluster.path(format!("old-{n}"))));
+    cluster.start_coordinator(0);
+    cluster.all_up().await;
+    cluster.put("late", 100_000).await;
+    let late = cluster.mirrored().await[0];
+    destroy_coordinators(&mut cluster);
+    cluster.kill_quietly(&[0, 1, 2, 3, 4]);
+    let others = Vec::from_iter((0..5).filter(|&node| node != late));
+    for &node in &others {
+        fs::remove_dir_all(mirror_dir(&cluster, node)).unwrap();
+        disk::copy(&cluster.path(format!("old-{node}")), &mirror_dir(&cluster, node));
+    }
+
+    cluster.start_coordinator_with(0, "--recover");
+    cluster.start_nodes(others).await;
+    assert_eq!(cluster.get("late").await.unwrap_err().kind(), ErrorKind::NoSuchKey);
+    cluster.start_nodes([late]).await;
+    let newer = format!("A newer catalog than this one is on {}", name(late));
+    cluster
+        .wait("a word of it", |status| advises(status, &newer) && status.health == "healthy")
+        .await;
+    cluster.binom(&["catalog", "release"]).fails(1, &newer);
+    assert!(!cluster.mirrored().await.contains(&late));
+
+    destroy_coordinators(&mut cluster);
+    cluster.start_coordinator_with(0, "--recover");
+    cluster.all_up().await;
+    release(&cluster).await;
+    cluster.swept().await;
+    cluster.verify().await;
+}
+
+/// A cluster whose coordinator is lost, and whose anchors have been changed.
+async fn with_anchors(change: impl Fn(usize, &mut Vec<u8>)) -> Cluster {
+    let mut cluster = Cluster::start(3).await;
+    cluster.put("key", 1000).await;
+    cluster.mirrored().await;
+    destroy_coordinators(&mut cluster);
+    for node in 0..3 {
+        let path = mirror_dir(&cluster, node).join("anchor");
+        let mut anchor = fs::read(&path).unwrap();
+        change(node, &mut anchor);
+        fs::write(path, anchor).unwrap();
+    }
+    cluster
+}
+
+/// A recovery fails for this cause, and changes nothing.
+async fn refused(cluster: &mut Cluster, causes: &[&str]) {
+    let before = shares(cluster, 3);
+    cluster.start_coordinator_with(0, "--recover");
+    assert_eq!(cluster.coordinator(0).exit_code().await, Some(1));
+    let log = cluster.log("coordinator-0");
+    let complaint = log.lines().last().unwrap();
+    assert!(causes.iter().all(|cause| complaint.contains(cause)), "{complaint}");
+    assert!(shares(cluster, 3) == before);
+    cluster
+        .binom(&["catalog", "backup", "file", "--dir", "coordinator-0"])
+        .fails(1, "holds no catalog");
+}
+
+#[tokio::test]
+async fn a_recovery_from_bad_input_names_the_cause_and_changes_nothing() {
+    let bad_anchors = async {
+        // Of the 12 bytes in front, the last eight say which token was used.
+        let mut cluster = with_anchors(|node, anchor| {
+            anchor[[30, 30, 5][node]] ^= 1;
+            let (rest, sum) = anchor.split_last_chunk_mut().unwrap();
+            *sum = if node == 0 { *sum } else { digest(rest).to_be_bytes() };
+        })
+        .await;
+        let causes = [
+            "node-0 is damaged",
+            "node-1 was not written by a",
+            "node-2 was sealed under another token",
+        ];
+        refused(&mut cluster, &causes).await;
+    };
+    let two_clusters = async {
+        let (mut cluster, other) = tokio::join!(with_anchors(|_, _| ()), with_anchors(|_, _| ()));
+        let anchor = |cluster| mirror_dir(cluster, 1).join("anchor");
+        fs::copy(anchor(&other), anchor(&cluster)).unwrap();
+        refused(&mut cluster, &["of 2 clusters", "node-1"]).await;
+    };
+    tokio::join!(bad_anchors, two_clusters);
+}
+
+#[tokio::test]
+async fn an_empty_coordinator_names_the_way_out_and_too_few_nodes_need_the_operators_word() {
+    let mut cluster = Cluster::start(7).await;
+    cluster.put("key", 1000).await;
+    let holder = cluster.mirrored().await[0];
+    cluster.kill_coordinator(0);
+    let recover = ["coordinator", "--dir", "coordinator-0", "--listen", "127.0.0.1:0", "--recover"];
+    cluster.binom(&recover).fails(1, "holds a catalog");
+    fs::remove_dir_all(cluster.path("coordinator-0")).unwrap();
+    cluster.start_coordinator(0);
+    cluster.wait("the command named", |s| advises(s, "`binom coordinator --recover`")).await;
+    cluster.kill_coordinator(0);
+
+    let others = Vec::from_iter((0..7).filter(|&node| node != holder));
+    cluster.kill_quietly(&others);
+    refused(&mut cluster, &["too few nodes", "--recover-from"]).await;
+    cluster.start_coordinator_with(0, &format!("--recover-from {}", name(holder)));
+    cluster.start_nodes(others).await;
+    cluster.verify().await;
+}
+
+#[tokio::test]
+async fn collection_waits_for_a_mirror_that_cannot_be_written_and_puts_do_not() {
+    let mut cluster = Cluster::with(3, "--lease 1s", "").await;
+    cluster.put("deleted", 1000).await;
+    let stored = |status: &ClusterStatus| status.nodes.iter().map(|n| n.chunks_stored).sum::<u64>();
+    cluster.wait("its chunks", |status| stored(status) == 3).await;
+    cluster.mirrored().await;
+    cluster.kill(&[0, 1, 2]).await;
+    for node in 0..3 {
+        fs::remove_dir_all(mirror_dir(&cluster, node)).unwrap();
+        fs::write(mirror_dir(&cluster, node), "in the way").unwrap();
+    }
+    cluster.start_nodes(0..3).await;
+    cluster.client.delete(BUCKET, "deleted").await.unwrap();
+    cluster.stored.clear();
+    cluster.put("kept", 1000).await;
+    let waits = |status: &ClusterStatus| {
+        advises(status, "s behind: it is whole on 0 of the 3 nodes")
+            && advises(status, "collecting garbage: it waits for the catalog's mirror")
+    };
+    let status = cluster.wait("a word of it", waits).await;
+    assert!(status.catalog_mirror.as_ref().unwrap().behind_ms > 5000 && stored(&status) == 6);
+
+    (0..3).for_each(|node| fs::remove_file(mirror_dir(&cluster, node)).unwrap());
+    cluster.wait("the chunks collected", |status| stored(status) == 3).await;
+
+    // A scrub finds damage in it, and that is mended from another node.
+    cluster.mirrored().await;
+    let mut files = shares(&cluster, 1).into_iter().filter(|((_, file), _)| file != "anchor");
+    let ((_, file), intact) = files.next().unwrap();
+    let (path, mut damaged) = (mirror_dir(&cluster, 0).join(file), intact.clone());
+    damaged[40] ^= 1;
+    fs::write(&path, damaged).unwrap();
+    cluster.client.scrub().await.unwrap();
+    until("it mended", || fs::read(&path).is_ok_and(|now| now.get(40) == Some(&intact[40]))).await;
+}
+
+#[tokio::test]
+async fn one_survivor_of_three_coordinators_gives_the_whole_catalog() {
+    let mut cluster = Cluster::replicated(3, 5, "", "").await;
+    cluster.fill("key", 20, 1000).await;
+    let survivor = (cluster.all_vote().await + 1) % 3;
+    let dir = format!("coordinator-{survivor}");
+    let backup =
+        |cluster: &Cluster, dir| cluster.binom(&["catalog", "backup", "saved", "--dir", dir]);
+    backup(&cluster, &dir).fails(1, "in use");
+    // Only it and the leader have the last puts, and it has synced them to its log alone.
+    cluster.kill_coordinator((survivor + 1) % 3);
+    cluster.fill("last", 5, 1000).await;
+    [survivor, (survivor + 2) % 3].into_iter().for_each(|index| cluster.kill_coordinator(index));
+    backup(&cluster, "nowhere").fails(1, "holds no catalog");
+    backup(&cluster, "node-0").fails(1, "holds no catalog");
+    assert!(!cluster.path("saved").exists() && !cluster.path("nowhere").exists());
+    backup(&cluster, &dir).bytes();
+    (0..3).for_each(|index| {
+        fs::remove_dir_all(cluster.path(format!("coordinator-{index}"))).unwrap()
+    });
+
+    let restore = ["catalog", "restore", "saved", "--dir", "coordinator-0"];
+    assert_eq!(cluster.binom(&restore).json()["objects"], 25);
+    (0..3).for_each(|index| cluster.start_coordinator(index));
+    cluster.all_up().await;
+    release(&cluster).await;
+    cluster.mirrored().await;
+    cluster.verify().await;
+}
