@@ -40,6 +40,12 @@ MUTANTS = {
             ("simulation", "nothing_is_lost", "after it was down"),
         ],
     ),
+    # Chunks are deleted without waiting for the catalog's mirror.
+    "mirror-wait": (
+        "coordinator/src/mirror/mod.rs",
+        ["head.level() < level::SECOND || reached("],
+        [("cluster", "collection_waits_for_a_mirror", "FAILED")],
+    ),
     "leader-check": (
         "coordinator/src/raft/term.rs",
         ["let confirmed = confirmed.await == Ok(true);"],
@@ -53,6 +59,7 @@ STAND_INS = {
         "reply.garbage.extend(spares.iter().filter(|s| s.holder.is_some()).map(|s| s.id));"
         "if !collection_paused {"
     ),
+    "head.level() < level::SECOND || reached(": "head.level() > 0 || reached(",
     " == Durability::Later {": " != Durability::Checkpoint {",
     "let confirmed = confirmed.await == Ok(true);": "let confirmed = (confirmed, true).1;",
 }
