@@ -58,6 +58,7 @@ class Upgradable:
         key = self.run("key", "create", "bench", "--read", "*", "--write", "*")
         self.env |= {"AWS_ACCESS_KEY_ID": key["id"], "AWS_SECRET_ACCESS_KEY": key["secret"]}
         self.env["AWS_ENDPOINT_URL"] = f"http://{self.address('gateway')}"
+        self.env["AWS_DEFAULT_REGION"] = "us-east-1"
 
     def cpu_seconds(self) -> float:
         stats = [Path(f"/proc/{process.pid}/stat").read_text() for process in self.processes]
