@@ -51,6 +51,11 @@ groups:
         for: 15m
         labels: {severity: ticket}
         annotations: {summary: "{{ $labels.instance }} has less than a tenth of its space left."}
+      - alert: BinomBucketNearQuota
+        expr: binom_buckets_near_quota > 0 and binom_leader == 1
+        for: 15m
+        labels: {severity: ticket}
+        annotations: {summary: "A bucket has used 90% of its quota or more. `binom du` shows which."}
       - alert: BinomCollectionHeld
         expr: binom_collection_held == 1 and binom_leader == 1
         for: 1d

@@ -173,8 +173,7 @@ async fn a_restore_brings_back_all_that_still_exists_and_collects_nothing_until_
 
     cluster.binom(&["catalog", "release"]).fails(1, "--unreadable");
     cluster.client.delete(BUCKET, "deleted").await.unwrap();
-    eventually("the release", async || cluster.client.release().await.map_err(|e| e.to_string()))
-        .await;
+    cluster.binom(&["catalog", "release"]).bytes();
     cluster
         .wait("the newer chunks gone", |s| {
             s.nodes.iter().map(|n| n.chunks_stored).sum::<u64>() == 200

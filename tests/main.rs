@@ -27,3 +27,4 @@ mod soak;
 mod space;
 mod trees;
 mod upgrade;
+mod usage;

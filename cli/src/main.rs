@@ -89,6 +89,11 @@ enum Command {
     Mb(objects::buckets::Make),
     /// Remove an empty bucket
     Rb(objects::buckets::Remove),
+    /// Show or change a bucket's settings
+    #[command(subcommand)]
+    Bucket(objects::settings::Settings),
+    /// Show what buckets hold, and how much more fits
+    Du(objects::usage::Du),
     /// Store a file, standard input or a tree
     Put(objects::put::Put),
     /// Fetch an object, a range of it or a tree
@@ -155,6 +160,8 @@ impl Command {
         match self {
             Self::Mb(command) => command.run(&connection.client()?, json).boxed_local().await,
             Self::Rb(command) => command.run(&connection.client()?, json).boxed_local().await,
+            Self::Bucket(command) => command.run(&connection.client()?, json).boxed_local().await,
+            Self::Du(command) => command.run(&connection.client()?, json).boxed_local().await,
             Self::Put(command) => command.run(connection, json).boxed_local().await,
             Self::Get(command) => command.run(connection, json).boxed_local().await,
             Self::Ls(command) => command.run(&connection.client()?, json).boxed_local().await,

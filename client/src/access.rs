@@ -3,6 +3,7 @@
 use std::fmt;
 use std::time::SystemTime;
 
+use binom_platform::world::now_us;
 use binom_proto::v1::change::Operation;
 use binom_proto::v1::{self, NamesRequest};
 use rand::distr::{Alphanumeric, SampleString};
@@ -27,6 +28,38 @@ pub struct AccessKey {
     pub read: Vec<String>,
     /// The buckets that it may make, change and remove. `*` stands for all.
     pub write: Vec<String>,
+    /// When gateways stop taking it, and the URLs presigned with it.
+    pub expires: Option<SystemTime>,
+}
+
+/// How a new access key differs from a random one that lasts until it is revoked.
+#[derive(Clone, Default)]
+pub struct KeyOptions {
+    existing: Option<(String, String)>,
+    expires: Option<SystemTime>,
+}
+
+impl KeyOptions {
+    /// Takes over the id and secret that applications already use with another store.
+    pub fn existing(self, id: impl Into<String>, secret: impl Into<String>) -> Self {
+        Self { existing: Some((id.into(), secret.into())), ..self }
+    }
+
+    /// It works only until then.
+    pub fn expires(self, time: SystemTime) -> Self {
+        Self { expires: Some(time), ..self }
+    }
+}
+
+impl fmt::Debug for KeyOptions {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("KeyOptions").field("expires", &self.expires).finish_non_exhaustive()
+    }
+}
+
+fn milliseconds(time: SystemTime) -> u64 {
+    let since = time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+    since.as_millis().try_into().unwrap_or(u64::MAX)
 }
 
 impl fmt::Debug for AccessKey {
@@ -36,6 +69,11 @@ impl fmt::Debug for AccessKey {
 }
 
 impl AccessKey {
+    /// Whether its time is over, by this machine's clock.
+    pub fn has_expired(&self) -> bool {
+        self.expires.is_some_and(|expires| milliseconds(expires) <= now_us() / 1000)
+    }
+
     /// Whether it may list and read a bucket.
     pub fn may_read(&self, bucket: &str) -> bool {
         self.read.iter().any(|name| name == "*" || name == bucket)
@@ -55,22 +93,38 @@ impl Client {
         read: &[String],
         write: &[String],
     ) -> Result<AccessKey> {
+        self.create_access_key_with(name, read, write, KeyOptions::default()).await
+    }
+
+    /// The same for a key that expires, or that another store has issued.
+    pub async fn create_access_key_with(
+        &self,
+        name: &str,
+        read: &[String],
+        write: &[String],
+        KeyOptions { existing, expires }: KeyOptions,
+    ) -> Result<AccessKey> {
+        // The first release's coordinators would drop an expiry from the change that they know.
+        let is_plain = existing.is_none() && expires.is_none();
         let random = |length| Alphanumeric.sample_string(&mut rand::rng(), length);
-        let id = format!("BK{}", random(18).to_uppercase());
-        let (read, write) = (read.to_vec(), write.to_vec());
+        let (id, secret) =
+            existing.unwrap_or_else(|| (format!("BK{}", random(18).to_uppercase()), random(40)));
         let key = v1::AccessKey {
             id: id.clone(),
-            secret: random(40),
+            secret,
             name: name.into(),
             created_ms: 0,
-            read,
-            write,
+            read: read.to_vec(),
+            write: write.to_vec(),
+            expires_ms: expires.map(milliseconds),
         };
-        self.0.leases.change(Operation::CreateAccessKey(key)).await?;
+        let operation =
+            if is_plain { Operation::CreateAccessKey(key) } else { Operation::AddAccessKey(key) };
+        self.0.leases.change(operation).await?;
         self.access_key(&id).await
     }
 
-    /// One key.
+    /// One key, even if it has expired.
     pub async fn access_key(&self, id: &str) -> Result<AccessKey> {
         let found = self.access_keys_from(id.to_owned(), 1).await?.pop();
         let missing =
@@ -78,7 +132,7 @@ impl Client {
         found.filter(|key| key.id == id).ok_or_else(missing)
     }
 
-    /// Every key, in order of id.
+    /// Every key in order of id, those that have expired included.
     pub async fn access_keys(&self) -> Result<Vec<AccessKey>> {
         all_by_name(|from, limit| self.access_keys_from(from, limit), |key| &key.id).await
     }
@@ -89,16 +143,18 @@ impl Client {
     }
 
     async fn access_keys_from(&self, from: String, limit: u32) -> Result<Vec<AccessKey>> {
-        let request = NamesRequest { from, limit };
+        let request = NamesRequest { from, limit, with_expired: true };
         let call = self.0.coordinator.list_access_keys(request);
-        let key = |v1::AccessKey { id, secret, name, created_ms, read, write }| AccessKey {
-            id,
-            secret,
-            name,
-            created: time(created_ms),
-            read,
-            write,
-        };
+        let key =
+            |v1::AccessKey { id, secret, name, created_ms, read, write, expires_ms }| AccessKey {
+                id,
+                secret,
+                name,
+                created: time(created_ms),
+                read,
+                write,
+                expires: expires_ms.map(time),
+            };
         Ok(call.await?.keys.into_iter().map(key).collect())
     }
 }

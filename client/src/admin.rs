@@ -70,7 +70,8 @@ impl Client {
     }
 
     /// After a restore from a backup, lets the nodes delete the chunks that the restored catalog
-    /// does not know.
+    /// does not know. It waits for unreadable objects that have just been deleted to be purged, and
+    /// fails with [`crate::ErrorKind::Unavailable`] if that takes more than a few seconds.
     pub async fn release(&self) -> Result<()> {
         self.0.coordinator.release(Nothing {}).await.map(drop)
     }

@@ -5,7 +5,7 @@ use std::time::SystemTime;
 use binom_code::{Code, Spec};
 use binom_proto::limits::check_bucket_name;
 use binom_proto::v1::change::Operation;
-use binom_proto::v1::{self, CreateBucket, DeleteBucket, NamesRequest, SetVersioning};
+use binom_proto::v1::{self, CreateBucket, DeleteBucket, NamesRequest, SetBucket, SetVersioning};
 
 use crate::list::all_by_name;
 use crate::objects::time;
@@ -23,6 +23,20 @@ pub struct Bucket {
     pub created: SystemTime,
     /// Whether it keeps old versions.
     pub versioning: Versioning,
+    /// The most bytes that its versions and unfinished uploads may add up to.
+    pub quota: Option<u64>,
+}
+
+/// The settings that [`Client::set_bucket`] is to change. The others stay as they are.
+#[derive(Clone, Debug, Default)]
+pub struct BucketSettings(SetBucket);
+
+impl BucketSettings {
+    /// Sets the quota in bytes, or lifts it. A bucket that holds more already keeps what it has.
+    pub fn quota(mut self, bytes: Option<u64>) -> Self {
+        self.0.quota = Some(v1::Quota { bytes });
+        self
+    }
 }
 
 /// Whether a bucket keeps old versions, as in S3.
@@ -44,7 +58,8 @@ impl Bucket {
             v1::Versioning::Enabled => Versioning::Enabled,
             v1::Versioning::Suspended => Versioning::Suspended,
         };
-        Ok(Self { name: bucket.name, code, created: time(bucket.created_ms), versioning })
+        let (created, quota) = (time(bucket.created_ms), bucket.quota);
+        Ok(Self { name: bucket.name, code, created, versioning, quota })
     }
 }
 
@@ -79,9 +94,17 @@ impl Client {
     }
 
     async fn buckets_from(&self, from: String, limit: u32) -> Result<Vec<Bucket>> {
-        let request = NamesRequest { from, limit };
+        let request = NamesRequest { from, limit, ..NamesRequest::default() };
         let reply = self.0.coordinator.list_buckets(request).await?;
         reply.buckets.into_iter().map(Bucket::from_wire).collect()
+    }
+
+    /// Changes some of a bucket's settings in one step, and returns it as it then is.
+    pub async fn set_bucket(&self, name: &str, settings: BucketSettings) -> Result<Bucket> {
+        let set = Operation::SetBucket(SetBucket { bucket: name.to_owned(), ..settings.0 });
+        let outcome = self.0.leases.change(set).await?;
+        self.0.placer.forget(name);
+        Bucket::from_wire(outcome.bucket.unwrap_or_default())
     }
 
     /// Makes a bucket keep every version of its objects, or stop adding to those that it keeps.

@@ -170,6 +170,8 @@ calls! {
     catalog.list_parts(v1::ListPartsRequest) -> v1::ListPartsReply;
     catalog.list_buckets(v1::NamesRequest) -> v1::ListBucketsReply;
     catalog.list_access_keys(v1::NamesRequest) -> v1::ListAccessKeysReply;
+    catalog.list_usage(v1::NamesRequest) -> v1::ListUsageReply;
+    catalog.check_room(v1::RoomRequest) -> Nothing;
     admin.get_status(Nothing) -> v1::ClusterStatus;
     admin.watch(Nothing) -> Streaming<v1::Event>;
     admin.list_unreadable(Nothing) -> Streaming<v1::ObjectName>;

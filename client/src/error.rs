@@ -53,6 +53,8 @@ pub enum ErrorKind {
     Input,
     /// Anything else.
     Other,
+    /// The write would take its bucket over its quota.
+    QuotaExceeded,
 }
 
 /// A failure. It displays as one line that names the cause.
@@ -122,6 +124,7 @@ impl From<Refusal> for Error {
             Reason::BucketExists => ErrorKind::BucketExists,
             Reason::BucketNotEmpty => ErrorKind::BucketNotEmpty,
             Reason::TooFewNodes => ErrorKind::TooFewNodes,
+            Reason::QuotaExceeded => ErrorKind::QuotaExceeded,
             Reason::Unsafe => ErrorKind::Unsafe,
             Reason::Busy | Reason::NotLeader | Reason::SessionExpired => ErrorKind::Unavailable,
             _ => ErrorKind::Other,

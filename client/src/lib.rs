@@ -66,6 +66,7 @@ mod queue;
 mod read;
 mod task;
 mod transfer;
+mod usage;
 mod write;
 
 use std::sync::Arc;
@@ -76,8 +77,8 @@ pub use binom_proto::v1::{
     ClusterStatus, CoordinatorStatus, Event, NodeStatus, ObjectName, RepairStatus, ScrubStatus,
 };
 
-pub use access::AccessKey;
-pub use buckets::{Bucket, Versioning};
+pub use access::{AccessKey, KeyOptions};
+pub use buckets::{Bucket, BucketSettings, Versioning};
 pub use delete::{Deletion, Target};
 pub use error::{Error, ErrorKind, Result};
 pub use list::{Entry, ListOptions, Page};
@@ -87,6 +88,7 @@ pub use read::{
     Body, ByteRange, Cause, ChunkInfo, Fetched, Object, OpenOptions, ReadReport, Rebuilt,
     StripeInfo,
 };
+pub use usage::BucketUsage;
 pub use write::Upload;
 
 /// A handle on one cluster.

@@ -101,6 +101,13 @@ impl Multipart {
         self.client.list_parts(Of::Upload(self.name.clone()), after, limit).await
     }
 
+    /// [`Client::check_room`] for the part with this number.
+    pub async fn check_room(&self, number: u32, size: u64) -> Result<()> {
+        let UploadName { bucket, key, id } = self.name.clone();
+        let request = v1::RoomRequest { bucket, key, size, upload: id, part: number };
+        self.client.ask_for_room(request).await
+    }
+
     /// Makes the parts with these numbers and ETags the key's new version, and drops the others.
     /// No bytes move. Doing it again, while that version is current, gives the same answer.
     pub async fn complete(&self, parts: &[(u32, &str)], options: PutOptions) -> Result<ObjectInfo> {

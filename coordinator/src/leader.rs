@@ -192,7 +192,9 @@ impl Leader {
                 failing,
             }
         };
-        Ok(blocking(move || health::status(&cluster, context)).await)
+        let mut status = blocking(move || health::status(&cluster, context)).await;
+        status.advice.extend(self.term.read(crate::catalog::quota::advice).await?);
+        Ok(status)
     }
 
     pub fn channel(&self, cluster: &Cluster, node: NodeId) -> Result<Channel, Refusal> {

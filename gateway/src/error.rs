@@ -32,6 +32,7 @@ pub fn to_s3(error: Error) -> S3Error {
         ErrorKind::TooFewNodes | ErrorKind::Unavailable | ErrorKind::Unreadable => {
             Code::ServiceUnavailable
         }
+        ErrorKind::QuotaExceeded => Code::Custom("QuotaExceeded".into()),
         ErrorKind::Input => Code::IncompleteBody,
         _ => Code::InternalError,
     };
@@ -39,6 +40,10 @@ pub fn to_s3(error: Error) -> S3Error {
         tracing::warn!(%error, "a request failed");
     }
     let mut s3 = S3Error::with_message(code, error.to_string());
+    if error.kind() == ErrorKind::QuotaExceeded {
+        // As in Ceph. No client tries again after this status.
+        s3.set_status_code(http::StatusCode::FORBIDDEN);
+    }
     if matches!(error.kind(), ErrorKind::NoSuchKey | ErrorKind::DeleteMarker) {
         let marker = if error.kind() == ErrorKind::DeleteMarker { "true" } else { "false" };
         s3 = with_header(s3, "x-amz-delete-marker", marker);

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use binom_client::{AccessKey, Client};
 use parking_lot::Mutex;
-use s3s::S3Result;
+use s3s::{S3Result, s3_error};
 
 use crate::error::OrS3;
 
@@ -26,7 +26,16 @@ impl Keys {
         Self { client, kept: Mutex::default() }
     }
 
+    /// The key with this id, unless it has expired.
     pub async fn get(&self, id: &str) -> S3Result<Arc<AccessKey>> {
+        let key = self.find(id).await?;
+        match key.has_expired() {
+            true => Err(s3_error!(InvalidAccessKeyId, "the access key has expired")),
+            false => Ok(key),
+        }
+    }
+
+    async fn find(&self, id: &str) -> S3Result<Arc<AccessKey>> {
         if let Some((key, _)) = self.kept.lock().get(id).filter(|(_, at)| at.elapsed() < KEPT_FOR) {
             return Ok(key.clone());
         }

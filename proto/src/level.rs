@@ -14,6 +14,7 @@ pub type Level = u32;
 pub const FIRST: Level = 1;
 
 /// Adds further records about members, bookmarks for moves and scrubs, and the commands that go with them.
+/// Buckets get counters and quotas, and access keys can expire or come from another store.
 pub const SECOND: Level = 2;
 
 /// The highest that this binary speaks, and the level of the clusters that it founds.

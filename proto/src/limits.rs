@@ -126,9 +126,46 @@ pub fn check_name(what: &str, name: &str) -> Result<(), Refusal> {
     )))
 }
 
+/// Checks an access key that another store may have issued. A signed request must be able to name
+/// its id, and there a comma or a space would end it.
+pub fn check_credential(id: &str, secret: &str) -> Result<(), Refusal> {
+    if !(3..=128).contains(&id.len()) || !id.chars().all(|c| c.is_ascii_graphic() && c != ',') {
+        return Err(Refusal::invalid(format!(
+            "{id:?} is not an access key id: use 3 to 128 ASCII characters, without commas or spaces"
+        )));
+    }
+    match secret.len() {
+        _ if secret.contains(char::is_control) => {
+            Err(Refusal::invalid("the secret has a control character in it"))
+        }
+        8..=256 => Ok(()),
+        length => Err(Refusal::invalid(format!(
+            "the secret is {length} bytes long; it must have from 8 to 256"
+        ))),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_keys_of_other_stores_are_taken() {
+        for (id, secret) in [
+            ("minioadmin", "minioadmin"),
+            ("app@example.org", "two words"),
+            ("AKIA0123456789ABCDEF", &"a/+9".repeat(10)),
+            ("GK0123456789abcdef01234567", &"0f".repeat(32)),
+            ("tenant$user:sub", "12345678"),
+        ] {
+            assert!(check_credential(id, secret).is_ok(), "{id}");
+        }
+        for (id, secret) in
+            [("a,b", "12345678"), ("a b", "12345678"), ("abc", "1234567"), ("abc", "12345678\r")]
+        {
+            assert!(check_credential(id, secret).is_err(), "{id} {secret:?}");
+        }
+    }
 
     #[test]
     fn bucket_names_follow_s3() {

@@ -1,8 +1,10 @@
 //! `binom catalog`: backing the catalog up, and bringing it back.
 
 use std::path::PathBuf;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use binom_client::{Client, ErrorKind};
 use binom_platform::world::blocking;
 use clap::Subcommand;
 use futures::StreamExt;
@@ -31,6 +33,23 @@ pub enum Catalog {
     Release,
 }
 
+/// Many lease times. Only a reader that stays can keep a deleted object for so long.
+const RELEASE_WITHIN: Duration = Duration::from_secs(600);
+
+/// Waits for as long as the cluster answers, and says to try again.
+async fn release(client: &Client) -> Result<()> {
+    let began = Instant::now();
+    let released = super::wait(client, async |_| match client.release().await {
+        Err(error)
+            if error.kind() == ErrorKind::Unavailable && began.elapsed() < RELEASE_WITHIN =>
+        {
+            Ok(Some(error.to_string()))
+        }
+        released => Ok(released.map(|()| None)?),
+    });
+    released.await.map(drop)
+}
+
 impl Catalog {
     pub async fn run(self, connection: &Connection, json: bool) -> Result<()> {
         match self {
@@ -53,7 +72,7 @@ impl Catalog {
                 output::report(json, json!({ "objects": objects }), &text)
             }
             Self::Release => {
-                connection.client()?.release().await?;
+                release(&connection.client()?).await?;
                 output::report(json, json!({ "released": true }), "collection goes on")
             }
         }

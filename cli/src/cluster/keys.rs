@@ -1,16 +1,21 @@
 //! `binom key`: access keys for S3.
 
+use std::path::PathBuf;
+use std::time::SystemTime;
+
 use anyhow::{Result, ensure};
-use binom_client::{AccessKey, Client};
+use binom_client::{AccessKey, Client, KeyOptions};
+use binom_platform::world::blocking;
 use clap::Subcommand;
 use serde_json::{Value, json};
 
+use super::secret_file;
 use crate::output;
-use crate::values::Usage;
+use crate::values::{self, Usage};
 
 #[derive(Subcommand)]
 pub enum Key {
-    /// Make a key and print its secret
+    /// Make a key and print its secret, or take over one that another store has issued
     Create {
         /// What people will know it by
         #[arg(default_value = "unnamed")]
@@ -21,6 +26,15 @@ pub enum Key {
         /// A bucket that it may make, change and remove, or '*' for all. That is no right to read
         #[arg(long, value_name = "BUCKET", value_delimiter = ',')]
         write: Vec<String>,
+        /// The id of an existing key to take over, so that its applications need no change
+        #[arg(long, requires = "secret_file")]
+        id: Option<String>,
+        /// A file that holds that key's secret and nothing else; - for standard input
+        #[arg(long, value_name = "FILE", requires = "id")]
+        secret_file: Option<PathBuf>,
+        /// When it stops working: after a time such as 90d, or at 2031-01-09[T12:00:00Z] in UTC
+        #[arg(long, value_name = "TIME|DATE", value_parser = expiry)]
+        expires: Option<SystemTime>,
     },
     /// List the keys, without their secrets
     List,
@@ -31,18 +45,61 @@ pub enum Key {
     },
 }
 
+/// A time from now, or a date. A day alone stands for its first moment.
+fn expiry(text: &str) -> Result<SystemTime, String> {
+    let now = SystemTime::now();
+    let time = if text.contains('-') {
+        let text = text.strip_suffix("+00:00").unwrap_or(text);
+        let whole = if text.contains(':') { text.to_owned() } else { format!("{text}T00:00:00") };
+        let parsed = humantime::parse_rfc3339_weak(&whole).ok().filter(|_| !text.contains('+'));
+        parsed.ok_or("give a time such as 90d, or a date in UTC such as 2031-01-09T12:00:00Z")?
+    } else {
+        now.checked_add(values::duration(text)?).ok_or("it is too far off")?
+    };
+    if time > now { Ok(time) } else { Err("it must be in the future".into()) }
+}
+
 fn describe(key: &AccessKey) -> Value {
     let created = output::time(key.created);
-    json!({ "id": key.id, "name": key.name, "created": created, "read": key.read, "write": key.write })
+    let mut value = json!({ "id": key.id, "name": key.name, "created": created, "read": key.read, "write": key.write });
+    value["expires"] = key.expires.map(output::time).into();
+    value["expired"] = key.has_expired().into();
+    value
+}
+
+fn row(key: AccessKey) -> Vec<String> {
+    let expires = match key.expires.map(output::time) {
+        Some(time) if key.has_expired() => format!("{time} (expired)"),
+        Some(time) => time,
+        None => "never".to_owned(),
+    };
+    vec![
+        key.id,
+        key.name,
+        output::time(key.created),
+        key.read.join(","),
+        key.write.join(","),
+        expires,
+    ]
 }
 
 impl Key {
     pub async fn run(self, client: &Client, json: bool) -> Result<()> {
         match self {
-            Self::Create { name, read, write } => {
+            Self::Create { name, read, write, id, secret_file, expires } => {
                 let no_rights = "a key needs --read or --write; give both with '*' for every right";
                 ensure!(!read.is_empty() || !write.is_empty(), Usage(no_rights.into()));
-                let key = client.create_access_key(&name, &read, &write).await?;
+                let mut options = KeyOptions::default();
+                if let Some(time) = expires {
+                    options = options.expires(time);
+                }
+                if let Some((id, path)) = id.zip(secret_file) {
+                    let secret = blocking(move || secret_file::read(&path)).await?;
+                    let options = options.existing(id, secret);
+                    let key = client.create_access_key_with(&name, &read, &write, options).await?;
+                    return output::report(json, describe(&key), &format!("took over {}", key.id));
+                }
+                let key = client.create_access_key_with(&name, &read, &write, options).await?;
                 let mut value = describe(&key);
                 value["secret"] = key.secret.clone().into();
                 match json {
@@ -58,23 +115,31 @@ impl Key {
                 output::json(&client.access_keys().await?.iter().map(describe).collect::<Value>())
             }
             Self::List => {
-                let mut rows = vec![output::row(["ID", "NAME", "CREATED", "READ", "WRITE"])];
-                for AccessKey { id, name, created, read, write, .. } in client.access_keys().await?
-                {
-                    rows.push(vec![
-                        id,
-                        name,
-                        output::time(created),
-                        read.join(","),
-                        write.join(","),
-                    ]);
-                }
+                let mut rows =
+                    vec![output::row(["ID", "NAME", "CREATED", "READ", "WRITE", "EXPIRES"])];
+                rows.extend(client.access_keys().await?.into_iter().map(row));
                 output::table(&rows)
             }
             Self::Revoke { id } => {
                 client.revoke_access_key(&id).await?;
                 output::report(json, json!({ "id": id }), &format!("revoked {id}"))
             }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_expiry_is_a_time_from_now_or_a_date_in_utc() {
+        for text in ["2931-01-09", "2931-01-09 00:00:00", "2931-01-09T00:00:00+00:00"] {
+            assert_eq!(expiry(text).map(output::time).as_deref(), Ok("2931-01-09T00:00:00Z"));
+        }
+        assert!(expiry("90D").unwrap() > expiry("89 days").unwrap());
+        for bad in ["2001-01-09", "0s", "-1d", "3M", "09-01-2931", "2931-01-09T00:00:00.5+02:00"] {
+            assert!(expiry(bad).is_err(), "{bad}");
         }
     }
 }

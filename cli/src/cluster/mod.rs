@@ -5,6 +5,7 @@ pub mod heal;
 pub mod health;
 pub mod keys;
 pub mod members;
+mod secret_file;
 pub mod status;
 pub mod upgrade;
 

@@ -6,9 +6,11 @@ pub mod get;
 pub mod list;
 pub mod put;
 pub mod remove;
+pub mod settings;
 pub mod stat;
 pub mod target;
 mod tree;
+pub mod usage;
 
 use binom_client::ObjectInfo;
 use serde_json::{Value, json};

@@ -84,6 +84,8 @@ async fn put_file(
     bar: &ProgressBar,
 ) -> Result<ObjectInfo> {
     let file = File::open(path).await.with_context(|| unreadable(path))?;
+    let size = file.metadata().await.with_context(|| unreadable(path))?.len();
+    client.check_room(&to.bucket, &to.key, size).await?;
     store(client, &to.bucket, &to.key, &mut bar.wrap_async_read(file)).await.map_err(|error| {
         match error.kind() {
             ErrorKind::Input | ErrorKind::Invalid => {

@@ -34,9 +34,9 @@ impl Room {
 }
 
 fn is_fatal(error: &anyhow::Error) -> bool {
-    use ErrorKind::{NoSuchBucket, TooFewNodes, Unauthenticated, Unavailable};
+    use ErrorKind::{NoSuchBucket, QuotaExceeded, TooFewNodes, Unauthenticated, Unavailable};
     let kind = error.downcast_ref::<binom_client::Error>().map(binom_client::Error::kind);
-    matches!(kind, Some(NoSuchBucket | TooFewNodes | Unauthenticated | Unavailable))
+    matches!(kind, Some(NoSuchBucket | QuotaExceeded | TooFewNodes | Unauthenticated | Unavailable))
 }
 
 /// Runs transfers, each of which yields its size, and reports on them as `verb`.

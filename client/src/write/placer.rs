@@ -40,6 +40,7 @@ impl Placement {
 pub struct Offer {
     pub code: &'static Code,
     pub min_tolerance: usize,
+    pub has_quota: bool,
     pub peers: Directory,
     placements: Vec<Placement>,
     turn: AtomicUsize,
@@ -79,6 +80,7 @@ impl Placer {
         let offer = Arc::new(Offer {
             code,
             min_tolerance: reply.min_tolerance as usize,
+            has_quota: reply.has_quota,
             peers: shared.peers.directory(reply.contacts)?,
             placements: reply.placements.iter().map(Placement::parse).collect(),
             turn: AtomicUsize::new(0),
@@ -91,7 +93,7 @@ impl Placer {
         Ok(offer)
     }
 
-    /// Drops the offer for a bucket that this client has just removed.
+    /// Drops the offer for a bucket that this client has just removed or changed.
     pub fn forget(&self, bucket: &str) {
         self.0.lock().remove(bucket);
     }

@@ -1,10 +1,15 @@
 //! Access keys for the S3 gateway.
 
-use binom_proto::limits::{MAX_PAGE, check_bucket_name, check_name};
-use binom_proto::v1::{AccessKey, Outcome, Reason, Refusal};
+use binom_proto::limits::{MAX_PAGE, check_bucket_name, check_count, check_credential, check_name};
+use binom_proto::v1::{AccessKey, NamesRequest, Outcome, Reason, Refusal};
+use itertools::Itertools;
 
+use super::rows::Rows;
 use super::tables::ACCESS_KEYS;
 use super::{Edit, Result};
+
+/// The end of the year 9999, beyond which a time cannot be written as a date.
+const LATEST_EXPIRY_MS: u64 = 253_402_300_799_999;
 
 pub fn create(edit: &mut Edit, key: &AccessKey) -> Result<Outcome> {
     check_name("key id", &key.id)?;
@@ -21,9 +26,39 @@ pub fn create(edit: &mut Edit, key: &AccessKey) -> Result<Outcome> {
     ACCESS_KEYS.put(
         &mut edit.rows,
         &key.id,
-        &AccessKey { created_ms: edit.time_ms, ..key.clone() },
+        &AccessKey { created_ms: edit.time_ms, expires_ms: None, ..key.clone() },
     )?;
     Ok(Outcome::default())
+}
+
+/// Adds a key that may expire, and whose id and secret another store may have issued.
+pub fn add(edit: &mut Edit, key: &AccessKey) -> Result<Outcome> {
+    check_credential(&key.id, &key.secret)?;
+    check_name("key", &key.name)?;
+    check_count(key.read.len() + key.write.len(), MAX_PAGE)?;
+    let mut buckets = key.read.iter().chain(&key.write).filter(|name| *name != "*");
+    buckets.try_for_each(|name| check_bucket_name(name))?;
+    if key.expires_ms > Some(LATEST_EXPIRY_MS) {
+        return Err(Refusal::invalid("a key must expire before the year 10000, or never").into());
+    }
+    if ACCESS_KEYS.get(&edit.rows, &key.id)?.is_some() {
+        let message = format!("the access key {:?} exists; revoke it to replace it", key.id);
+        return Err(Refusal::invalid(message).into());
+    }
+    let key = AccessKey { created_ms: edit.time_ms, ..key.clone() };
+    ACCESS_KEYS.put(&mut edit.rows, &key.id, &key)?;
+    Ok(Outcome::default())
+}
+
+/// A page of keys. A gateway of the first release would take an expired key for a good one, so
+/// those are left out unless the caller asks for them.
+pub fn list(rows: &dyn Rows, request: &NamesRequest, now_ms: u64) -> Result<Vec<AccessKey>> {
+    let all =
+        ACCESS_KEYS.between(rows, ACCESS_KEYS.at(&request.from), ACCESS_KEYS.at(&()).past())?;
+    let shown =
+        |key: &AccessKey| request.with_expired || key.expires_ms.is_none_or(|end| now_ms < end);
+    let limit = (request.limit as usize).min(MAX_PAGE);
+    all.map_ok(|(_, key)| key).filter_ok(shown).take(limit).collect()
 }
 
 pub fn revoke(edit: &mut Edit, id: &String) -> Result<Outcome> {

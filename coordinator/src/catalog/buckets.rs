@@ -1,14 +1,15 @@
-//! Creating and deleting buckets, and turning their versioning on.
+//! Creating and deleting buckets, and changing their settings.
 
 use binom_code::Code;
 use binom_proto::limits::check_bucket_name;
 use binom_proto::v1::{
-    Bucket, CreateBucket, Outcome, Reason, Refusal, SetVersioning, UploadName, Versioning,
+    Bucket, CreateBucket, Outcome, Reason, Refusal, SetBucket, SetVersioning, UploadName,
+    Versioning,
 };
 
 use super::names::bucket;
 use super::tables::{BUCKETS, HISTORY, OBJECTS, UPLOADS};
-use super::{Edit, Result, uploads};
+use super::{Edit, Result, counting, quota, uploads, usage};
 use crate::ids::BucketId;
 
 pub fn create(edit: &mut Edit, CreateBucket { name, code }: &CreateBucket) -> Result<Outcome> {
@@ -26,6 +27,7 @@ pub fn create(edit: &mut Edit, CreateBucket { name, code }: &CreateBucket) -> Re
         ..Bucket::default()
     };
     BUCKETS.put(&mut edit.rows, name, &bucket)?;
+    usage::open(edit, &bucket)?;
     Ok(Outcome { bucket: Some(bucket), ..Outcome::default() })
 }
 
@@ -40,8 +42,22 @@ pub fn delete(edit: &mut Edit, name: &str) -> Result<Outcome> {
     for (((_, key), id), _) in UPLOADS.first(&edit.rows, &bucket_id, usize::MAX)? {
         uploads::abort(edit, &UploadName { bucket: bucket.name.clone(), key, id: id.0 })?;
     }
+    usage::close(edit, &bucket)?;
     BUCKETS.remove(&mut edit.rows, &bucket.name)?;
     Ok(Outcome::default())
+}
+
+pub fn set(edit: &mut Edit, set: &SetBucket) -> Result<Outcome> {
+    // This completes the count of a small bucket, so that its quota holds from the start.
+    counting::step(edit, &set.bucket)?;
+    let mut bucket = bucket(&edit.rows, &set.bucket)?;
+    if let Some(new) = set.quota {
+        bucket.quota = new.bytes;
+        let bytes = usage::counters(&edit.rows, &bucket)?.bytes;
+        quota::index(edit, &bucket, bytes)?;
+    }
+    BUCKETS.put(&mut edit.rows, &bucket.name, &bucket)?;
+    Ok(Outcome { bucket: Some(bucket), ..Outcome::default() })
 }
 
 pub fn set_versioning(edit: &mut Edit, set: &SetVersioning) -> Result<Outcome> {

@@ -85,6 +85,19 @@ pub fn release(edit: &mut Edit, blob: BlobId, owner: VersionId) -> Result<()> {
     Ok(())
 }
 
+/// What a blob's chunks add up to. All its stripes but the last are alike, so two are read at most.
+pub fn stored_bytes(rows: &dyn Rows, blob: &Blob) -> Result<u64> {
+    let of_stripe = |index| -> Result<u64> {
+        let geometry = STRIPES.require(rows, &blob.id.stripe(index))?.geometry()?;
+        Ok((geometry.chunk_bytes * geometry.stored().len()) as u64)
+    };
+    match blob.stripes {
+        0 => Ok(0),
+        1 => of_stripe(0),
+        stripes => Ok(of_stripe(0)? * u64::from(stripes - 1) + of_stripe(stripes - 1)?),
+    }
+}
+
 /// A stripe, and where its data begins in the object.
 pub struct Located {
     pub id: StripeId,

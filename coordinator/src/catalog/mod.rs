@@ -20,6 +20,7 @@
 //!   and lists only its exceptions. Repair and rebalancing report to [`placement_groups`].
 //! - A deleted version goes to the trash, and is purged once nobody reads it. Only then are its
 //!   chunks [`garbage`]. The command returns [`hints`] of where they are.
+//! - Each change keeps its bucket's counters right ([`usage`]), and is held to its [`quota`].
 //! - [`members`] has the nodes, and [`restore`] what happens to a catalog that comes from a backup.
 //!
 //! A command takes effect whole or not at all: if it is refused, its changes are undone. A client's
@@ -34,9 +35,11 @@
 //! Who is up, how loaded they are and when a lease ends are the leader's soft state, and are not
 //! here. Getting commands into the log, and rows onto a disk, is left to `raft`.
 
-mod access;
+pub mod access;
 mod buckets;
+pub mod buffered;
 pub mod content;
+pub mod counting;
 pub mod garbage;
 pub mod hints;
 pub mod listing;
@@ -44,12 +47,14 @@ pub mod members;
 mod names;
 pub mod objects;
 pub mod placement_groups;
+pub mod quota;
 pub mod restore;
 pub mod rows;
 pub mod tables;
 #[cfg(test)]
 mod tests;
 pub mod uploads;
+pub mod usage;
 pub mod versions;
 
 use binom_proto::ids::{NodeId, SessionId};
@@ -177,6 +182,7 @@ pub fn apply(rows: &mut dyn RowsMut, command: &Command) -> Result<Effect> {
             Action::Note(notes) => NOTES.put(&mut edit.rows, &DirectoryId(notes.id), notes)?,
             Action::TakeBack(chunks) => placement_groups::take_back(edit, chunks)?,
             Action::Readmit(node) => members::readmit(edit, NodeId::parse(*node)?)?,
+            Action::CountBucket(name) => counting::step(edit, name)?,
             Action::Adopt(adopt) => placement_groups::adopt(edit, adopt)?,
             Action::LimitRepair(limit) => edit.head.repair_limit = Some(*limit),
             Action::RequestScrub(_) => edit.head.scrub_requested = edit.head.revision,
@@ -225,6 +231,8 @@ fn change_once(edit: &mut Edit, change: &Change) -> Result<Outcome> {
             Operation::AbortUpload(name) => uploads::abort(edit, name),
             Operation::CreateAccessKey(key) => access::create(edit, key),
             Operation::RevokeAccessKey(id) => access::revoke(edit, id),
+            Operation::SetBucket(set) => buckets::set(edit, set),
+            Operation::AddAccessKey(key) => access::add(edit, key),
         })?;
     RECEIPTS.put(&mut edit.rows, &receipt, &outcome)?;
     Ok(outcome)

@@ -11,7 +11,7 @@ use super::names::{bucket, resolve};
 use super::rows::Rows;
 use super::tables::{BUCKETS, OBJECTS, OWNERS, PARTS, STRIPES};
 use super::versions::{self, VersionRef};
-use super::{Edit, Result, content};
+use super::{Edit, Result, content, quota, usage};
 use crate::ids::{BucketId, VersionId};
 use crate::records::{Owner, Part};
 
@@ -25,7 +25,7 @@ pub fn commit(
     edit: &mut Edit,
     owner: Owner,
     version: Version,
-    parts: impl IntoIterator<Item = Part>,
+    parts: impl IntoIterator<Item = Part> + AsRef<[Part]>,
     precondition: Option<&Precondition>,
 ) -> Result<Outcome> {
     let (bucket, name) = resolve(&edit.rows, &owner.bucket, &owner.key)?;
@@ -35,8 +35,11 @@ pub fn commit(
         versions::check(OBJECTS.get(&edit.rows, &name)?.as_ref(), precondition)?;
     }
     let id = edit.new_id();
+    let stored_bytes = usage::mark(edit, parts.as_ref())?;
     let size = content::attach(edit, &owner, VersionId(id), parts)?;
-    let version = Version { id, size, delete_marker: false, ..version };
+    let write = if version.upload == 0 { quota::Write::Object } else { quota::Write::Completion };
+    quota::check(&edit.rows, &bucket, &name, write, size)?;
+    let version = Version { id, size, stored_bytes, delete_marker: false, ..version };
     Ok(reporting(versions::push(edit, &bucket, &name, version)?))
 }
 
@@ -104,7 +107,7 @@ fn delete_one(edit: &mut Edit, bucket: &Bucket, target: &Target) -> Result<Delet
         let marker = Version { id: edit.new_id(), delete_marker: true, ..Version::default() };
         Some(versions::push(edit, bucket, &name, marker)?)
     } else {
-        found.iter().try_for_each(|version| versions::remove(edit, &name, version))?;
+        found.iter().try_for_each(|version| versions::remove(edit, bucket, &name, version))?;
         found.filter(|version| version.delete_marker)
     };
     Ok(Deletion { existed, marker, refusal: None })

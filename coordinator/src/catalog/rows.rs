@@ -226,6 +226,11 @@ impl<K: Key + 'static, V: Record + 'static> Table<K, V> {
         Cut(bytes)
     }
 
+    /// Whether a stored key is one of this table's.
+    pub fn owns(&self, key: &[u8]) -> bool {
+        key.first() == Some(&self.0)
+    }
+
     /// The same point as in another table whose keys begin alike.
     pub fn like(&self, other: &Cut) -> Cut {
         Cut([&[self.0], other.0.get(1..).unwrap_or_default()].concat())

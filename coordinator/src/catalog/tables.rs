@@ -8,7 +8,7 @@ use binom_proto::v1::{AccessKey, BlobId, Bucket, Outcome, StripeId, Version};
 use super::rows::Table;
 use crate::ids::{BucketId, DirectoryId, Position, Revision, UploadId, VersionId};
 use crate::records::{
-    Applied, Blob, Epoch, Head, Member, Notes, Owner, Part, PlacementGroup, Stripe,
+    Applied, Blob, Epoch, Head, Ledger, Member, Notes, Owner, Part, PlacementGroup, Stripe,
 };
 
 pub const HEAD: Table<(), Head> = Table::new(b'H');
@@ -26,6 +26,12 @@ pub const NOTES: Table<DirectoryId, Notes> = Table::new(b'N');
 
 pub const PGS: Table<PgId, PlacementGroup> = Table::new(b'G');
 pub const BUCKETS: Table<String, Bucket> = Table::new(b'B');
+
+/// Level 2. Each bucket's counters. A bucket that has no row has not been counted at all.
+pub const LEDGERS: Table<BucketId, Ledger> = Table::new(b'b');
+
+/// Level 2. The buckets that have used most of their quota.
+pub const NEAR_QUOTA: Table<String, ()> = Table::new(b'Q');
 
 /// The current version of each key. Older versions and delete markers are kept apart, so that
 /// a listing never steps over them.

@@ -11,9 +11,9 @@ use super::names::resolve;
 use super::objects::{self, reporting};
 use super::rows::Rows;
 use super::tables::{OBJECTS, OWNERS, UPLOAD_OWNERS, UPLOAD_PARTS, UPLOADS};
-use super::{Edit, Result, content};
+use super::{Edit, Result, content, quota, usage};
 use crate::ids::UploadId;
-use crate::records::{Owner, Part};
+use crate::records::{Counters, Owner, Part};
 
 pub fn find(rows: &dyn Rows, upload: &UploadName) -> Result<Version> {
     let (_, name) = resolve(rows, &upload.bucket, &upload.key)?;
@@ -23,18 +23,25 @@ pub fn find(rows: &dyn Rows, upload: &UploadName) -> Result<Version> {
         .ok_or(Refusal::new(Reason::NoSuchUpload, message).into())
 }
 
+/// An upload's parts, in order of number.
+pub fn parts(rows: &dyn Rows, upload: UploadId) -> Result<Vec<Part>> {
+    UPLOAD_PARTS.under(rows, &upload)?.map(|row| Ok(row?.1)).collect()
+}
+
 fn owner(upload: &UploadName) -> Owner {
     Owner { bucket: upload.bucket.clone(), key: upload.key.clone() }
 }
 
 pub fn start(edit: &mut Edit, start: &StartUpload) -> Result<Outcome> {
     let StartUpload { bucket, key, metadata, checksum } = start.clone();
-    let (_, name) = resolve(&edit.rows, &bucket, &key)?;
+    let (home, name) = resolve(&edit.rows, &bucket, &key)?;
     metadata.as_ref().map_or(Ok(()), check_metadata)?;
     check_sums("", checksum.as_ref())?;
     let (id, modified_ms) = (edit.new_id(), edit.time_ms);
     let upload =
         Version { id, modified_ms, metadata, checksum, versioned: true, ..Version::default() };
+    let upload = Version { stored_bytes: usage::mark(edit, &[])?, ..upload };
+    usage::exchange(edit, &home, None, Counters::upload(&edit.rows, &upload, &[])?)?;
     UPLOADS.put(&mut edit.rows, &(name, UploadId(id)), &upload)?;
     UPLOAD_OWNERS.put(&mut edit.rows, &UploadId(id), &Owner { bucket, key })?;
     Ok(reporting(upload))
@@ -42,7 +49,7 @@ pub fn start(edit: &mut Edit, start: &StartUpload) -> Result<Outcome> {
 
 pub fn put_part(edit: &mut Edit, session: SessionId, put: &PutPart) -> Result<Outcome> {
     let upload = put.upload.clone().unwrap_or_default();
-    find(&edit.rows, &upload)?;
+    let started = find(&edit.rows, &upload)?;
     let binom_proto::v1::Part { number, etag, checksum, .. } = put.part.clone().unwrap_or_default();
     if !(1..=MAX_PARTS).contains(&number) {
         return Err(Refusal::invalid(format!("part numbers run from 1 to {MAX_PARTS}")).into());
@@ -51,7 +58,13 @@ pub fn put_part(edit: &mut Edit, session: SessionId, put: &PutPart) -> Result<Ou
     let blob = content::finish(edit, session, put.stripes.as_ref())?;
     let id = UploadId(upload.id);
     let part = Part { blob, number, etag, checksum, modified_ms: edit.time_ms };
-    if let Some(old) = UPLOAD_PARTS.get(&edit.rows, &(id, number))? {
+    let (bucket, name) = resolve(&edit.rows, &upload.bucket, &upload.key)?;
+    quota::check(&edit.rows, &bucket, &name, quota::Write::Part(id, number), blob.length)?;
+    let old = UPLOAD_PARTS.get(&edit.rows, &(id, number))?;
+    let before = Counters::upload(&edit.rows, &started, old.as_slice())?;
+    let after = Counters::upload(&edit.rows, &started, std::slice::from_ref(&part))?;
+    usage::exchange(edit, &bucket, before, after)?;
+    if let Some(old) = old {
         content::release(edit, old.blob.id, id.as_owner())?;
     }
     OWNERS.put(&mut edit.rows, &(blob.id, id.as_owner()), &owner(&upload))?;
@@ -95,13 +108,15 @@ pub fn complete(edit: &mut Edit, complete: &CompleteUpload) -> Result<Outcome> {
 
 /// Ends an upload. Those of its parts that no object has taken over become unreferenced.
 pub fn abort(edit: &mut Edit, upload: &UploadName) -> Result<Outcome> {
-    find(&edit.rows, upload)?;
+    let started = find(&edit.rows, upload)?;
     let id = UploadId(upload.id);
-    for (row, part) in UPLOAD_PARTS.first(&edit.rows, &id, usize::MAX)? {
-        UPLOAD_PARTS.remove(&mut edit.rows, &row)?;
+    let (bucket, name) = resolve(&edit.rows, &upload.bucket, &upload.key)?;
+    let parts = parts(&edit.rows, id)?;
+    usage::exchange(edit, &bucket, Counters::upload(&edit.rows, &started, &parts)?, None)?;
+    for part in parts {
+        UPLOAD_PARTS.remove(&mut edit.rows, &(id, part.number))?;
         content::release(edit, part.blob.id, id.as_owner())?;
     }
-    let (_, name) = resolve(&edit.rows, &upload.bucket, &upload.key)?;
     UPLOADS.remove(&mut edit.rows, &(name, UploadId(upload.id)))?;
     UPLOAD_OWNERS.remove(&mut edit.rows, &id)?;
     Ok(Outcome::default())

@@ -10,8 +10,9 @@ use binom_proto::v1::{Bucket, Precondition, Reason, Refusal, Version, Versioning
 use super::names::Name;
 use super::rows::Rows;
 use super::tables::{HISTORY, OBJECTS, TRASH};
-use super::{Edit, Result};
+use super::{Edit, Result, usage};
 use crate::ids::VersionId;
+use crate::records::Counters;
 
 /// One of a key's versions, as a request names it.
 #[derive(Clone, Copy)]
@@ -91,11 +92,12 @@ pub fn push(edit: &mut Edit, bucket: &Bucket, name: &Name, version: Version) -> 
     let versioned = bucket.versioning() == Versioning::Enabled;
     let version = Version { versioned, modified_ms: edit.time_ms, ..version };
     if !versioned && let Some(null) = find(&edit.rows, name, VersionRef::Null)? {
-        remove(edit, name, &null)?;
+        remove(edit, bucket, name, &null)?;
     }
     if let Some(current) = OBJECTS.get(&edit.rows, name)? {
         OBJECTS.remove(&mut edit.rows, name)?;
         HISTORY.put(&mut edit.rows, &history_key(name, &current), &current)?;
+        usage::exchange(edit, bucket, Counters::current(&current), Counters::old(&current))?;
     }
     if version.delete_marker {
         HISTORY.put(&mut edit.rows, &history_key(name, &version), &version)?;
@@ -103,11 +105,12 @@ pub fn push(edit: &mut Edit, bucket: &Bucket, name: &Name, version: Version) -> 
         edit.head.objects += 1;
         edit.head.object_bytes += version.size;
         OBJECTS.put(&mut edit.rows, name, &version)?;
+        usage::exchange(edit, bucket, None, Counters::current(&version))?;
     }
     Ok(version)
 }
 
-fn is_current(rows: &dyn Rows, name: &Name, version: &Version) -> Result<bool> {
+pub fn is_current(rows: &dyn Rows, name: &Name, version: &Version) -> Result<bool> {
     Ok(OBJECTS.get(rows, name)?.is_some_and(|current| current.id == version.id))
 }
 
@@ -120,10 +123,13 @@ pub fn update(edit: &mut Edit, name: &Name, version: &Version) -> Result<()> {
 }
 
 /// Removes one of the key's versions for good. The next older one may become current.
-pub fn remove(edit: &mut Edit, name: &Name, version: &Version) -> Result<()> {
-    match is_current(&edit.rows, name, version)? {
-        true => OBJECTS.remove(&mut edit.rows, name)?,
-        false => HISTORY.remove(&mut edit.rows, &history_key(name, version))?,
+pub fn remove(edit: &mut Edit, bucket: &Bucket, name: &Name, version: &Version) -> Result<()> {
+    if is_current(&edit.rows, name, version)? {
+        OBJECTS.remove(&mut edit.rows, name)?;
+        usage::exchange(edit, bucket, Counters::current(version), None)?;
+    } else {
+        HISTORY.remove(&mut edit.rows, &history_key(name, version))?;
+        usage::exchange(edit, bucket, Counters::old(version), None)?;
     }
     if !version.delete_marker {
         TRASH.put(&mut edit.rows, &(edit.head.revision, VersionId(version.id)), &())?;
@@ -136,6 +142,7 @@ pub fn remove(edit: &mut Edit, name: &Name, version: &Version) -> Result<()> {
     {
         HISTORY.remove(&mut edit.rows, &row)?;
         OBJECTS.put(&mut edit.rows, name, &next)?;
+        usage::exchange(edit, bucket, Counters::old(&next), Counters::current(&next))?;
     }
     Ok(())
 }

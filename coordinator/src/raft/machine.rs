@@ -17,6 +17,7 @@ use tokio::time::Instant;
 
 use super::disk::{Disk, Durability, Writable};
 use super::{Entry, Install, Installing, LogId, ReplicaId, Stored, Types};
+use crate::catalog::buffered::Buffered;
 use crate::catalog::rows::{Row, Rows, RowsMut, Undoable};
 use crate::catalog::tables::{APPLIED, HEAD};
 use crate::catalog::{self, Effect, Result};
@@ -120,7 +121,9 @@ impl RaftStateMachine<Types> for Machine {
         let entries = entries.into_iter().collect();
         let (journal, dir) = (self.journal.clone(), self.dir.clone());
         let work = move |rows: &mut Writable| {
-            let (before, mut effects) = (head(rows)?.level(), apply(rows, entries)?);
+            let (before, mut buffered) = (head(rows)?.level(), Buffered::new(rows));
+            let mut effects = apply(&mut buffered, entries)?;
+            buffered.flush()?;
             let (level, now) = (head(rows)?.level(), Instant::now());
             if level != before {
                 dir.set_format(level)?;

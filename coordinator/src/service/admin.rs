@@ -16,7 +16,7 @@ use tokio::sync::broadcast::error::RecvError;
 use tokio::time::Instant;
 use tonic::{Request, Response, Status};
 
-use super::{Answer, Service, done, upgrade};
+use super::{Answer, Service, done, release, upgrade};
 use crate::catalog::rows::Rows;
 use crate::catalog::tables::{BY_PG, DISPUTED, PGS, STRIPES};
 use crate::catalog::{self, objects, placement_groups};
@@ -121,11 +121,8 @@ impl admin_server::Admin for Service {
             return Err(Refusal::new(Reason::Unsafe, message).into());
         }
         let leader = self.leader().await?;
-        if cluster.head.collection_paused
-            && cluster.pgs.iter().any(|pg| has_unreadable(&cluster, pg))
-        {
-            let message = "delete the objects that `binom status --unreadable` lists, or bring their nodes back";
-            return Err(Refusal::new(Reason::Unsafe, message).into());
+        if cluster.head.collection_paused {
+            release::require_readable(&leader, cluster).await?;
         }
         leader.propose(Action::Release(Nothing {})).await?;
         done()

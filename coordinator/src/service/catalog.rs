@@ -2,20 +2,22 @@
 
 use std::sync::Arc;
 
+use binom_platform::world::now_us;
 use binom_proto::ids::SessionId;
+use binom_proto::level;
 use binom_proto::limits::{MAX_BATCH, check_count};
 use binom_proto::v1::{
     Change, Changes, ListAccessKeysReply, ListBucketsReply, ListPartsReply, ListPartsRequest,
-    ListReply, ListRequest, LocateRequest, LookupResult, LookupResults, Lookups, Map, NamesRequest,
-    Nothing, Outcome, Outcomes, PlaceReply, PlaceRequest, Reason, Refusal, RenewRequest, Session,
-    catalog_server,
+    ListReply, ListRequest, ListUsageReply, LocateRequest, LookupResult, LookupResults, Lookups,
+    Map, NamesRequest, Nothing, Outcome, Outcomes, PlaceReply, PlaceRequest, Reason, Refusal,
+    RenewRequest, RoomRequest, Session, catalog_server,
 };
 use futures::future::join_all;
 use tonic::{Request, Response, Status};
 
 use super::{Answer, Service, done, mapping, writes};
-use crate::catalog::tables::{ACCESS_KEYS, BUCKETS};
-use crate::catalog::{Fault, listing};
+use crate::catalog::tables::{BUCKETS, HEAD};
+use crate::catalog::{Fault, access, listing, quota, usage};
 use crate::ids::VersionId;
 use crate::leader::Leader;
 use crate::records::command::Action;
@@ -123,7 +125,24 @@ impl catalog_server::Catalog for Service {
     ) -> Answer<ListAccessKeysReply> {
         let leader = self.leader_with_data().await?;
         let request = request.into_inner();
-        let keys = leader.term.read(move |rows| listing::names(rows, &ACCESS_KEYS, &request));
+        let now_ms = now_us() / 1000;
+        let keys = leader.term.read(move |rows| access::list(rows, &request, now_ms));
         Ok(Response::new(ListAccessKeysReply { keys: keys.await? }))
+    }
+
+    async fn list_usage(&self, request: Request<NamesRequest>) -> Answer<ListUsageReply> {
+        let (leader, request) = (self.leader_with_data().await?, request.into_inner());
+        let buckets = leader.term.read(move |rows| {
+            let level = HEAD.require(rows, &())?.level();
+            level::require(level, level::SECOND, "counting what buckets hold")?;
+            usage::list(rows, &request)
+        });
+        Ok(Response::new(ListUsageReply { buckets: buckets.await? }))
+    }
+
+    async fn check_room(&self, request: Request<RoomRequest>) -> Answer<Nothing> {
+        let (leader, request) = (self.leader_with_data().await?, request.into_inner());
+        leader.term.read(move |rows| quota::check_ahead(rows, &request)).await?;
+        done()
     }
 }

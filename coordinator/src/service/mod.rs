@@ -8,7 +8,8 @@
 //! - [`membership`] serves nodes. Each keeps a stream of heartbeats open, and is up for as long as
 //!   that lasts. [`admission`] decides whether it may join, and [`collection`] which chunks it may
 //!   delete.
-//! - [`admin`] serves operators, with [`upgrade`] for raising the cluster's level.
+//! - [`admin`] serves operators, with [`upgrade`] for raising the cluster's level and [`release`]
+//!   for what must be over before collection goes on.
 //! - [`peer`] serves the other coordinators.
 //!
 //! Every coordinator listens, but only the leader answers, apart from Raft's own calls and the
@@ -35,6 +36,7 @@ mod errors;
 mod mapping;
 mod membership;
 mod peer;
+mod release;
 mod upgrade;
 mod writes;
 

@@ -6,12 +6,13 @@ use binom_code::Code;
 use binom_platform::world::blocking;
 use binom_proto::Geometry;
 use binom_proto::ids::{NodeId, SessionId};
+use binom_proto::level;
 use binom_proto::v1::change::Operation;
 use binom_proto::v1::{BlobId, Change, PlaceReply, PlaceRequest, Reason, Refusal, Stripes};
 use tonic::Status;
 
 use crate::catalog;
-use crate::catalog::tables::{PGS, RECEIPTS, STRIPES};
+use crate::catalog::tables::{HEAD, PGS, RECEIPTS, STRIPES};
 use crate::leader::Leader;
 use crate::plan::{Cluster, Node, placement};
 use crate::records::PlacementGroups;
@@ -41,7 +42,8 @@ pub async fn place(leader: &Leader, request: PlaceRequest) -> Result<PlaceReply,
     let placements = blocking(place).await?;
     let contacts =
         cluster.contacts(placements.iter().flat_map(|p| &p.nodes).copied().filter_map(NodeId::new));
-    Ok(PlaceReply { code: bucket.code, min_tolerance: min_tolerance as u32, placements, contacts })
+    let (min_tolerance, has_quota) = (min_tolerance as u32, bucket.quota.is_some());
+    Ok(PlaceReply { code: bucket.code, min_tolerance, placements, contacts, has_quota })
 }
 
 async fn require_nodes(
@@ -74,6 +76,13 @@ pub async fn validate(leader: &Arc<Leader>, change: &mut Change) -> Result<(), S
         }
         Some(Operation::PutObject(put)) => survives(leader, session, put.stripes.as_ref()).await,
         Some(Operation::PutPart(put)) => survives(leader, session, put.stripes.as_ref()).await,
+        Some(Operation::SetBucket(_)) => require_level(leader, "changing a bucket").await,
+        Some(Operation::AddAccessKey(_)) => {
+            require_level(leader, "a key that expires or is taken over").await
+        }
+        Some(Operation::CreateAccessKey(key)) if key.expires_ms.is_some() => {
+            Err(Refusal::invalid("a key that expires is made with add_access_key").into())
+        }
         Some(_) => Ok(()),
     };
     // A change that has taken effect must get its first answer again, whatever has happened since.
@@ -82,6 +91,12 @@ pub async fn validate(leader: &Arc<Leader>, change: &mut Change) -> Result<(), S
         Err(_) if leader.term.read(move |rows| RECEIPTS.has_any(rows, &receipt)).await? => Ok(()),
         validated => validated,
     }
+}
+
+/// Keeps a change out of the log while a coordinator that does not know it may have to apply it.
+async fn require_level(leader: &Leader, what: &str) -> Result<(), Status> {
+    let head = leader.term.read(|rows| HEAD.require(rows, &())).await?;
+    Ok(level::require(head.level(), level::SECOND, what)?)
 }
 
 /// Whether every stripe of a blob would survive further losses, given the nodes that are up now.

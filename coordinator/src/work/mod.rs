@@ -16,6 +16,7 @@
 //!   its chunks, and [`adopt`] makes those the recorded ones.
 //! - **Making garbage.** [`cleanup`] fences the sessions whose lease has run out, ends old uploads,
 //!   and purges the trash.
+//! - [`usage`] counts the buckets that are older than their counters, and publishes the counters.
 //! - [`heat`] plans the routes to hot data, and [`notes`] saves what the next leader should know.
 //!
 //! The invariant is that any of it may be cut short at any point and run again, by this leader or
@@ -38,6 +39,7 @@ mod repair;
 mod scheduler;
 pub mod scrub;
 pub mod search;
+mod usage;
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -89,6 +91,8 @@ async fn once_settled(leader: &Arc<Leader>) -> Infallible {
     tokio::select! {
         never = scheduler::run(leader) => never,
         never = search::run(leader) => never,
+        never = usage::count(leader) => never,
+        never = repeat(leader, "publishing usage", usage::PUBLISH_EVERY, |leader| usage::publish(leader).boxed()) => never,
         never = repeat(leader, "purging", tick, |leader| cleanup::tick(leader).boxed()) => never,
         never = repeat(leader, "planning hot reads", heat::TICK, |leader| heat::tick(leader).boxed()) => never,
         never = repeat(leader, CHECKING_NODES, scrub::TICK, |leader| scrub::check_nodes(leader).boxed()) => never,

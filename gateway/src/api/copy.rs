@@ -173,6 +173,7 @@ pub async fn object(api: &Api, request: S3Request<CopyObjectInput>) -> Reply<Cop
     {
         Some(copy) => demand.outcome(copy)?,
         None => {
+            api.client.check_room(&input.bucket, &input.key, from.size).await.or_s3()?;
             source.may_be_slow(extensions, OBJECT_ANSWERS_AFTER);
             let (upload, checksum) =
                 source.stream(api, 0..from.size, &input.bucket, asked.or(had)).await?;
@@ -213,6 +214,7 @@ pub async fn part(
         }
         Some(_) => return Err(s3_error!(InvalidArgument, "the range must be bytes=FIRST-LAST")),
     };
+    upload.check_room(number, range.end - range.start).await.or_s3()?;
     source.may_be_slow(&request.extensions, PART_ANSWERS_AFTER);
     let (written, checksum) = source.stream(api, range, &input.bucket, algorithm).await?;
     let (e_tag, last_modified) =

@@ -98,6 +98,7 @@ pub async fn put_part(
     let (upload, number) =
         (find(api, &input.bucket, &input.key, &input.upload_id)?, number(input.part_number)?);
     let required = algorithm(&upload).await?;
+    upload.check_room(number, write::announced(input.content_length)).await.or_s3()?;
     let (written, checksum) = write::receive(
         api,
         &request.headers,

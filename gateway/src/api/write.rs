@@ -105,6 +105,11 @@ pub async fn receive(
     Ok((upload, computed))
 }
 
+/// The length that a request announces, or zero if it has none that [`receive`] would take.
+pub fn announced(length: Option<i64>) -> u64 {
+    length.map(|length| length as u64).filter(|&length| length <= MAX_PUT_BYTES).unwrap_or(0)
+}
+
 /// Options with a checksum, if there is one.
 pub fn with(options: PutOptions, checksum: Option<Checksum>) -> PutOptions {
     match checksum {
@@ -119,6 +124,8 @@ pub async fn put(api: &Api, mut request: S3Request<PutObjectInput>) -> Reply<Put
     let options = PutOptions::default()
         .metadata(metadata::of_request(&request.headers)?)
         .precondition(demand.precondition.clone());
+    let size = announced(input.content_length);
+    api.client.check_room(&input.bucket, &input.key, size).await.or_s3()?;
     let (upload, checksum) = receive(
         api,
         &request.headers,

@@ -1,0 +1,52 @@
+//! Writing the rows that nearly every command changes only once for a whole batch of commands.
+
+use std::collections::BTreeMap;
+
+use super::Result;
+use super::rows::{Row, Rows, RowsMut, Scan};
+use super::tables::{HEAD, LEDGERS};
+
+/// Rows whose changes to the head and the ledgers wait for [`Buffered::flush`]. Commands only ever
+/// get those by key, so a scan need not see them.
+pub struct Buffered<'a> {
+    rows: &'a mut dyn RowsMut,
+    waiting: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
+}
+
+fn waits(key: &[u8]) -> bool {
+    HEAD.owns(key) || LEDGERS.owns(key)
+}
+
+impl<'a> Buffered<'a> {
+    pub fn new(rows: &'a mut dyn RowsMut) -> Self {
+        Self { rows, waiting: BTreeMap::new() }
+    }
+
+    pub fn flush(self) -> Result<()> {
+        for (key, value) in self.waiting {
+            self.rows.replace(&key, value.as_deref())?;
+        }
+        Ok(())
+    }
+}
+
+impl Rows for Buffered<'_> {
+    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        self.waiting.get(key).map_or_else(|| self.rows.get(key), |value| Ok(value.clone()))
+    }
+
+    fn scan(&self, from: &[u8], to: &[u8]) -> Result<Scan<'_, Row>> {
+        debug_assert!(!waits(from), "a scan would miss the changes that wait");
+        self.rows.scan(from, to)
+    }
+}
+
+impl RowsMut for Buffered<'_> {
+    fn replace(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<Option<Vec<u8>>> {
+        if !waits(key) {
+            return self.rows.replace(key, value);
+        }
+        let earlier = self.waiting.insert(key.to_vec(), value.map(<[u8]>::to_vec));
+        earlier.map_or_else(|| self.rows.get(key), Ok)
+    }
+}
