@@ -92,6 +92,9 @@ pub fn status(cluster: &Cluster, context: Context) -> ClusterStatus {
     status.tolerates_hosts =
         hosts::shared(&members).map(|_| survey.tolerates_hosts.unwrap_or(0) as u32);
     (status.level, status.failing) = (cluster.head.level(), context.failing.clone());
+    let free = members.iter().filter(|node| node.takes_chunks()).map(|node| node.usage.free_bytes);
+    let code = context.default_code;
+    status.free_bytes = free.fold(0, u64::saturating_add) / code.n() as u64 * code.k() as u64;
     let (health, summary) = verdict(&status);
     (status.health, status.summary) = (health.into(), summary);
     status.advice = advice(cluster, &members, &survey, &status, context);
