@@ -28,3 +28,4 @@ mod soak;
 mod space;
 mod trees;
 mod upgrade;
+mod usage;

@@ -1,8 +1,10 @@
 //! `binom catalog`: backing the catalog up, and bringing it back.
 
 use std::path::PathBuf;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use binom_client::{Client, ErrorKind};
 use binom_platform::world::blocking;
 use bytes::Bytes;
 use clap::Subcommand;
@@ -50,6 +52,24 @@ fn stopped(dir: PathBuf) -> BoxStream<'static, Result<Bytes>> {
     stream::poll_fn(move |context| queue.poll_recv(context)).map(Ok).chain(end).boxed()
 }
 
+/// Many lease times. Only a reader that stays can keep a deleted object for so long.
+const RELEASE_WITHIN: Duration = Duration::from_secs(600);
+
+/// Waits for as long as the cluster answers, and says to try again.
+async fn release(client: &Client, force: bool) -> Result<()> {
+    let began = Instant::now();
+    let once = async || if force { client.force_release().await } else { client.release().await };
+    let released = super::wait(client, async |_| match once().await {
+        Err(error)
+            if error.kind() == ErrorKind::Unavailable && began.elapsed() < RELEASE_WITHIN =>
+        {
+            Ok(Some(error.to_string()))
+        }
+        released => Ok(released.map(|()| None)?),
+    });
+    released.await.map(drop)
+}
+
 impl Catalog {
     pub async fn run(self, connection: &Connection, json: bool) -> Result<()> {
         match self {
@@ -76,12 +96,7 @@ impl Catalog {
                 output::report(json, json!({ "objects": objects }), &text)
             }
             Self::Release { force } => {
-                let client = connection.client()?;
-                if force {
-                    client.force_release().await?
-                } else {
-                    client.release().await?
-                }
+                release(&connection.client()?, force).await?;
                 output::report(json, json!({ "released": true }), "collection goes on")
             }
         }

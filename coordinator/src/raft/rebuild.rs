@@ -15,6 +15,7 @@ use super::files::{self, CATALOG_CACHE_BYTES, CATALOG_FILE, Files};
 use super::log::ENTRIES;
 use super::{archive, machine};
 use crate::Error;
+use crate::catalog::buffered::Buffered;
 use crate::catalog::rows::{Rows, RowsMut, Undoable};
 use crate::catalog::tables::{APPLIED, BUCKETS, HEAD};
 use crate::catalog::{self, Fault, Result};
@@ -28,7 +29,9 @@ fn apply_next(rows: &mut dyn RowsMut, entry: LogEntry) -> Result<bool> {
     let next =
         last.map_or(id.index == 0, |last| id.index == last.index + 1 && id.term >= last.term);
     if next {
-        machine::apply(rows, vec![entry.into()])?;
+        let mut buffered = Buffered::new(rows);
+        machine::apply(&mut buffered, vec![entry.into()])?;
+        buffered.flush()?;
     }
     Ok(next)
 }
