@@ -38,6 +38,7 @@ mod error;
 mod fuzz;
 mod http;
 mod keys;
+pub mod link;
 mod query;
 mod rules;
 mod translate;

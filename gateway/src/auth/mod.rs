@@ -16,7 +16,7 @@
 //! pieces, is checked by `http::body` as it arrives. What the key may do is left to `access`.
 
 mod v2;
-mod v4;
+pub mod v4;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -34,7 +34,7 @@ use crate::query::{self, Query};
 use crate::translate::text;
 pub use v4::ChunkSigner;
 
-const LONGEST_PRESIGN: Duration = Duration::from_secs(7 * 86_400);
+pub const LONGEST_PRESIGN: Duration = Duration::from_secs(7 * 86_400);
 const CLOCK_SKEW: Duration = Duration::from_secs(900);
 
 /// The parameters of a presigned URL that are its signature, and not headers in another place.

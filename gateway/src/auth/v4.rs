@@ -20,18 +20,24 @@ use crate::keys::Keys;
 use crate::query::Query;
 use crate::translate::{decode, text};
 
-const ALGORITHM: &str = "AWS4-HMAC-SHA256";
+pub const ALGORITHM: &str = "AWS4-HMAC-SHA256";
 
-const IN_QUERY: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
-const IN_PATH: &AsciiSet = &IN_QUERY.remove(b'/');
+pub const IN_QUERY: &AsciiSet =
+    &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
+pub const IN_PATH: &AsciiSet = &IN_QUERY.remove(b'/');
 
 /// `x-amz-` headers that need no signature: the first can only add a check, and nothing reads the
 /// others, which browsers and CloudFront add.
 const HARMLESS: [&str; 3] = ["x-amz-content-sha256", "x-amz-user-agent", "x-amz-cf-id"];
 
-fn hmac(key: &[u8], text: &str) -> Vec<u8> {
+pub fn hmac(key: &[u8], text: &str) -> Vec<u8> {
     let mac = Hmac::<Sha256>::new_from_slice(key).expect("HMAC takes keys of any length");
     mac.chain_update(text).finalize().into_bytes().to_vec()
+}
+
+/// The key for one day, region and service, which is derived from the secret.
+pub fn signing_key(secret: &str, scope: [&str; 4]) -> Vec<u8> {
+    scope.iter().fold(format!("AWS4{secret}").into_bytes(), |key, step| hmac(&key, step))
 }
 
 fn malformed(what: &str) -> S3Error {
@@ -145,9 +151,8 @@ impl<'a> Proof<'a> {
             return Err(malformed("the credential's day is not the request's"));
         }
         let (key, scope) = (keys.get(id).await?, [day, region, service, end]);
-        let secret = format!("AWS4{}", key.secret).into_bytes();
         let signer = ChunkSigner {
-            key: scope.iter().fold(secret, |key, step| hmac(&key, step)),
+            key: signing_key(&key.secret, scope),
             date_and_scope: format!("{date}\n{}", scope.join("/")),
             previous: self.signature.to_owned(),
         };
