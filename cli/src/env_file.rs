@@ -27,7 +27,10 @@ pub fn write(dir: &Path, variables: &[(&str, &str)]) -> io::Result<()> {
 
 /// The coordinator's address and the token.
 pub fn read(dir: &Path) -> Option<(String, String)> {
-    let text = fs::read_to_string(path(dir)).ok()?;
-    let value = |start| text.lines().find_map(|line| line.strip_prefix(start)).map(str::to_owned);
-    value("export BINOM_ENDPOINT=").zip(value("export BINOM_TOKEN="))
+    value(dir, "BINOM_ENDPOINT").zip(value(dir, "BINOM_TOKEN"))
+}
+
+pub fn value(dir: &Path, name: &str) -> Option<String> {
+    let (text, start) = (fs::read_to_string(path(dir)).ok()?, format!("export {name}="));
+    text.lines().find_map(|line| line.strip_prefix(&start)).map(str::to_owned)
 }

@@ -30,9 +30,11 @@ mod connect;
 mod env_file;
 mod local;
 mod logging;
+mod manual;
 mod memory;
 mod objects;
 mod roles;
+mod synonyms;
 mod values;
 
 use std::process::ExitCode;
@@ -99,6 +101,8 @@ enum Command {
     Rm(objects::remove::Remove),
     /// Show an object's size, metadata and chunks
     Stat(objects::stat::Stat),
+    /// Print a link that lets anyone fetch an object for a while
+    Share(objects::share::Share),
     /// Say how safe the data is
     Status(cluster::status::Status),
     /// Print events as they happen
@@ -142,6 +146,8 @@ enum Command {
     Console(roles::Console),
     /// Print a shell's completions for binom
     Completions { shell: clap_complete::Shell },
+    /// Write binom's man pages into a folder
+    ManPages { dir: std::path::PathBuf },
 }
 
 impl Command {
@@ -160,6 +166,7 @@ impl Command {
             Self::Ls(command) => command.run(&connection.client()?, json).boxed_local().await,
             Self::Rm(command) => command.run(connection, json).boxed_local().await,
             Self::Stat(command) => command.run(connection, json).boxed_local().await,
+            Self::Share(command) => command.run(connection, json).boxed_local().await,
             Self::Status(command) => command.run(&connection.client()?, json).boxed_local().await,
             Self::Watch => cluster::status::watch(&connection.client()?, json).boxed_local().await,
             Self::Repair(command) => command.run(&connection.client()?, json).boxed_local().await,
@@ -170,6 +177,7 @@ impl Command {
             Self::Gateway(command) => command.run(connection, stop).boxed_local().await,
             Self::Console(command) => command.run(connection, stop).boxed_local().await,
             Self::Completions { shell } => completions(shell),
+            Self::ManPages { dir } => manual::write(Arguments::command(), &dir),
             Self::Catalog(command) => command.run(connection, json).boxed_local().await,
             Self::Upgrade(command) => command.run(&connection.client()?, json).boxed_local().await,
             Self::Certs(command) => command.run(json),
@@ -227,7 +235,11 @@ fn main() -> ExitCode {
             output::complain(&one_line(&error));
             return ExitCode::from(2);
         }
-        Err(error) => error.exit(),
+        Err(error) => {
+            let advice = synonyms::advise(&error, &Arguments::command(), std::env::args_os());
+            output::complain(&advice.unwrap_or_else(|| error.exit()));
+            return ExitCode::from(2);
+        }
     };
     logging::start(arguments.command.is_server(), arguments.log_format);
     let mut builder = tokio::runtime::Builder::new_multi_thread();

@@ -95,6 +95,12 @@ pub struct Link {
     pub key_name: String,
 }
 
+/// Refuses a lifetime that gateways would refuse.
+pub fn check_lifetime(lifetime: Duration) -> Result<Duration, LinkError> {
+    let allowed = Duration::from_secs(1)..=LONGEST_LIFETIME;
+    allowed.contains(&lifetime).then_some(lifetime).ok_or(LinkError::Lifetime)
+}
+
 /// Makes a link to an object that exists. `signer` is an access key's id or name. Without one, it
 /// takes the key with the fewest rights that may read the bucket.
 pub async fn share(
@@ -105,9 +111,7 @@ pub async fn share(
     lifetime: Duration,
     signer: Option<&str>,
 ) -> Result<Link, LinkError> {
-    if !(Duration::from_secs(1)..=LONGEST_LIFETIME).contains(&lifetime) {
-        return Err(LinkError::Lifetime);
-    }
+    check_lifetime(lifetime)?;
     client.stat(bucket, key).await?;
     let keys = client.access_keys().await?;
     let AccessKey { id, secret, name, .. } = match signer {

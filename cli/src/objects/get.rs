@@ -2,18 +2,22 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
-use binom_client::{ByteRange, Client, Entry, ListOptions, OpenOptions};
+use anyhow::{Context, Result, bail, ensure};
+use binom_client::{ByteRange, Client, Entry, ListOptions, Object, OpenOptions};
 use binom_platform::world::blocking;
 use clap::Args;
 use futures::{FutureExt, StreamExt};
 
 use super::explain::Explanation;
+use super::folder;
+use super::identical::is_identical;
 use super::target::{self, Target, save};
-use super::tree::{self, Room};
+use super::tree::{self, Outcome, Room};
 use crate::connect::Connection;
 use crate::output;
 use crate::values::{self, Location, Usage};
+
+const GIVE_R: &str = "give -r to fetch everything in it";
 
 #[derive(Args)]
 pub struct Get {
@@ -29,6 +33,9 @@ pub struct Get {
     /// Fetch everything under KEY/ into the folder, and never write outside it
     #[arg(short, long, conflicts_with_all = ["range", "explain"])]
     recursive: bool,
+    /// Skip objects whose files have the same bytes already, so that a second run resumes the first
+    #[arg(long, visible_alias = "resume", requires = "recursive")]
+    skip_identical: bool,
     /// Say which nodes and groups were read
     #[arg(long)]
     explain: bool,
@@ -39,21 +46,30 @@ impl Get {
         let to_stdout = target::is_stdout(&self.target);
         if self.recursive {
             ensure!(!to_stdout, Usage("a tree needs a folder, not -".into()));
-            return get_tree(&connection.client()?, &self.location, &self.target, json)
-                .boxed_local()
-                .await;
+            return get_tree(
+                &connection.client()?,
+                &self.location,
+                &self.target,
+                self.skip_identical,
+                json,
+            )
+            .boxed_local()
+            .await;
         }
-        let (bucket, key) = (&self.location.bucket, self.location.object()?);
+        let (bucket, key) = (&self.location.bucket, folder::object(&self.location, GIVE_R)?);
         let (range, explanation) = (self.range.unwrap_or_default(), Explanation::default());
         let options = OpenOptions::default().expect(range);
         let options = if self.explain { explanation.observing(options) } else { options };
-        let object = connection.client()?.open_with(bucket, key, options).await?;
+        let client = connection.client()?;
+        let opened = client.open_with(bucket, key, options).await;
+        let object = folder::or_advise(opened, &client, &self.location, GIVE_R).await?;
         let body = object.read(range)?;
         let length = body.range().end - body.range().start;
         let path = if to_stdout { self.target } else { file_for(&self.target, key)? };
         let opening = path.clone();
         let target = blocking(move || Target::named(&opening, false));
         save(body.boxed(), target.await?, &output::progress(Some(length))).await?;
+        folder::remark_on_marker(&client, &self.location, GIVE_R).await;
 
         if self.explain && (to_stdout || !json) {
             explanation.lines().iter().for_each(|line| output::remark(line));
@@ -82,11 +98,29 @@ fn file_for(target: &Path, key: &str) -> Result<PathBuf> {
         .join(name.with_context(|| format!("{key:?} does not end in a file's name; give one"))?))
 }
 
-async fn get_tree(client: &Client, from: &Location, root: &Path, json: bool) -> Result<()> {
+/// A link is never the file itself: it is replaced, as it is without `--skip-identical`.
+async fn is_fetched(path: &Path, object: &Object) -> Result<bool> {
+    match tokio::fs::symlink_metadata(path).await {
+        Ok(found) if found.is_file() => is_identical(path, found.len(), object).await,
+        _ => Ok(false),
+    }
+}
+
+async fn get_tree(
+    client: &Client,
+    from: &Location,
+    root: &Path,
+    skip_identical: bool,
+    json: bool,
+) -> Result<()> {
     let (bucket, folder) = (&from.bucket, &from.folder());
     let options = ListOptions::default().prefix(folder);
     let any = !client.list_page(bucket, options.clone().limit(1)).await?.entries.is_empty();
-    ensure!(any || folder.is_empty(), "no keys in {bucket} begin with {folder:?}");
+    if !any && !folder.is_empty() {
+        let is_object = client.stat(bucket, &from.key).await.is_ok();
+        let advice = if is_object { "; it is one object: leave out -r" } else { "" };
+        bail!("no keys in {bucket} begin with {folder:?}{advice}");
+    }
     tokio::fs::create_dir_all(root)
         .await
         .with_context(|| format!("cannot make {}", root.display()))?;
@@ -99,16 +133,16 @@ async fn get_tree(client: &Client, from: &Location, root: &Path, json: bool) -> 
                 (root.to_owned(), key.strip_prefix(folder).unwrap_or_default().to_owned());
             let Some(path) = blocking(move || target::path_in_tree(&root, &relative)).await? else {
                 ensure!(size == 0, "the key ends in '/', so its bytes have no file to go to");
-                return Ok(0);
+                return Ok(Outcome::Moved(0));
             };
             let _place = room.enter(size).await?;
             let object = client.open(bucket, &key).await?;
-            save(
-                object.read(..)?.boxed(),
-                blocking(move || Target::replacing(path, false)).await?,
-                bar,
-            )
-            .await
+            if skip_identical && is_fetched(&path, &object).await? {
+                return Ok(Outcome::Skipped);
+            }
+            let (body, target) =
+                (object.read(..)?, blocking(move || Target::replacing(path, false)));
+            save(body.boxed(), target.await?, bar).await.map(Outcome::Moved)
         };
         fetch.await.with_context(|| format!("{key:?}"))
     });

@@ -2,10 +2,13 @@
 
 pub mod buckets;
 pub mod explain;
+mod folder;
 pub mod get;
+mod identical;
 pub mod list;
 pub mod put;
 pub mod remove;
+pub mod share;
 pub mod stat;
 pub mod target;
 mod tree;

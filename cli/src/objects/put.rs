@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use binom_client::{Client, ErrorKind, ListOptions, ObjectInfo};
+use binom_client::{Client, ErrorKind, ListOptions, ObjectInfo, OpenOptions};
 use clap::Args;
 use futures::future::BoxFuture;
 use futures::{FutureExt, StreamExt, stream};
@@ -12,7 +12,9 @@ use tokio::fs::File;
 use tokio::io::AsyncRead;
 use walkdir::{DirEntry, WalkDir};
 
-use super::tree::{self, Room};
+use super::folder;
+use super::identical::is_identical;
+use super::tree::{self, Outcome, Room};
 use crate::connect::Connection;
 use crate::output;
 use crate::values::{Location, Usage};
@@ -28,6 +30,9 @@ pub struct Put {
     /// Store every file below the folder, under KEY/. Links are followed
     #[arg(short, long)]
     recursive: bool,
+    /// Skip files whose objects have the same bytes already, so that a second run resumes the first
+    #[arg(long, visible_alias = "resume", requires = "recursive")]
+    skip_identical: bool,
 }
 
 fn unreadable(path: &Path) -> String {
@@ -36,7 +41,11 @@ fn unreadable(path: &Path) -> String {
 
 impl Put {
     pub async fn run(self, connection: &Connection, json: bool) -> Result<()> {
-        let Self { source, mut location, recursive } = self;
+        let Self { source, mut location, recursive, skip_identical } = self;
+        ensure!(
+            !skip_identical || source.is_dir(),
+            Usage(format!("--skip-identical is for a folder, and {} is none", source.display()))
+        );
         let info = if source == Path::new("-") {
             let (key, bar) = (location.object()?, output::progress(None));
             let mut input = bar.wrap_async_read(tokio::io::stdin());
@@ -46,7 +55,7 @@ impl Put {
                 tokio::fs::metadata(&source).await.with_context(|| unreadable(&source))?;
             if metadata.is_dir() {
                 ensure!(recursive, Usage(format!("{} is a folder; give -r", source.display())));
-                return put_tree(&connection.client()?, source, &location, json)
+                return put_tree(&connection.client()?, source, &location, skip_identical, json)
                     .boxed_local()
                     .await;
             }
@@ -94,7 +103,21 @@ async fn put_file(
     })
 }
 
-async fn put_tree(client: &Client, root: PathBuf, to: &Location, json: bool) -> Result<()> {
+async fn is_stored(client: &Client, path: &Path, size: u64, at: &Location) -> Result<bool> {
+    match client.open_with(&at.bucket, &at.key, OpenOptions::default().expect(0..0)).await {
+        Ok(object) => is_identical(path, size, &object).await,
+        Err(error) if folder::is_missing(&error) => Ok(false),
+        Err(error) => Err(anyhow!(error).context(path.display().to_string())),
+    }
+}
+
+async fn put_tree(
+    client: &Client,
+    root: PathBuf,
+    to: &Location,
+    skip_identical: bool,
+    json: bool,
+) -> Result<()> {
     // An empty folder would otherwise hide a mistaken bucket.
     client.list_page(&to.bucket, ListOptions::default().limit(0)).await?;
     let (found, mut entries) = tokio::sync::mpsc::channel(64);
@@ -116,8 +139,12 @@ async fn put_tree(client: &Client, root: PathBuf, to: &Location, json: bool) -> 
             bail!("{} is not a regular file", path.display());
         }
         let key = to.folder() + &key_of(path.strip_prefix(root)?)?;
+        let to = Location { bucket: to.bucket.clone(), key };
         let _place = room.enter(metadata.len()).await?;
-        Ok(put_file(client, &path, &Location { bucket: to.bucket.clone(), key }, bar).await?.size)
+        if skip_identical && is_stored(client, &path, metadata.len(), &to).await? {
+            return Ok(Outcome::Skipped);
+        }
+        Ok(Outcome::Moved(put_file(client, &path, &to, bar).await?.size))
     });
     tree::run(transfers.map(FutureExt::boxed_local).boxed_local(), bar, "stored", json).await
 }

@@ -5,9 +5,12 @@ use binom_client::ListOptions;
 use clap::Args;
 use serde_json::json;
 
+use super::folder;
 use crate::connect::Connection;
 use crate::output;
 use crate::values::Location;
+
+const GIVE_R: &str = "give -r to delete everything in it";
 
 #[derive(Args)]
 pub struct Remove {
@@ -23,7 +26,7 @@ impl Remove {
     pub async fn run(self, connection: &Connection, json: bool) -> Result<()> {
         let Location { bucket, key } = &self.location;
         if !self.recursive {
-            self.location.object()?;
+            folder::object(&self.location, GIVE_R)?;
         }
         let client = connection.client()?;
         let mut deleted = 0;
@@ -41,9 +44,11 @@ impl Remove {
         }
         if deleted == 0 && !key.is_empty() {
             // In a bucket that keeps versions, a mistyped key would otherwise get a delete marker.
-            client.stat(bucket, key).await?;
+            folder::or_advise(client.stat(bucket, key).await, &client, &self.location, GIVE_R)
+                .await?;
             ensure!(client.delete(bucket, key).await?.existed, "no such key in {bucket}: {key:?}");
             deleted = 1;
+            folder::remark_on_marker(&client, &self.location, GIVE_R).await;
         }
         let text = format!("deleted {}", output::count(deleted, "object"));
         output::report(json, json!({ "deleted": deleted }), &text)

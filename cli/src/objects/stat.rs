@@ -6,6 +6,7 @@ use clap::Args;
 use futures::TryStreamExt;
 use serde_json::{Value, json};
 
+use super::folder;
 use crate::connect::Connection;
 use crate::output;
 use crate::values::Location;
@@ -23,7 +24,10 @@ pub struct Stat {
 impl Stat {
     pub async fn run(self, connection: &Connection, json: bool) -> Result<()> {
         let (bucket, key) = (&self.location.bucket, self.location.object()?);
-        let object = connection.client()?.open(bucket, key).await?;
+        let client = connection.client()?;
+        let opened = client.open(bucket, key).await;
+        let object =
+            folder::or_advise(opened, &client, &self.location, "`binom ls` lists it").await?;
         let (info, mut stripes) = (object.info(), object.stripes());
         let metadata = &info.metadata;
         let mut next = stripes.try_next().await?;

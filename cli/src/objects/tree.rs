@@ -33,35 +33,48 @@ impl Room {
     }
 }
 
+/// What became of one file.
+pub enum Outcome {
+    /// This many bytes were moved.
+    Moved(u64),
+    /// The other side had the same bytes already.
+    Skipped,
+}
+
 fn is_fatal(error: &anyhow::Error) -> bool {
     use ErrorKind::{NoSuchBucket, TooFewNodes, Unauthenticated, Unavailable};
     let kind = error.downcast_ref::<binom_client::Error>().map(binom_client::Error::kind);
     matches!(kind, Some(NoSuchBucket | TooFewNodes | Unauthenticated | Unavailable))
 }
 
-/// Runs transfers, each of which yields its size, and reports on them as `verb`.
+/// Runs transfers, and reports on them as `verb`.
 pub async fn run<'a>(
-    transfers: LocalBoxStream<'a, LocalBoxFuture<'a, Result<u64>>>,
+    transfers: LocalBoxStream<'a, LocalBoxFuture<'a, Result<Outcome>>>,
     bar: &ProgressBar,
     verb: &str,
     json: bool,
 ) -> Result<()> {
     let mut results = transfers.buffer_unordered(SMALL_FILES);
-    let (mut objects, mut bytes, mut failed) = (0, 0, 0);
+    let (mut objects, mut bytes, mut skipped, mut failed) = (0, 0, 0, 0);
     while let Some(result) = results.next().await {
         match result {
-            Ok(size) => (objects, bytes) = (objects + 1, bytes + size),
+            Ok(Outcome::Moved(size)) => (objects, bytes) = (objects + 1, bytes + size),
+            Ok(Outcome::Skipped) => skipped += 1,
             Err(error) if is_fatal(&error) => return Err(error),
             Err(error) => {
                 failed += 1;
                 bar.suspend(|| output::complain(&format!("{error:#}")));
             }
         }
-        bar.set_message(output::count(objects, "object"));
+        bar.set_message(output::count(objects + skipped, "object"));
     }
     bar.finish_and_clear();
-    let text = format!("{verb} {} ({})", output::count(objects, "object"), output::size(bytes));
-    output::report(json, json!({ "objects": objects, "bytes": bytes, "failed": failed }), &text)?;
+    let mut text = format!("{verb} {} ({})", output::count(objects, "object"), output::size(bytes));
+    if skipped > 0 {
+        text += &format!(", and skipped {}", output::count(skipped, "identical file"));
+    }
+    let value = json!({ "objects": objects, "bytes": bytes, "skipped": skipped, "failed": failed });
+    output::report(json, value, &text)?;
     ensure!(failed == 0, "{failed} could not be {verb}");
     Ok(())
 }
