@@ -36,9 +36,8 @@ fn rename(name: &mut Option<String>) {
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo:rerun-if-changed=schema");
-    println!("cargo:rerun-if-changed=../proto/schema");
-    let mut files =
-        protox::compile(["records.proto", "peer.proto"], ["schema", "../proto/schema"])?;
+    // `schema/binom` is a link to binom-proto's schema, which `cargo package` turns into a copy.
+    let mut files = protox::compile(["records.proto", "peer.proto"], ["schema"])?;
     for file in files.file.iter_mut().filter(|file| file.package() == "binom.records") {
         for message in &mut file.message_type {
             rename(&mut message.name);

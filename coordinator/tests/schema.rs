@@ -51,7 +51,7 @@ fn lines(pool: &DescriptorPool) -> BTreeSet<String> {
 fn nothing_that_is_pinned_has_changed() -> Result<(), protox::Error> {
     let files = ["peer", "binom/v1/admin", "binom/v1/membership", "binom/v1/node"]
         .map(|name| format!("{name}.proto"));
-    let mut compiler = protox::Compiler::new(["schema", "../proto/schema"])?;
+    let mut compiler = protox::Compiler::new(["schema"])?;
     let now = lines(&compiler.open_files(files)?.descriptor_pool());
     let pinned: BTreeSet<String> =
         include_str!("../schema/pinned.txt").lines().map(str::to_owned).collect();
