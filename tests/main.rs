@@ -29,3 +29,4 @@ mod soak;
 mod space;
 mod trees;
 mod upgrade;
+mod usage;

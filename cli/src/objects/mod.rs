@@ -8,10 +8,12 @@ mod identical;
 pub mod list;
 pub mod put;
 pub mod remove;
+pub mod settings;
 pub mod share;
 pub mod stat;
 pub mod target;
 mod tree;
+pub mod usage;
 
 use binom_client::ObjectInfo;
 use serde_json::{Value, json};

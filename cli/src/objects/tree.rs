@@ -42,9 +42,9 @@ pub enum Outcome {
 }
 
 fn is_fatal(error: &anyhow::Error) -> bool {
-    use ErrorKind::{NoSuchBucket, TooFewNodes, Unauthenticated, Unavailable};
+    use ErrorKind::{NoSuchBucket, QuotaExceeded, TooFewNodes, Unauthenticated, Unavailable};
     let kind = error.downcast_ref::<binom_client::Error>().map(binom_client::Error::kind);
-    matches!(kind, Some(NoSuchBucket | TooFewNodes | Unauthenticated | Unavailable))
+    matches!(kind, Some(NoSuchBucket | QuotaExceeded | TooFewNodes | Unauthenticated | Unavailable))
 }
 
 /// Runs transfers, and reports on them as `verb`.
