@@ -3,6 +3,7 @@
 //! A link is a GET of one object with a signature in its query. Nothing is stored for it: it works
 //! until it expires, or until the access key that signed it is gone. `auth` verifies it.
 
+use std::cmp::Reverse;
 use std::fmt;
 use std::str::FromStr;
 use std::time::{Duration, SystemTime};
@@ -40,6 +41,10 @@ pub enum LinkError {
     SeveralKeys(String),
     #[error("the access key {key:?} may not read {bucket}")]
     MayNotRead { key: String, bucket: String },
+    #[error(
+        "the access key {0:?} expires before the link would: choose a shorter time or another key"
+    )]
+    KeyExpires(String),
     #[error(transparent)]
     Client(#[from] binom_client::Error),
 }
@@ -102,7 +107,7 @@ pub fn check_lifetime(lifetime: Duration) -> Result<Duration, LinkError> {
 }
 
 /// Makes a link to an object that exists. `signer` is an access key's id or name. Without one, it
-/// takes the key with the fewest rights that may read the bucket.
+/// takes the key with the fewest rights that may read the bucket and outlasts the link.
 pub async fn share(
     client: &Client,
     gateway: &Address,
@@ -114,13 +119,23 @@ pub async fn share(
     check_lifetime(lifetime)?;
     client.stat(bucket, key).await?;
     let keys = client.access_keys().await?;
-    let AccessKey { id, secret, name, .. } = match signer {
-        Some(wanted) => named(&keys, wanted, bucket)?,
-        None => narrowest(&keys, bucket)?,
-    };
     let now = SystemTime::now();
+    let expires = now + lifetime;
+    let signer = match signer {
+        Some(wanted) => named(&keys, wanted, bucket)?,
+        None => narrowest(&keys, bucket, expires)?,
+    };
+    let AccessKey { id, secret, name, .. } = signer;
+    if !outlasts(signer, expires) {
+        return Err(LinkError::KeyExpires(name.clone()));
+    }
     let url = presign(gateway, &format!("{bucket}/{key}"), (id, secret), now, lifetime);
-    Ok(Link { url, expires: now + lifetime, key_id: id.clone(), key_name: name.clone() })
+    Ok(Link { url, expires, key_id: id.clone(), key_name: name.clone() })
+}
+
+/// Whether an access key still works at that time.
+pub fn outlasts(key: &AccessKey, time: SystemTime) -> bool {
+    key.expires.is_none_or(|expires| expires >= time)
 }
 
 fn named<'a>(
@@ -142,12 +157,17 @@ fn named<'a>(
 
 /// A key that only reads is the likeliest to have been made for links. Of equals, the newest is
 /// the least likely to be revoked soon.
-fn narrowest<'a>(keys: &'a [AccessKey], bucket: &str) -> Result<&'a AccessKey, LinkError> {
+fn narrowest<'a>(
+    keys: &'a [AccessKey],
+    bucket: &str,
+    until: SystemTime,
+) -> Result<&'a AccessKey, LinkError> {
     let breadth = |buckets: &[String]| (buckets.iter().any(|name| name == "*"), buckets.len());
-    let readers = keys.iter().filter(|key| key.may_read(bucket));
-    readers
-        .min_by_key(|key| (breadth(&key.write), breadth(&key.read), std::cmp::Reverse(key.created)))
-        .ok_or_else(|| LinkError::NoReader { bucket: bucket.to_owned() })
+    let rank = |key: &&AccessKey| {
+        (!outlasts(key, until), breadth(&key.write), breadth(&key.read), Reverse(key.created))
+    };
+    let readers = keys.iter().filter(|key| key.may_read(bucket) && !key.has_expired());
+    readers.min_by_key(rank).ok_or_else(|| LinkError::NoReader { bucket: bucket.to_owned() })
 }
 
 fn presign(

@@ -60,6 +60,11 @@ def test_the_gateway_and_the_key_are_found_or_asked_for(tmp_path):
 
         cluster.binom("key", "create", "writer", "--write", "bucket")
         reader = cluster.binom("key", "create", "links", "--read", "bucket")["id"]
+        brief = cluster.binom("key", "create", "brief", "--read", "bucket", "--expires", "30m")[
+            "id"
+        ]
+        assert parameter(share(cluster, name, "--for", "1m")[1], "Credential") == brief
+        fails(1, "expires before", name, "--key", "brief")
         fails(1, "may not read", name, "--key", "writer")
         for own in [
             share(cluster, name, "--key", "binom-dev"),
@@ -68,7 +73,7 @@ def test_the_gateway_and_the_key_are_found_or_asked_for(tmp_path):
             assert parameter(own[1], "Credential") == cluster.key[0]
         url = share(cluster, name)[1]
         assert parameter(url, "Credential") == reader and send("GET", url)[0] == 200
-        for key in [reader, cluster.key[0]]:
+        for key in [reader, brief, cluster.key[0]]:
             cluster.binom("key", "revoke", key)
         until("the link refused", lambda: send("GET", url)[0] == 403)
         fails(1, "binom key create", name)

@@ -1,6 +1,6 @@
 //! `binom share`.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, bail};
 use binom_client::{Client, ErrorKind};
@@ -38,18 +38,22 @@ fn lifetime(text: &str) -> Result<Duration, String> {
 #[derive(Default)]
 struct AwsSettings {
     url: Option<String>,
-    /// Their access key's id, if it may read the bucket.
+    /// Their access key's id, if it may read the bucket for as long as the link lasts.
     reader: Option<String>,
 }
 
 impl AwsSettings {
     /// Variables whose access key is unknown here are set for some other store, and say nothing.
-    async fn read(client: &Client, bucket: &str) -> Result<Self> {
+    async fn read(client: &Client, bucket: &str, lifetime: Duration) -> Result<Self> {
         let variable = |name| std::env::var(name).ok().filter(|value| !value.is_empty());
         let url = variable("AWS_ENDPOINT_URL_S3").or_else(|| variable("AWS_ENDPOINT_URL"));
         let Some(id) = variable("AWS_ACCESS_KEY_ID") else { return Ok(Self { url, reader: None }) };
         match client.access_key(&id).await {
-            Ok(key) => Ok(Self { url, reader: key.may_read(bucket).then_some(id) }),
+            Ok(key) => {
+                let fits =
+                    key.may_read(bucket) && link::outlasts(&key, SystemTime::now() + lifetime);
+                Ok(Self { url, reader: fits.then_some(id) })
+            }
             Err(error) if error.kind() == ErrorKind::NoSuchAccessKey => Ok(Self::default()),
             Err(error) => Err(error.into()),
         }
@@ -67,7 +71,8 @@ impl Share {
     pub async fn run(self, connection: &Connection, json: bool) -> Result<()> {
         let (bucket, key) = (&self.location.bucket, self.location.object()?);
         let client = connection.client()?;
-        let aws = AwsSettings::read(&client, bucket).await?;
+        let lifetime = self.lifetime.unwrap_or(link::DEFAULT_LIFETIME);
+        let aws = AwsSettings::read(&client, bucket, lifetime).await?;
         let gateway = match (self.s3_url, local_gateway(connection).or(aws.url)) {
             (Some(given), _) => given,
             (None, Some(url)) => url.parse().context("AWS_ENDPOINT_URL cannot be used")?,
@@ -76,8 +81,7 @@ impl Share {
                     .into()
             )),
         };
-        let (lifetime, signer) =
-            (self.lifetime.unwrap_or(link::DEFAULT_LIFETIME), self.key.or(aws.reader));
+        let signer = self.key.or(aws.reader);
         let link = match link::share(&client, &gateway, bucket, key, lifetime, signer.as_deref())
             .await
         {
