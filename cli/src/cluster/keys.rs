@@ -86,7 +86,12 @@ fn row(key: AccessKey) -> Vec<String> {
 impl Key {
     pub async fn run(self, client: &Client, json: bool) -> Result<()> {
         match self {
-            Self::Create { name, read, write, id, secret_file, expires } => {
+            Self::Create { name, mut read, mut write, id, secret_file, expires } => {
+                // Its applications are to go on as they are, whichever buckets they use.
+                if id.is_some() && read.is_empty() && write.is_empty() {
+                    (read, write) = (vec!["*".to_owned()], vec!["*".to_owned()]);
+                    output::remark("the key gets every right; --read and --write would confine it");
+                }
                 let no_rights = "a key needs --read or --write; give both with '*' for every right";
                 ensure!(!read.is_empty() || !write.is_empty(), Usage(no_rights.into()));
                 let mut options = KeyOptions::default();
