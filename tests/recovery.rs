@@ -124,19 +124,24 @@ async fn a_node_that_reports_in_late_with_a_newer_mirror_keeps_it_until_that_is_
     cluster.verify().await;
 }
 
-/// A cluster whose coordinator is lost, and whose anchors have been changed.
-async fn with_anchors(change: impl Fn(usize, &mut Vec<u8>)) -> Cluster {
+async fn without_coordinator() -> Cluster {
     let mut cluster = Cluster::start(3).await;
     cluster.put("key", 1000).await;
     cluster.mirrored().await;
     destroy_coordinators(&mut cluster);
-    for node in 0..3 {
-        let path = mirror_dir(&cluster, node).join("anchor");
-        let mut anchor = fs::read(&path).unwrap();
-        change(node, &mut anchor);
-        fs::write(path, anchor).unwrap();
-    }
     cluster
+}
+
+/// Flips a bit. Bytes 4 to 11 say which token was used, and the sealed part follows them.
+fn change_anchor(cluster: &Cluster, node: usize, byte: usize, mend_checksum: bool) {
+    let path = mirror_dir(cluster, node).join("anchor");
+    let mut anchor = fs::read(&path).unwrap();
+    anchor[byte] ^= 1;
+    if mend_checksum {
+        let (rest, sum) = anchor.split_last_chunk_mut().unwrap();
+        *sum = digest(rest).to_be_bytes();
+    }
+    fs::write(path, anchor).unwrap();
 }
 
 /// A recovery fails for this cause, and changes nothing.
@@ -156,13 +161,10 @@ async fn refused(cluster: &mut Cluster, causes: &[&str]) {
 #[tokio::test]
 async fn a_recovery_from_bad_input_names_the_cause_and_changes_nothing() {
     let bad_anchors = async {
-        // Of the 12 bytes in front, the last eight say which token was used.
-        let mut cluster = with_anchors(|node, anchor| {
-            anchor[[30, 30, 5][node]] ^= 1;
-            let (rest, sum) = anchor.split_last_chunk_mut().unwrap();
-            *sum = if node == 0 { *sum } else { digest(rest).to_be_bytes() };
-        })
-        .await;
+        let mut cluster = without_coordinator().await;
+        for (node, byte, mend_checksum) in [(0, 30, false), (1, 30, true), (2, 5, true)] {
+            change_anchor(&cluster, node, byte, mend_checksum);
+        }
         let causes = [
             "node-0 is damaged",
             "node-1 was not written by a",
@@ -171,7 +173,7 @@ async fn a_recovery_from_bad_input_names_the_cause_and_changes_nothing() {
         refused(&mut cluster, &causes).await;
     };
     let two_clusters = async {
-        let (mut cluster, other) = tokio::join!(with_anchors(|_, _| ()), with_anchors(|_, _| ()));
+        let (mut cluster, other) = tokio::join!(without_coordinator(), without_coordinator());
         let anchor = |cluster| mirror_dir(cluster, 1).join("anchor");
         fs::copy(anchor(&other), anchor(&cluster)).unwrap();
         refused(&mut cluster, &["of 2 clusters", "node-1"]).await;
@@ -265,4 +267,27 @@ async fn one_survivor_of_three_coordinators_gives_the_whole_catalog() {
     release(&cluster).await;
     cluster.mirrored().await;
     cluster.verify().await;
+}
+
+#[tokio::test]
+async fn a_restore_under_another_token_keeps_the_mirror_until_it_is_released() {
+    let mut cluster = Cluster::start(3).await;
+    cluster.binom(&["catalog", "backup", "saved"]).bytes();
+    cluster.put("newer", 1000).await;
+    cluster.mirrored().await;
+    destroy_coordinators(&mut cluster);
+    for node in 0..3 {
+        change_anchor(&cluster, node, 5, true);
+    }
+    let before = shares(&cluster, 3);
+    cluster.binom(&["catalog", "restore", "saved", "--dir", "coordinator-0"]).bytes();
+    cluster.start_coordinator(0);
+    let kept = |status: &ClusterStatus| {
+        advises(status, "kept until `binom catalog release`")
+            && advises(status, "whole on 0 of the 3")
+    };
+    cluster.wait("a word of it", kept).await;
+    assert!(shares(&cluster, 3) == before);
+    release(&cluster).await;
+    assert_eq!(cluster.mirrored().await.len(), 3);
 }

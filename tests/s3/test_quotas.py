@@ -44,7 +44,9 @@ def test_keys_of_other_stores_sign_as_before(cluster: Cluster, bucket: str, tmp_
     ]:
         (tmp_path / "secret").write_bytes(f"{key[1]}\r\n".encode())
         flags = ["--id", key[0], "--secret-file", str(tmp_path / "secret")]
-        taken = cluster.binom("key", "create", "app", *flags, "--read", bucket, "--write", bucket)
+        rights = [] if key[0] == "minioadmin" else ["--read", bucket, "--write", bucket]
+        taken = cluster.binom("key", "create", "app", *flags, *rights)
+        assert taken["write"] == [bucket if rights else "*"]
         assert taken["id"] == key[0] and "secret" not in taken
         for version in ["s3v4", "s3"]:
             client = cluster.client(key=key, signature_version=version)

@@ -69,7 +69,7 @@ pub fn join(edit: &mut Edit, new: &stored::Member) -> Result<()> {
         match other.state() {
             MemberState::Forgotten if other.id == new.id => {
                 let message =
-                    format!("{} was forgotten; start it on an empty directory to rejoin", new.name);
+                    format!("{} was forgotten; move its directory aside to rejoin", new.name);
                 return Err(Refusal::new(Reason::WrongNode, message).into());
             }
             state if other.id == new.id => {

@@ -199,6 +199,7 @@ fn raise_level(edit: &mut Edit, level: Level) -> Result<()> {
     }
     if level > edit.head.level() {
         edit.head.level = level;
+        restore::first_mirrored(edit);
     }
     Ok(())
 }
@@ -234,8 +235,8 @@ fn change_once(edit: &mut Edit, change: &Change) -> Result<Outcome> {
             Operation::SetBucket(set) => buckets::set(edit, set),
             Operation::AddAccessKey(key) => access::add(edit, key),
         })?;
-    if outcome.refusal.is_none() && edit.head.level() >= level::SECOND {
-        edit.head.changed = edit.head.revision;
+    if outcome.refusal.is_none() {
+        edit.head.note_change();
     }
     RECEIPTS.put(&mut edit.rows, &receipt, &outcome)?;
     Ok(outcome)

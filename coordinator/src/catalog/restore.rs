@@ -32,7 +32,19 @@ pub fn begin(edit: &mut Edit, nonce: u64, previous: Revision, recovered_to_us: u
 pub fn release(edit: &mut Edit) {
     edit.head.collection_paused = false;
     if edit.head.level() >= level::SECOND {
-        (edit.head.changed, edit.head.released) = (edit.head.revision, edit.head.revision);
+        edit.head.note_change();
+        edit.head.released = edit.head.revision;
     }
     edit.hints.push(GarbageHint::Anywhere);
+}
+
+/// An upgraded catalog has no record of its changes and releases so far. Any mirror that the nodes
+/// have is of a history that it was restored over.
+pub fn first_mirrored(edit: &mut Edit) {
+    if edit.head.epoch.is_some() {
+        edit.head.note_change();
+        if !edit.head.collection_paused {
+            edit.head.released = edit.head.revision;
+        }
+    }
 }

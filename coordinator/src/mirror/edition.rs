@@ -18,8 +18,9 @@ const SHORT_LOGS_BYTES: u64 = 32 << 10;
 impl Tip {
     /// That of a catalog whose last entry has this index.
     pub fn of(head: &Head, index: u64) -> Self {
-        let (changed, restored_at) = (head.changed.0, head.restored_at.0);
-        Self { index, time_us: now_us(), mark: Some(head.mark()), changed, restored_at }
+        let (changed, changed_in, restored_at) =
+            (head.changed.0, head.changed_in, head.restored_at.0);
+        Self { index, time_us: now_us(), mark: Some(head.mark()), changed, changed_in, restored_at }
     }
 
     pub fn revision(&self) -> Revision {
@@ -38,13 +39,15 @@ impl Tip {
 
     /// How the mirror that reaches here stands to a catalog.
     pub fn kinship(&self, rows: &dyn Rows, head: &Head) -> catalog::Result<Kinship> {
-        let (changed, epoch) = (Revision(self.changed), self.mark.unwrap_or_default().era);
+        let passed = |revision, nonce| -> catalog::Result<bool> {
+            Ok(members::epoch_of(rows, head, revision)?.is_some_and(|epoch| epoch.nonce == nonce))
+        };
+        let changed = Revision(self.changed);
         let given_up = changed == Revision::NONE || changed < head.released;
-        if !given_up && members::epoch_of(rows, head, changed)?.is_none() {
+        if !given_up && !passed(changed, self.changed_in)? {
             return Ok(Kinship::Newer);
         }
-        let passed = members::epoch_of(rows, head, self.revision())?;
-        let same_log = passed.is_some_and(|passed| passed.nonce == epoch)
+        let same_log = passed(self.revision(), self.mark.unwrap_or_default().era)?
             && self.restored_at == head.restored_at.0;
         Ok(if same_log { Kinship::SameLog } else { Kinship::Superseded })
     }
@@ -58,6 +61,14 @@ pub enum Kinship {
     Superseded,
     /// It has changes that the catalog lacks, and must be left alone.
     Newer,
+    /// Its anchor cannot be opened, and a catalog that is not yet released may be older.
+    Unknown,
+}
+
+impl Kinship {
+    pub fn may_be_replaced(self) -> bool {
+        matches!(self, Self::SameLog | Self::Superseded)
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -146,6 +157,10 @@ impl Share {
             anchored: anchored.then(|| open_anchor(keys, &holding.anchor).map(edition)),
             holding,
         }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.anchored.is_none() && self.holding.files.is_empty()
     }
 
     /// The edition that its anchor names, whether or not it has the files.

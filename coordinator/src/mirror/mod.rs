@@ -88,10 +88,14 @@ struct State {
     no_room: bool,
     examined: BTreeSet<NodeId>,
     newer_on: Vec<String>,
+    unopened_on: Vec<String>,
 }
 
 impl State {
     fn shortfall(&self) -> String {
+        if self.wanted == 0 {
+            return "no node that is up can hold it".to_owned();
+        }
         let (have, cause) = (self.nodes.len(), self.cause.as_ref());
         let wanted = count(self.wanted as u64, "node", "nodes");
         let cause = cause.map(|cause| format!(" ({cause})")).unwrap_or_default();
@@ -117,10 +121,21 @@ pub struct Behind {
 impl Mirror {
     pub fn new() -> Self {
         let nothing = (Revision::NONE, Instant::now());
-        let (nodes, wanted, bytes, cause, no_room, examined, newer_on) = Default::default();
+        let (nodes, wanted, bytes, cause, no_room, examined, newer_on, unopened_on) =
+            Default::default();
         let (written, safe) = (nothing, nothing);
-        let state =
-            State { written, safe, nodes, wanted, bytes, cause, no_room, examined, newer_on };
+        let state = State {
+            written,
+            safe,
+            nodes,
+            wanted,
+            bytes,
+            cause,
+            no_room,
+            examined,
+            newer_on,
+            unopened_on,
+        };
         Self { state: watch::Sender::new(state), awaited: AtomicU64::new(0), hurry: Notify::new() }
     }
 
@@ -185,16 +200,28 @@ impl Mirror {
         if !state.newer_on.is_empty() {
             status.advice.push(newer_warning(&state.newer_on) + ".");
         }
+        if !state.unopened_on.is_empty() {
+            status.advice.push(format!(
+                "{}: the catalog's mirror there is damaged or sealed under another token, and may be \
+                 newer. It is kept until `binom catalog release`.",
+                state.unopened_on.join(", ")
+            ));
+        }
+        let any_up = status.nodes.iter().any(|node| node.state != "down");
         let short = state.safe.0 < head.revision || state.nodes.len() < state.wanted;
-        if short && state.wanted > 0 && state.safe.1.elapsed() > LATE_AFTER {
+        if short && any_up && state.safe.1.elapsed() > LATE_AFTER {
             let what = match (state.written.0, behind(state.written)) {
                 (Revision::NONE, _) => "has not been brought up to date yet".to_owned(),
                 (_, late) if late > LATE_AFTER => format!("is {} s behind", late.as_secs()),
                 _ => "is on too few nodes".to_owned(),
             };
             status.advice.push(format!(
-                "The catalog's mirror {what}: {}. Puts go on, and collection waits.",
-                state.shortfall()
+                "The catalog's mirror {what}: {}. Puts go on, and {}.",
+                state.shortfall(),
+                match state.no_room {
+                    true => "so does collection, to make room: a recovery may now find objects unreadable",
+                    false => "collection waits",
+                }
             ));
         }
     }

@@ -1,5 +1,6 @@
 //! What the leader knows of each node's share of the mirror, and the visits that change it.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
@@ -9,7 +10,8 @@ use binom_proto::level;
 use binom_proto::v1::{Holding, Place, Reason};
 use bytes::Bytes;
 use futures::future::join_all;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
+use tonic::Status;
 
 use super::edition::{Edition, Kinship, Share};
 use super::link::Link;
@@ -18,10 +20,17 @@ use super::visit::{Findings, Round, Visit};
 use crate::catalog::tables::HEAD;
 use crate::leader::Leader;
 use crate::plan::Cluster;
+use crate::plan::mirror::Candidate;
 use crate::raft::ReplicaError;
+use crate::records::Tip;
 
 /// A round waits for its slowest node, so this bounds how far one can make the others lag.
 const DEADLINE: Duration = Duration::from_secs(3);
+
+/// A node that fails, or takes this long over a visit, is chosen last for a while. That begins at
+/// the same length, and doubles each time up to the longest.
+const SLOW: Duration = Duration::from_millis(1500);
+const LONGEST_SHUNNED: Duration = Duration::from_secs(600);
 
 /// A node that has failed is left alone for this long.
 const REST: Duration = Duration::from_secs(1);
@@ -42,15 +51,30 @@ struct Seat {
     kinship: Option<Kinship>,
     failure: Option<Failure>,
     verify: Option<Place>,
+    /// This leader has been free to change what it holds.
+    written: bool,
+    /// How often it has lately failed or been slow, and when it last did.
+    strikes: Option<(u32, Instant)>,
 }
 
 impl Seat {
     /// Its share, if that may be changed.
     fn usable(&self) -> Option<&Share> {
-        self.share.as_ref().filter(|_| self.kinship.is_some_and(|kin| kin != Kinship::Newer))
+        self.share.as_ref().filter(|_| self.kinship.is_some_and(Kinship::may_be_replaced))
+    }
+
+    fn strike(&mut self) {
+        let recent = self.strikes.filter(|(_, at)| at.elapsed() < 2 * LONGEST_SHUNNED);
+        self.strikes = Some((recent.map_or(0, |(count, _)| count + 1), Instant::now()));
+    }
+
+    fn is_shunned(&self) -> bool {
+        let shunned_for = |count: u32| LONGEST_SHUNNED.min(SLOW * (2 << count.min(10)));
+        self.strikes.is_some_and(|(count, at)| at.elapsed() < shunned_for(count))
     }
 
     fn fail(&mut self, name: &str, error: &CallError) {
+        self.strike();
         let (cause, no_room) = (format!("{name}: {error}"), error.reason() == Reason::DiskFull);
         self.failure = Some(Failure { at: Instant::now(), cause, no_room });
     }
@@ -81,15 +105,28 @@ impl Seats {
                 let (channel, turn) =
                     (leader.channel(cluster, node)?, (leader.term.epoch, self.turn));
                 let link = Link { node, channel, deadline: DEADLINE, turn };
-                let (share, kinship, failure, verify) = Default::default();
-                let new = Seat { boot, link: link.clone(), share, kinship, failure, verify };
+                let (share, kinship, failure, verify, written, strikes) = Default::default();
+                let new = Seat {
+                    boot,
+                    link: link.clone(),
+                    share,
+                    kinship,
+                    failure,
+                    verify,
+                    written,
+                    strikes,
+                };
                 self.all.entry(node).or_insert(new).link = link;
             }
         }
-        let open = |seat: &Seat| seat.kinship.is_none_or(|kin| kin == Kinship::Newer);
+        let open = |seat: &Seat| !seat.kinship.is_some_and(Kinship::may_be_replaced);
         let asked = self.all.iter().filter(|(_, seat)| open(seat)).filter_map(|(&node, seat)| {
             let share = seat.share.as_ref()?;
-            Some((node, share.edition().map(|edition| edition.tip)))
+            Some((
+                node,
+                share.edition().map(|edition| edition.tip),
+                share.is_empty() || seat.written,
+            ))
         });
         let asked = Vec::from_iter(asked);
         if asked.is_empty() {
@@ -97,9 +134,11 @@ impl Seats {
         }
         let read = leader.term.read(move |rows| {
             let (head, mut answers) = (HEAD.require(rows, &())?, Vec::new());
-            for (node, tip) in asked {
+            for (node, tip, harmless) in asked {
                 let kinship = tip.map(|tip| tip.kinship(rows, &head)).transpose()?;
-                answers.push((node, kinship.unwrap_or(Kinship::Superseded)));
+                let spared = head.collection_paused && !harmless;
+                let otherwise = if spared { Kinship::Unknown } else { Kinship::Superseded };
+                answers.push((node, kinship.unwrap_or(otherwise)));
             }
             Ok(answers)
         });
@@ -116,6 +155,33 @@ impl Seats {
     /// The nodes whose share may be changed, each with what it holds.
     pub fn usable(&self) -> impl Iterator<Item = (NodeId, &Holding)> {
         self.all.iter().filter_map(|(&node, seat)| Some((node, &seat.usable()?.holding)))
+    }
+
+    /// The nodes that could hold these files.
+    pub fn candidates(&self, files: &[Place]) -> Vec<Candidate> {
+        let candidate = |(node, holding): (NodeId, &Holding)| {
+            let held = files.iter().map(|end| end.offset.min(holding.length(end.file))).sum();
+            Candidate { node, held, shunned: self.all[&node].is_shunned() }
+        };
+        self.usable().map(candidate).collect()
+    }
+
+    /// The nodes that hold a newer catalog, first the one that is best to recover from.
+    pub fn newer(&self) -> Vec<NodeId> {
+        let newer = self.all.iter().filter(|(_, seat)| seat.kinship == Some(Kinship::Newer));
+        let worth = |seat: &Seat| {
+            let (share, edition) = seat.share.as_ref().and_then(|s| Some((s, s.edition()?)))?;
+            Some((share.holding.covers(&edition.files), edition.tip.rank()))
+        };
+        let mut newer = Vec::from_iter(newer.map(|(&node, seat)| (Reverse(worth(seat)), node)));
+        newer.sort_unstable();
+        newer.into_iter().map(|(_, node)| node).collect()
+    }
+
+    /// The furthest that any node's anchor says this catalog's mirror has reached.
+    pub fn furthest(&self) -> Option<Tip> {
+        let tips = self.all.values().filter_map(|seat| Some(seat.usable()?.edition()?.tip));
+        tips.max_by_key(Tip::rank)
     }
 
     /// The nodes of which it is known whether they hold a newer catalog.
@@ -167,22 +233,24 @@ impl Seats {
         self.all.values().any(|seat| seat.usable().is_some() && seat.verify.is_some())
     }
 
-    /// Visits every node at once, and says whether that changed anything.
+    /// Visits every node at once, and says whether that changed anything and why a draft was refused.
     pub async fn visit(
         &mut self,
         (leader, cluster): (&Leader, &Cluster),
         keys: &[Key],
         chosen: &BTreeSet<NodeId>,
         round: &Round,
-    ) -> bool {
+    ) -> (bool, Option<String>) {
         let visits = self.all.iter_mut().map(|(&node, seat)| {
             seat.visit(keys, round, chosen.contains(&node), cluster.name(node))
         });
-        let (mut changed, mut suspects) = (false, Vec::new());
+        let (mut changed, mut suspects, mut refused) = (false, Vec::new(), None);
         let outcomes = join_all(Vec::from_iter(visits)).await;
         for (&node, (progressed, findings)) in self.all.keys().zip(outcomes) {
             changed |= progressed;
             suspects.extend(findings.suspect);
+            refused =
+                refused.or(findings.draft_failed.map(|e| format!("{}: {e}", cluster.name(node))));
             if let Some(damage) = findings.damage {
                 let name = cluster.name(node);
                 leader.report("damage", format!("the catalog's mirror on {name}: {damage}"));
@@ -191,7 +259,7 @@ impl Seats {
         for (node, at) in suspects {
             self.all.entry(node).and_modify(|seat| seat.verify = seat.verify.or(Some(at)));
         }
-        changed
+        (changed, refused)
     }
 }
 
@@ -214,10 +282,18 @@ impl Seat {
         let before = holding.clone();
         let mut visit =
             Visit { link, chosen, holding, anchored, verify, findings: Findings::default() };
-        let outcome = visit.run(round).await;
-        (self.verify, self.failure) = (visit.verify, None);
+        let (began, silent) =
+            (Instant::now(), |_| Status::deadline_exceeded("it is too slow").into());
+        let outcome = timeout(DEADLINE, visit.run(round)).await.map_err(silent).flatten();
+        (self.verify, self.failure, self.written) = (visit.verify, None, true);
         if let Some(error) = outcome.as_ref().err().or(visit.findings.draft_failed.as_ref()) {
             self.fail(name, error);
+        } else if began.elapsed() > SLOW {
+            self.strike();
+        }
+        // A draft that finds no room holds nothing up while there is an edition to go on with.
+        if let Some(failure) = &mut self.failure {
+            failure.no_room &= outcome.is_err() || round.current.is_none();
         }
         let changed = visit.holding != before;
         if outcome.is_err() {

@@ -65,19 +65,18 @@ impl Visit {
     }
 
     pub async fn run(&mut self, round: &Round) -> Result<(), CallError> {
+        self.prune(round).await?;
         let mut whole = false;
         if let Some(current) = round.current.as_ref().filter(|_| self.chosen) {
-            self.fill(current).await?;
+            self.fill(current, true).await?;
             whole = self.holding.covers(&current.edition.files);
         }
-        // Files go only after the anchor that no longer names them has been stored.
         let anchor = round.anchor.as_ref().filter(|_| whole || round.spread);
-        match anchor.filter(|anchor| **anchor != self.holding.anchor) {
-            Some(anchor) => self.change(Change::Anchor(anchor.clone())).await?,
-            None => self.prune(round).await?,
+        if let Some(anchor) = anchor.filter(|anchor| **anchor != self.holding.anchor) {
+            self.change(Change::Anchor(anchor.clone())).await?;
         }
         if let Some(draft) = round.draft.as_ref().filter(|_| self.chosen) {
-            self.findings.draft_failed = self.fill(draft).await.err();
+            self.findings.draft_failed = self.fill(draft, false).await.err();
         }
         match (&round.current, self.verify) {
             (Some(current), Some(from)) => self.verify(&current.edition, from).await,
@@ -85,9 +84,9 @@ impl Visit {
         }
     }
 
-    async fn fill(&mut self, supply: &Supply) -> Result<(), CallError> {
+    async fn fill(&mut self, supply: &Supply, is_current: bool) -> Result<(), CallError> {
         let began = Instant::now();
-        for end in &supply.edition.files {
+        for (number, end) in supply.edition.files.iter().enumerate() {
             while self.holding.length(end.file) < end.offset {
                 let at = Place { offset: self.holding.length(end.file), ..*end };
                 let blocks = match supply.fresh.as_ref().filter(|fresh| fresh.start() == at) {
@@ -96,7 +95,9 @@ impl Visit {
                     None => self.borrow(supply, at, end.offset).await,
                 };
                 let Some(blocks) = blocks else { return Ok(()) };
-                self.change(Change::Append(blocks)).await?;
+                // Collection waits for the log, so that must go on where the disk is nearly full.
+                let change = if is_current && number > 0 { Change::Log } else { Change::Append };
+                self.change(change(blocks)).await?;
                 if self.holding.length(end.file) <= at.offset {
                     return Ok(());
                 }
@@ -114,12 +115,13 @@ impl Visit {
         fetched.map(|(blocks, _)| blocks)
     }
 
-    /// Removes the files that nothing needs here.
+    /// Removes a file that nothing needs here. One goes only after the anchor that named it has.
     async fn prune(&mut self, round: &Round) -> Result<(), CallError> {
         let Some(anchored) = &self.anchored else { return Ok(()) };
         let editions = round.current.iter().chain(&round.draft);
         let named = editions.flat_map(|supply| &supply.edition.files).chain(anchored);
-        let relieved = round.spread && !self.chosen;
+        let relieved =
+            round.spread && !self.chosen && round.anchor.as_ref() == Some(&self.holding.anchor);
         let needed = BTreeSet::from_iter(named.filter(|_| !relieved).map(|end| end.file));
         let stray = self.holding.files.keys().copied().find(|file| !needed.contains(file));
         match stray {

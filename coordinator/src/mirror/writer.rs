@@ -46,11 +46,17 @@ const SNAPSHOT_PAUSE: Duration = Duration::from_secs(10);
 /// After a draft has failed, the next also waits for this many times as long as that one took.
 const FAILED_DRAFT_PAUSES: u32 = 4;
 
+/// A draft is given up after this many rounds in which a node has not taken it.
+const MOST_REFUSALS: u32 = 8;
+
+const DRAFTING: &str = "writing a new snapshot for the catalog's mirror";
+
 struct Draft {
     edition: Edition,
     /// The rest of its snapshot.
     archive: Option<Archive>,
     began: Instant,
+    refusals: u32,
 }
 
 /// The catalog as a round finds it.
@@ -149,12 +155,10 @@ impl Writer {
         let alive = self.choose_editions(&now, &keys).await?;
 
         let wanted = mirror::nodes_wanted(&cluster, leader.config.code).min(self.seats.len());
-        let held = self.seats.usable().map(|(node, holding)| {
-            let files = self.current.iter().chain(self.draft.iter().map(|draft| &draft.edition));
-            let files = files.flat_map(|edition| &edition.files);
-            (node, files.map(|end| end.offset.min(holding.length(end.file))).sum())
-        });
-        let chosen = mirror::choose(&cluster, held.collect(), wanted);
+        let editions = self.current.iter().chain(self.draft.iter().map(|draft| &draft.edition));
+        let files = Vec::from_iter(editions.flat_map(|edition| edition.files.iter().copied()));
+        let bytes = self.current.as_ref().map_or(0, Edition::bytes);
+        let chosen = mirror::choose(&cluster, self.seats.candidates(&files), bytes, wanted);
         if alive {
             self.verify(&now);
             self.revise_anchor(&cluster, &chosen);
@@ -163,9 +167,18 @@ impl Writer {
         let anchor = self.anchor.as_ref().filter(|_| alive).map(|(_, sealed)| sealed.clone());
         let current = if alive { self.advance_current(&now).await? } else { None };
         let round = Round { current, draft: self.advance_draft(&now).await, anchor, spread };
-        let among = BTreeSet::from_iter(chosen.iter().copied());
-        let changed = self.seats.visit((&leader, &cluster), &keys, &among, &round).await;
-        self.publish(&cluster, &self.holders(&chosen), wanted);
+        // A node that is being replaced is kept up to date until its successor is.
+        let outgoing =
+            round.current.iter().flat_map(|current| &current.sources).filter(|_| !spread);
+        let fed = BTreeSet::from_iter(outgoing.map(|link| link.node).chain(chosen));
+        let (changed, refused) = self.seats.visit((&leader, &cluster), &keys, &fed, &round).await;
+        if let Some((draft, cause)) = self.draft.as_mut().zip(refused) {
+            draft.refusals += 1;
+            if let Some(draft) = self.draft.take_if(|draft| draft.refusals > MOST_REFUSALS) {
+                self.give_up(&draft, &cause);
+            }
+        }
+        self.publish(&cluster, &now, &self.holders(&Vec::from_iter(fed)), wanted);
         Ok(changed)
     }
 
@@ -200,10 +213,13 @@ impl Writer {
         let due = sources == 0
             || (self.current.as_ref())
                 .is_some_and(|now| now.is_long() || now.key.fingerprint != key.fingerprint);
+        if !due {
+            self.leader.failing.clear(DRAFTING);
+        }
         if let Some(draft) = self.draft.take().filter(|_| due) {
             let ready = draft.archive.is_none() && draft.edition.tip.revision() >= self.furthest;
             match self.sources(&draft.edition, now) {
-                0 => self.give_up(&draft),
+                0 => self.give_up(&draft, "no node has it"),
                 holders if ready && holders >= sources => {
                     self.make_current(draft.edition);
                     (sources, self.drafted_at) = (holders, Some(Instant::now()));
@@ -214,7 +230,7 @@ impl Writer {
             let (began, (head, index, archive)) =
                 (Instant::now(), self.leader.term.archive().await?);
             let edition = Edition::new(key.clone(), Tip::of(&head, index));
-            self.draft = Some(Draft { edition, archive: Some(archive), began });
+            self.draft = Some(Draft { edition, archive: Some(archive), began, refusals: 0 });
         }
         let editions = self.current.iter().filter(|_| sources > 0);
         let needed = editions.chain(self.draft.iter().map(|draft| &draft.edition));
@@ -223,7 +239,8 @@ impl Writer {
         Ok(sources > 0)
     }
 
-    fn give_up(&mut self, draft: &Draft) {
+    fn give_up(&mut self, draft: &Draft, cause: &str) {
+        self.leader.failing.note(DRAFTING, &Err::<(), _>(cause));
         self.drafted_at = Some(Instant::now() + FAILED_DRAFT_PAUSES * draft.began.elapsed());
     }
 
@@ -306,27 +323,21 @@ impl Writer {
                 }
                 draft.archive = None;
                 draft.edition.begin_log();
+                self.leader.mirror.hurry.notify_one();
             }
             add_segment(&self.leader, &mut draft.edition, now).await
         };
         let fresh: Result<_, ReplicaError> = fresh.await;
-        self.leader.failing.note("taking a snapshot for the catalog's mirror", &fresh);
-        let Ok(fresh) = fresh else {
-            self.give_up(&draft);
-            return None;
-        };
-        if draft.archive.is_none() {
-            self.leader.mirror.hurry.notify_one();
-        }
+        let fresh = fresh.inspect_err(|error| self.give_up(&draft, &error.to_string())).ok()?;
         let edition = draft.edition.clone();
         self.draft = Some(draft);
         Some(Supply { edition, fresh, sources })
     }
 
-    fn publish(&self, cluster: &Cluster, holders: &[NodeId], wanted: usize) {
+    fn publish(&self, cluster: &Cluster, now: &Now, holders: &[NodeId], wanted: usize) {
         let name = |node: NodeId| cluster.name(node).to_owned();
-        let newer = self.seats.examined().filter(|(_, kinship)| *kinship == Kinship::Newer);
-        let newer_on = Vec::from_iter(newer.map(|(node, _)| name(node)));
+        let newer_on = Vec::from_iter(self.seats.newer().into_iter().map(name));
+        let unknown = self.seats.examined().filter(|(_, kinship)| *kinship == Kinship::Unknown);
         if newer_on.iter().any(|node| !self.leader.mirror.state.borrow().newer_on.contains(node)) {
             self.leader.report("failed", super::newer_warning(&newer_on));
         }
@@ -336,9 +347,17 @@ impl Writer {
                 state.safe = if holders.len() >= wanted { state.written } else { state.safe };
                 state.bytes = current.bytes();
             }
+            // It may have fallen behind under an earlier leader.
+            let stale = self.seats.furthest().filter(|tip| tip.changed < now.tip.changed);
+            if let Some(tip) = stale.filter(|_| state.written.0 == Revision::NONE) {
+                let age = Duration::from_micros(now.tip.time_us.saturating_sub(tip.time_us));
+                state.written.1 = now.at.checked_sub(age).unwrap_or(state.written.1);
+            }
+            state.unopened_on = unknown.map(|(node, _)| name(node)).collect();
             (state.nodes, state.wanted) = (holders.iter().copied().map(name).collect(), wanted);
             state.cause = self.seats.failures().next().map(|failure| failure.cause.clone());
-            state.no_room = self.seats.failures().any(|failure| failure.no_room);
+            state.no_room =
+                holders.len() < wanted && self.seats.failures().any(|failure| failure.no_room);
             state.examined = self.seats.examined().map(|(node, _)| node).collect();
             state.newer_on = newer_on;
         });

@@ -17,17 +17,42 @@ pub fn nodes_wanted(cluster: &Cluster, default_code: &Code) -> usize {
         .fold(default_code.d(), usize::max)
 }
 
-/// Chooses among nodes, each given with the bytes of the mirror that it holds already. They are
+/// A node that could hold the mirror.
+#[derive(Clone, Copy)]
+pub struct Candidate {
+    pub node: NodeId,
+    /// The bytes of it that the node has already.
+    pub held: u64,
+    /// It has lately failed, or been slow.
+    pub shunned: bool,
+}
+
+/// Chooses the nodes for a mirror of some size. Among those that work and have room, they are
 /// spread over as many zones and hosts as there are, and otherwise stay the same.
-pub fn choose(cluster: &Cluster, candidates: Vec<(NodeId, u64)>, wanted: usize) -> Vec<NodeId> {
-    let known = |(id, held)| Some((cluster.node(id)?, held));
-    let mut left: Vec<(&Node, u64)> = candidates.into_iter().filter_map(known).collect();
+pub fn choose(
+    cluster: &Cluster,
+    candidates: Vec<Candidate>,
+    bytes: u64,
+    wanted: usize,
+) -> Vec<NodeId> {
+    let known = |candidate: Candidate| Some((cluster.node(candidate.node)?, candidate));
+    let mut left: Vec<(&Node, Candidate)> = candidates.into_iter().filter_map(known).collect();
     let mut chosen: Vec<&Node> = Vec::new();
     while chosen.len() < wanted {
-        let cost = |(node, held): (&Node, u64)| {
+        let cost = |(node, Candidate { held, shunned, .. }): (&Node, Candidate)| {
             let zone = chosen.iter().filter(|other| other.zone == node.zone).count();
             let host = chosen.iter().filter(|other| other.host == node.host).count();
-            (!node.takes_chunks(), zone, host, Reverse(held), Reverse(node.usage.free_bytes))
+            // It must have room for the next edition beside this one.
+            let cramped = node.usage.free_bytes.saturating_add(held) / 2 < bytes;
+            (
+                shunned,
+                cramped,
+                !node.takes_chunks(),
+                zone,
+                host,
+                Reverse(held),
+                Reverse(node.usage.free_bytes),
+            )
         };
         let Some(best) = (0..left.len()).min_by_key(|&index| cost(left[index])) else { break };
         chosen.push(left.remove(best).0);
@@ -61,14 +86,20 @@ mod tests {
         let members = (1..=9).map(member).collect();
         let cluster =
             Cluster::new(Head::default(), members, Vec::new(), |id| (Life::Up, room(id), 0.0));
-        let chosen = |holders: &[u64], wanted| {
-            let held =
-                (1..=9).map(|number| (node_id(number), u64::from(holders.contains(&number))));
-            Vec::from_iter(choose(&cluster, held.collect(), wanted).into_iter().map(NodeId::get))
+        let choose = |holders: &[u64], shunned, bytes, wanted| {
+            let candidate = |number| Candidate {
+                node: node_id(number),
+                held: u64::from(holders.contains(&number)),
+                shunned: number == shunned,
+            };
+            let chosen = choose(&cluster, (1..=9).map(candidate).collect(), bytes, wanted);
+            Vec::from_iter(chosen.into_iter().map(NodeId::get))
         };
-        assert_eq!(chosen(&[], 3), [7, 8, 9]);
-        assert_eq!(chosen(&[1, 2, 4], 3), [2, 4, 9]);
-        assert_eq!(chosen(&[1, 2, 4], 4), [1, 2, 4, 9]);
-        assert_eq!(chosen(&[], 20).len(), 9);
+        assert_eq!(choose(&[], 0, 1, 3), [7, 8, 9]);
+        assert_eq!(choose(&[1, 2, 4], 0, 1, 3), [2, 4, 9]);
+        assert_eq!(choose(&[1, 2, 4], 0, 1, 4), [1, 2, 4, 9]);
+        assert_eq!(choose(&[], 0, 1, 20).len(), 9);
+        assert_eq!(choose(&[1, 2, 3], 2, 1, 3), [1, 3, 8]);
+        assert_eq!(choose(&[1, 2, 3], 0, 1 << 30, 3), [2, 3, 7]);
     }
 }

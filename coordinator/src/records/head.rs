@@ -31,6 +31,8 @@ pub struct Head {
     /// When a client last changed something, or the catalog was last released. Of two histories
     /// that have parted, this tells which holds something that the other lacks.
     pub changed: Revision,
+    /// The nonce of the epoch in which that was.
+    pub changed_in: u64,
     /// When it was last released, which gave up every other history.
     pub released: Revision,
     /// If its last restore was a recovery from the nodes, the moment that this reached. Else zero.
@@ -56,6 +58,7 @@ impl Record for Head {
             collection_paused: stored.collection_paused,
             level: stored.level,
             changed: Revision(stored.changed),
+            changed_in: stored.changed_in,
             released: Revision(stored.released),
             recovered_to_us: stored.recovered_to_us,
         })
@@ -77,6 +80,7 @@ impl Record for Head {
             collection_paused: self.collection_paused,
             level: self.level,
             changed: self.changed.0,
+            changed_in: self.changed_in,
             released: self.released.0,
             recovered_to_us: self.recovered_to_us,
         }
@@ -84,6 +88,13 @@ impl Record for Head {
 }
 
 impl Head {
+    /// Notes that the present command is one that no other history may silently replace.
+    pub fn note_change(&mut self) {
+        if self.level() >= level::SECOND {
+            (self.changed, self.changed_in) = (self.revision, self.epoch.unwrap_or_default().nonce);
+        }
+    }
+
     pub fn level(&self) -> Level {
         self.level.max(level::FIRST)
     }

@@ -128,6 +128,7 @@ mod tests {
             collection_paused: true,
             level: 0,
             changed: 11,
+            changed_in: 14,
             released: 12,
             recovered_to_us: 13,
         });

@@ -92,7 +92,7 @@ pub async fn admit(
     let mut rescued = known.as_ref().is_some_and(|known| known.state() == MemberState::Forgotten);
     if rescued && !is_needed(leader, hello).await? {
         let message = format!(
-            "{} was forgotten, and no unreadable object needs it; start it on an empty directory to rejoin",
+            "{} was forgotten, and no unreadable object needs it; start it on an empty directory to rejoin, and keep this one until the cluster is healthy and any restored catalog is released",
             hello.name
         );
         return Err(Refusal::new(Reason::WrongNode, message).into());

@@ -142,9 +142,7 @@ impl Story {
             let mirror = status.catalog_mirror.clone().unwrap();
             assert!(mirror.recovered_to_ms.is_some() && status.collection_held, "{status:?}");
             let unheard = audit::unheard(&self.hosts, &status);
-            if !unheard.is_empty()
-                || mirror.nodes.len() < mirror.nodes_wanted as usize && mirror.newer_on.is_empty()
-            {
+            if !unheard.is_empty() {
                 return Err(format!("{unheard:?}; {status:?}").into());
             }
             sleep(LONGEST_DELAY).await;

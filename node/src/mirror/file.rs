@@ -6,7 +6,7 @@
 
 use std::fs::File;
 use std::io;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
 use binom_platform::datadir::{parent, settle, sync_dir};
@@ -61,10 +61,16 @@ impl MirrorFile {
         }
     }
 
+    /// Fails if someone has removed the file, which could otherwise be used until the node stops.
+    fn length_on_disk(&self) -> io::Result<u64> {
+        let metadata = self.file.metadata()?;
+        (metadata.nlink() > 0).then_some(metadata.len()).ok_or(io::ErrorKind::NotFound.into())
+    }
+
     /// Whatever is at an offset. What cannot be read is as good as damaged.
     fn read_raw(&self, offset: u64) -> Option<Blocks> {
         let start = offset.checked_add(HEADER_BYTES)?;
-        let left = self.file.metadata().ok()?.len().checked_sub(start)?;
+        let left = self.length_on_disk().ok()?.checked_sub(start)?;
         let mut head = [0; Block::HEAD_BYTES];
         self.file.read_exact_at(&mut head, start).ok()?;
         let mut bytes = vec![0; left.min(Block::length(&head)?.max(READ_BYTES) as u64) as usize];
@@ -92,6 +98,7 @@ impl MirrorFile {
             .ok_or_else(|| io::Error::other("the blocks are damaged, or do not continue it"))?;
         self.file.write_all_at(&blocks.bytes, HEADER_BYTES + self.held.length)?;
         self.file.sync_data()?;
+        self.length_on_disk()?;
         self.held = held;
         self.write_header(last)
     }
@@ -134,6 +141,17 @@ mod tests {
             assert_eq!(held.length, last.map_or(0, |last| ends[last]));
             assert_eq!(held.note, Vec::from_iter(last.map(|last| last as u8)));
         }
+    }
+
+    #[test]
+    fn a_file_that_has_been_removed_is_neither_read_nor_added_to() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("file");
+        let (ends, mut file) = (written(&path), MirrorFile::open(&path, 7).unwrap());
+        std::fs::remove_file(path).unwrap();
+        let block = Block { note: Bytes::new(), body: Bytes::new() };
+        assert!(file.append(&block.encode(Place { file: 7, offset: ends[2] })).is_err());
+        assert_eq!(file.read(0), None);
     }
 
     #[test]

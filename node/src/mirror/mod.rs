@@ -33,8 +33,7 @@ use file::MirrorFile;
 const DIR: &str = "mirror";
 const ANCHOR: &str = "anchor";
 
-/// An append of up to this much is taken even by a node that has no room for chunks. Collection
-/// waits for the mirror, so without that a full cluster could never be emptied.
+/// Any append of up to this much is taken even by a node that has no room for chunks.
 const SMALL_BYTES: u64 = 64 << 10;
 
 /// What is in the directory.
@@ -57,8 +56,8 @@ impl Contents {
         for entry in fs::read_dir(dir)? {
             let name = entry?.file_name();
             if name == ANCHOR {
-                // One that cannot be read is replaced like one that is missing.
-                contents.anchor = fs::read(dir.join(ANCHOR)).unwrap_or_default().into();
+                // One that cannot be read is reported as one that is damaged.
+                contents.anchor = fs::read(dir.join(ANCHOR)).unwrap_or_else(|_| vec![0]).into();
             } else if let Some(id) = name.to_str().and_then(|n| u64::from_str_radix(n, 16).ok()) {
                 contents.files.insert(id, MirrorFile::open(&file_path(dir, id), id)?);
             }
@@ -73,7 +72,7 @@ impl Contents {
 
     fn change(&mut self, dir: &Path, change: Change) -> io::Result<()> {
         match change {
-            Change::Append(blocks) => {
+            Change::Append(blocks) | Change::Log(blocks) => {
                 let file = match self.files.entry(blocks.start().file) {
                     Entry::Occupied(file) => file.into_mut(),
                     Entry::Vacant(free) => {
@@ -83,7 +82,14 @@ impl Contents {
                     }
                 };
                 // A place always gets the same bytes, so a request that comes again has been done.
-                if blocks.end().offset > file.held.length { file.append(&blocks) } else { Ok(()) }
+                if blocks.end().offset <= file.held.length {
+                    return Ok(());
+                }
+                let appended = file.append(&blocks);
+                if appended.is_err() && file.held.length == 0 {
+                    let _ = fs::remove_file(file_path(dir, blocks.start().file));
+                }
+                appended
             }
             Change::Cut(Place { file, offset: 0 }) => match self.files.remove(&file) {
                 Some(_) => fs::remove_file(file_path(dir, file)),

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use binom_proto::v1::Holding;
+use binom_proto::v1::{Holding, Place};
 use itertools::Itertools;
 
 use crate::mirror::edition::{Edition, Share};
@@ -82,9 +82,9 @@ fn two_clusters(candidates: &[Candidate]) -> Option<String> {
     })
 }
 
-fn is_held(reports: &[Report], edition: &Edition) -> bool {
+fn is_held(reports: &[Report], files: &[Place]) -> bool {
     let holdings = || reports.iter().map(|report| &report.share.holding);
-    edition.files.iter().all(|&end| holdings().any(|held: &Holding| held.covers(&[end])))
+    files.iter().all(|&end| holdings().any(|held: &Holding| held.covers(&[end])))
 }
 
 /// Chooses the newest edition, or with `from` that node's, even if too few have reported in.
@@ -96,7 +96,7 @@ pub fn choose(reports: &[Report], from: Option<&str>) -> Choice {
         return Choice { outcome: Err(problem), after: SHORT_WAIT, ..choice };
     }
     let rank = |candidate: &&Candidate| {
-        (candidate.edition.tip.rank(), is_held(reports, &candidate.edition))
+        (candidate.edition.tip.rank(), is_held(reports, &candidate.edition.files))
     };
     let Some(Candidate { anchor, edition, .. }) = candidates.iter().max_by_key(rank) else {
         choice.after = if reports.is_empty() { FIRST_WAIT } else { LONG_WAIT };
@@ -121,7 +121,9 @@ pub fn choose(reports: &[Report], from: Option<&str>) -> Choice {
     // What is on all of the mirror nodes cannot be on only the absent ones, if those are fewer.
     let certain = absent.len() < anchor.mirror_nodes.len();
     let way_out = "`--recover-from NODE` settles for what one node holds";
-    choice.outcome = if !is_held(reports, edition) {
+    // Whoever names a node settles for a log that is cut short.
+    let needed = edition.files.get(..1).filter(|_| from.is_some()).unwrap_or(&edition.files);
+    choice.outcome = if !is_held(reports, needed) {
         let holders = anchor.members.iter().filter(|node| anchor.mirror_nodes.contains(&node.id));
         Err(format!(
             "too few nodes: {}, and they do not hold the catalog of {}. It was on {}; start one of those. {way_out}",
@@ -148,7 +150,7 @@ pub fn choose(reports: &[Report], from: Option<&str>) -> Choice {
 
 #[cfg(test)]
 mod tests {
-    use binom_proto::v1::{Contact, HeldFile, Mark, Place};
+    use binom_proto::v1::{Contact, HeldFile, Mark};
 
     use super::*;
     use crate::mirror::seal::Key;

@@ -74,7 +74,7 @@ impl Recovery {
         edition: &Edition,
     ) -> Result<Head, ReplayError> {
         let mut rebuild = blocking(move || Rebuild::begin(&dir)).await?;
-        let (mut read, mut to_us) = (0, edition.tip.time_us);
+        let (mut read, mut cut_short) = (0, false);
         'files: for (number, end) in edition.files.iter().enumerate() {
             let mut from = Place { offset: 0, ..*end };
             while from.offset < end.offset {
@@ -85,10 +85,7 @@ impl Recovery {
                 {
                     Err(ReplayError::Damaged(cause)) if number > 0 && self.from.is_some() => {
                         tracing::warn!(cause, "the log is damaged; recovering what comes before");
-                        (rebuild, to_us) = blocking(move || {
-                            rebuild.head().map(|head| (rebuild, head.revision.0.min(to_us)))
-                        })
-                        .await?;
+                        cut_short = true;
                         break 'files;
                     }
                     fetched => fetched?,
@@ -98,6 +95,13 @@ impl Recovery {
                 (read, from.offset) = (read + reached - from.offset, reached);
             }
         }
+        let (reached, rebuild) =
+            blocking(move || rebuild.head().map(|h| (h.revision, rebuild))).await?;
+        let to_us = match reached < edition.tip.revision() {
+            true if cut_short => reached.0.min(edition.tip.time_us),
+            true => return Err(ReplayError::Damaged("it ends sooner than it says".to_owned())),
+            false => edition.tip.time_us,
+        };
         let counted_to = self.latest_revision(edition.tip.cluster()).max(edition.tip.revision().0);
         let time_us = match now_us() {
             now if now > counted_to => now,
