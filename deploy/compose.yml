@@ -48,7 +48,7 @@ services:
 
   console:
     <<: *server
-    command: console --listen 0.0.0.0:9001
+    command: console --listen 0.0.0.0:9001 --s3-url https://127.0.0.1:${BINOM_S3_PORT:-9000}
     volumes: ["secrets:/secrets:ro"]
     ports: ["127.0.0.1:${BINOM_CONSOLE_PORT:-9001}:9001"]
     healthcheck:

@@ -17,6 +17,11 @@ impl Client {
         Ok(self.relay(self.0.coordinator.watch(Nothing {}).await?))
     }
 
+    /// What the leader remembers of its term: up to an hour of samples, and the latest events.
+    pub async fn history(&self) -> Result<crate::History> {
+        self.0.coordinator.get_history(Nothing {}).await
+    }
+
     /// The objects that cannot be read in full at the moment.
     pub async fn unreadable(
         &self,

@@ -172,6 +172,7 @@ calls! {
     catalog.list_access_keys(v1::NamesRequest) -> v1::ListAccessKeysReply;
     admin.get_status(Nothing) -> v1::ClusterStatus;
     admin.watch(Nothing) -> Streaming<v1::Event>;
+    admin.get_history(Nothing) -> v1::History;
     admin.list_unreadable(Nothing) -> Streaming<v1::ObjectName>;
     admin.repair(Nothing) -> Nothing;
     admin.limit_repair(v1::RepairLimit) -> Nothing;

@@ -1,6 +1,7 @@
 // Calls to the console's server, with this tab's session.
 
-import { notify } from "./dom.js";
+// Longer than the server keeps trying to reach a leader.
+const DEADLINE_MS = 60_000;
 
 export const session = {
   get: () => sessionStorage.getItem("session"),
@@ -15,19 +16,24 @@ const url = (path, query) => `api/${path}?${new URLSearchParams(query)}`;
 
 function failure(status, body) {
   if (status === 401) session.set(null);
-  return new Error(body?.error ?? "The console's server does not answer.");
+  return Object.assign(new Error(body?.error ?? "The console's server does not answer."), { status });
 }
 
-async function send(method, path, query, { pass = session.get(), signal } = {}) {
+async function send(method, path, query, { pass = session.get(), signal, json } = {}) {
   const headers = { authorization: `Bearer ${pass}` };
-  const response = await fetch(url(path, query), { method, headers, signal }).catch((error) => {
-    throw signal?.aborted ? error : failure();
-  });
+  const response = await fetch(url(path, query), { method, headers, signal, body: JSON.stringify(json) }).catch(
+    (error) => {
+      throw error.name === "AbortError" ? error : failure();
+    },
+  );
   if (!response.ok) throw failure(response.status, await response.json().catch(() => null));
   return response;
 }
 
-export const call = async (method, path, query = {}, options) => (await send(method, path, query, options)).json();
+export async function call(method, path, query = {}, options = {}) {
+  const signal = AbortSignal.any([AbortSignal.timeout(DEADLINE_MS), options.signal].filter(Boolean));
+  return (await send(method, path, query, { ...options, signal })).json();
+}
 
 // Only this older interface reports an upload's progress.
 export const upload = (query, file, onprogress) =>
@@ -41,24 +47,10 @@ export const upload = (query, file, onprogress) =>
     request.send(file);
   });
 
-const pause = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
-
-// Does something again and again until the page is left. A failure shows for as long as it lasts.
-export async function repeat(signal, milliseconds, work) {
-  for (let failed = false; !signal.aborted; await pause(milliseconds)) {
-    try {
-      await work();
-      if (failed) notify("");
-      failed = false;
-    } catch (error) {
-      failed = !signal.aborted;
-      if (failed) notify(error.message, "failed");
-    }
-  }
-}
+export const pause = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
 
 // Hands over the cluster's events as they come, several at a time.
-export function watch(signal, take) {
+export async function watch(signal, take) {
   const follow = async () => {
     const reader = (await send("GET", "events", {}, { signal })).body.pipeThrough(new TextDecoderStream()).getReader();
     for (let rest = "", piece; !(piece = await reader.read()).done;) {
@@ -68,5 +60,5 @@ export function watch(signal, take) {
     }
   };
   // The stream ends with each change of leader, which is no news.
-  repeat(signal, 500, () => follow().catch(() => {}));
+  for (; !signal.aborted; await pause(500)) await follow().catch(() => {});
 }

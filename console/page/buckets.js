@@ -1,106 +1,89 @@
-// Buckets, and the folders in them.
+// Buckets, their sizes and their quotas.
 
-import { call, upload } from "./api.js";
-import {
-  acting,
-  button,
-  el,
-  field,
-  form,
-  link,
-  name,
-  notify,
-  plain,
-  section,
-  size,
-  table,
-  time,
-  update,
-} from "./dom.js";
+import { call } from "./api.js";
+import { button, dialog, el, field, form, link, name, prose, section, sentence, table } from "./dom.js";
+import { live } from "./live.js";
+import { count, size, time } from "./words.js";
 
-export function buckets() {
-  const view = el("div");
-  const row = ([bucket, code, created]) => {
+const REFRESH_MS = 3000;
+
+function editQuota({ name: bucket, quota }, changed) {
+  async function save({ quota }) {
+    await call("POST", "quota", { bucket, quota });
+    box.close();
+    await changed();
+  }
+  // Shown exactly, so that saving it as it is changes nothing.
+  const power = [4, 3, 2, 1, 0].find((power) => quota >= 1024 ** power && quota % 1024 ** power === 0) ?? 0;
+  const value = quota === null ? "" : `${quota / 1024 ** power} ${["B", "KiB", "MiB", "GiB", "TiB"][power]}`;
+  const box = dialog(
+    `The quota of ${bucket}`,
+    el("p", {}, "Old versions and unfinished uploads count too. Leave it empty for no quota."),
+    form("Save", save, field("Size", { name: "quota", value, placeholder: "500 GiB" })),
+  );
+}
+
+function quota({ name, bytes, quota }) {
+  if (quota === null) return "none";
+  const share = quota > 0 ? Math.floor(100 * bytes / quota) : 100;
+  const meter = el("meter", { value: share, max: 100, high: 89, "aria-label": `Quota of ${name} used` });
+  return [el("span", { class: share >= 90 && "degraded" }, `${share}% of ${size(quota)} `), meter];
+}
+
+const quotaButton = (usage, changed) =>
+  button("Set quota", () => editQuota(usage, changed), `Set the quota of ${usage.name}`);
+
+// Why a bucket has no figures, or figures that are too low.
+function caveat({ usage, uncounted }) {
+  const text = uncounted ?? (usage?.counting && "Sizes are still being counted, and are too low.");
+  return text && el("p", { class: "degraded" }, prose(sentence(text)));
+}
+
+// One bucket's size and quota.
+export function about(bucket, signal) {
+  function figures(usage) {
+    const parts = [
+      usage.old_versions > 0 && `${size(usage.old_version_bytes)} in ${count(usage.old_versions, "old version")}`,
+      usage.uploads > 0 && `${size(usage.upload_bytes)} in ${count(usage.uploads, "unfinished upload")}`,
+    ].filter(Boolean).join(" and ");
+    const held = `${count(usage.objects, "object")}, ${size(usage.bytes)}${parts && `, with ${parts}`}.`;
+    return el(
+      "p",
+      { class: "row" },
+      el("span", {}, `${held} ${size(usage.stored_bytes)} on disk.`),
+      el("span", { class: "quota" }, "Quota: ", quota(usage)),
+      quotaButton(usage, view.refresh),
+    );
+  }
+  const draw = (found) => [section("The whole bucket", found.usage && figures(found.usage), caveat(found))];
+  const view = live(signal, REFRESH_MS, () => call("GET", "bucket", { name: bucket }, { signal }), draw);
+  return view;
+}
+
+export function buckets(_, signal) {
+  const row = ({ name: bucket, code, created, usage }) => {
     const remove = () =>
-      confirm(`Remove the bucket ${bucket}?`) && call("DELETE", "buckets", { name: bucket }).then(refresh);
+      confirm(`Remove the bucket ${bucket}?`) && call("DELETE", "buckets", { name: bucket }).then(view.refresh);
+    const figures = usage
+      ? [usage.objects.toLocaleString(), size(usage.bytes), size(usage.stored_bytes), quota(usage)]
+      : ["", "", "", ""];
     return [
-      link({ page: "folder", bucket, prefix: "" }, bucket),
+      link({ page: "folder", bucket, prefix: "" }, name(bucket)),
+      ...figures,
       code,
       time(created),
-      button("Remove", remove, `Remove ${bucket}`),
+      [usage && quotaButton(usage, view.refresh), button("Remove", remove, `Remove ${bucket}`)],
     ];
   };
-  const refresh = async () =>
-    update(
-      view,
-      table(["Bucket", "Code", "Made", "Action"], (await call("GET", "buckets")).map(row), "There are no buckets yet."),
-    );
-  acting(refresh)();
+  const headings = ["Bucket", "Objects", "Size", "On disk", "Quota", "Code", "Made", "Actions"];
+  const draw = (all) => [
+    section("All buckets", table(headings, all.map(row), "There are no buckets yet."), all.map(caveat).find(Boolean)),
+  ];
+  const view = live(signal, REFRESH_MS, () => call("GET", "buckets", {}, { signal }), draw);
   const create = form(
     "Make bucket",
-    (fields) => call("POST", "buckets", fields).then(refresh),
-    field("Name", { name: "name", required: "" }),
+    (fields) => call("POST", "buckets", fields).then(view.refresh),
+    field("Name", { name: "name", required: "", autocapitalize: "off" }),
   );
-  return [el("h1", {}, "Buckets"), section("All buckets", view, create)];
-}
-
-// A heading that links to each folder on the way to a key.
-export function trail(bucket, key) {
-  const steps = key.split("/");
-  const folders = steps.slice(0, -1).map((
-    step,
-    index,
-  ) => [link({ page: "folder", bucket, prefix: `${steps.slice(0, index + 1).join("/")}/` }, name(step)), " / "]);
-  return el("h1", {}, link({ page: "folder", bucket, prefix: "" }, name(bucket)), " / ", folders, name(steps.at(-1)));
-}
-
-export function actions(bucket, key, deleted) {
-  const download = async () => {
-    const href = `download?${new URLSearchParams(await call("POST", "tickets", { bucket, key }))}`;
-    el("a", { href, download: "" }).click();
-  };
-  const remove = () => confirm(`Delete ${plain(key)}?`) && call("DELETE", "objects", { bucket, key }).then(deleted);
-  return [button("Download", download, `Download ${plain(key)}`), button("Delete", remove, `Delete ${plain(key)}`)];
-}
-
-export function folder({ bucket = "", prefix = "" }) {
-  const [view, progress] = [el("div"), el("progress", { hidden: "", "aria-label": "Upload" })];
-  let shown = [];
-  const row = ({ key, size: bytes, modified }) => {
-    const text = name(key.slice(prefix.length) || key);
-    if (bytes === undefined) return [link({ page: "folder", bucket, prefix: key }, text), "", "", ""];
-    return [
-      link({ page: "object", bucket, key }, text),
-      size(bytes),
-      time(modified),
-      actions(bucket, key, () => load([])),
-    ];
-  };
-  async function load(earlier) {
-    const { entries, more } = await call("GET", "objects", { bucket, prefix, after: earlier.at(-1)?.key ?? "" });
-    shown = [...earlier, ...entries];
-    update(
-      view,
-      table(["Key", "Size", "Modified", "Actions"], shown.map(row), "There is nothing here."),
-      more && button("Show more", () => load(shown)),
-    );
-  }
-  const picker = field("Files", { type: "file", multiple: "", required: "" });
-  async function send() {
-    progress.hidden = false;
-    try {
-      for (const file of picker.control.files) {
-        const key = prefix + file.name;
-        const first = (await call("GET", "objects", { bucket, prefix: key, after: "" })).entries[0];
-        if (first?.key === key && !confirm(`Replace ${plain(key)}?`)) continue;
-        await upload({ bucket, key }, file, ({ loaded, total }) => progress.value = loaded / (total || 1));
-        notify(`Stored ${key}.`);
-      }
-    } finally {
-      progress.hidden = true;
-      await load([]);
-    }
-  }
-  acting(() => load([]))();
-  return [trail(bucket, prefix), section("Objects", form("Upload", send, picker), progress, view)];
+  return [el("h1", {}, "Buckets"), view.element, section("A new bucket", create)];
 }

@@ -30,6 +30,7 @@ export function update(parent, ...children) {
         if (old.getAttribute(name) !== value) old.setAttribute(name, value);
       }
       old.onclick = node.onclick;
+      if (node.type === "checkbox") old.checked = node.checked;
       update(old, ...node.childNodes);
     }
   });
@@ -42,9 +43,21 @@ export const plain = (text) =>
 
 export const name = (text) => el("bdi", {}, plain(text));
 
+// The cluster's sentences, which put commands in backticks. A quoted name is left as it is.
+export const prose = (text) =>
+  text.split(/("(?:[^"\\]|\\.)*"|`[^`]+`)/).map((piece, index) =>
+    index % 2 === 1 && piece.startsWith("`") ? el("code", {}, piece.slice(1, -1)) : piece
+  );
+
+// The library's errors have no capital and no full stop.
+export const sentence = (text) =>
+  plain(text).replace(/^(an?|cannot|no|the|this|too) /, (word) => word[0].toUpperCase() + word.slice(1)).replace(/[^.?]$/, "$&.");
+
+// An open dialog covers the page's notice, and so has its own.
 export function notify(text, kind = "") {
-  const notice = document.querySelector("#notice");
-  [notice.textContent, notice.className] = [plain(text), kind];
+  const notice = document.querySelector("dialog[open] .notice") ?? document.querySelector("#notice");
+  notice.className = `notice ${kind}`;
+  update(notice, kind === "failed" ? prose(sentence(text)) : plain(text));
 }
 
 // A handler whose failure is shown.
@@ -74,18 +87,25 @@ export function form(action, work, ...fields) {
 
 export const section = (title, ...content) => el("section", { "aria-label": title }, el("h2", {}, title), ...content);
 
+export function dialog(title, ...content) {
+  const box = el(
+    "dialog",
+    { "aria-label": title, onclose: () => box.remove() },
+    el("h2", {}, title),
+    el("p", { class: "notice", role: "alert" }),
+    ...content,
+    el("p", {}, el("button", { onclick: () => box.close() }, "Close")),
+  );
+  document.querySelector("main").append(box);
+  box.showModal();
+  return box;
+}
+
+// On a narrow screen each row is a block, in which a cell carries its own heading.
 export function table(headings, rows, empty) {
   if (rows.length === 0) return el("p", { class: "faint" }, empty);
-  const row = (tag, cells) => el("tr", {}, cells.map((cell) => el(tag, {}, cell)));
-  const body = el("tbody", {}, rows.map((cells) => row("td", cells)));
-  return el("div", { class: "scroll" }, el("table", {}, el("thead", {}, row("th", headings)), body));
+  const cell = (content, index) => el("td", { "data-heading": headings[index] }, content);
+  const head = el("thead", {}, el("tr", {}, headings.map((heading) => el("th", {}, heading))));
+  const body = el("tbody", {}, rows.map((cells) => el("tr", {}, cells.map(cell))));
+  return el("div", { class: "scroll" }, el("table", {}, head, body));
 }
-
-export function size(bytes) {
-  const power = Math.min(5, Math.floor(Math.log2(Math.max(bytes, 1)) / 10));
-  return power === 0 ? `${Math.round(bytes)} B` : `${(bytes / 1024 ** power).toFixed(1)} ${"KMGTP"[power - 1]}iB`;
-}
-
-export const count = (number, noun) => `${number.toLocaleString()} ${noun}${number === 1 ? "" : "s"}`;
-
-export const time = (milliseconds) => new Date(milliseconds).toLocaleString();

@@ -1,18 +1,19 @@
 // Access keys for S3.
 
 import { call } from "./api.js";
-import { acting, button, el, field, form, section, table, time, update } from "./dom.js";
+import { acting, button, el, field, form, section, table, update } from "./dom.js";
+import { time } from "./words.js";
 
 export function keys() {
   const [view, secret] = [el("div"), el("div", { role: "status" })];
-  const row = ([id, name, created, read, write]) => {
+  const row = ([id, name, created, read, write, expires, expired]) => {
     const revoke = () => confirm(`Revoke the key ${name}?`) && call("DELETE", "keys", { name: id }).then(refresh);
     return [
       name,
       el("code", {}, id),
       time(created),
-      read.join(", "),
-      write.join(", "),
+      expired ? el("strong", { class: "failed" }, `expired ${time(expires)}`) : expires ? time(expires) : "never",
+      ...[read, write].map((buckets) => el("span", { class: "note" }, buckets.join(", ") || "nothing")),
       button("Revoke", revoke, `Revoke ${name}`),
     ];
   };
@@ -20,13 +21,13 @@ export function keys() {
     update(
       view,
       table(
-        ["Name", "Id", "Made", "Reads", "Writes", "Action"],
+        ["Name", "Id", "Made", "Expires", "Reads", "Writes", "Action"],
         (await call("GET", "keys")).map(row),
         "There are no keys yet.",
       ),
     );
-  async function create(fields) {
-    const key = await call("POST", "keys", fields);
+  async function create({ days, ...fields }) {
+    const key = await call("POST", "keys", { ...fields, ...days && { days: Number(days) } });
     const lines = `export AWS_ACCESS_KEY_ID=${key.id}\nexport AWS_SECRET_ACCESS_KEY=${key.secret}`;
     update(secret, el("p", {}, "Copy the secret now. It is not shown again."), el("pre", {}, lines));
     await refresh();
@@ -37,6 +38,7 @@ export function keys() {
     field("Name", { name: "name", required: "" }),
     rights("Buckets to read", "read"),
     rights("Buckets to write", "write"),
+    field("Days until it expires", { name: "days", type: "number", min: 1, max: 36500, placeholder: "never" }),
   ];
   return [
     el("h1", {}, "Access keys"),

@@ -1,8 +1,9 @@
 // Signing in, and showing the page that the address names.
 
 import { call, session } from "./api.js";
-import { buckets, folder } from "./buckets.js";
+import { buckets } from "./buckets.js";
 import { acting, el, field, form, notify, section } from "./dom.js";
+import { folder } from "./folder.js";
 import { keys } from "./keys.js";
 import { overview } from "./overview.js";
 import { object } from "./stripe.js";
@@ -34,6 +35,7 @@ function signIn() {
 function show() {
   leaving.abort();
   leaving = new AbortController();
+  document.querySelector("dialog")?.close();
   notify("");
   const place = Object.fromEntries(new URLSearchParams(location.hash.slice(1)));
   const page = PAGES.has(place.page) ? place.page : "overview";

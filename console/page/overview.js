@@ -1,39 +1,54 @@
-// How safe the data is, how the nodes are, and what the cluster is doing.
+// How safe the data is, how much room is left, and what the cluster is doing.
 
-import { call, repeat, watch } from "./api.js";
-import { button, count, el, name, notify, section, size, table, update } from "./dom.js";
-
-const EVENTS_SHOWN = 200;
-
-// Rates are taken over this many refreshes.
-const SAMPLES = 5;
+import { call } from "./api.js";
+import { button, el, notify, plain, prose, section } from "./dom.js";
+import { history } from "./history.js";
+import { live } from "./live.js";
+import { isUp, members, total } from "./members.js";
+import { count, size } from "./words.js";
 
 const figure = (text, kind = "") => el("p", { class: `figure ${kind}` }, text);
 
-function safety(status) {
-  const zones = status.tolerates_zones === null ? "" : ` So can ${count(status.tolerates_zones, "zone")}.`;
+const paragraph = (text) => el("p", {}, prose(plain(text)));
+
+// What the loss of a whole host or zone would do. There is no figure where the cluster has none.
+function wholeLoss(tolerated, domain) {
+  if (tolerated === null) return null;
+  return tolerated === 0
+    ? el("p", { class: "degraded" }, `Losing a whole ${domain} can lose objects.`)
+    : el("p", {}, `Any ${count(tolerated, `whole ${domain}`)} can be lost.`);
+}
+
+function safety({ health, summary, tolerates, tolerates_hosts, tolerates_zones, nodes }) {
+  const zonesDown = [...Map.groupBy(nodes, ({ zone }) => zone)].filter(([zone, own]) => zone && !own.some(isUp));
+  const unknown = tolerates === 0 && nodes.some(({ checking }) => checking);
+  const margin = tolerates > 0 ? count(tolerates, "node") : unknown ? "Not known yet" : "No node";
   return section(
     "Can still lose",
-    figure(count(status.tolerates, "node"), status.health),
-    el("p", {}, el("strong", { class: status.health }, status.health), `: ${status.summary}${zones}`),
+    figure(margin, health === "healthy" && tolerates === 0 ? "degraded" : health),
+    el("p", {}, el("strong", { class: health }, health), ": ", prose(plain(summary))),
+    zonesDown.map(([zone]) => el("p", { class: "down" }, `The zone ${zone} is down.`)),
+    tolerates > 0 && [wholeLoss(tolerates_zones, "zone"), wholeLoss(tolerates_hosts, "host")],
   );
 }
 
-function capacity({ nodes, objects, object_bytes }) {
-  const total = (field) => nodes.filter((node) => node.state !== "down").reduce((sum, node) => sum + node[field], 0);
-  const [used, all] = [total("used_bytes"), total("capacity_bytes")];
+function space({ nodes, objects, object_bytes, free_bytes }) {
+  const up = nodes.filter(isUp);
+  const [used, all] = [total(up, "used_bytes"), total(up, "capacity_bytes")];
   return section(
-    "Capacity",
-    figure(size(used)),
-    el("meter", { value: used, max: all || 1, "aria-label": "Disk space used" }),
-    el("p", {}, `of ${size(all)} on the nodes that are up. ${count(objects, "object")}, ${size(object_bytes)} in all.`),
+    "Space",
+    figure(`${size(used)} used`),
+    el("meter", { value: used, max: all || 1, high: 0.85 * all, "aria-label": "Disk space used" }),
+    el("p", {}, `of ${size(all)}${up.length < nodes.length ? " on the nodes that are up" : ""}.`),
+    el("p", {}, `${count(objects, "object")}, ${size(object_bytes)} in all.`),
+    Number.isFinite(free_bytes) && el("p", {}, `There is room for ${size(free_bytes)} more.`),
   );
 }
 
 // Follows a repair from when this page first saw it, to say how far it is and how long it will take.
 function repairMeter() {
   let began = null;
-  return ({ repair: { groups_pending: left } }) => {
+  return ({ repair: { groups_pending: left, groups_failing: failing } }) => {
     if (left === 0) return began = null;
     if (!began || left > began.left) began = { left, at: performance.now() };
     const done = began.left - left;
@@ -44,7 +59,7 @@ function repairMeter() {
       ? `${Math.round(seconds / 60)} min`
       : `${Math.round(seconds / 3600)} h`;
     return [
-      figure(done > 0 ? `About ${rest} left` : "Under way", "degraded"),
+      failing > 0 ? figure("Failing", "failed") : figure(done > 0 ? `About ${rest} left` : "Under way", "degraded"),
       el("progress", { value: done, max: began.left, "aria-label": "Repair" }),
       el("p", {}, `${count(left, "placement group")} to go.`),
     ];
@@ -56,7 +71,7 @@ function upkeep({ repair, scrub, chunks_missing }, progress) {
   const scrubbing = scrub.groups_pending > 0 ? `, ${count(scrub.groups_pending, "placement group")} to go` : "";
   return section(
     "Repair",
-    el("div", {}, progress ?? figure(chunks_missing > 0 ? "Waiting" : "Nothing to do")),
+    el("div", {}, progress ?? (chunks_missing > 0 ? figure("Waiting", "degraded") : figure("Nothing to do"))),
     el(
       "p",
       {},
@@ -73,62 +88,19 @@ function upkeep({ repair, scrub, chunks_missing }, progress) {
   );
 }
 
-function nodeRow(node, earlier, seconds) {
-  const rate = (field) => `${size(earlier && seconds > 0 ? Math.max(0, node[field] - earlier[field]) / seconds : 0)}/s`;
-  const drain = () => confirm(`Move everything off ${node.name}?`) && call("POST", "drain", { name: node.name });
-  const notes = [node.state, node.checking && "checking", node.full && "full"].filter(Boolean);
-  const action = node.state === "up"
-    ? button("Drain", drain, `Drain ${node.name}`)
-    : button("Put back", () => call("DELETE", "drain", { name: node.name }), `Put back ${node.name}`);
-  return [
-    node.zone ? `${node.name} (${node.zone})` : node.name,
-    el("strong", { class: node.state }, notes.join(", ")),
-    node.chunks.toLocaleString(),
-    node.capacity_bytes > 0 ? `${size(node.used_bytes)} of ${size(node.capacity_bytes)}` : "",
-    rate("served_bytes"),
-    rate("repair_served_bytes"),
-    node.state !== "down" && action,
-  ];
-}
+// An old verdict may be the opposite of the truth, so it is withdrawn and not just greyed.
+const unknown = (title) => section(title, figure("Not known"));
 
 export function overview(_, signal) {
-  const [view, log, meter] = [el("div"), el("ol", { class: "events", tabindex: 0 }), repairMeter()];
-  let samples = [];
-  repeat(signal, 700, async () => {
-    const status = await call("GET", "status", {}, { signal });
-    samples = [...samples, { at: performance.now(), nodes: new Map(status.nodes.map((node) => [node.name, node])) }]
-      .slice(-SAMPLES);
-    const seconds = (samples.at(-1).at - samples[0].at) / 1000;
-    const rows = status.nodes.map((node) => nodeRow(node, samples[0].nodes.get(node.name), seconds));
-    const coordinators = status.coordinators.map(({ address, state }) => `${address} (${state})`).join(", ");
-    update(
-      view,
-      el("div", { class: "cards" }, safety(status), capacity(status), upkeep(status, meter(status))),
-      el(
-        "div",
-        {},
-        status.advice.length > 0 && section("What to do", status.advice.map((line) => el("p", {}, name(line)))),
-      ),
-      section(
-        "Nodes",
-        table(["Node", "State", "Chunks", "Disk", "Serving", "For repair", "Action"], rows, "No node has joined."),
-        el("p", { class: "faint" }, `Coordinators: ${coordinators}`),
-      ),
-    );
-  });
-  watch(signal, (events) => {
-    for (const { time_ms, kind, text } of events.slice(-EVENTS_SHOWN)) {
-      log.prepend(
-        el(
-          "li",
-          { class: kind },
-          el("span", { class: "faint" }, new Date(time_ms).toLocaleTimeString()),
-          " ",
-          name(text),
-        ),
-      );
-    }
-    while (log.children.length > EVENTS_SHOWN) log.lastChild.remove();
-  });
-  return [el("h1", {}, "Overview"), view, section("Events since this page was opened", log)];
+  const [meter, tables] = [repairMeter(), members()];
+  function draw(status, stale) {
+    const notes = (title, lines = []) =>
+      el("div", {}, !stale && lines.length > 0 && section(title, lines.map(paragraph)));
+    const cards = stale
+      ? [unknown("Can still lose"), space(status), unknown("Repair")]
+      : [safety(status), space(status), upkeep(status, meter(status))];
+    return [el("div", { class: "cards" }, cards), notes("What to do", status.advice), ...tables(status, stale)];
+  }
+  const status = live(signal, 700, () => call("GET", "status", {}, { signal }), draw);
+  return [el("h1", {}, "Overview"), status.element, history(signal)];
 }

@@ -1,9 +1,13 @@
 // An object, and a live picture of one of its stripes.
 
-import { call, repeat, watch } from "./api.js";
-import { actions, trail } from "./buckets.js";
-import { button, el, name, section, size, table, time, update } from "./dom.js";
+import { actions } from "./actions.js";
+import { call, watch } from "./api.js";
+import { button, el, name, section, sentence, table } from "./dom.js";
+import { trail } from "./folder.js";
 import { graph } from "./graph.js";
+import { live } from "./live.js";
+import { versions } from "./versions.js";
+import { size, time } from "./words.js";
 
 const GROUP_COLOURS = 4;
 
@@ -50,7 +54,6 @@ function holders(chunks, look) {
 }
 
 export function object({ bucket = "", key = "" }, signal) {
-  const view = el("div");
   let [found, offset, chosen, events] = [null, 0, null, []];
 
   function picture(stripe) {
@@ -72,10 +75,10 @@ export function object({ bucket = "", key = "" }, signal) {
           text.startsWith(`rebuilt ${chunk.label} `) && performance.now() - seen < GLOWS_MS
         ) && "rebuilt",
       ];
-      const onclick = () => draw(chosen = chunk.label);
+      const onclick = () => view.show(chosen = chunk.label);
       return { class: classes.filter(Boolean).join(" "), onclick, "aria-pressed": String(chunk === selected) };
     }
-    const go = (to) => () => refresh(offset = to);
+    const go = (to) => () => view.refresh(offset = to);
     return section(
       "Stripe",
       el(
@@ -101,7 +104,9 @@ export function object({ bucket = "", key = "" }, signal) {
     );
   }
 
-  function draw() {
+  function draw(answer) {
+    found = answer;
+    if (found.gone) return [section("Object", el("p", {}, sentence(found.gone)))];
     const facts = [["size", `${size(found.size)} (${found.size.toLocaleString()} bytes)`], [
       "modified",
       time(found.modified),
@@ -116,20 +121,23 @@ export function object({ bucket = "", key = "" }, signal) {
       table(["Name", "Value"], [...facts, ...more]),
       el("p", { class: "row" }, actions(bucket, key, leave)),
     );
-    update(view, el("div", {}, found.stripe && picture(found.stripe)), about);
+    return [el("div", {}, found.stripe && picture(found.stripe)), about];
   }
 
-  async function refresh() {
-    found = await call("GET", "stripe", { bucket, key, offset }, { signal });
+  async function load() {
+    const answer = await call("GET", "stripe", { bucket, key, offset }, { signal }).catch((error) => {
+      if (error.status !== 404) throw error;
+      return { gone: error.message };
+    });
     // It has been replaced by a shorter one.
-    if (!found.stripe) offset = 0;
-    draw();
+    if (!answer.stripe) offset = 0;
+    return answer;
   }
 
-  repeat(signal, 400, refresh);
+  const view = live(signal, 400, load, draw);
   watch(signal, (news) => {
     const own = news.filter(({ text }) => text.includes(found?.stripe?.id));
     events = [...events, ...own.map((event) => ({ ...event, seen: performance.now() }))].slice(-EVENTS_SHOWN);
   });
-  return [trail(bucket, key), view];
+  return [trail(bucket, key), view.element, versions(bucket, key, signal)];
 }

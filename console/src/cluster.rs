@@ -1,10 +1,10 @@
 //! Watching and steering the cluster, and its access keys.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use axum::body::Body;
 use axum::extract::State;
-use binom_client::AccessKey;
+use binom_client::{AccessKey, KeyOptions};
 use futures::{StreamExt, TryStreamExt};
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -14,6 +14,8 @@ use crate::wire::{Answer, Failure, Json, Named, Query, done, milliseconds};
 
 /// A stream of events ends after this long. The page asks again, so its sign-in is checked anew.
 const WATCH_LASTS: Duration = Duration::from_secs(300);
+
+const DAY: Duration = Duration::from_secs(86_400);
 
 pub async fn status(State(console): Shared) -> Answer {
     Ok(Json(json!(console.client.status().await?)))
@@ -42,8 +44,10 @@ pub async fn cancel_drain(State(console): Shared, Query(node): Query<Named>) -> 
 }
 
 pub async fn keys(State(console): Shared) -> Answer {
-    let row =
-        |key: &AccessKey| json!([key.id, key.name, milliseconds(key.created), key.read, key.write]);
+    let row = |key: &AccessKey| {
+        let (created, expires) = (milliseconds(key.created), key.expires.map(milliseconds));
+        json!([key.id, key.name, created, key.read, key.write, expires, key.has_expired()])
+    };
     Ok(Json(console.client.access_keys().await?.iter().map(row).collect::<Value>()))
 }
 
@@ -53,6 +57,8 @@ pub struct NewKey {
     name: String,
     read: String,
     write: String,
+    /// Until it expires.
+    days: Option<std::num::NonZeroU16>,
 }
 
 pub async fn create_key(State(console): Shared, Query(new): Query<NewKey>) -> Answer {
@@ -61,12 +67,13 @@ pub async fn create_key(State(console): Shared, Query(new): Query<NewKey>) -> An
     };
     let (read, write) = (names(&new.read), names(&new.write));
     if read.is_empty() && write.is_empty() {
-        return Err(Failure(
-            axum::http::StatusCode::BAD_REQUEST,
-            "A key needs a bucket to read or to write.".into(),
-        ));
+        return Err(Failure::bad("A key needs a bucket to read or to write.".into()));
     }
-    let key = console.client.create_access_key(&new.name, &read, &write).await?;
+    let mut options = KeyOptions::default();
+    if let Some(days) = new.days {
+        options = options.expires(SystemTime::now() + DAY * days.get().into());
+    }
+    let key = console.client.create_access_key_with(&new.name, &read, &write, options).await?;
     Ok(Json(json!({ "id": key.id, "secret": key.secret })))
 }
 

@@ -1,46 +1,39 @@
-//! Buckets and objects. An object's bytes leave only as a download, never as a page.
+//! Listing, storing, deleting and describing objects and their versions.
 
 use std::io;
 use std::time::Duration;
 
 use axum::body::Body;
 use axum::extract::State;
-use axum::http::{HeaderMap, StatusCode, header};
-use axum::response::IntoResponse;
-use binom_client::{Bucket, ChunkInfo, Entry, ListOptions, Metadata, OpenOptions, PutOptions};
+use axum::http::{HeaderMap, header};
+use binom_client::{
+    ChunkInfo, Entry, ListOptions, Metadata, OpenOptions, PutOptions, Target, VersionId,
+};
 use futures::{StreamExt, TryStreamExt, stream};
-use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio_util::io::StreamReader;
 
 use crate::Shared;
-use crate::wire::{Answer, Failure, Json, Named, Query, done, milliseconds};
+use crate::wire::{Answer, Json, Posted, Query, done, milliseconds};
 
 const PAGE: usize = 200;
 
 /// How long an upload may send nothing.
 const STALLED_AFTER: Duration = Duration::from_secs(60);
 
+/// An object, or one version of it.
 #[derive(Deserialize)]
 pub struct Name {
-    bucket: String,
-    key: String,
+    pub bucket: String,
+    pub key: String,
+    version: Option<String>,
 }
 
-pub async fn buckets(State(console): Shared) -> Answer {
-    let row = |bucket: &Bucket| {
-        json!([bucket.name, bucket.code.to_string(), milliseconds(bucket.created)])
-    };
-    Ok(Json(console.client.buckets().await?.iter().map(row).collect::<Value>()))
-}
-
-pub async fn create_bucket(State(console): Shared, Query(bucket): Query<Named>) -> Answer {
-    done(console.client.create_bucket(&bucket.name, None).await)
-}
-
-pub async fn delete_bucket(State(console): Shared, Query(bucket): Query<Named>) -> Answer {
-    done(console.client.delete_bucket(&bucket.name).await)
+impl Name {
+    pub fn version(&self) -> binom_client::Result<Option<VersionId>> {
+        self.version.as_deref().map(str::parse).transpose()
+    }
 }
 
 #[derive(Deserialize)]
@@ -48,21 +41,66 @@ pub struct Folder {
     bucket: String,
     prefix: String,
     after: String,
+    /// The objects inside folders, instead of the folders.
+    #[serde(default)]
+    flat: bool,
+    /// Also the keys whose latest version is a delete marker.
+    #[serde(default)]
+    deleted: bool,
+}
+
+fn row(Entry { key, object, latest, .. }: Entry) -> Value {
+    match object {
+        Some(object) => json!({
+            "key": key,
+            "size": object.size,
+            "modified": milliseconds(object.modified),
+            "version": object.version.to_string(),
+            "deleted": object.delete_marker,
+            "latest": latest,
+        }),
+        None => json!({ "key": key }),
+    }
 }
 
 pub async fn list(State(console): Shared, Query(folder): Query<Folder>) -> Answer {
-    let options =
-        ListOptions::default().prefix(folder.prefix).delimiter("/").after(folder.after).limit(PAGE);
+    let options = ListOptions::default().prefix(folder.prefix).after(folder.after).limit(PAGE);
+    let options = if folder.flat { options } else { options.delimiter("/") };
+    let options = if folder.deleted { options.versions() } else { options };
     let page = console.client.list_page(&folder.bucket, options).await?;
-    let row = |Entry { key, object, .. }| match object {
-        Some(object) => {
-            json!({ "key": key, "size": object.size, "modified": milliseconds(object.modified) })
-        }
-        None => json!({ "key": key }),
+    let shown = page.entries.into_iter().filter(|entry| entry.latest || entry.object.is_none());
+    Ok(Json(json!({ "entries": shown.map(row).collect::<Value>(), "more": page.truncated })))
+}
+
+/// A key's versions, newest first, after the one that is named.
+pub async fn versions(State(console): Shared, Query(name): Query<Name>) -> Answer {
+    let options = ListOptions::default().prefix(&name.key).versions().limit(PAGE);
+    let options = match name.version()? {
+        Some(version) => options.after_id(&name.key, version),
+        None => options,
     };
-    Ok(Json(
-        json!({ "entries": page.entries.into_iter().map(row).collect::<Value>(), "more": page.truncated }),
-    ))
+    let page = console.client.list_page(&name.bucket, options).await?;
+    let more = page.truncated && page.entries.last().is_some_and(|last| last.key == name.key);
+    let own = page.entries.into_iter().filter(|entry| entry.key == name.key);
+    Ok(Json(json!({ "entries": own.map(row).collect::<Value>(), "more": more })))
+}
+
+#[derive(Deserialize)]
+pub struct Length {
+    size: u64,
+}
+
+/// What stands in an upload's way, so that the page can say so before it sends the bytes.
+pub async fn room(
+    State(console): Shared,
+    Query(Name { bucket, key, .. }): Query<Name>,
+    Query(Length { size }): Query<Length>,
+) -> Answer {
+    let options = ListOptions::default().prefix(&key).limit(1);
+    let page = console.client.list_page(&bucket, options).await?;
+    let exists = page.entries.first().is_some_and(|first| first.key == key);
+    let refusal = console.client.check_room(&bucket, &key, size).await.err();
+    Ok(Json(json!({ "exists": exists, "refusal": refusal.map(|error| error.to_string()) })))
 }
 
 pub async fn upload(
@@ -85,35 +123,23 @@ pub async fn upload(
 }
 
 pub async fn delete(State(console): Shared, Query(name): Query<Name>) -> Answer {
-    done(console.client.delete(&name.bucket, &name.key).await)
-}
-
-/// A browser saves a file only from a plain link, which has no header to carry a session.
-pub async fn ticket(State(console): Shared, Query(name): Query<Name>) -> Answer {
-    console.client.stat(&name.bucket, &name.key).await?;
-    Ok(Json(json!({ "ticket": console.tickets.give(name) })))
+    let target = match name.version()? {
+        Some(version) => Target::from(&name.key).version(version),
+        None => Target::from(&name.key),
+    };
+    done(console.client.delete(&name.bucket, target).await)
 }
 
 #[derive(Deserialize)]
-pub struct Ticket {
-    ticket: String,
+pub struct Keys {
+    bucket: String,
+    keys: Vec<String>,
 }
 
-pub async fn download(
-    State(console): Shared,
-    Query(given): Query<Ticket>,
-) -> Result<impl IntoResponse, Failure> {
-    let used = || Failure(StatusCode::FORBIDDEN, "That link has been used, or has lapsed.".into());
-    let Name { bucket, key } = console.tickets.take(&given.ticket).ok_or_else(used)?;
-    let object = console.client.open(&bucket, &key).await?;
-    let file = utf8_percent_encode(key.rsplit('/').next().unwrap_or_default(), NON_ALPHANUMERIC);
-    let headers = [
-        (header::CONTENT_TYPE, "application/octet-stream".to_owned()),
-        (header::CONTENT_DISPOSITION, format!("attachment; filename*=UTF-8''{file}")),
-        (header::CONTENT_LENGTH, object.info().size.to_string()),
-        (header::CONTENT_SECURITY_POLICY, "sandbox; default-src 'none'".to_owned()),
-    ];
-    Ok((headers, Body::from_stream(object.read(..)?)))
+pub async fn delete_many(State(console): Shared, Posted(chosen): Posted<Keys>) -> Answer {
+    let targets = chosen.keys.iter().map(Target::from).collect();
+    let results = console.client.delete_many(&chosen.bucket, targets).await?;
+    done(results.into_iter().try_for_each(|result| result.map(drop)))
 }
 
 #[derive(Deserialize)]

@@ -1,6 +1,7 @@
-//! Arguments come in the query, and answers and failures go out as JSON.
+//! Arguments come in the query, or if they are lists as JSON. Answers and failures go out as JSON.
 
-use axum::extract::FromRequestParts;
+use axum::body::Bytes;
+use axum::extract::{FromRequest, FromRequestParts, Request};
 use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
 use axum::http::request::Parts;
@@ -17,7 +18,20 @@ impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Query<T> {
 
     async fn from_request_parts(head: &mut Parts, _: &S) -> Result<Self, Failure> {
         let parsed = serde_urlencoded::from_str(head.uri.query().unwrap_or_default());
-        parsed.map(Self).map_err(|error| Failure(StatusCode::BAD_REQUEST, error.to_string()))
+        parsed.map(Self).map_err(|error| Failure::bad(error.to_string()))
+    }
+}
+
+/// A body of up to axum's default limit, which is 2 MB.
+pub struct Posted<T>(pub T);
+
+impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Posted<T> {
+    type Rejection = Failure;
+
+    async fn from_request(request: Request, state: &S) -> Result<Self, Failure> {
+        let body = Bytes::from_request(request, state).await;
+        let body = body.map_err(|refused| Failure(refused.status(), refused.body_text()))?;
+        serde_json::from_slice(&body).map(Self).map_err(|error| Failure::bad(error.to_string()))
     }
 }
 
@@ -49,15 +63,21 @@ pub fn milliseconds(time: std::time::SystemTime) -> u64 {
 /// An HTTP status, and a message for the page to show.
 pub struct Failure(pub StatusCode, pub String);
 
+impl Failure {
+    /// The request is at fault.
+    pub fn bad(message: String) -> Self {
+        Self(StatusCode::BAD_REQUEST, message)
+    }
+}
+
 impl From<binom_client::Error> for Failure {
     fn from(error: binom_client::Error) -> Self {
         use ErrorKind::*;
         let status = match error.kind() {
             Invalid | InvalidRange | Input => StatusCode::BAD_REQUEST,
-            NoSuchBucket | NoSuchKey | DeleteMarker | NoSuchAccessKey | NoSuchNode => {
-                StatusCode::NOT_FOUND
-            }
-            BucketExists | BucketNotEmpty | Unsafe => StatusCode::CONFLICT,
+            NoSuchBucket | NoSuchKey | NoSuchVersion | DeleteMarker | NoSuchAccessKey
+            | NoSuchNode => StatusCode::NOT_FOUND,
+            BucketExists | BucketNotEmpty | QuotaExceeded | Unsafe => StatusCode::CONFLICT,
             _ => StatusCode::SERVICE_UNAVAILABLE,
         };
         Self(status, error.to_string())

@@ -21,6 +21,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::catalog::Effect;
 use crate::catalog::tables::{HEAD, MEMBERS, PGS};
+use crate::history::Recorder;
 use crate::ids::DirectoryId;
 use crate::leases::Leases;
 use crate::plan::{Cluster, health, survey};
@@ -69,6 +70,7 @@ pub struct Leader {
     /// changed: each of these decides on what it has just read.
     pub deciding: tokio::sync::Mutex<()>,
     pub events: broadcast::Sender<Event>,
+    pub history: Mutex<Recorder>,
     /// The latest snapshot, when it was taken, and the roster's change count then.
     snapshot: Mutex<Option<(Arc<Cluster>, Instant, u64)>>,
 }
@@ -93,6 +95,7 @@ impl Leader {
             settled: watch::Sender::new(false),
             deciding: tokio::sync::Mutex::default(),
             events: broadcast::Sender::new(EVENTS_KEPT),
+            history: Mutex::new(Recorder::new(Instant::now(), now_us() / 1000)),
             snapshot: Mutex::default(),
         }
     }
@@ -231,11 +234,11 @@ impl Leader {
         self.report("takeover", format!("{name} is replaced: another directory has taken over"));
     }
 
-    /// Tells the watchers, if there are any.
-    pub fn announce(&self, kind: &str, text: impl FnOnce() -> String) {
-        if self.events.receiver_count() > 0 {
-            let _ = self.events.send(event(kind, text()));
-        }
+    /// Tells the watchers, and those who ask for the history later.
+    pub fn announce(&self, kind: &str, text: String) {
+        let event = event(kind, text);
+        self.history.lock().note(event.clone());
+        let _ = self.events.send(event);
     }
 
     /// Tells the watchers and the log.
@@ -244,7 +247,7 @@ impl Leader {
             "damage" | "failed" | "takeover" => tracing::warn!("{text}"),
             _ => tracing::info!("{text}"),
         }
-        self.announce(kind, || text);
+        self.announce(kind, text);
     }
 }
 

@@ -37,6 +37,7 @@
 mod catalog;
 mod failing;
 mod gauges;
+mod history;
 mod ids;
 mod leader;
 mod leases;

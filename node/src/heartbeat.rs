@@ -175,8 +175,11 @@ fn heartbeat(node: &Node) -> Heartbeat {
     counter!("binom_node_served_bytes_total", "to" => "clients").absolute(usage.served_bytes);
     counter!("binom_node_served_bytes_total", "to" => "repair").absolute(usage.repair_served_bytes);
     counter!("binom_node_shed_requests_total").absolute(usage.shed_requests);
+    let traffic = node.scheduler.meter.take_traffic();
+    counter!("binom_node_written_bytes_total").increment(traffic.written_bytes);
     Heartbeat {
         hello: None,
+        traffic: Some(traffic),
         usage: Some(usage),
         load: Some(node.scheduler.take_load()),
         suspects,

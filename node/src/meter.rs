@@ -8,7 +8,8 @@
 
 use std::time::Duration;
 
-use binom_proto::v1::{Load, Usage};
+use binom_proto::latency;
+use binom_proto::v1::{Load, Traffic, Usage};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
@@ -58,6 +59,7 @@ impl Default for Interval {
 #[derive(Default)]
 struct Readings {
     interval: Interval,
+    traffic: Traffic,
     ceiling: f64,
     served: u64,
     repair_served: u64,
@@ -80,7 +82,7 @@ fn ceiling(before: f64, served: f64, in_progress: f64) -> f64 {
 impl Meter {
     /// Counts a read that kept the disk busy for so long.
     pub fn read(&self, purpose: Purpose, bytes: u64, busy: Duration) {
-        let Readings { interval, served, repair_served, .. } = &mut *self.0.lock();
+        let Readings { interval, traffic, served, repair_served, .. } = &mut *self.0.lock();
         interval.bytes += bytes;
         interval.busy += busy;
         match purpose {
@@ -89,8 +91,12 @@ impl Meter {
                 interval.latency += latency;
                 interval.client_bytes += bytes.max(LEAST_REQUEST_BYTES);
                 *served += bytes;
+                traffic.read_bytes += bytes;
             }
-            Purpose::Repair => *repair_served += bytes,
+            Purpose::Repair => {
+                *repair_served += bytes;
+                traffic.repair_bytes += bytes;
+            }
             Purpose::Scrub => {}
         }
     }
@@ -98,6 +104,23 @@ impl Meter {
     /// Counts a client's write.
     pub fn wrote(&self, bytes: u64) {
         self.0.lock().interval.client_bytes += bytes.max(LEAST_REQUEST_BYTES);
+    }
+
+    /// Counts the time that a client's read took, with its wait for a turn.
+    pub fn answered(&self, took: Duration) {
+        latency::count(&mut self.0.lock().traffic.read_times, took);
+    }
+
+    /// Counts a client's write that has been synced.
+    pub fn stored(&self, bytes: u64, took: Duration) {
+        let traffic = &mut self.0.lock().traffic;
+        traffic.written_bytes += bytes;
+        latency::count(&mut traffic.write_times, took);
+    }
+
+    /// The traffic since the last call.
+    pub fn take_traffic(&self) -> Traffic {
+        std::mem::take(&mut self.0.lock().traffic)
     }
 
     /// Counts a request that was turned away.

@@ -109,6 +109,7 @@ impl ReadScheduler {
         reads: &[(Purpose, u64)],
         work: impl FnOnce() -> Vec<Result<T, E>> + Send + 'static,
     ) -> Result<Vec<Result<T, E>>, Refusal> {
+        let asked = Instant::now();
         let turn = self.wait_for_turn(reads).await?;
         let (results, busy) = blocking(|| {
             // A read that is cancelled now still goes on, and so keeps its slots.
@@ -121,6 +122,9 @@ impl ReadScheduler {
             reads.iter().zip(&results).filter(|(_, result)| result.is_ok())
         {
             self.meter.read(purpose, bytes, busy / reads.len() as u32);
+            if matches!(purpose, Purpose::Client(..)) {
+                self.meter.answered(asked.elapsed());
+            }
         }
         Ok(results)
     }

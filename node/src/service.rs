@@ -14,6 +14,7 @@ use binom_proto::v1::{
 };
 use futures::StreamExt;
 use futures::stream::BoxStream;
+use tokio::time::Instant;
 use tonic::{Request, Response, Status};
 
 use crate::chain::ChainError;
@@ -61,6 +62,7 @@ impl node_server::Node for Service {
         check_count(chunks.len(), MAX_PAGE)?;
         let bytes: usize = chunks.iter().map(|chunk| chunk.data.len()).sum();
         self.0.scheduler.meter.wrote(bytes as u64);
+        let asked = Instant::now();
         let room = self.0.write_room.clone();
         let room = room.try_acquire_many_owned(bytes.max(MIN_WRITE_BYTES) as u32);
         let room = room.map_err(|_| self.0.scheduler.shed())?;
@@ -77,6 +79,7 @@ impl node_server::Node for Service {
             stored
         });
         stored.await.unwrap_or(Err(StoreError::Stopped)).map_err(Refusal::from)?;
+        self.0.scheduler.meter.stored(bytes as u64, asked.elapsed());
         Ok(Response::new(Nothing {}))
     }
 

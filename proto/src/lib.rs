@@ -17,6 +17,7 @@ pub mod checksum;
 pub mod chunks;
 pub mod codec;
 pub mod ids;
+pub mod latency;
 pub mod level;
 pub mod limits;
 mod mounting;

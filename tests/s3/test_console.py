@@ -4,7 +4,9 @@ import json
 import os
 import re
 import shutil
+import signal
 import subprocess
+import zipfile
 from pathlib import Path
 
 import pytest
@@ -50,6 +52,32 @@ def photograph(page, name):
         page.screenshot(path=Path(os.environ["SCREENSHOTS"]) / f"{name}.png", full_page=True)
 
 
+def fits_a_phone(page, name):
+    """At 390 px nothing needs scrolling sideways: not the page, and no table or dialog in it."""
+    photograph(page, name)
+    page.set_viewport_size({"width": 390, "height": 800})
+    photograph(page, f"{name}-390")
+    wide = """[...document.querySelectorAll("html, section, .scroll, dialog")]
+        .filter((box) => box.scrollWidth > box.clientWidth).map((box) => box.outerHTML.slice(0, 200))"""
+    assert page.evaluate(wide) == []
+    page.set_viewport_size({"width": 1100, "height": 800})
+
+
+def region(page, name):
+    return page.get_by_role("region", name=name, exact=True)
+
+
+def api(page, method, path, **query):
+    call = "(given) => import('./api.js').then((api) => api.call(...given))"
+    return page.evaluate(call, [method, path, query])
+
+
+def downloaded(page, button):
+    with page.expect_download() as download:
+        press(page, button)
+    return download.value
+
+
 def press(page, name):
     page.get_by_role("button", name=name, exact=True).click()
 
@@ -63,8 +91,10 @@ def test_nothing_is_answered_without_a_session_or_to_another_site(cluster):
 
     token = cluster.env["BINOM_TOKEN"]
     assert call("POST", "sign-in", "wrong")[0] == 403
-    for path in ["status", "events", "keys", "buckets", "objects", "stripe"]:
+    for path in "status events history keys buckets bucket objects versions room stripe".split():
         assert call("GET", path, token)[0] == 401
+    for path in ["quota", "deletions", "tickets", "archives", "share"]:
+        assert call("POST", path, token)[0] == 401
     assert send("GET", f"{url}/download?ticket=")[0] == 403
     session = json.loads(call("POST", "sign-in", token)[1])["session"]
     assert call("POST", "scrub", session, Origin=url)[0] == 200
@@ -96,7 +126,6 @@ def test_objects_go_up_come_down_and_are_only_ever_text(cluster, s3, visit, tmp_
     assert download.value.path().read_bytes() == stored
     assert s3.head_object(Bucket="pages", Key="ü page.html")["ContentType"] == "text/html"
     assert send("GET", download.value.url)[0] == 403
-    photograph(page, "folder")
 
     # Even opened as a page, it is only saved.
     ticket = page.evaluate(
@@ -111,21 +140,27 @@ def test_objects_go_up_come_down_and_are_only_ever_text(cluster, s3, visit, tmp_
         page.get_by_role("cell").get_by_role("link", name=step, exact=True).click()
     expect(page.get_by_role("row", name="metadata note")).to_contain_text(MARKUP)
     assert page.locator("main img").count() == 0 and page.title() == "binom"
+    fits_a_phone(page, "odd-object")
 
 
 def test_access_keys_are_made_and_revoked(cluster, bucket, visit):
     page = visit(cluster, "page=keys")
     page.get_by_label("Name").fill("from-console")
     page.get_by_label("Buckets to read").fill(bucket)
+    page.get_by_label("Days until it expires").fill("30")
     press(page, "Make key")
     key = re.findall(r"=(\w+)", page.locator("pre").inner_text())
     listed = cluster.client(key=key).list_buckets()["Buckets"]
     assert [entry["Name"] for entry in listed] == [bucket]
+    _, _, made, _, _, expires, _ = next(k for k in api(page, "GET", "keys") if k[0] == key[0])
+    assert round((expires - made) / 86_400_000) == 30
+    fits_a_phone(page, "keys")
     press(page, "Revoke from-console")
     until("it revoked", lambda: key[0] not in str(cluster.binom("key", "list")))
     press(page, "Sign out")
     page.reload()
     expect(page.get_by_label("Cluster token")).to_be_visible()
+    fits_a_phone(page, "sign-in")
 
 
 def test_the_overview_follows_a_scrub_a_drain_and_a_repair(tmp_path, visit):
@@ -144,10 +179,10 @@ def test_the_overview_follows_a_scrub_a_drain_and_a_repair(tmp_path, visit):
         cluster.binom("repair", "--limit", "100KiB")
         cluster.kill("node-0")
         expect(safety).to_contain_text("1 node")
-        expect(page.get_by_role("listitem").first).to_contain_text("node-0 is down")
+        expect(region(page, "Recent events")).to_contain_text("node-0 is down")
         press(page, "Repair now")
         expect(repair).to_contain_text(re.compile(r"About \d+ \w+ left"))
-        photograph(page, "overview")
+        fits_a_phone(page, "overview")
 
         page.set_viewport_size({"width": 340, "height": 700})
         assert page.evaluate("document.documentElement.scrollWidth") == 340
@@ -185,7 +220,7 @@ def test_a_stripe_shows_its_groups_its_hot_routes_a_death_and_the_repair(tmp_pat
         expect(routes.get_by_role("listitem").last).to_contain_text(
             re.compile(r"[1-9]\d% of reads")
         )
-        photograph(page, "stripe")
+        fits_a_phone(page, "stripe")
         readers.kill()
 
         holder = page.get_by_role("group").filter(has=chunk).get_attribute("aria-label")
@@ -201,3 +236,174 @@ def test_a_stripe_shows_its_groups_its_hot_routes_a_death_and_the_repair(tmp_pat
         page.set_viewport_size({"width": 340, "height": 700})
         assert page.evaluate("document.documentElement.scrollWidth") == 340
         photograph(page, "stripe-narrow")
+
+
+def test_a_folder_goes_up_is_searched_and_comes_down_or_goes_as_one(
+    cluster, s3, bucket, visit, tmp_path
+):
+    files = {"trip/a.txt": b"a", "trip/empty": b"", "trip/day 1/ü.bin": os.urandom(2 * MIB)}
+    for name, content in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_bytes(content)
+    others = {
+        "trip/a.txt": b"old",
+        "trip/../up": b"up",
+        "trip/void/": b"",
+        "trip2": b"2",
+        "x": b"x",
+    }
+    for key, content in others.items():
+        s3.put_object(Bucket=bucket, Key=f"in/{key}", Body=content)
+    page = visit(cluster, f"page=folder&bucket={bucket}&prefix=in/")
+    press(page, "Upload")
+    expect(page.get_by_role("alert")).to_contain_text("Choose files")
+    page.get_by_label("Folder", exact=True).set_input_files(tmp_path / "trip")
+    press(page, "Upload")
+    expect(page.get_by_role("alert")).to_have_text("Stored 3 files.")
+
+    # What is selected and then hidden by a search is left alone.
+    page.get_by_label("Select x").check()
+    page.get_by_label("Search by prefix").fill("tr")
+    expect(region(page, "Objects").get_by_role("link")).to_have_text(["trip/", "trip2"])
+    page.get_by_label("All", exact=True).check()
+    fits_a_phone(page, "folder")
+    download = downloaded(page, "Download as ZIP")
+    with zipfile.ZipFile(download.path()) as archive:
+        unpacked = {name: archive.read(name) for name in archive.namelist()}
+    assert unpacked == {**files, "trip/%2E%2E/up": b"up", "trip/void/": b"", "trip2": b"2"}
+    assert download.suggested_filename == "in.zip"
+
+    # More than one page of a listing.
+    (tmp_path / "many").mkdir()
+    for number in range(200):
+        (tmp_path / "many" / str(number)).touch()
+    cluster.run(BINOM, "put", "-r", tmp_path / "many", f"{bucket}/in/trip/many")
+    press(page, "Delete selected")
+    expect(page.get_by_role("alert")).to_have_text("Deleted 206 objects.")
+    assert [entry["Key"] for entry in s3.list_objects_v2(Bucket=bucket)["Contents"]] == ["in/x"]
+    page.reload()
+    expect(region(page, "Objects")).to_contain_text("No key here begins with tr")
+
+
+def test_a_quota_is_shown_changed_and_met(cluster, s3, bucket, visit, tmp_path):
+    s3.put_object(Bucket=bucket, Key="first", Body=bytes(MIB))
+    page = visit(cluster, "page=buckets")
+    row = page.get_by_role("row", name=bucket)
+    expect(row).to_contain_text("1.0 MiB")
+
+    def set_quota(text):
+        page.get_by_label("Size").fill(text)
+        press(page, "Save")
+
+    press(page, f"Set the quota of {bucket}")
+    set_quota("lots")
+    expect(page.get_by_role("dialog")).to_contain_text('"lots" is not a quota')
+    fits_a_phone(page, "quota")
+    set_quota("2 MiB")
+    expect(row).to_contain_text("50% of 2.0 MiB")
+    assert cluster.binom("du", bucket)["buckets"][0]["quota"] == 2 * MIB
+    fits_a_phone(page, "buckets")
+
+    row.get_by_role("link").click()
+    (tmp_path / "second").write_bytes(bytes(2 * MIB))
+    page.get_by_label("Files").set_input_files(tmp_path / "second")
+    press(page, "Upload")
+    expect(page.get_by_role("alert")).to_contain_text(re.compile("Stored 0 of 1 file.*quota"))
+    press(page, f"Set the quota of {bucket}")
+    expect(page.get_by_label("Size")).to_have_value("2 MiB")
+    set_quota("")
+    expect(region(page, "The whole bucket")).to_contain_text("Quota: none")
+    press(page, "Upload")
+    expect(region(page, "The whole bucket")).to_contain_text("2 objects, 3.0 MiB")
+
+
+def test_a_deleted_keys_versions_are_fetched_brought_back_and_shared(cluster, s3, bucket, visit):
+    s3.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": "Enabled"})
+    name = {"Bucket": bucket, "Key": "a+b ü"}
+    first, second = (s3.put_object(**name, Body=body)["VersionId"] for body in [b"one", b"two"])
+    marker = s3.delete_object(**name)["VersionId"]
+    s3.put_object(Bucket=bucket, Key="a+b ü, another", Body=b"")
+    page = visit(cluster, f"page=folder&bucket={bucket}")
+    page.get_by_label("Show deleted keys").check()
+    page.get_by_role("link", name="a+b ü", exact=True).click()
+    expect(region(page, "Versions").locator("code")).to_have_text([marker, second, first])
+    assert downloaded(page, f"Download version {first}").path().read_bytes() == b"one"
+    fits_a_phone(page, "versions")
+    press(page, f"Delete version {second}")
+    expect(region(page, "Versions").locator("code")).to_have_text([marker, first])
+    press(page, f"Delete version {marker}")
+
+    press(page, "Share a+b ü")
+    expect(page.get_by_label("S3 address")).to_have_value(cluster.url)
+    page.get_by_label("S3 address").fill("nowhere")
+    press(page, "Make link")
+    expect(page.get_by_role("dialog").get_by_role("alert")).to_contain_text("http")
+    page.get_by_label("S3 address").fill(cluster.url)
+    page.get_by_label("Good for").select_option("1 day")
+    press(page, "Make link")
+    link = page.get_by_label("Link", exact=True).input_value()
+    assert "X-Amz-Expires=86400" in link and send("GET", link) == (200, b"one")
+    fits_a_phone(page, "share")
+
+
+def test_the_overview_is_true_with_a_zone_down_and_without_a_leader(tmp_path, visit):
+    with running(tmp_path, "--nodes", "6", "--zones", "3", "--coordinators", "3") as cluster:
+
+        def coordinators(state):
+            order = cluster.env["BINOM_ENDPOINT"].split(",")
+            found = [c for c in cluster.binom("status")["coordinators"] if c["state"] == state]
+            return [f"coordinator-{order.index(one['address'])}" for one in found]
+
+        def total(field):
+            return sum(sample[field] for sample in api(page, "GET", "history", after=0)["samples"])
+
+        # All of this is done before any page is open.
+        cluster.binom("mb", "bucket")
+        cluster.run(BINOM, "put", "-", "bucket/key", input=bytes(6 * MIB))
+        cluster.run(BINOM, "get", "bucket/key", "-")
+        page = visit(cluster)
+        until("the traffic", lambda: min(total("written_bytes"), total("read_bytes")) >= 6 * MIB)
+        assert total("written_bytes") <= 20 * MIB
+        for chart in ["Throughput", "Latency at the nodes", "Space"]:
+            expect(page.get_by_role("figure", name=chart)).to_contain_text("peak")
+        safety, events = region(page, "Can still lose"), region(page, "Recent events")
+        expect(safety).to_contain_text("Any 1 whole zone can be lost.")
+        expect(region(page, "Space")).to_contain_text(re.compile(r"\d MiB used"))
+        expect(region(page, "Hosts")).to_contain_text("127.0.0.16 of 6")
+        expect(region(page, "Coordinators")).to_contain_text("The cluster is at level 2.")
+        version = cluster.run(BINOM, "--version").split()[1].decode()
+        for table, rows in [("Nodes", 6), ("Coordinators", 3)]:
+            expect(region(page, table).get_by_role("cell", name=version)).to_have_count(rows)
+
+        for node in ["node-0", "node-3"]:
+            cluster.kill(node)
+        expect(safety).to_contain_text("The zone zone-0 is down.")
+        expect(safety).to_contain_text("degraded")
+        expect(safety).not_to_contain_text(re.compile(r"\b0 (whole )?(zone|node)|zone can be lost"))
+        expect(region(page, "What to do").locator("code").first).to_contain_text("binom ")
+        expect(events).to_contain_text("node-3 is down")
+        assert "`" not in page.locator("main").inner_text()
+        fits_a_phone(page, "zone-down")
+
+        # The history outlasts the leader that made it.
+        until("two followers", lambda: len(coordinators("follower")) == 2)
+        cluster.kill(coordinators("leader")[0])
+        until("a new leader", lambda: coordinators("down"))
+        page.reload()
+        expect(events).to_contain_text("node-3 is down")
+        assert total("written_bytes") >= 6 * MIB
+
+        # A frozen coordinator gives no error to show, and the figures go stale all the same.
+        expect(safety).to_contain_text("degraded")
+        frozen = int((cluster.dir / f"{coordinators('leader')[0]}.pid").read_text())
+        os.kill(frozen, signal.SIGSTOP)
+        try:
+            expect(safety).to_have_text("Can still loseNot known")
+            expect(region(page, "Repair")).to_have_text("RepairNot known")
+            expect(page.get_by_role("status").filter(has_text="Out of date")).to_have_count(2)
+            expect(page.locator("main section:not(.stale *)")).to_have_count(0)
+            fits_a_phone(page, "no-leader")
+        finally:
+            os.kill(frozen, signal.SIGCONT)
+        expect(safety).to_contain_text("degraded")
+        expect(page.locator(".stale")).to_have_count(0)

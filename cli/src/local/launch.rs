@@ -210,7 +210,11 @@ impl Cluster {
             .filter(|&port| port > 1 && TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_ok());
         children.start(
             "console",
-            &["console".to_owned(), format!("--listen=127.0.0.1:{}", next.unwrap_or(0))],
+            &[
+                "console".to_owned(),
+                format!("--listen=127.0.0.1:{}", next.unwrap_or(0)),
+                format!("--s3-url={s3_url}"),
+            ],
             &variables,
         )?;
         let console_url = format!("http://{}", children.address().await?);

@@ -215,6 +215,9 @@ pub struct Console {
     /// Where to listen. The address is printed once calls are taken
     #[arg(long, env = "BINOM_LISTEN", default_value = "127.0.0.1:9001", value_name = "IP:PORT")]
     listen: SocketAddr,
+    /// Where the holders of share links reach a gateway [default: the page asks]
+    #[arg(long, env = "BINOM_S3_URL", value_name = "URL")]
+    s3_url: Option<binom_gateway::link::Address>,
     #[command(flatten)]
     process: Process,
 }
@@ -224,7 +227,7 @@ impl Console {
         self.process.prepare(self.listen).await?;
         let client = connection.client()?;
         let (_, token) = connection.resolve()?;
-        let router = binom_console::router(client, token);
+        let router = binom_console::router(client, token, self.s3_url);
         let tls = self.process.https()?;
         let (listener, bound) = binom_platform::transport::listen(self.listen).await?;
         tracing::info!(%bound, "console listening");

@@ -3,12 +3,12 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use binom_platform::world::blocking;
+use binom_platform::world::{blocking, now_us};
 use binom_proto::ids::PgId;
 use binom_proto::limits::MAX_PAGE;
 use binom_proto::v1::{
-    ClusterStatus, DrainRequest, Event, ForgetRequest, Identity, Nothing, ObjectName, Piece,
-    Reason, Refusal, RepairLimit, admin_server,
+    ClusterStatus, DrainRequest, Event, ForgetRequest, History, Identity, Nothing, ObjectName,
+    Piece, Reason, Refusal, RepairLimit, admin_server,
 };
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
@@ -147,6 +147,14 @@ impl admin_server::Admin for Service {
             Some((Ok(next), events))
         });
         Ok(Response::new(events.take_until(leader.over.clone().cancelled_owned()).boxed()))
+    }
+
+    async fn get_history(&self, _: Request<Nothing>) -> Answer<History> {
+        let leader = self.leader().await?;
+        // A read of the catalog confirms that it still leads.
+        leader.term.read(|_| Ok(())).await?;
+        let history = leader.history.lock().history(now_us() / 1000);
+        Ok(Response::new(history))
     }
 
     async fn list_unreadable(&self, _: Request<Nothing>) -> Answer<Self::ListUnreadableStream> {

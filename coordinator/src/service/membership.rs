@@ -73,6 +73,9 @@ impl HeartbeatCall {
         if !self.leader.roster.lock().beat((self.node, self.call), report, Instant::now()) {
             return Err(Status::aborted("a later call has taken over"));
         }
+        if let Some(traffic) = &beat.traffic {
+            self.leader.history.lock().add(traffic);
+        }
         if !beat.suspects.is_empty() {
             let mut suspects = self.leader.suspects.lock();
             let room = MAX_SUSPECTS.saturating_sub(suspects.len());

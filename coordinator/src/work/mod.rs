@@ -17,6 +17,7 @@
 //! - **Making garbage.** [`cleanup`] fences the sessions whose lease has run out, ends old uploads,
 //!   and purges the trash.
 //! - [`heat`] plans the routes to hot data, and [`notes`] saves what the next leader should know.
+//! - [`sample`] adds to the history that the console draws.
 //!
 //! The invariant is that any of it may be cut short at any point and run again, by this leader or
 //! the next. What has been done is in the catalog, and what is left to do follows from that. A
@@ -35,6 +36,7 @@ pub mod inspect;
 
 mod notes;
 mod repair;
+mod sample;
 mod scheduler;
 pub mod scrub;
 pub mod search;
@@ -48,6 +50,7 @@ use futures::future::BoxFuture;
 use tokio::time::{sleep, timeout};
 
 use crate::gauges;
+use crate::history::SAMPLE_EVERY;
 use crate::leader::Leader;
 pub use error::WorkError;
 
@@ -95,6 +98,7 @@ async fn once_settled(leader: &Arc<Leader>) -> Infallible {
         never = repeat(leader, "checking reported chunks", scrub::TICK, |leader| scrub::check_suspects(leader).boxed()) => never,
         never = repeat(leader, "choosing scrubs", scrub::TICK, |leader| scrub::scrub(leader).boxed()) => never,
         never = repeat(leader, "publishing metrics", GAUGES_EVERY, |leader| publish(leader).boxed()) => never,
+        never = repeat(leader, "sampling", SAMPLE_EVERY, |leader| sample::take(leader).boxed()) => never,
         never = repeat(leader, "changing voters", VOTERS_EVERY, |leader| settle_voters(leader).boxed()) => never,
         never = repeat(leader, "saving notes", notes::TICK, |leader| notes::save(leader).boxed()) => never,
     }

@@ -138,15 +138,15 @@ impl Job {
         let name = |label: &u32| code.name(*label as usize);
         let (node, stripe) = (self.cluster.name(receiver), stripe_of(task));
         for label in &task.keep {
-            match task.steps.iter().find(|step| step.target == *label) {
-                Some(step) => self.leader.announce("rebuilt", || {
+            let (kind, how) = match task.steps.iter().find(|step| step.target == *label) {
+                Some(step) => {
                     let inputs = step.inputs.iter().map(name).collect::<Vec<_>>().join(" ");
-                    format!("rebuilt {} from {inputs} on {node} (stripe {stripe})", name(label))
-                }),
-                None => self.leader.announce("moved", || {
-                    format!("moved {} to {node} (stripe {stripe})", name(label))
-                }),
-            }
+                    ("rebuilt", format!("from {inputs} on"))
+                }
+                None => ("moved", "to".to_owned()),
+            };
+            let text = format!("{kind} {} {how} {node} (stripe {stripe})", name(label));
+            self.leader.announce(kind, text);
         }
     }
 
