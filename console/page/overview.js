@@ -32,7 +32,7 @@ function safety({ health, summary, tolerates, tolerates_hosts, tolerates_zones, 
   );
 }
 
-function space({ nodes, objects, object_bytes, free_bytes }) {
+function space({ nodes, objects, object_bytes, free_bytes, level }) {
   const up = nodes.filter(isUp);
   const [used, all] = [total(up, "used_bytes"), total(up, "capacity_bytes")];
   return section(
@@ -41,7 +41,8 @@ function space({ nodes, objects, object_bytes, free_bytes }) {
     el("meter", { value: used, max: all || 1, high: 0.85 * all, "aria-label": "Disk space used" }),
     el("p", {}, `of ${size(all)}${up.length < nodes.length ? " on the nodes that are up" : ""}.`),
     el("p", {}, `${count(objects, "object")}, ${size(object_bytes)} in all.`),
-    Number.isFinite(free_bytes) && el("p", {}, `There is room for ${size(free_bytes)} more.`),
+    // A leader of the first release reports neither.
+    level > 0 && el("p", {}, `There is room for about ${size(free_bytes)} more.`),
   );
 }
 
