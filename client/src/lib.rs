@@ -66,6 +66,7 @@ mod queue;
 mod read;
 mod task;
 mod transfer;
+mod usage;
 mod write;
 
 use std::sync::Arc;
@@ -77,8 +78,8 @@ pub use binom_proto::v1::{
     ScrubStatus,
 };
 
-pub use access::AccessKey;
-pub use buckets::{Bucket, Versioning};
+pub use access::{AccessKey, KeyOptions};
+pub use buckets::{Bucket, BucketSettings, Versioning};
 pub use delete::{Deletion, Target};
 pub use error::{Error, ErrorKind, Result};
 pub use list::{Entry, ListOptions, Page};
@@ -88,6 +89,7 @@ pub use read::{
     Body, ByteRange, Cause, ChunkInfo, Fetched, Object, OpenOptions, ReadReport, Rebuilt,
     StripeInfo,
 };
+pub use usage::BucketUsage;
 pub use write::Upload;
 
 /// A handle on one cluster.
