@@ -3,7 +3,7 @@
 import { call } from "./api.js";
 import { button, dialog, el, field, form, link, name, prose, section, sentence, table } from "./dom.js";
 import { live } from "./live.js";
-import { count, size, time } from "./words.js";
+import { count, size } from "./words.js";
 
 const REFRESH_MS = 3000;
 
@@ -71,7 +71,7 @@ export function buckets(_, signal) {
       link({ page: "folder", bucket, prefix: "" }, name(bucket)),
       ...figures,
       code,
-      time(created),
+      new Date(created).toLocaleDateString(),
       [usage && quotaButton(usage, view.refresh), button("Remove", remove, `Remove ${bucket}`)],
     ];
   };

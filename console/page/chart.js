@@ -8,17 +8,20 @@ const [WIDTH, HEIGHT] = [1000, 100];
 // Samples touch. A longer hole between two is a time with no leader, and no line crosses it.
 const HOLE_MS = 3000;
 
-// A path through the samples that have a value. One that stands alone is a dot.
-function path(samples, value, x, y) {
-  const step = (sample, index) => {
-    if (value(sample) === null) return "";
-    const before = samples[index - 1];
-    const joined = before && value(before) !== null &&
-      Math.abs(sample.time_ms - sample.span_ms - before.time_ms) < HOLE_MS;
+// Paths through the samples that have a value: lines, and a dot for each sample that stands alone.
+function paths(samples, { kind, value }, x, y) {
+  const has = (sample) => sample && value(sample) !== null;
+  const joined = (before, after) =>
+    has(before) && has(after) && Math.abs(after.time_ms - after.span_ms - before.time_ms) < HOLE_MS;
+  let [lines, dots] = ["", ""];
+  samples.forEach((sample, index) => {
+    if (!has(sample)) return;
     const point = `${x(sample.time_ms).toFixed(1)} ${y(value(sample)).toFixed(1)}`;
-    return joined ? `L${point}` : `M${point}h0`;
-  };
-  return samples.map(step).join("");
+    if (joined(samples[index - 1], sample)) lines += `L${point}`;
+    else if (joined(sample, samples[index + 1])) lines += `M${point}`;
+    else dots += `M${point}h0`;
+  });
+  return [svg("path", { class: kind, d: lines }), svg("path", { class: `${kind} dots`, d: dots })];
 }
 
 // Each line has a `label`, a `kind` for its look, and a `value` of a sample, which may be null.
@@ -42,7 +45,7 @@ export function chart(title, samples, [from, to], format, lines) {
     svg(
       "svg",
       { viewBox: `0 0 ${WIDTH} ${HEIGHT}`, preserveAspectRatio: "none", "aria-hidden": "true" },
-      lines.map(({ kind, value }) => svg("path", { class: kind, d: path(samples, value, x, y) })),
+      lines.toReversed().map((line) => paths(samples, line, x, y)),
     ),
     el("p", { class: "axis faint" }, el("span", {}, clock(from)), el("span", {}, clock(to))),
     el("ul", {}, lines.map(key)),

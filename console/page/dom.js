@@ -51,7 +51,10 @@ export const prose = (text) =>
 
 // The library's errors have no capital and no full stop.
 export const sentence = (text) =>
-  plain(text).replace(/^(an?|cannot|no|the|this|too) /, (word) => word[0].toUpperCase() + word.slice(1)).replace(/[^.?]$/, "$&.");
+  plain(text).replace(/^(an?|cannot|no|the|this|too) /, (word) => word[0].toUpperCase() + word.slice(1)).replace(
+    /[^.?]$/,
+    "$&.",
+  );
 
 // An open dialog covers the page's notice, and so has its own.
 export function notify(text, kind = "") {

@@ -1,7 +1,7 @@
 // How safe the data is, how much room is left, and what the cluster is doing.
 
 import { call } from "./api.js";
-import { button, el, notify, plain, prose, section } from "./dom.js";
+import { button, el, notify, plain, prose, section, update } from "./dom.js";
 import { history } from "./history.js";
 import { live } from "./live.js";
 import { isUp, members, total } from "./members.js";
@@ -93,15 +93,18 @@ function upkeep({ repair, scrub, chunks_missing }, progress) {
 const unknown = (title) => section(title, figure("Not known"));
 
 export function overview(_, signal) {
-  const [meter, tables] = [repairMeter(), members()];
+  // The tables grow with the cluster, and so come last.
+  const [meter, tables, below] = [repairMeter(), members(), el("div")];
   function draw(status, stale) {
     const notes = (title, lines = []) =>
       el("div", {}, !stale && lines.length > 0 && section(title, lines.map(paragraph)));
+    below.classList.toggle("stale", stale);
+    update(below, ...tables(status, stale));
     const cards = stale
       ? [unknown("Can still lose"), space(status), unknown("Repair")]
       : [safety(status), space(status), upkeep(status, meter(status))];
-    return [el("div", { class: "cards" }, cards), notes("What to do", status.advice), ...tables(status, stale)];
+    return [el("div", { class: "cards" }, cards), notes("What to do", status.advice)];
   }
   const status = live(signal, 700, () => call("GET", "status", {}, { signal }), draw);
-  return [el("h1", {}, "Overview"), status.element, history(signal)];
+  return [el("h1", {}, "Overview"), status.element, history(signal), below];
 }

@@ -43,6 +43,10 @@ impl Kept {
         self.samples.retain(|sample| sample.time_ms >= now_ms.saturating_sub(HOUR_MS));
         keep_last(&mut self.samples, MOST_SAMPLES);
         self.events.retain(|event| event.time_ms < began_ms);
+        // This explains why every node is reported up just after it.
+        let mut elected = Event::default();
+        (elected.time_ms, elected.text) = (began_ms, "a coordinator began to lead".to_owned());
+        self.events.push(elected);
         self.events.extend(events);
         keep_last(&mut self.events, MOST_EVENTS);
     }
@@ -108,10 +112,10 @@ mod tests {
             .into_iter()
             .for_each(|history| kept.join(history));
         assert_eq!(Vec::from_iter(kept.samples.iter().map(|s| s.time_ms)), [1, 2, 6, 7]);
-        assert_eq!(Vec::from_iter(kept.events.iter().map(|e| e.time_ms)), [1, 2, 6, 7]);
+        assert_eq!(Vec::from_iter(kept.events.iter().map(|e| e.time_ms)), [0, 1, 2, 5, 6, 7]);
 
         kept.join(term(HOUR_MS, [HOUR_MS + 7]));
-        assert_eq!((kept.samples.len(), kept.events.len()), (2, 5));
+        assert_eq!((kept.samples.len(), kept.events.len()), (2, 8));
         (HOUR_MS + 10..HOUR_MS + 2000).for_each(|time| kept.join(term(time, [time])));
         assert_eq!((kept.samples.len(), kept.events.len()), (MOST_SAMPLES, MOST_EVENTS));
     }

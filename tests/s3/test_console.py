@@ -72,6 +72,10 @@ def api(page, method, path, **query):
     return page.evaluate(call, [method, path, query])
 
 
+def samples(page):
+    return api(page, "GET", "history", after=0)["samples"]
+
+
 def downloaded(page, button):
     with page.expect_download() as download:
         press(page, button)
@@ -168,7 +172,20 @@ def test_the_overview_follows_a_scrub_a_drain_and_a_repair(tmp_path, visit):
         cluster.binom("mb", "bucket")
         for number in range(12):
             cluster.run(BINOM, "put", "-", f"bucket/{number}", input=bytes(MIB))
+        cluster.run(BINOM, "get", "bucket/0", "-")
         page = visit(cluster)
+
+        def total(field):
+            return sum(sample[field] for sample in samples(page))
+
+        # What happened before the page was opened is there, and is counted once.
+        until(
+            "the traffic", lambda: total("read_bytes") >= MIB and total("written_bytes") > 12 * MIB
+        )
+        assert total("written_bytes") < 40 * MIB
+        for chart in ["Throughput", "Latency at the nodes", "Space"]:
+            expect(page.get_by_role("figure", name=chart)).to_contain_text("peak")
+        expect(region(page, "Recent events")).to_contain_text("node-6 is up")
         safety, repair = (page.get_by_role("region", name=n) for n in ["Can still lose", "Repair"])
         expect(safety).to_contain_text("2 nodes")
         press(page, "Start a scrub")
@@ -354,18 +371,9 @@ def test_the_overview_is_true_with_a_zone_down_and_without_a_leader(tmp_path, vi
             found = [c for c in cluster.binom("status")["coordinators"] if c["state"] == state]
             return [f"coordinator-{order.index(one['address'])}" for one in found]
 
-        def total(field):
-            return sum(sample[field] for sample in api(page, "GET", "history", after=0)["samples"])
-
-        # All of this is done before any page is open.
         cluster.binom("mb", "bucket")
         cluster.run(BINOM, "put", "-", "bucket/key", input=bytes(6 * MIB))
-        cluster.run(BINOM, "get", "bucket/key", "-")
         page = visit(cluster)
-        until("the traffic", lambda: min(total("written_bytes"), total("read_bytes")) >= 6 * MIB)
-        assert total("written_bytes") <= 20 * MIB
-        for chart in ["Throughput", "Latency at the nodes", "Space"]:
-            expect(page.get_by_role("figure", name=chart)).to_contain_text("peak")
         safety, events = region(page, "Can still lose"), region(page, "Recent events")
         expect(safety).to_contain_text("Any 1 whole zone can be lost.")
         expect(region(page, "Space")).to_contain_text(re.compile(r"\d MiB used"))
@@ -380,18 +388,22 @@ def test_the_overview_is_true_with_a_zone_down_and_without_a_leader(tmp_path, vi
         expect(safety).to_contain_text("The zone zone-0 is down.")
         expect(safety).to_contain_text("degraded")
         expect(safety).not_to_contain_text(re.compile(r"\b0 (whole )?(zone|node)|zone can be lost"))
-        expect(region(page, "What to do").locator("code").first).to_contain_text("binom ")
         expect(events).to_contain_text("node-3 is down")
+        cluster.binom("repair")
+        expect(
+            region(page, "What to do").locator("code", has_text="binom forget")
+        ).not_to_have_count(0)
         assert "`" not in page.locator("main").inner_text()
         fits_a_phone(page, "zone-down")
 
         # The history outlasts the leader that made it.
+        first = samples(page)[0]
         until("two followers", lambda: len(coordinators("follower")) == 2)
         cluster.kill(coordinators("leader")[0])
         until("a new leader", lambda: coordinators("down"))
         page.reload()
         expect(events).to_contain_text("node-3 is down")
-        assert total("written_bytes") >= 6 * MIB
+        assert samples(page)[0] == first
 
         # A frozen coordinator gives no error to show, and the figures go stale all the same.
         expect(safety).to_contain_text("degraded")
