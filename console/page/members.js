@@ -2,7 +2,7 @@
 
 import { call } from "./api.js";
 import { button, el, section, table } from "./dom.js";
-import { clock, rate, size } from "./words.js";
+import { rate, size } from "./words.js";
 
 // Rates are taken over this many refreshes.
 const READINGS = 5;
@@ -37,12 +37,7 @@ function hostRow([host, nodes]) {
 
 function nodeRow(node, rateOf, newest) {
   const drain = () => confirm(`Move everything off ${node.name}?`) && call("POST", "drain", { name: node.name });
-  const notes = [
-    node.state,
-    node.checking && "checking",
-    node.full && "full",
-    node.maintenance_until_ms > 0 && `in maintenance until ${clock(node.maintenance_until_ms)}`,
-  ];
+  const notes = [node.state, node.checking && "checking", node.full && "full"];
   const action = node.state === "up"
     ? button("Drain", drain, `Drain ${node.name}`)
     : button("Put back", () => call("DELETE", "drain", { name: node.name }), `Put back ${node.name}`);
