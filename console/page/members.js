@@ -2,7 +2,7 @@
 
 import { call } from "./api.js";
 import { button, el, section, table } from "./dom.js";
-import { rate, size } from "./words.js";
+import { rate, size, span } from "./words.js";
 
 // Rates are taken over this many refreshes.
 const READINGS = 5;
@@ -37,13 +37,19 @@ function hostRow([host, nodes]) {
 
 function nodeRow(node, rateOf, newest) {
   const drain = () => confirm(`Move everything off ${node.name}?`) && call("POST", "drain", { name: node.name });
-  const notes = [node.state, node.checking && "checking", node.full && "full"];
+  const notes = [
+    node.checking && "checking",
+    node.full && "full",
+    node.nearly_full && "nearly full",
+    node.maintenance_seconds > 0 && `under maintenance for ${span(node.maintenance_seconds)} more`,
+  ].filter(Boolean);
+  const look = node.state === "up" && notes.length > 0 ? "degraded" : node.state;
   const action = node.state === "up"
     ? button("Drain", drain, `Drain ${node.name}`)
     : button("Put back", () => call("DELETE", "drain", { name: node.name }), `Put back ${node.name}`);
   return [
     node.zone ? `${node.name} (${node.zone})` : node.name,
-    el("strong", { class: `note ${node.state}` }, notes.filter(Boolean).join(", ")),
+    el("strong", { class: `note ${look}` }, [node.state, ...notes].join(", ")),
     hostOf(node),
     version(node, newest),
     node.chunks.toLocaleString(),

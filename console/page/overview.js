@@ -5,7 +5,7 @@ import { button, el, notify, plain, prose, section, update } from "./dom.js";
 import { history } from "./history.js";
 import { live } from "./live.js";
 import { isUp, members, total } from "./members.js";
-import { count, size } from "./words.js";
+import { count, size, span } from "./words.js";
 
 const figure = (text, kind = "") => el("p", { class: `figure ${kind}` }, text);
 
@@ -32,7 +32,7 @@ function safety({ health, summary, tolerates, tolerates_hosts, tolerates_zones, 
   );
 }
 
-function space({ nodes, objects, object_bytes, free_bytes, level }) {
+function space({ nodes, objects, object_bytes, free_bytes, repair_room_lacking_bytes: lacking, level }) {
   const up = nodes.filter(isUp);
   const [used, all] = [total(up, "used_bytes"), total(up, "capacity_bytes")];
   return section(
@@ -43,6 +43,7 @@ function space({ nodes, objects, object_bytes, free_bytes, level }) {
     el("p", {}, `${count(objects, "object")}, ${size(object_bytes)} in all.`),
     // A leader of the first release reports neither.
     level > 0 && el("p", {}, `There is room for about ${size(free_bytes)} more.`),
+    lacking > 0 && el("p", { class: "degraded" }, `Repair would lack ${size(lacking)} of room.`),
   );
 }
 
@@ -54,13 +55,10 @@ function repairMeter() {
     if (!began || left > began.left) began = { left, at: performance.now() };
     const done = began.left - left;
     const seconds = Math.ceil((performance.now() - began.at) / 1000 / done * left);
-    const rest = seconds < 120
-      ? `${seconds} s`
-      : seconds < 7200
-      ? `${Math.round(seconds / 60)} min`
-      : `${Math.round(seconds / 3600)} h`;
     return [
-      failing > 0 ? figure("Failing", "failed") : figure(done > 0 ? `About ${rest} left` : "Under way", "degraded"),
+      failing > 0
+        ? figure("Failing", "failed")
+        : figure(done > 0 ? `About ${span(seconds)} left` : "Under way", "degraded"),
       el("progress", { value: done, max: began.left, "aria-label": "Repair" }),
       el("p", {}, `${count(left, "placement group")} to go.`),
     ];

@@ -12,6 +12,13 @@ export function duration(microseconds) {
   return `${Number((microseconds / length).toPrecision(2))} ${unit}`;
 }
 
+export const span = (seconds) =>
+  seconds < 120
+    ? `${seconds} s`
+    : seconds < 7200
+    ? `${Math.round(seconds / 60)} min`
+    : `${Math.round(seconds / 3600)} h`;
+
 export const count = (number, noun) => `${number.toLocaleString()} ${noun}${number === 1 ? "" : "s"}`;
 
 export const time = (milliseconds) => new Date(milliseconds).toLocaleString();

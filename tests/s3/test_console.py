@@ -419,3 +419,15 @@ def test_the_overview_is_true_with_a_zone_down_and_without_a_leader(tmp_path, vi
             os.kill(frozen, signal.SIGCONT)
         expect(safety).to_contain_text("degraded")
         expect(page.locator(".stale")).to_have_count(0)
+
+
+def test_maintenance_and_warnings_in_the_status_are_shown(cluster, visit):
+    page = visit(cluster)
+    status = api(page, "GET", "status")
+    status["nodes"][0] |= {"nearly_full": True, "maintenance_seconds": 600}
+    status["repair_room_lacking_bytes"] = 5 * MIB
+    page.route("**/api/status*", lambda route: route.fulfill(json=status))
+    row = page.get_by_role("row", name="node-0")
+    expect(row).to_contain_text("nearly full, under maintenance for 10 min more")
+    expect(region(page, "Space")).to_contain_text("Repair would lack 5.0 MiB of room.")
+    fits_a_phone(page, "maintenance")
