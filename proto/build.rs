@@ -3,7 +3,7 @@
 const FILES: [&str; 5] = ["base", "node", "membership", "catalog", "admin"];
 
 /// Reports that the client library hands on as they are. Fields may be added to them.
-const REPORTS: [&str; 9] = [
+const REPORTS: [&str; 11] = [
     "BucketUsage",
     "ClusterStatus",
     "CoordinatorStatus",
@@ -12,6 +12,8 @@ const REPORTS: [&str; 9] = [
     "RepairStatus",
     "ScrubStatus",
     "Event",
+    "History",
+    "Sample",
     "ObjectName",
 ];
 

@@ -174,6 +174,7 @@ calls! {
     catalog.check_room(v1::RoomRequest) -> Nothing;
     admin.get_status(Nothing) -> v1::ClusterStatus;
     admin.watch(Nothing) -> Streaming<v1::Event>;
+    admin.get_history(Nothing) -> v1::History;
     admin.list_unreadable(Nothing) -> Streaming<v1::ObjectName>;
     admin.repair(Nothing) -> Nothing;
     admin.limit_repair(v1::RepairLimit) -> Nothing;

@@ -74,7 +74,7 @@ use std::sync::Arc;
 pub use binom_code::Spec;
 use binom_platform::transport::{Coordinators, Credentials, trace};
 pub use binom_proto::v1::{
-    ClusterStatus, CoordinatorStatus, Event, MirrorStatus, NodeStatus, ObjectName, RepairStatus,
+    ClusterStatus, CoordinatorStatus, Event, History, MirrorStatus, NodeStatus, ObjectName, RepairStatus, Sample,
     ScrubStatus,
 };
 
