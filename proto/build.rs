@@ -1,6 +1,6 @@
 //! Generates the gRPC types with protox, so that building needs no `protoc`.
 
-const FILES: [&str; 5] = ["base", "node", "membership", "catalog", "admin"];
+const FILES: [&str; 6] = ["base", "node", "membership", "catalog", "admin", "secrets"];
 
 /// Reports that the client library hands on as they are. Fields may be added to them.
 const REPORTS: [&str; 7] = [

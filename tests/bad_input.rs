@@ -86,13 +86,18 @@ async fn mistakes_in_starting_servers() {
 }
 
 #[tokio::test]
-async fn a_closed_pipe_is_one_line_and_no_panic() {
+async fn a_closed_pipe_is_met_with_silence_and_a_full_disk_with_one_line() {
     let mut cluster = Cluster::start(5).await;
     cluster.put("key", MIB).await;
-    for arguments in [&["get", "bucket/key", "-"][..], &["ls", "bucket"], &["status", "--json"]] {
+    for arguments in
+        [&["get", "bucket/key", "-"][..], &["ls", "bucket"], &["status"], &["status", "--json"]]
+    {
         let (reader, writer) = std::io::pipe().unwrap();
         drop(reader);
         let output = cluster.binom(arguments).command.stdout(writer).output().unwrap();
+        assert_eq!((output.status.code(), &output.stderr[..]), (Some(1), &[][..]), "{output:?}");
+        let full = fs::File::options().write(true).open("/dev/full").unwrap();
+        let output = cluster.binom(arguments).command.stdout(full).output().unwrap();
         let complaint = String::from_utf8(output.stderr).unwrap();
         assert_eq!((output.status.code(), complaint.lines().count()), (Some(1), 1), "{complaint}");
         assert!(complaint.contains("standard output"), "{complaint}");

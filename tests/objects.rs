@@ -132,10 +132,23 @@ async fn a_put_succeeds_while_it_would_survive_another_loss_and_then_says_what_i
 }
 
 #[tokio::test]
-async fn a_put_whose_first_stripes_are_lost_while_it_runs_is_not_acknowledged() {
+async fn a_put_whose_stripes_lose_nodes_while_it_runs_is_written_again_or_not_acknowledged() {
     let mut cluster = Cluster::start(5).await;
+    let mut uploads = Vec::new();
+    for length in [1, 100_000, 6 * MIB, 7 * MIB] {
+        let bytes = data(length as u64, length);
+        uploads
+            .push((length.to_string(), cluster.client.upload(BUCKET, &bytes[..]).await.unwrap()));
+        cluster.stored.insert(length.to_string(), bytes);
+    }
     let upload = cluster.client.upload(BUCKET, &data(1, 7 * MIB)[..]).await.unwrap();
     cluster.kill(&[0, 1]).await;
+    for (key, upload) in uploads {
+        upload.commit(&key, Default::default()).await.unwrap();
+    }
+    // What was acknowledged survives one more loss.
+    cluster.kill(&[2]).await;
+    cluster.verify().await;
     let refused = upload.commit("key", Default::default()).await.unwrap_err();
     assert_eq!(refused.kind(), ErrorKind::TooFewNodes, "{refused}");
     assert_eq!(cluster.get("key").await.unwrap_err().kind(), ErrorKind::NoSuchKey);

@@ -17,7 +17,7 @@ pub struct Connection {
     #[arg(long, global = true, env = "BINOM_ENDPOINT", hide_env_values = true)]
     #[arg(value_name = "HOST:PORT,...")]
     endpoint: Option<String>,
-    /// A file that holds the cluster token [default: the token is in BINOM_TOKEN]
+    /// A file that holds the cluster token, or several, one on each line [default: the token is in BINOM_TOKEN]
     #[arg(
         long,
         global = true,
@@ -25,10 +25,10 @@ pub struct Connection {
         value_name = "FILE",
         hide_env_values = true
     )]
-    token_file: Option<PathBuf>,
-    /// Use TLS within the cluster, and trust this CA's certificate in PEM
+    pub token_file: Option<PathBuf>,
+    /// Use TLS within the cluster, and trust the CAs in this PEM file
     #[arg(long, global = true, env = "BINOM_TLS_CA", value_name = "FILE", hide_env_values = true)]
-    tls_ca: Option<PathBuf>,
+    pub tls_ca: Option<PathBuf>,
 }
 
 /// Reads a small text file, without the byte-order mark that an editor may have given it.
@@ -41,12 +41,18 @@ pub fn read(path: &Path) -> Result<Vec<u8>> {
 }
 
 impl Connection {
-    /// The token, if one was given. It is never an argument, where other users could see it.
+    /// The text of the tokens, if any was given. It is never an argument, where other users could see it.
     fn given_token(&self) -> Result<Option<String>> {
         match &self.token_file {
-            Some(path) => match String::from_utf8_lossy(&read(path)?).trim() {
-                "" => bail!("the token file {} is empty", path.display()),
-                token => Ok(Some(token.to_owned())),
+            Some(path) => match &*String::from_utf8_lossy(&read(path)?) {
+                text if text.trim().is_empty() => {
+                    bail!("the token file {} is empty", path.display())
+                }
+                text => {
+                    let named = || format!("cannot use the token file {}", path.display());
+                    text.parse::<Credentials>().with_context(named)?;
+                    Ok(Some(text.to_owned()))
+                }
             },
             None => Ok(std::env::var("BINOM_TOKEN").ok().filter(|token| !token.is_empty())),
         }
@@ -82,9 +88,6 @@ impl Connection {
 
     pub fn client(&self) -> Result<Client> {
         let (endpoint, token) = self.resolve()?;
-        Ok(match self.authority()? {
-            Some(ca) => Client::with_tls(&endpoint, &token, &ca)?,
-            None => Client::new(&endpoint, &token)?,
-        })
+        Ok(Client::with(&endpoint, self.credentials(&token)?)?)
     }
 }

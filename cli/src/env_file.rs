@@ -1,7 +1,7 @@
 //! `DIR/env`: the shell lines that point tools at a local cluster. It exists while that is ready.
 
+use std::io;
 use std::path::{Path, PathBuf};
-use std::{fs, io};
 
 use anyhow::{Context, Result};
 use binom_platform::datadir::replace_synced;
@@ -27,7 +27,38 @@ pub fn write(dir: &Path, variables: &[(&str, &str)]) -> io::Result<()> {
 
 /// The coordinator's address and the token.
 pub fn read(dir: &Path) -> Option<(String, String)> {
-    let text = fs::read_to_string(path(dir)).ok()?;
-    let value = |start| text.lines().find_map(|line| line.strip_prefix(start)).map(str::to_owned);
-    value("export BINOM_ENDPOINT=").zip(value("export BINOM_TOKEN="))
+    value(dir, "BINOM_ENDPOINT").zip(value(dir, "BINOM_TOKEN"))
+}
+
+pub fn value(dir: &Path, name: &str) -> Option<String> {
+    find(&String::from_utf8_lossy(&crate::connect::read(&path(dir)).ok()?), name)
+}
+
+/// People edit the file, or write one for another cluster. As in a shell, the last line wins.
+fn find(text: &str, name: &str) -> Option<String> {
+    text.rsplit(['\n', '\r']).find_map(|line| {
+        let (left, value) = line.split_once('=')?;
+        let value = value.trim();
+        let quoted = |quote: char| Some(value.strip_prefix(quote)?.split_once(quote)?.0);
+        let value = quoted('"').or(quoted('\'')).or(value.split_whitespace().next())?;
+        left.split_whitespace()
+            .skip_while(|word| *word == "export")
+            .eq([name])
+            .then(|| value.into())
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_file_that_was_edited_by_hand_is_read_as_a_shell_would() {
+        for text in [
+            "export NAME=a=b\n",
+            "NAME=old\r\n  NAME=\"a=b\" \r\n# export NAME=off\r\n",
+            "export\tNAME='a=b' # why\nexport OTHER_NAME=c",
+            "NAME=a=b # why\r",
+        ] {
+            assert_eq!(super::find(text, "NAME").as_deref(), Some("a=b"), "{text:?}");
+        }
+    }
 }

@@ -11,9 +11,9 @@ pub enum Format {
     Json,
 }
 
-/// openraft and s3s log every lost heartbeat and every refused request as an error. What matters
-/// of theirs reaches us as a result, and is logged here.
-const SERVER: &str = "warn,binom=info,openraft=off";
+/// openraft and s3s log every lost heartbeat and every refused request as an error, and sled dumps
+/// its errors' structure. What matters of theirs reaches us as a result, and is logged here.
+const SERVER: &str = "warn,binom=info,openraft=off,sled=off";
 const CLIENT: &str = "error";
 
 pub fn start(server: bool, format: Format) {

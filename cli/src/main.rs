@@ -6,7 +6,7 @@
 //! - [`objects`] and [`cluster`]: commands for users and operators, over `binom-client`.
 //! - [`roles`]: the servers. Each turns its flags into its crate's configuration, and runs it.
 //! - [`local`]: `dev` and `demo`, which start this same binary as a cluster of child processes.
-//! - [`code`], [`certs`] and [`bench`](mod@bench): tools for choosing a code, setting up TLS and
+//! - [`code`], [`certs`], [`secrets`] and [`bench`](mod@bench): tools for choosing a code, setting up TLS and
 //!   measuring.
 //!
 //! A run goes like this. [`main`] parses the arguments, with the parsers in [`values`], and starts
@@ -33,6 +33,7 @@ mod logging;
 mod memory;
 mod objects;
 mod roles;
+mod secrets;
 mod values;
 
 use std::process::ExitCode;
@@ -122,6 +123,8 @@ enum Command {
     Upgrade(cluster::upgrade::Upgrade),
     /// Make a cluster's certificates and token
     Certs(certs::Certs),
+    /// Show which tokens and CAs are in use, or change them
+    Secrets(secrets::Secrets),
     /// Ask one process whether it is serving
     Health(cluster::health::Health),
     /// Describe a code, compare it with others, or find one for a cluster
@@ -173,6 +176,7 @@ impl Command {
             Self::Catalog(command) => command.run(connection, json).boxed_local().await,
             Self::Upgrade(command) => command.run(&connection.client()?, json).boxed_local().await,
             Self::Certs(command) => command.run(json),
+            Self::Secrets(command) => command.run(connection, json).boxed_local().await,
             Self::Health(command) => command.run(connection, json).boxed_local().await,
             Self::Code(command) => command.run(json),
             Self::Bench(command) => command.run(&connection.client()?, json).boxed_local().await,
@@ -240,6 +244,7 @@ fn main() -> ExitCode {
     });
     match result {
         Ok(()) => ExitCode::SUCCESS,
+        Err(error) if output::is_closed_pipe(&error) => ExitCode::FAILURE,
         Err(error) => {
             output::complain(&format!("{error:#}"));
             ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })

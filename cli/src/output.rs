@@ -1,4 +1,4 @@
-//! Writing to the terminal. A closed pipe is an error and not a panic, and controls are escaped.
+//! Writing to the terminal. A closed pipe ends a command in silence, and controls are escaped.
 
 use std::fmt;
 use std::io::{self, Write};
@@ -20,6 +20,12 @@ macro_rules! say {
 
 pub fn line(text: fmt::Arguments) -> Result<()> {
     writeln!(io::stdout(), "{text}").context(STDOUT_FAILED)
+}
+
+/// Whether the reader of standard output has left, as `head` does once it has enough.
+pub fn is_closed_pipe(error: &anyhow::Error) -> bool {
+    let kind = error.root_cause().downcast_ref().map(io::Error::kind);
+    kind == Some(io::ErrorKind::BrokenPipe) && error.chain().any(|e| e.to_string() == STDOUT_FAILED)
 }
 
 /// A remark on standard error. If even that is closed, there is nobody to tell.

@@ -88,6 +88,17 @@ impl Client {
         self.0.leases.change(Operation::RevokeAccessKey(id.to_owned())).await.map(drop)
     }
 
+    /// Succeeds if a leader answers and has a node. It is cheap, and no stable interface.
+    #[doc(hidden)]
+    pub async fn check_serving(&self) -> Result<()> {
+        // Any coordinator says who it is, so a call that only the leader answers comes first.
+        self.access_keys_from(String::new(), 1).await?;
+        match self.0.coordinator.identify(v1::Nothing {}).await?.without_nodes {
+            true => Err(Error::new(ErrorKind::TooFewNodes, "no node is up")),
+            false => Ok(()),
+        }
+    }
+
     async fn access_keys_from(&self, from: String, limit: u32) -> Result<Vec<AccessKey>> {
         let request = NamesRequest { from, limit };
         let call = self.0.coordinator.list_access_keys(request);

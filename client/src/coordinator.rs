@@ -101,7 +101,10 @@ impl Coordinator {
             let first_answer = answered && !had_answered;
             let has_time = untried > 0 || began.elapsed() < retry_for || first_answer;
             if !is_transient(&status) || !has_time {
-                return Err(self.error(&status));
+                // A port of another protocol fails in ways that explain nothing.
+                let unanswered = !answered && is_transient(&status);
+                let mismatch = if unanswered { self.0.coordinators.mismatch().await } else { None };
+                return Err(self.error(&mismatch.map_or(status, Status::unavailable)));
             }
             tracing::debug!(cause = cause(&status), "calling the coordinator again");
             tokio::time::sleep(pauses.next().unwrap_or_default()).await;
@@ -171,6 +174,7 @@ calls! {
     catalog.list_buckets(v1::NamesRequest) -> v1::ListBucketsReply;
     catalog.list_access_keys(v1::NamesRequest) -> v1::ListAccessKeysReply;
     admin.get_status(Nothing) -> v1::ClusterStatus;
+    admin.identify(Nothing) -> v1::Identity;
     admin.watch(Nothing) -> Streaming<v1::Event>;
     admin.list_unreadable(Nothing) -> Streaming<v1::ObjectName>;
     admin.repair(Nothing) -> Nothing;

@@ -150,21 +150,28 @@ impl Leases {
         session: &'a Session,
         operation: Operation,
     ) -> SyncBoxFuture<'a, Result<Outcome>> {
-        Box::pin(self.send(session, operation))
+        self.submit_as(session, session.number(), operation)
+    }
+
+    /// The same under a given number. Of the changes with one number, at most one takes effect.
+    #[inline(never)]
+    pub fn submit_as<'a>(
+        &'a self,
+        session: &'a Session,
+        number: u64,
+        operation: Operation,
+    ) -> SyncBoxFuture<'a, Result<Outcome>> {
+        Box::pin(self.send(session, number, operation))
     }
 
     /// The same for a change that needs no particular session.
     #[inline(never)]
     pub fn change(&self, operation: Operation) -> BoxFuture<'_, Result<Outcome>> {
-        Box::pin(async move { self.send(&self.session().await?, operation).await })
+        Box::pin(async move { self.submit(&self.session().await?, operation).await })
     }
 
-    async fn send(&self, session: &Session, operation: Operation) -> Result<Outcome> {
-        let change = Change {
-            session: session.id().0,
-            number: session.number(),
-            operation: Some(operation),
-        };
+    async fn send(&self, session: &Session, number: u64, operation: Operation) -> Result<Outcome> {
+        let change = Change { session: session.id().0, number, operation: Some(operation) };
         // An outcome may be several times as long as its change, and the answer must fit too.
         let bytes = 4 * change.encoded_len();
         let outcome = self.coordinator.shared(self.changes.ask(change, bytes)).await;

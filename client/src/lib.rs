@@ -105,8 +105,8 @@ struct Shared {
 }
 
 impl Client {
-    /// Takes the coordinators' addresses, as `HOST:PORT` with commas between, and the cluster token.
-    /// It connects when first used, and finds the leader by itself.
+    /// Takes the coordinators' addresses, as `HOST:PORT` with commas between, and the cluster token
+    /// or the text of a token file. It connects when first used, and finds the leader by itself.
     pub fn new(endpoint: &str, token: &str) -> Result<Self> {
         Self::with(endpoint, token.parse()?)
     }
@@ -116,7 +116,9 @@ impl Client {
         Self::with(endpoint, token.parse::<Credentials>()?.trusting(ca_pem)?)
     }
 
-    fn with(endpoint: &str, credentials: Credentials) -> Result<Self> {
+    /// The same with credentials that may be replaced later. It is no stable interface.
+    #[doc(hidden)]
+    pub fn with(endpoint: &str, credentials: Credentials) -> Result<Self> {
         let coordinators = Coordinators::new(endpoint, credentials.clone())?;
         let coordinator = coordinator::Coordinator::new(endpoint, coordinators);
         Ok(Self(Arc::new(Shared {

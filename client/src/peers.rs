@@ -214,6 +214,11 @@ impl Peers {
         contacts.into_iter().map(entry).collect()
     }
 
+    /// A node that an earlier answer has named.
+    pub fn get(&self, id: NodeId) -> Option<Arc<Peer>> {
+        self.known.lock().get(&id).cloned()
+    }
+
     /// The bytes that have arrived from all nodes.
     pub fn received(&self) -> u64 {
         self.known.lock().values().map(|peer| peer.transfer.channel.line().received()).sum()

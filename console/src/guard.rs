@@ -66,15 +66,17 @@ pub async fn signed_in(
     request: Request,
     next: Next,
 ) -> Result<Response, Failure> {
-    match console.sessions.knows(bearer(request.headers())) {
+    let holds = |token: &Vec<u8>| (console.token)().contains(token);
+    match console.sessions.knows(bearer(request.headers()), holds) {
         true => Ok(next.run(request).await),
         false => Err(Failure(StatusCode::UNAUTHORIZED, "Sign in first.".into())),
     }
 }
 
 pub async fn sign_in(State(console): Shared, headers: HeaderMap) -> Answer {
-    if bearer(&headers).as_bytes().ct_eq(console.token.as_bytes()).into() {
-        return Ok(Json(json!({ "session": console.sessions.give(()) })));
+    let given = bearer(&headers).as_bytes();
+    if let Some(token) = (console.token)().into_iter().find(|token| given.ct_eq(token).into()) {
+        return Ok(Json(json!({ "session": console.sessions.give(token) })));
     }
     tracing::warn!("a sign-in with a wrong token was refused");
     Err(Failure(StatusCode::FORBIDDEN, "That is not the cluster token.".into()))

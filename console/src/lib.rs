@@ -61,10 +61,14 @@ const FILES: [(&str, &str); 11] = embedded![
     "keys.js"
 ];
 
+/// Gives the cluster's tokens as they are now. A sign-in ends when its token is dropped.
+pub type Tokens = Box<dyn Fn() -> Vec<Vec<u8>> + Send + Sync>;
+
 struct Console {
     client: Client,
-    token: String,
-    sessions: Passes<()>,
+    token: Tokens,
+    /// Each with the token that it was given for.
+    sessions: Passes<Vec<u8>>,
     tickets: Passes<objects::Name>,
 }
 
@@ -74,7 +78,7 @@ type Shared = axum::extract::State<Arc<Console>>;
 ///
 /// The router holds each handler boxed, so they are all compiled in this crate.
 #[inline(never)]
-pub fn router(client: Client, token: String) -> Router {
+pub fn router(client: Client, token: Tokens) -> Router {
     let (sessions, tickets) = (Passes::new(SESSION_LASTS), Passes::new(TICKET_LASTS));
     let console = Arc::new(Console { client, token, sessions, tickets });
     let mut router = Router::new()

@@ -27,8 +27,10 @@ impl<T> Passes<T> {
         pass
     }
 
-    pub fn knows(&self, pass: &str) -> bool {
-        self.given.lock().get(pass).is_some_and(|(at, _)| at.elapsed() < self.lasts)
+    /// Whether a pass is current, and what it stands for still `holds`.
+    pub fn knows(&self, pass: &str, holds: impl Fn(&T) -> bool) -> bool {
+        let given = self.given.lock();
+        given.get(pass).is_some_and(|(at, value)| at.elapsed() < self.lasts && holds(value))
     }
 
     pub fn take(&self, pass: &str) -> Option<T> {
@@ -49,11 +51,11 @@ mod tests {
         let passes = Passes::new(Duration::MAX);
         let (first, second) = (passes.give(1), passes.give(2));
         assert_eq!((passes.take(&second), passes.take(&second)), (Some(2), None));
-        assert!(passes.knows(&first));
+        assert!(passes.knows(&first, |_| true) && !passes.knows(&first, |_| false));
         (0..MOST).for_each(|value| drop(passes.give(value)));
-        assert!(!passes.knows(&first) && passes.given.lock().len() <= MOST);
+        assert!(!passes.knows(&first, |_| true) && passes.given.lock().len() <= MOST);
 
         let lapsing = Passes::new(Duration::ZERO);
-        assert!(!lapsing.knows(&lapsing.give(())));
+        assert!(!lapsing.knows(&lapsing.give(()), |_| true));
     }
 }

@@ -46,6 +46,7 @@ pub struct Leader {
     pub term: Term,
     /// Ends the streaming calls, when the term is over or the process stops.
     pub over: CancellationToken,
+    pub began: Instant,
     pub channels: Channels,
     pub roster: Mutex<Roster>,
     pub leases: Mutex<Leases>,
@@ -80,6 +81,7 @@ impl Leader {
             config,
             term,
             over: stop.child_token(),
+            began: Instant::now(),
             roster: Mutex::new(Roster::new(notes, Instant::now(), now_us())),
             leases: Mutex::default(),
             hot: RwLock::default(),
@@ -171,6 +173,7 @@ impl Leader {
             let mut takeovers = roster.takeovers(now_us());
             let (scrubs_failing, mut failing) = failing::summarize(failing);
             failing.extend(roster.failing());
+            failing.extend(self.config.credentials.problems_reported());
             let mut replaced = Vec::from_iter(
                 (coordinators.iter().filter(|(id, _)| takeovers.remove(&DirectoryId(*id))))
                     .map(|(_, c)| c.address.clone()),

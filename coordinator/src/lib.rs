@@ -123,6 +123,8 @@ pub enum Error {
     Open { file: PathBuf, cause: catalog::Fault },
     #[error("the catalog failed: {0}")]
     Raft(String),
+    #[error("{dir}: {cause}")]
+    Failed { dir: PathBuf, cause: String },
     #[error("{0}")]
     Misplaced(String),
     #[error(transparent)]

@@ -49,8 +49,9 @@ fn lines(pool: &DescriptorPool) -> BTreeSet<String> {
 
 #[test]
 fn nothing_that_is_pinned_has_changed() -> Result<(), protox::Error> {
-    let files = ["peer", "binom/v1/admin", "binom/v1/membership", "binom/v1/node"]
-        .map(|name| format!("{name}.proto"));
+    let files =
+        ["peer", "binom/v1/admin", "binom/v1/membership", "binom/v1/node", "binom/v1/secrets"]
+            .map(|name| format!("{name}.proto"));
     let mut compiler = protox::Compiler::new(["schema", "../proto/schema"])?;
     let now = lines(&compiler.open_files(files)?.descriptor_pool());
     let pinned: BTreeSet<String> =

@@ -73,6 +73,8 @@ pub struct Config {
     pub max_connections: usize,
     /// The bytes that all transfers' buffers may take together.
     pub memory: usize,
+    /// How long it still takes connections once told to stop, if something watches its health.
+    pub stop_delay: Duration,
 }
 
 /// Serves S3 until told to stop, and then until the requests in progress are over.
@@ -94,11 +96,12 @@ fn assemble(client: Client, config: Config) -> http::Gateway {
     let mut limits = S3Config::default();
     limits.xml_max_body_size = http::body::MAX_XML_BYTES;
     limits.normalize_forward_slash_path = false;
+    let health = Arc::new(http::Health::new(client.clone()));
     let api = api::Api { client, region: config.region.clone(), budget: budget.clone() };
     let mut builder = S3ServiceBuilder::new(api);
     builder.set_config(Arc::new(StaticConfigProvider::new(Arc::new(limits))));
     builder.set_host(domains.clone());
     builder.set_auth(access::Rights);
     builder.set_access(access::Rights);
-    http::Gateway { service: builder.build(), keys, domains, budget, config }
+    http::Gateway { service: builder.build(), keys, domains, budget, health, config }
 }

@@ -118,7 +118,10 @@ pub async fn run(node: &Arc<Node>, coordinator: &Coordinators, mut hello: Hello)
         let complaint = error.to_string();
         if last_complaint != complaint && refusal.reason() != Reason::NotLeader {
             last_complaint = complaint;
-            tracing::warn!(cause = last_complaint, "not in touch with the coordinator");
+            let unanswered = !has_joined && error.call().is_some_and(|c| c.refusal().is_none());
+            let mismatch = if unanswered { coordinator.mismatch().await } else { None };
+            let cause = mismatch.unwrap_or_else(|| last_complaint.clone());
+            tracing::warn!(cause, "not in touch with the coordinator");
         }
         sleep(if refused { REFUSED_PAUSE } else { RECONNECT_AFTER }).await;
     }

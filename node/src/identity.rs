@@ -53,9 +53,14 @@ impl Identity {
         name.map_or(Ok(()), |name| check_name("node", name))?;
         let dir = DataDir::open(path, "node", FORMAT)?;
         let stored = match dir.read::<Stored>(FILE)? {
+            // A name is often made from the host's, and a node must outlive a change of that.
             Some(stored) if name.is_some_and(|name| name != stored.name) => {
-                let message = format!("{} belongs to the node {}", path.display(), stored.name);
-                return Err(Refusal::invalid(message).into());
+                let (dir, kept) = (path.display(), &stored.name);
+                tracing::warn!(
+                    "{dir} belongs to the node {kept}, which keeps its name; set BINOM_NAME or \
+                     --name to {kept}, so that a new disk here would replace it"
+                );
+                stored
             }
             Some(stored) => stored,
             // Under a new identity, the chunks here would be collected as garbage.

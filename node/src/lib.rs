@@ -103,6 +103,8 @@ pub enum Error {
     Dir(#[from] DirError),
     #[error(transparent)]
     Store(#[from] StoreError),
+    #[error("{dir}: {cause}")]
+    Failed { dir: PathBuf, cause: StoreError },
     #[error(transparent)]
     Listen(#[from] ListenError),
     #[error(transparent)]
@@ -231,6 +233,6 @@ async fn open_and_serve(
         // Heartbeats stop first, so that no new work is sent here while the last requests finish.
         Some(error) = stop.run_until_cancelled(heartbeat::run(&node, &coordinator, hello)) => Err(error),
         never = sweep::run(&node, &coordinator) => match never {},
-        cause = node.store.failed() => Err(cause.into()),
+        cause = node.store.failed() => Err(Error::Failed { dir: config.dir, cause }),
     }
 }

@@ -1,8 +1,11 @@
 //! Real clusters for tests. Everything that one starts is killed and removed when it is dropped.
 
 mod command;
+pub mod curl;
 pub mod disk;
+pub mod hosts;
 pub mod links;
+pub mod load;
 pub mod nemesis;
 mod network;
 mod process;
@@ -19,7 +22,7 @@ use futures::TryStreamExt;
 use rustix::process::Signal;
 use tempfile::TempDir;
 
-pub use command::{Run, binom, has_mounts, has_strace, program};
+pub use command::{Run, binom, has_mounts, has_strace, program, run_as};
 use network::Network;
 pub use process::{Process, own_address};
 

@@ -3,10 +3,11 @@
 //! Each role is a crate of its own that knows nothing of flags. Here its flags become that crate's
 //! configuration, and it is run until `stop` is cancelled. [`process`] has the start-up that all
 //! four share, [`monitor`] the metrics port, and [`web`] the HTTP server for that port and the
-//! console.
+//! console. [`reread`] follows changes to the token file and the certificates.
 
 mod monitor;
 mod process;
+mod reread;
 mod web;
 
 use std::net::SocketAddr;
@@ -23,6 +24,7 @@ use tokio_util::sync::CancellationToken;
 use crate::connect::Connection;
 use crate::values;
 use process::Process;
+use reread::Server;
 
 #[derive(Args)]
 pub struct Node {
@@ -74,7 +76,9 @@ impl Node {
         } = self;
         process.prepare(listen).await?;
         let (coordinators, token) = connection.resolve()?;
-        let credentials = process.presenting(connection, token)?;
+        let title = format!("the node in {}", dir.display());
+        let server = Server { name: title, coordinators: coordinators.clone(), is_called: true };
+        let credentials = process.credentials(connection, &token, server)?;
         let config = binom_node::Config {
             dir,
             name,
@@ -138,8 +142,12 @@ pub struct Coordinator {
 impl Coordinator {
     pub async fn run(self, connection: &Connection, stop: CancellationToken) -> Result<()> {
         self.process.prepare(self.listen).await?;
+        let own = self.advertise.clone().unwrap_or_else(|| self.listen.to_string());
+        let coordinators = if self.peers.is_empty() { own } else { self.peers.join(",") };
+        let name = format!("the coordinator in {}", self.dir.display());
+        let server = Server { name, coordinators, is_called: true };
         let config = binom_coordinator::Config {
-            credentials: self.process.presenting(connection, connection.token()?)?,
+            credentials: self.process.credentials(connection, &connection.token()?, server)?,
             dir: self.dir,
             listen: self.listen,
             advertise: self.advertise,
@@ -183,6 +191,10 @@ pub struct Gateway {
     #[arg(long, env = "BINOM_MEMORY", default_value = "512MiB", value_parser = values::memory)]
     #[arg(value_name = "SIZE")]
     memory: usize,
+    /// After SIGTERM, how long it goes on serving while /_health says 503, if anything asks that
+    #[arg(long, env = "BINOM_STOP_DELAY", default_value = "5s", value_parser = values::duration)]
+    #[arg(value_name = "TIME")]
+    stop_delay: Duration,
     #[command(flatten)]
     process: Process,
 }
@@ -190,19 +202,21 @@ pub struct Gateway {
 impl Gateway {
     pub async fn run(self, connection: &Connection, stop: CancellationToken) -> Result<()> {
         self.process.prepare(self.listen).await?;
+        let (listener, bound) = binom_platform::transport::listen(self.listen).await?;
+        let name = format!("gateway :{}", bound.port());
+        let (client, credentials) = self.process.client(connection, name)?;
         let config = binom_gateway::Config {
             region: self.region,
             domains: self.domain.iter().map(|domain| domain.to_ascii_lowercase()).collect(),
-            tls: self.process.https()?,
+            tls: credentials.https()?,
             client_timeout: self.client_timeout,
             max_connections: self.max_connections.get().into(),
             memory: self.memory,
+            stop_delay: self.stop_delay,
         };
-        let client = connection.client()?;
         if let Some(zone) = self.zone.as_deref().filter(|zone| !zone.is_empty()) {
             client.set_zone(zone)?;
         }
-        let (listener, bound) = binom_platform::transport::listen(self.listen).await?;
         tracing::info!(%bound, "gateway listening");
         announce(bound);
         binom_gateway::serve(listener, client, config, stop).await;
@@ -222,11 +236,11 @@ pub struct Console {
 impl Console {
     pub async fn run(self, connection: &Connection, stop: CancellationToken) -> Result<()> {
         self.process.prepare(self.listen).await?;
-        let client = connection.client()?;
-        let (_, token) = connection.resolve()?;
-        let router = binom_console::router(client, token);
-        let tls = self.process.https()?;
         let (listener, bound) = binom_platform::transport::listen(self.listen).await?;
+        let name = format!("console :{}", bound.port());
+        let (client, credentials) = self.process.client(connection, name)?;
+        let tls = credentials.https()?;
+        let router = binom_console::router(client, Box::new(move || credentials.tokens()));
         tracing::info!(%bound, "console listening");
         announce(bound);
         stop.run_until_cancelled(web::serve(listener, tls, router)).await;

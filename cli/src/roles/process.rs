@@ -1,20 +1,17 @@
-//! What every role has: a certificate, a metrics port, and a parent to die with.
+//! What every role has: credentials, a metrics port, and a parent to die with.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
+use binom_client::Client;
 use binom_platform::transport::Credentials;
 use clap::Args;
 use futures::FutureExt;
 use rustix::process::{Pid, Resource, Rlimit, getppid, getrlimit, setrlimit};
-use tokio_rustls::rustls::ServerConfig;
-use tokio_rustls::rustls::crypto::ring;
-use tokio_rustls::rustls::pki_types::pem::PemObject;
-use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 use super::monitor;
+use super::reread::{self, Files, Server};
 use crate::connect::{Connection, read};
 use crate::values::Usage;
 
@@ -64,36 +61,39 @@ impl Process {
         paths.map(|(certificate, key)| Ok((read(certificate)?, read(key)?))).transpose()
     }
 
-    /// The credentials of a node or coordinator, which both calls and is called.
-    pub fn presenting(&self, connection: &Connection, token: String) -> Result<Credentials> {
+    /// The server's credentials, which follow its files from now on.
+    pub fn credentials(
+        &self,
+        connection: &Connection,
+        token: &str,
+        server: Server,
+    ) -> Result<Credentials> {
         let both_ways =
             "a cluster uses TLS on every link or on none: give --tls-ca and --tls-cert together";
         ensure!(
-            self.tls_cert.is_some() == connection.authority()?.is_some(),
+            !server.is_called || self.tls_cert.is_some() == connection.tls_ca.is_some(),
             Usage(both_ways.into())
         );
-        let credentials = connection.credentials(&token)?;
-        Ok(match self.pem()? {
-            Some((certificate, key)) => credentials.presenting(&certificate, &key)?,
-            None => credentials,
-        })
+        let mut credentials = connection.credentials(token)?;
+        if let Some((certificate, key)) = self.pem()? {
+            credentials = credentials.presenting(&certificate, &key)?;
+        }
+        let files = Files {
+            token: connection.token_file.clone(),
+            ca: connection.tls_ca.clone(),
+            certificate: self.tls_cert.clone(),
+            key: self.tls_key.clone(),
+        };
+        reread::start(files, &credentials, server);
+        Ok(credentials)
     }
 
-    pub fn https(&self) -> Result<Option<Arc<ServerConfig>>> {
-        let Some((certificate, key)) = self.pem()? else { return Ok(None) };
-        let chain: Result<_, _> = CertificateDer::pem_slice_iter(&certificate).collect();
-        let chain = chain.context("the server's certificate is not one in PEM")?;
-        let key = PrivateKeyDer::from_pem_slice(&key).ok().context("the key is not one in PEM")?;
-        #[allow(
-            deprecated,
-            reason = "ring has no post-quantum key exchange, but builds with a C compiler alone"
-        )]
-        let config = ServerConfig::builder_with_provider(ring::default_provider().into());
-        let config = config
-            .with_safe_default_protocol_versions()?
-            .with_no_client_auth()
-            .with_single_cert(chain, key);
-        Ok(Some(config.context("the certificate and its key do not fit")?.into()))
+    /// The same for a gateway or a console, with its client.
+    pub fn client(&self, connection: &Connection, name: String) -> Result<(Client, Credentials)> {
+        let (endpoint, token) = connection.resolve()?;
+        let server = Server { name, coordinators: endpoint.clone(), is_called: false };
+        let credentials = self.credentials(connection, &token, server)?;
+        Ok((Client::with(&endpoint, credentials.clone())?, credentials))
     }
 }
 

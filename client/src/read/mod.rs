@@ -32,6 +32,7 @@ mod range;
 mod report;
 mod route;
 mod trial;
+pub mod written;
 
 use std::ops::Range;
 use std::pin::Pin;

@@ -60,3 +60,12 @@ pub async fn read_stripe(
     data.resize(length.next_multiple_of(code.k()), 0);
     Ok((Bytes::from_owner(Buffer { data, leases }), length))
 }
+
+/// The same from pieces that are read already.
+pub fn join(pieces: &[Bytes], code: &Code, lease: Lease) -> (Bytes, usize) {
+    let length: usize = pieces.iter().map(Bytes::len).sum();
+    let mut data = Vec::with_capacity(length.next_multiple_of(code.k()));
+    pieces.iter().for_each(|piece| data.extend_from_slice(piece));
+    data.resize(length.next_multiple_of(code.k()), 0);
+    (Bytes::from_owner(Buffer { data, leases: vec![lease] }), length)
+}

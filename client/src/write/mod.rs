@@ -12,7 +12,8 @@
 //! 4. `send` writes to all of them at once. A node that fails is left out if the stripe is safe
 //!    enough without it. If not, the stripe is placed anew.
 //! 5. [`Upload::commit`] sends the coordinator the key, and which node acknowledged which chunk. A
-//!    long put has registered most of its stripes already, so that they are repaired meanwhile.
+//!    long put has registered most of its stripes already, so that they are repaired meanwhile. If
+//!    nodes have stopped since they took their chunks, `commit` writes the blob again elsewhere.
 //!
 //! The invariant: a stripe is registered or committed only after enough nodes have synced its chunks
 //! for it to survive as many further losses as the cluster demands.
@@ -20,6 +21,7 @@
 //! The writer cleans nothing up. Chunks that were left out are made by repair, and those of a put
 //! that never commits are collected once its session has lapsed.
 
+mod commit;
 mod encode;
 mod input;
 mod pipeline;
@@ -32,7 +34,7 @@ use binom_code::Code;
 use binom_platform::budget::Budget;
 use binom_proto::limits::{check_key, check_metadata};
 use binom_proto::v1::change::Operation;
-use binom_proto::v1::{Part, PutObject, PutPart, Stripes};
+use binom_proto::v1::{Part, PutObject, PutPart, Stripes, WrittenStripe};
 use futures::future::BoxFuture;
 use tokio::io::AsyncRead;
 
@@ -48,6 +50,9 @@ pub struct Upload {
     bucket: String,
     /// Those that are still to be registered.
     stripes: Stripes,
+    /// The others, as far as they are remembered for writing the blob again.
+    registered: Vec<WrittenStripe>,
+    budget: Budget,
     size: u64,
     md5: [u8; 16],
 }
@@ -75,7 +80,7 @@ impl Client {
         bucket: &str,
         input: impl AsyncRead,
     ) -> Result<Upload> {
-        let (mut upload, code) = self.begin_upload(bucket).await?;
+        let (mut upload, code) = self.begin_upload(budget, bucket).await?;
         upload.write(code, budget, input).await?;
         Ok(upload)
     }
@@ -84,6 +89,7 @@ impl Client {
     #[inline(never)]
     fn begin_upload<'a>(
         &'a self,
+        budget: &'a Budget,
         bucket: &'a str,
     ) -> BoxFuture<'a, Result<(Upload, &'static Code)>> {
         Box::pin(async move {
@@ -91,7 +97,8 @@ impl Client {
             let code = self.0.placer.offer(&self.0, bucket).await?.code;
             let stripes = Stripes { blob: session.number(), ..Stripes::default() };
             let (client, bucket) = (self.clone(), bucket.to_owned());
-            Ok((Upload { client, session, bucket, stripes, size: 0, md5: [0; 16] }, code))
+            let (registered, budget, size, md5) = (Vec::new(), budget.clone(), 0, [0; 16]);
+            Ok((Upload { client, session, bucket, stripes, registered, budget, size, md5 }, code))
         })
     }
 }
@@ -112,15 +119,15 @@ impl Upload {
         let metadata = options.metadata.clone().map(Metadata::into_wire);
         metadata.as_ref().map_or(Ok(()), check_metadata)?;
         let put = PutObject {
-            bucket: self.bucket,
+            bucket: self.bucket.clone(),
             key: key.to_owned(),
-            stripes: Some(self.stripes),
+            stripes: None,
             etag: hex::encode(self.md5),
             metadata,
             checksum: options.checksum.map(Checksum::into_wire),
             precondition: options.precondition.into_wire(),
         };
-        let outcome = self.client.0.leases.submit(&self.session, Operation::PutObject(put)).await?;
+        let outcome = self.submit(Operation::PutObject(put)).await?;
         let metadata = options.metadata.unwrap_or_default();
         Ok(ObjectInfo { metadata, ..ObjectInfo::from_outcome(outcome) })
     }
@@ -134,8 +141,8 @@ impl Upload {
     ) -> Result<()> {
         let (etag, checksum) = (hex::encode(self.md5), checksum.map(Checksum::into_wire));
         let part = Some(Part { number, etag, checksum, ..Part::default() });
-        let put = PutPart { upload: Some(of.name.clone()), stripes: Some(self.stripes), part };
-        self.client.0.leases.submit(&self.session, Operation::PutPart(put)).await.map(drop)
+        let put = PutPart { upload: Some(of.name.clone()), stripes: None, part };
+        self.submit(Operation::PutPart(put)).await.map(drop)
     }
 
     /// This is compiled again for each type of input, so all that it does itself is read.

@@ -23,6 +23,9 @@ const WINDOW: usize = 2;
 /// Stripes that are registered together. Until then, repair does not know of them.
 const REGISTER_EVERY: usize = 32;
 
+/// Registered stripes that a put remembers. By default that covers S3's largest put or part.
+const MAX_REMEMBERED: usize = 1024;
+
 pub struct Pipeline<'a> {
     upload: &'a mut Upload,
     code: &'static Code,
@@ -118,7 +121,10 @@ impl<'a> Pipeline<'a> {
 
     /// Tells the coordinator of the stripes that are written, so that they are repaired from now on.
     async fn register(&mut self) -> Result<()> {
-        let Upload { client, session, stripes, .. } = &mut *self.upload;
+        let Upload { client, session, stripes, registered, .. } = &mut *self.upload;
+        if registered.len() < MAX_REMEMBERED {
+            registered.extend_from_slice(&stripes.stripes);
+        }
         let first_index = stripes.first_index + stripes.stripes.len() as u32;
         let next = Stripes { blob: stripes.blob, first_index, stripes: Vec::new() };
         let register = Operation::Register(std::mem::replace(stripes, next));

@@ -242,6 +242,7 @@ impl Replica {
             leads,
             build,
             mounting,
+            ..Identity::default()
         }
     }
 
@@ -271,9 +272,12 @@ impl Replica {
                 .err()
                 .map_or_else(|| "it stopped".to_owned(), |cause| cause.to_string())
         };
+        // Raft would wrap a file's failure in the names of its types.
+        let failed = |cause| Error::Failed { dir: self.dir.path().to_owned(), cause };
         tokio::select! {
             biased;
-            cause = self.catalog.failed() => Error::Raft(cause),
+            cause = self.catalog.failed() => failed(cause),
+            cause = self.log.disk.failed() => failed(cause),
             cause = stopped => Error::Raft(cause),
             refusal = self.misplaced.wait() => Error::Misplaced(refusal.message.clone()),
         }

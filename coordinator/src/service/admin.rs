@@ -21,7 +21,7 @@ use crate::catalog::rows::Rows;
 use crate::catalog::tables::{BY_PG, DISPUTED, PGS, STRIPES};
 use crate::catalog::{self, objects, placement_groups};
 use crate::ids::Position;
-use crate::leader::event;
+use crate::leader::{Leader, event};
 use crate::plan::{Cluster, Node, moves};
 use crate::raft::{ReplicaError, archive};
 use crate::records::command::Action;
@@ -95,7 +95,9 @@ impl admin_server::Admin for Service {
 
     async fn identify(&self, _: Request<Nothing>) -> Answer<Identity> {
         let leads = self.leader.borrow().as_ref().is_some_and(|leader| leader.term.is_in_touch());
-        Ok(Response::new(self.replica.identity(leads)))
+        let is_alone = |leader: &Arc<Leader>| leader.roster.lock().loads().next().is_none();
+        let without_nodes = leads && self.leader.borrow().as_ref().is_some_and(is_alone);
+        Ok(Response::new(Identity { without_nodes, ..self.replica.identity(leads) }))
     }
 
     async fn backup(&self, _: Request<Nothing>) -> Answer<Self::BackupStream> {

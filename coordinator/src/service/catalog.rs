@@ -23,7 +23,9 @@ use crate::work::scrub;
 
 async fn submit(leader: &Arc<Leader>, mut change: Change) -> Result<Outcome, Status> {
     leader.leases.lock().renew(&[SessionId(change.session)], &[]);
-    writes::validate(leader, &mut change).await?;
+    writes::validate(leader, &mut change)
+        .await
+        .map_err(|status| writes::unless_unsure(leader, status))?;
     Ok(leader.propose(Action::Change(change)).await?.outcome)
 }
 
@@ -64,7 +66,8 @@ impl catalog_server::Catalog for Service {
 
     async fn place(&self, request: Request<PlaceRequest>) -> Answer<PlaceReply> {
         let leader = self.leader_with_data().await?;
-        Ok(Response::new(writes::place(&leader, request.into_inner()).await?))
+        let placed = writes::place(&leader, request.into_inner()).await;
+        Ok(Response::new(placed.map_err(|status| writes::unless_unsure(&leader, status))?))
     }
 
     async fn lookup_many(&self, request: Request<Lookups>) -> Answer<LookupResults> {

@@ -90,6 +90,8 @@ impl Service {
         }
         current
             .or_else(|| self.leader.borrow().clone())
+            // A leader that is stopping has hung up on its nodes, and takes them all for down.
+            .filter(|leader| !leader.over.is_cancelled())
             .ok_or_else(|| self.replica.not_leader().into())
     }
 

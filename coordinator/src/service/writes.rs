@@ -1,6 +1,7 @@
 //! The two ends of a put: where to write, and whether what was written may be acknowledged.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use binom_code::Code;
 use binom_platform::world::blocking;
@@ -16,6 +17,22 @@ use crate::leader::Leader;
 use crate::plan::{Cluster, Node, placement};
 use crate::records::PlacementGroups;
 use crate::records::command::Action;
+
+/// A node may take this long to find a new leader, if it first tries a host that has vanished.
+const NODES_ARRIVE_WITHIN: Duration = Duration::from_secs(3);
+
+/// Has the client try again, if nodes may only seem to be down because the leader is changing.
+pub fn unless_unsure(leader: &Leader, status: Status) -> Status {
+    if Reason::of(&status) != Reason::TooFewNodes {
+        status
+    } else if leader.over.is_cancelled() {
+        leader.term.replica.not_leader().into()
+    } else if leader.began.elapsed() < NODES_ARRIVE_WITHIN {
+        Refusal::new(Reason::Busy, status.message()).into()
+    } else {
+        status
+    }
+}
 
 pub async fn place(leader: &Leader, request: PlaceRequest) -> Result<PlaceReply, Status> {
     let PlaceRequest { bucket, avoid } = request;

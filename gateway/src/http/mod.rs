@@ -11,7 +11,7 @@
 //! Each connection is a task, which hands its requests to [`request`]. That module has the steps of
 //! one request: [`domains`] finds a bucket in the host name, [`body`] and [`chunked`] decode and
 //! verify the body, s3s calls the operation, and [`normalize`] corrects the response. [`slow`]
-//! keeps the client waiting for an operation that takes long.
+//! keeps the client waiting for an operation that takes long. [`health`] answers load balancers.
 //!
 //! Nothing here knows the operations. They get what they need from this module through the
 //! request's extensions: a [`body::Watch`] and a [`slow::Slow`].
@@ -19,6 +19,7 @@
 pub mod body;
 pub mod chunked;
 mod domains;
+mod health;
 pub mod normalize;
 mod request;
 pub mod slow;
@@ -42,10 +43,12 @@ use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
 
 use crate::Config;
 use crate::keys::Keys;
 pub use domains::Domains;
+pub use health::Health;
 use stall::{Socket, StallTimeout};
 
 /// A client that is refused while it still sends would see a reset instead of the answer, so this
@@ -53,8 +56,11 @@ use stall::{Socket, StallTimeout};
 const LINGER: Duration = Duration::from_secs(2);
 const LINGER_BYTES: u64 = 64 << 20;
 
-/// How long the requests in progress get to finish when the gateway stops.
-const DRAIN: Duration = Duration::from_secs(20);
+/// Once the port is closed, an idle connection stays open this long. A request may be on its way.
+const LAST_REQUESTS: Duration = Duration::from_secs(1);
+
+/// How long the requests in progress then get to finish. A client that stalls is dropped sooner.
+const DRAIN: Duration = Duration::from_secs(600);
 
 /// A connection beyond the limit waits this long for a slot, and is then told to slow down.
 const WAIT: Duration = Duration::from_secs(1);
@@ -73,6 +79,7 @@ pub struct Gateway {
     pub keys: Keys,
     pub domains: Domains,
     pub budget: Budget,
+    pub health: Arc<Health>,
     pub config: Config,
 }
 
@@ -83,26 +90,44 @@ impl Gateway {
 }
 
 pub async fn serve(listener: TcpListener, gateway: Arc<Gateway>, stop: CancellationToken) {
-    let max_connections = gateway.config.max_connections;
-    let slots = Arc::new(Semaphore::new(max_connections));
+    let slots = Arc::new(Semaphore::new(gateway.config.max_connections));
     let waiting = Arc::new(Semaphore::new(MAX_WAITING));
+    let (connections, closing) = (TaskTracker::new(), CancellationToken::new());
     world::spawn(publish_memory(gateway.budget.clone(), stop.clone()));
-    while let Some(socket) = stop.run_until_cancelled(next_socket(&listener)).await {
-        let Ok(in_line) = waiting.clone().try_acquire_owned() else { continue };
-        let (gateway, stop, slots) = (gateway.clone(), stop.clone(), slots.clone());
-        world::spawn(async move {
+    let admit = |socket| {
+        let Ok(in_line) = waiting.clone().try_acquire_owned() else { return };
+        let (gateway, closing, slots) = (gateway.clone(), closing.clone(), slots.clone());
+        world::spawn(connections.track_future(async move {
             match timeout(WAIT, slots.acquire()).await {
                 Ok(_slot) => {
                     drop(in_line);
-                    connection(socket, gateway, true, stop).await;
+                    connection(socket, gateway, true, closing).await;
                 }
-                Err(_) => _ = timeout(LINGER, connection(socket, gateway, false, stop)).await,
+                Err(_) => _ = timeout(LINGER, connection(socket, gateway, false, closing)).await,
             }
-        });
+        }));
+    };
+    let accept = async {
+        loop {
+            admit(next_socket(&listener).await);
+        }
+    };
+    let withdraw = async {
+        stop.run_until_cancelled(gateway.health.probe()).await;
+        gateway.health.withdraw(gateway.config.stop_delay).await;
+    };
+    // Accepting comes first, since closing the port resets the connections that wait there.
+    tokio::select! {
+        biased;
+        () = accept => {}
+        () = withdraw => {}
     }
     drop(listener);
-    // All slots are free once every connection has ended.
-    let _ = timeout(DRAIN, slots.acquire_many(max_connections as u32)).await;
+    connections.close();
+    if timeout(LAST_REQUESTS, connections.wait()).await.is_err() {
+        closing.cancel();
+        let _ = timeout(DRAIN, connections.wait()).await;
+    }
 }
 
 async fn publish_memory(budget: Budget, stop: CancellationToken) {

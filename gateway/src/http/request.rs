@@ -13,7 +13,7 @@ use s3s::{Body, S3Error, S3ErrorCode, S3Result, s3_error};
 
 use super::body::{Payload, Watch};
 use super::slow::Slow;
-use super::{Gateway, normalize};
+use super::{Gateway, health, normalize};
 use crate::auth::{self, Caller};
 use crate::query::Query;
 use crate::translate::{self, text};
@@ -27,6 +27,12 @@ pub async fn answer(
     gateway: Option<Arc<Gateway>>,
     mut request: Request<Incoming>,
 ) -> Result<Response<Body>, Infallible> {
+    let health = gateway.as_ref().map(|gateway| gateway.health.clone());
+    if let Some(gateway) = &gateway
+        && health::is_asked_by(&request, &gateway.domains)
+    {
+        return Ok(gateway.health.answer().await);
+    }
     let (number, began) = (rand::random::<u64>(), Instant::now());
     let id = format!("{number:016x}");
     let known = ["GET", "PUT", "HEAD", "POST", "DELETE"];
@@ -59,8 +65,9 @@ pub async fn answer(
     if let Ok(id) = HeaderValue::try_from(id) {
         response.headers_mut().insert(s3s::header::X_AMZ_REQUEST_ID, id);
     }
+    let stopping = health.is_some_and(|health| health.is_stopping());
     // The connection cannot be used again with a body still in it, and the client must know.
-    if refused || unasked || (has_body && !watch.has_ended()) {
+    if stopping || refused || unasked || (has_body && !watch.has_ended()) {
         response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
     }
     Ok(response)

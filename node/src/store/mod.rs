@@ -98,7 +98,7 @@ pub enum StoreError {
     Starved,
     #[error("disk error: {0}")]
     Io(Arc<io::Error>),
-    #[error("sled: {0}")]
+    #[error("{}", describe(.0))]
     Sled(sled::Error),
     #[error("the index is damaged; it is rebuilt at the next start")]
     BadIndex,
@@ -108,6 +108,16 @@ pub enum StoreError {
     Unaccounted,
     #[error("the store has stopped")]
     Stopped,
+}
+
+/// sled passes an I/O error on as a dump of it, nested once more each time. The number is in there.
+fn describe(error: &sled::Error) -> String {
+    let text = error.to_string();
+    let number = text.split_once("Os { code: ").filter(|_| !text.contains("acquire lock"));
+    match number.and_then(|(_, rest)| rest.split(',').next()?.parse().ok()) {
+        Some(number) => format!("disk error: {}", io::Error::from_raw_os_error(number)),
+        None => format!("sled: {text}"),
+    }
 }
 
 fn is_lack_of_space(error: &io::Error) -> bool {

@@ -348,3 +348,10 @@ async fn a_lost_log_leaves_no_files_in_the_way_of_the_next() {
         assert_eq!(read.unwrap(), payload(1, 200_000));
     }
 }
+
+#[test]
+fn an_error_that_sled_has_passed_around_is_still_one_plain_line() {
+    let read_only = || std::io::Error::from(rustix::io::Errno::ROFS);
+    let error = StoreError::Sled(sled::Error::Io(read_only()).clone().clone());
+    assert_eq!(error.to_string(), format!("disk error: {}", read_only()));
+}

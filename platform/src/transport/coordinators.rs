@@ -6,11 +6,11 @@
 
 use std::time::Duration;
 
-use futures::future::{BoxFuture, select_ok};
+use futures::future::{BoxFuture, join_all, select_ok};
 use parking_lot::Mutex;
 use tonic::{Code, Response, Status};
 
-use super::{Channel, Channels, Credentials, within};
+use super::{Channel, Channels, Credentials, probe, within};
 use binom_proto::v1::{Nothing, Reason, Refusal};
 
 /// No election is over sooner than this.
@@ -72,6 +72,14 @@ impl Coordinators {
     ) -> Result<T, Status> {
         let address = self.guessed_address();
         self.unless_superseded(&address, next).await
+    }
+
+    /// Why calls fail, if the reason is that an address speaks another protocol.
+    #[inline(never)]
+    pub fn mismatch(&self) -> BoxFuture<'_, Option<String>> {
+        let ask = |address| probe::mismatch(address, &self.channels.credentials);
+        let asked = join_all(self.addresses.iter().map(String::as_str).map(ask));
+        Box::pin(async { asked.await.into_iter().flatten().next() })
     }
 
     fn guessed_address(&self) -> String {

@@ -13,9 +13,10 @@ use tokio::net::TcpStream;
 use tokio::time::Instant;
 use tokio_util::io::InspectReader;
 use tonic::transport::{Channel, Endpoint};
-use tower::ServiceExt;
+use tower::{BoxError, ServiceExt};
 
-use super::CONNECT_TIMEOUT;
+use super::tls::{self, Io};
+use super::{CONNECT_TIMEOUT, Credentials, probe};
 
 /// Less than this at a time may be only a ping's answer, or HTTP/2's control frames.
 const DATA_BYTES: usize = 1024;
@@ -51,26 +52,43 @@ impl Line {
     }
 
     /// A channel that connects when it is first used, and is observed here.
-    pub(super) fn connect_lazily(self: Arc<Self>, endpoint: &Endpoint) -> Channel {
+    pub(super) fn connect_lazily(
+        self: Arc<Self>,
+        endpoint: &Endpoint,
+        credentials: Credentials,
+    ) -> Channel {
+        let connect = move |uri| self.clone().connect(uri, credentials.clone());
+        endpoint.connect_with_connector_lazy(tower::service_fn(connect))
+    }
+
+    async fn connect(
+        self: Arc<Self>,
+        uri: http::Uri,
+        credentials: Credentials,
+    ) -> Result<TokioIo<Box<dyn Io>>, BoxError> {
         let mut connector = HttpConnector::new();
-        connector.enforce_http(false);
         connector.set_nodelay(true);
         connector.set_connect_timeout(Some(CONNECT_TIMEOUT));
-        let observe = move |socket: TokioIo<TcpStream>| {
-            let socket = socket.into_inner();
-            let ends = socket.local_addr().ok().zip(socket.peer_addr().ok());
-            self.same_host.store(ends.is_some_and(|(near, far)| near.ip() == far.ip()), Relaxed);
-            TokioIo::new(InspectReader::new(socket, move |bytes: &[u8]| {
-                let now = Some(Instant::now());
-                if !bytes.is_empty() {
-                    self.received.fetch_add(bytes.len() as u64, Relaxed);
-                    *self.heard.lock() = now;
-                }
-                if bytes.len() >= DATA_BYTES {
-                    *self.delivered.lock() = now;
-                }
-            }))
-        };
-        endpoint.connect_with_connector_lazy(connector.map_response(observe))
+        let socket = self.observe(connector.oneshot(uri).await?.into_inner());
+        let Some(config) = credentials.client_tls() else { return Ok(TokioIo::new(socket)) };
+        match tls::connect(config, socket).await? {
+            (socket, true) => Ok(TokioIo::new(socket)),
+            (_, false) => Err(format!("it serves HTTPS, {}", probe::WEB_PORT).into()),
+        }
+    }
+
+    fn observe(self: Arc<Self>, socket: TcpStream) -> Box<dyn Io> {
+        let ends = socket.local_addr().ok().zip(socket.peer_addr().ok());
+        self.same_host.store(ends.is_some_and(|(near, far)| near.ip() == far.ip()), Relaxed);
+        Box::new(InspectReader::new(socket, move |bytes: &[u8]| {
+            let now = Some(Instant::now());
+            if !bytes.is_empty() {
+                self.received.fetch_add(bytes.len() as u64, Relaxed);
+                *self.heard.lock() = now;
+            }
+            if bytes.len() >= DATA_BYTES {
+                *self.delivered.lock() = now;
+            }
+        }))
     }
 }

@@ -12,13 +12,17 @@
 //!    is made for ([`trace`]).
 //! 3. It travels over a socket, or in a simulation through [`crate::world`] (`wire`). A [`Line`]
 //!    watches the socket, so that a slow peer can be told from a dead one.
-//! 4. [`within`] gives the call its deadline. A failure goes on as a [`CallError`].
+//! 4. [`within`] gives the call its deadline. A failure goes on as a [`CallError`], and [`probe`]
+//!    can tell whether the port speaks another protocol.
 //!
 //! The server's side:
 //!
 //! 1. A [`Port`] accepts a bounded number of connections (`connections`).
 //! 2. Each call is traced, has its token checked, and must find room in memory for its message
 //!    (`admission`). Only then does a service see it.
+//!
+//! The [`Credentials`] hold the `tokens` and the certificates (`tls`), which can be replaced while
+//! a process runs. A server remembers which of them its `callers` use.
 //!
 //! Long reads of a chunk take a shortcut at both ends, which saves a copy ([`uncopied`]).
 //!
@@ -29,12 +33,16 @@
 //! caller to say.
 
 mod admission;
+mod callers;
 mod connections;
 mod coordinators;
 mod credentials;
 mod error;
 mod line;
+pub mod probe;
 mod server;
+mod tls;
+mod tokens;
 pub mod trace;
 pub mod uncopied;
 mod wire;
@@ -56,13 +64,17 @@ use binom_proto::v1::admin_client::AdminClient;
 use binom_proto::v1::catalog_client::CatalogClient;
 use binom_proto::v1::membership_client::MembershipClient;
 use binom_proto::v1::node_client::NodeClient;
+use binom_proto::v1::secrets_client::SecretsClient;
 use binom_proto::v1::{ReadRequest, Refusal};
+pub use callers::CHECK_IN_EVERY;
 pub use connections::next_socket;
 pub use coordinators::Coordinators;
-pub use credentials::{CLUSTER_NAME, Credentials};
+pub use credentials::Credentials;
 pub use error::{CallError, cause};
 pub use line::Line;
 pub use server::{ListenError, Port, listen};
+pub use tls::CLUSTER_NAME;
+pub use tokens::fingerprint;
 
 // With HTTP/2's default 64 KiB windows and 16 KiB frames, chunks move at a third of the speed.
 const STREAM_WINDOW: u32 = 4 << 20;
@@ -76,7 +88,7 @@ const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(10);
 const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// What the generated clients call through.
-pub type Authorized = InterceptedService<wire::Wire, credentials::Token>;
+pub type Authorized = InterceptedService<wire::Wire, Credentials>;
 
 /// A connection that is made when first used, and again whenever it breaks. A host name is looked
 /// up each time.
@@ -87,26 +99,22 @@ impl Channel {
     /// Takes `HOST:PORT`. The credentials decide on TLS, whatever scheme is in front.
     pub fn new(address: &str, credentials: &Credentials) -> Result<Self, Refusal> {
         let (asked, bare) = address.split_once("://").unwrap_or(("", address));
-        let tls = credentials.client_tls();
-        if asked == "https" && tls.is_none() {
+        if asked == "https" && credentials.client_tls().is_none() {
             return Err(Refusal::invalid(format!("{address} needs the cluster's CA certificate")));
         }
-        let scheme = if tls.is_some() { "https" } else { "http" };
-        let mut endpoint = (bare.trim_end_matches('/').parse::<http::uri::Authority>().ok())
+        // tonic would fix the CAs for the channel's life, so the line does TLS instead.
+        let endpoint = (bare.trim_end_matches('/').parse::<http::uri::Authority>().ok())
             .filter(|authority| authority.port().is_some() && !authority.host().is_empty())
-            .and_then(|authority| Endpoint::from_shared(format!("{scheme}://{authority}")).ok())
+            .and_then(|authority| Endpoint::from_shared(format!("http://{authority}")).ok())
             .ok_or_else(|| Refusal::invalid(format!("{address:?} is not a HOST:PORT address")))?
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
             .max_frame_size(FRAME_BYTES)
             .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
             .keep_alive_timeout(KEEPALIVE_TIMEOUT);
-        if let Some(tls) = tls {
-            endpoint = endpoint.tls_config(tls).map_err(Refusal::invalid)?;
-        }
         let line = Arc::<Line>::default();
-        let wire = wire::Wire::new(&endpoint, bare, line.clone());
-        Ok(Self(InterceptedService::new(wire, credentials.token.clone()), line))
+        let wire = wire::Wire::new(&endpoint, bare, line.clone(), credentials);
+        Ok(Self(InterceptedService::new(wire, credentials.clone()), line))
     }
 
     /// What its socket shows.
@@ -149,6 +157,11 @@ impl Channel {
     /// The coordinator's service for operators.
     pub fn admin(&self) -> AdminClient<Authorized> {
         AdminClient::new(self.0.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES)
+    }
+
+    /// The service, of any node or coordinator, that says which secrets are in use.
+    pub fn secrets(&self) -> SecretsClient<Authorized> {
+        SecretsClient::new(self.0.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES)
     }
 
     /// The coordinator's service for nodes.

@@ -14,11 +14,12 @@ use super::admission::{Admitting, Room};
 use super::trace::Traced;
 use super::{
     CONNECTION_WINDOW, Channel, Credentials, FRAME_BYTES, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT,
-    STREAM_WINDOW, cause, connections,
+    STREAM_WINDOW, cause, connections, tls,
 };
 use crate::world::SIMULATED;
 use binom_proto::SCHEMA;
 use binom_proto::v1::Refusal;
+use binom_proto::v1::secrets_server::SecretsServer;
 
 /// Calls in progress on one connection. Further ones wait at the caller.
 const MAX_STREAMS: u32 = 1024;
@@ -76,7 +77,7 @@ impl Port {
         }
     }
 
-    /// Serves `routes`, health and reflection, until told to stop.
+    /// Serves `routes`, health, reflection and the report on secrets, until told to stop.
     pub async fn serve(
         self,
         credentials: Credentials,
@@ -112,21 +113,16 @@ async fn serve(
     let failed = |error: Box<dyn std::error::Error + Send + Sync>| {
         Refusal::invalid(format!("cannot serve: {}", cause(&Status::from_error(error))))
     };
-    let mut server = Server::builder();
-    if let Some(tls) = credentials.server_tls() {
-        server = server.tls_config(tls).map_err(|error| failed(error.into()))?;
-    }
-    let check = move |request: Request<()>| match credentials.token.is_in(request.metadata()) {
-        true => Ok(request),
-        false => Err(Status::unauthenticated("the cluster token is missing or wrong")),
-    };
+    let incoming = connections::accept(listener, credentials.server_tls(&[tls::H2])?);
+    let secrets = SecretsServer::new(credentials.clone());
+    let check = move |request: Request<()>| credentials.check(request);
     let reflection = tonic_reflection::server::Builder::configure()
         .register_encoded_file_descriptor_set(SCHEMA)
         .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET);
     let reflection = reflection.build_v1().map_err(|error| failed(error.into()))?;
     let (_reporter, health) = tonic_health::server::health_reporter();
     let room = Room::default();
-    let serving = server
+    let serving = Server::builder()
         .initial_stream_window_size(STREAM_WINDOW)
         .initial_connection_window_size(CONNECTION_WINDOW)
         .max_frame_size(FRAME_BYTES)
@@ -138,8 +134,8 @@ async fn serve(
         .layer(tower::layer::layer_fn(Traced))
         .layer(InterceptorLayer::new(check))
         .layer(tower::layer::layer_fn(move |inner| Admitting { inner, room: room.clone() }))
-        .add_routes(routes.add_service(health).add_service(reflection))
-        .serve_with_incoming_shutdown(connections::accept(listener), stop.cancelled());
+        .add_routes(routes.add_service(health).add_service(reflection).add_service(secrets))
+        .serve_with_incoming_shutdown(incoming, stop.cancelled());
     let overdue = async {
         stop.cancelled().await;
         tokio::time::sleep(DRAIN).await;

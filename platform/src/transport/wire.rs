@@ -9,7 +9,7 @@ use tonic::body::Body;
 use tonic::transport::Endpoint;
 use tower::{BoxError, Service};
 
-use super::Line;
+use super::{Credentials, Line};
 use crate::world::{SIMULATED, World};
 
 #[derive(Clone)]
@@ -19,10 +19,15 @@ pub enum Wire {
 }
 
 impl Wire {
-    pub fn new(endpoint: &Endpoint, address: &str, line: Arc<Line>) -> Self {
+    pub fn new(
+        endpoint: &Endpoint,
+        address: &str,
+        line: Arc<Line>,
+        credentials: &Credentials,
+    ) -> Self {
         match SIMULATED.get() {
             Some(&world) => Self::Simulated(world, address.into()),
-            None => Self::Real(line.connect_lazily(endpoint)),
+            None => Self::Real(line.connect_lazily(endpoint, credentials.clone())),
         }
     }
 }
