@@ -42,6 +42,7 @@ services:
     volumes: ["secrets:/secrets:ro"]
     ports: ["127.0.0.1:${BINOM_S3_PORT:-9000}:9000"]
     healthcheck:
+      # This asks the gateway's /_health. The image has no curl.
       test: [CMD, binom, health, --gateway, "127.0.0.1:9000"]
       interval: 10s
       timeout: 20s
