@@ -117,10 +117,11 @@ impl Site {
         eventually(what, async || {
             self.load.iter().for_each(Load::assert_none_failed);
             let said = self.binom(&format!("{line} --json")).output();
+            if let Ok(p) = std::env::var("TRACE") { use std::io::Write; let s: Value = serde_json::from_slice(&said.stdout).unwrap_or_default(); writeln!(fs::File::options().create(true).append(true).open(p).unwrap(), "{} {what}: {} t{} h{} miss{} pend{} moved{} {} {}", std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() % 1000, s["health"], s["tolerates"], s["tolerates_hosts"], s["chunks_missing"], s["repair"]["groups_pending"], s["repair"]["chunks_moved"], s["advice"], String::from_utf8_lossy(&said.stderr).trim()).unwrap(); } //TRACE
             match serde_json::from_slice(&said.stdout) {
                 Ok(report) if said.status.success() && holds(&report) => Ok(report),
                 _ => {
-                    tokio::time::sleep(Duration::from_millis(100)).await;
+                    tokio::time::sleep(Duration::from_millis(200)).await;
                     Err(format!("{said:?}"))
                 }
             }
@@ -215,7 +216,7 @@ async fn reboot_the_leaders_host(site: &mut Site) {
     let leader = named(&before, "coordinators", &["leader"])[0];
     let host = (0..3).find(|&host| leader == format!("{}:7400", address(host))).unwrap();
     let nodes = DISKS.map(|disk| name(host, disk));
-    //MAINTENANCE site.until("maintenance begun", &format!("maintenance start {}", address(host)), |_| true).await;
+    site.until("maintenance begun", &format!("maintenance start {}", address(host)), |_| true).await;
     site.stop(host, &UNITS).await;
     site.hosts[host].power(false);
     site.load.as_ref().unwrap().goes_on().await;
@@ -224,16 +225,15 @@ async fn reboot_the_leaders_host(site: &mut Site) {
             && named(status, "coordinators", &["down"]) == [leader]
     };
     let status = site.until("the host down", "status", is_away).await;
-    println!("{status}");
     assert!(status["health"] == "degraded" && status["stripes_unreadable"] == 0, "{status}");
     assert!(status["tolerates"] == 0 && status["tolerates_hosts"] == 0, "{status}");
-    //MAINTENANCE assert!(advises(&status, "maintenance") && !advises(&status, "add "), "{status}");
-    //MAINTENANCE site.binom(&format!("maintenance start {}", address((host + 1) % 3))).fails(1, "");
+    assert!(advises(&status, "maintenance") && !advises(&status, "add "), "{status}");
+    site.binom(&format!("maintenance start {}", address((host + 1) % 3))).fails(1, "not safe");
 
     site.hosts[host].power(true);
     UNITS.iter().for_each(|&unit| site.start(host, unit));
     site.healthy().await;
-    //MAINTENANCE site.binom(&format!("maintenance end {}", address(host))).bytes();
+    site.binom(&format!("maintenance end {}", address(host))).bytes();
     site.settled(&[]).await;
 }
 

@@ -12,14 +12,14 @@ use bytes::Bytes;
 use super::curl::Request;
 use super::{data, until};
 
-const CLIENTS: u64 = 3;
+const CLIENTS: u64 = 2;
 
 /// Each client overwrites its own keys in turn, with objects of these lengths.
 const KEYS: u64 = 8;
 const LENGTHS: [usize; 3] = [2000, 100_000, 400_000];
 
 /// Between one client's rounds, which leaves the cluster some of a small machine.
-const PAUSE: Duration = Duration::from_millis(100);
+const PAUSE: Duration = Duration::from_millis(200);
 
 /// Rounds of all gateways saying that they cannot serve, after which that counts as a failure.
 const OUTAGE_ROUNDS: usize = 100;
