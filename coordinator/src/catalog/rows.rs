@@ -15,6 +15,9 @@ use super::{Fault, Result};
 use crate::ids::{BucketId, DirectoryId, Position, Revision, UploadId, VersionId};
 use crate::records::Record;
 
+/// Room for any key that is made of ids alone.
+const USUAL_KEY_BYTES: usize = 32;
+
 pub type Row = (Vec<u8>, Vec<u8>);
 pub type Scan<'a, T> = Box<dyn Iterator<Item = Result<T>> + 'a>;
 
@@ -221,7 +224,8 @@ impl<K: Key + 'static, V: Record + 'static> Table<K, V> {
 
     /// The point just before the keys that begin with these fields.
     pub fn at(&self, fields: &impl Key) -> Cut {
-        let mut bytes = vec![self.0];
+        let mut bytes = Vec::with_capacity(USUAL_KEY_BYTES);
+        bytes.push(self.0);
         fields.write(&mut bytes);
         Cut(bytes)
     }

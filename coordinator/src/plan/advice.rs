@@ -9,7 +9,6 @@ use super::layouts::attainable;
 use super::survey::{Context, Survey};
 use super::wording::{count, needs};
 use super::{Cluster, Life, Node, hosts};
-use crate::records::MemberState;
 
 /// Hosts whose loss is spelt out, the costliest first.
 const HOSTS_NAMED: usize = 3;
@@ -80,10 +79,8 @@ pub fn advice(
     about(&|node| node.life == Life::Overdue, "down; bring back, or retire with `binom forget`.");
     about(&Node::is_full, "full; add a node or delete objects.");
     let repair = status.repair.unwrap_or_default();
-    let stalled = |node: &Node| {
-        let draining = node.member.state() == MemberState::Draining;
-        draining && survey.named.contains(&node.member.id) && repair.groups_pending == 0
-    };
+    let stalled =
+        |node: &Node| survey.undrained.contains(&node.member.id) && repair.groups_pending == 0;
     about(&stalled, "cannot be drained without losing safety; add a node.");
     if status.stripes_unreadable > 0 {
         advice.push("`binom status --unreadable` lists the objects that cannot be read.".into());

@@ -3,10 +3,11 @@
 //! The unit that moves is a *slot*: one label of one placement group, with all its chunks. Each
 //! step gives a slot of a node that is above the mean to one that is below it.
 
-use std::collections::{HashMap, HashSet};
+use std::cell::OnceCell;
 
 use binom_code::Form;
 use binom_proto::ids::{NodeId, PgId};
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::layouts::{Fill, slot_bytes};
 use super::{Cluster, Node};
@@ -29,8 +30,8 @@ pub fn plan(cluster: &Cluster) -> Vec<Retarget> {
     let room = MAX_MOVES.saturating_sub(under_way);
     let mut moves = Round::new(cluster, slot_bytes, |_| true, NEGLIGIBLE_BYTES).run(room);
     // Placement groups without data cost nothing to move, and decide where later data lands.
-    let empty = |pg: &PlacementGroup| pg.classes.is_empty();
-    if moves.is_empty() {
+    let empty: fn(&PlacementGroup) -> bool = |pg| pg.classes.is_empty();
+    if moves.is_empty() && cluster.pgs.iter().any(empty) {
         moves = Round::new(cluster, Fill::by_count, empty, 0.0).run(room);
     }
     moves
@@ -45,8 +46,11 @@ struct Slot<'a> {
 struct Round<'a> {
     cluster: &'a Cluster,
     fill: Fill,
-    slots: HashMap<NodeId, Vec<Slot<'a>>>,
-    moved: HashSet<PgId>,
+    weigh: fn(&PlacementGroup) -> Vec<u64>,
+    movable: fn(&PlacementGroup) -> bool,
+    /// Those that may move, by node. An even cluster never needs them.
+    slots: OnceCell<FxHashMap<NodeId, Vec<Slot<'a>>>>,
+    moved: FxHashSet<PgId>,
     capacity: f64,
     mean: f64,
     negligible: f64,
@@ -60,23 +64,26 @@ impl<'a> Round<'a> {
         negligible: f64,
     ) -> Self {
         let fill = Fill::of(&cluster.pgs, weigh);
-        let mut slots: HashMap<_, Vec<_>> = HashMap::new();
-        for pg in cluster.pgs.iter().filter(|pg| !pg.is_moving() && movable(pg)) {
-            if pg.nodes.iter().all(|&id| cluster.is(id, Node::is_serving)) {
-                for (label, weight) in weigh(pg).into_iter().enumerate().filter(|s| s.1 > 0) {
-                    slots.entry(pg.nodes[label]).or_default().push(Slot { pg, label, weight });
-                }
-            }
-        }
         let serving = || cluster.nodes.values().filter(|node| node.is_serving());
         let capacity: f64 = serving().map(Node::capacity).sum();
         let mean = serving().map(|node| fill.held(node) as f64).sum::<f64>() / capacity;
-        Self { cluster, fill, slots, moved: HashSet::new(), capacity, mean, negligible }
+        let (slots, moved) = Default::default();
+        Self { cluster, fill, weigh, movable, slots, moved, capacity, mean, negligible }
+    }
+
+    fn list_slots(&self) -> FxHashMap<NodeId, Vec<Slot<'a>>> {
+        let mut slots: FxHashMap<_, Vec<_>> = FxHashMap::default();
+        for pg in self.cluster.pgs.iter().filter(|pg| !pg.is_moving() && (self.movable)(pg)) {
+            for (label, weight) in (self.weigh)(pg).into_iter().enumerate().filter(|s| s.1 > 0) {
+                slots.entry(pg.nodes[label]).or_default().push(Slot { pg, label, weight });
+            }
+        }
+        slots
     }
 
     fn run(mut self, room: usize) -> Vec<Retarget> {
         let mut moves = Vec::new();
-        let mut spent: HashSet<NodeId> = HashSet::new();
+        let mut spent: FxHashSet<NodeId> = FxHashSet::default();
         while moves.len() < room {
             let nodes = self.fill.emptiest(self.cluster, Node::is_serving);
             let (below, above) =
@@ -114,9 +121,10 @@ impl<'a> Round<'a> {
         let largest = (0.75 * mirror).min(receiver.usage.free_bytes as f64 / 2.0);
         let excess = (self.fill.share(donor) - self.mean) * donor.capacity();
         let (from, to) = (donor.member.id, receiver.member.id);
-        let mut slots: Vec<_> = (self.slots.get(&from)?.iter())
+        let mut slots: Vec<_> = (self.slots.get_or_init(|| self.list_slots()).get(&from)?.iter())
             .filter(|slot| slot.weight as f64 <= largest && !self.moved.contains(&slot.pg.id))
             .filter(|slot| self.may_take(receiver, slot.pg))
+            .filter(|slot| slot.pg.nodes.iter().all(|&id| self.cluster.is(id, Node::is_serving)))
             .collect();
         slots.sort_by_key(|slot| slot.weight.abs_diff(excess as u64));
         slots.into_iter().find_map(|&Slot { pg, label, weight }| {

@@ -62,6 +62,12 @@ impl Chains {
         task: &mut Task,
         shunned: &BTreeSet<NodeId>,
     ) {
+        let Some(home) = cluster.nodes.get(&receiver) else { return };
+        let crowded = self.crowded.contains(&receiver);
+        let is_far = |node: &Node| node.member.zone != home.member.zone;
+        if !crowded && !task.sources.iter().any(|s| cluster.is(NodeId::new(s.node), is_far)) {
+            return;
+        }
         let sound = |number| {
             NodeId::new(number)
                 .is_some_and(|node| self.able.contains(&node) && !shunned.contains(&node))
@@ -69,7 +75,6 @@ impl Chains {
         if !self.able.contains(&receiver) || !task.sources.iter().all(|s| sound(s.node)) {
             return;
         }
-        let Some(home) = cluster.nodes.get(&receiver) else { return };
         let mut chained = task.clone();
         for step in &mut chained.steps {
             // What the receiver keeps must come to it anyway.
@@ -87,7 +92,7 @@ impl Chains {
             }
         }
         let (before, after) = (Cost::of(cluster, home, task), Cost::of(cluster, home, &chained));
-        let relieves = self.crowded.contains(&receiver) && after.received < before.received;
+        let relieves = crowded && after.received < before.received;
         if relieves || after.crossings < before.crossings {
             *task = chained;
         }

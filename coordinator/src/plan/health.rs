@@ -21,7 +21,7 @@ fn node_status(cluster: &Cluster, node: &Node, survey: &Survey, context: &Contex
     status.zone.clone_from(&member.zone);
     status.state = match member.state() {
         _ if !node.is_up() => "down",
-        MemberState::Draining if survey.named.contains(&member.id) => "draining",
+        MemberState::Draining if survey.undrained.contains(&member.id) => "draining",
         MemberState::Draining => "drained",
         _ => "up",
     }

@@ -2,10 +2,12 @@
 //!
 //! A *slot* is one label of one placement group, and a *site* is a node that the search may use.
 
-use std::collections::{BTreeMap, HashMap};
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
 
 use binom_code::{Code, Form, Safety, Site};
 use binom_proto::ids::NodeId;
+use rustc_hash::FxHashMap;
 
 use super::safety::{Memo, Renumber};
 use super::{Cluster, FULL_BELOW_BYTES, Node};
@@ -23,7 +25,9 @@ pub fn slot_bytes(pg: &PlacementGroup) -> Vec<u64> {
     let mut bytes = vec![0; pg.nodes.len()];
     if let Ok(code) = pg.code() {
         for class in &pg.classes {
-            code.stored(class.form()).iter().for_each(|label| bytes[label] += class.chunk_bytes);
+            for label in code.stored(class.form()) {
+                bytes[label] += class.chunk_bytes;
+            }
         }
     }
     bytes
@@ -31,7 +35,7 @@ pub fn slot_bytes(pg: &PlacementGroup) -> Vec<u64> {
 
 /// What each node will hold once the moves planned so far are over.
 #[derive(Default)]
-pub struct Fill(HashMap<NodeId, u64>);
+pub struct Fill(FxHashMap<NodeId, u64>);
 
 impl Fill {
     pub fn of<'a>(
@@ -78,31 +82,50 @@ impl Fill {
         cluster: &'a Cluster,
         test: impl Fn(&Node) -> bool,
     ) -> Vec<&'a Node> {
-        let nodes = cluster.nodes.values().filter(|node| test(node));
-        let mut nodes: Vec<_> = nodes.map(|node| (self.share(node), node)).collect();
-        nodes.sort_by(|a, b| a.0.total_cmp(&b.0));
-        nodes.into_iter().map(|(_, node)| node).collect()
+        self.in_order(cluster, test).collect()
+    }
+
+    /// The same, sorted only as far as they are taken.
+    fn in_order<'a>(
+        &self,
+        cluster: &'a Cluster,
+        test: impl Fn(&Node) -> bool,
+    ) -> impl Iterator<Item = &'a Node> {
+        let nodes = cluster.nodes.values().as_slice();
+        let mut ranks = Vec::with_capacity(nodes.len());
+        for (place, node) in nodes.iter().enumerate().filter(|(_, node)| test(node)) {
+            // No share is negative, so their bits sort as they do.
+            ranks.push(Reverse(u128::from(self.share(node).to_bits()) << 64 | place as u128));
+        }
+        let mut ranks = BinaryHeap::from(ranks);
+        std::iter::from_fn(move || Some(&nodes[ranks.pop()?.0 as u64 as usize]))
     }
 }
 
 /// Enough of `nodes` for the safest layout, in the same order: the first of every zone, then the
 /// second of every zone, and so on.
-pub fn shortlist<'a>(code: &Code, nodes: &[&'a Node]) -> Vec<&'a Node> {
-    let mut seen: BTreeMap<u64, usize> = BTreeMap::new();
-    let turn = |(index, node): (usize, &&Node)| {
-        (*seen.entry(node.zone).and_modify(|count| *count += 1).or_default(), index)
-    };
-    let mut turns: Vec<_> = nodes.iter().enumerate().map(turn).collect();
-    turns.sort_unstable();
+pub fn shortlist<'a>(code: &Code, nodes: impl IntoIterator<Item = &'a Node>) -> Vec<&'a Node> {
+    let (mut seen, mut turns) = (FxHashMap::<u64, usize>::default(), Vec::new());
+    for (index, node) in nodes.into_iter().enumerate() {
+        turns.push((
+            *seen.entry(node.zone).and_modify(|count| *count += 1).or_default(),
+            index,
+            node,
+        ));
+        if seen.len() == code.n() {
+            break;
+        }
+    }
+    turns.sort_unstable_by_key(|&(turn, index, _)| (turn, index));
     turns.truncate(code.n());
-    turns.sort_unstable_by_key(|&(_, index)| index);
-    turns.into_iter().map(|(_, index)| nodes[index]).collect()
+    turns.sort_unstable_by_key(|&(_, index, _)| index);
+    turns.into_iter().map(|(.., node)| node).collect()
 }
 
 /// The safest layout on `sites` that changes least of `current`, preferring earlier sites.
 pub fn arrange(code: &Code, sites: &[&Node], current: &[Option<NodeId>]) -> Option<Vec<usize>> {
     sites.first()?;
-    let mut zones = Renumber::default();
+    let mut zones = Renumber::with_capacity(sites.len());
     let zones = sites.iter().map(|site| zones.of(site.zone)).collect();
     let site_of =
         |label| sites.iter().position(|site| current.get(label) == Some(&Some(site.member.id)));
@@ -123,8 +146,7 @@ pub fn fresh_layout(
     code: &Code,
     test: impl Fn(&Node) -> bool,
 ) -> Option<Vec<NodeId>> {
-    let nodes: Vec<_> = cluster.nodes.values().filter(|node| test(node)).collect();
-    let sites = shortlist(code, &nodes);
+    let sites = shortlist(code, cluster.nodes.values().filter(|node| test(node)));
     Some(node_ids(&sites, &arrange(code, &sites, &[])?))
 }
 
@@ -146,12 +168,13 @@ pub fn rearrange(
         let room = node.usage.used_bytes.saturating_add(node.usage.free_bytes);
         node.is_full() || fill.held(node) + slot_bytes + FULL_BELOW_BYTES > room
     };
-    let (holders, others): (Vec<_>, Vec<_>) = fill
-        .emptiest(cluster, usable)
-        .into_iter()
-        .partition(|n| current.contains(&Some(n.member.id)));
-    let others: Vec<_> = others.into_iter().filter(|node| !full(node)).collect();
-    let mut sites = [shortlist(code, &others), holders].concat();
+    let holds = |node: &Node| current.contains(&Some(node.member.id));
+    let others = fill.in_order(cluster, &usable).filter(|node| !holds(node) && !full(node));
+    let mut holders: Vec<_> =
+        current.iter().filter_map(|&id| cluster.node(id)).filter(|node| usable(node)).collect();
+    holders.sort_by_key(|node| (fill.share(node).to_bits(), node.member.id));
+    holders.dedup_by_key(|node| node.member.id);
+    let mut sites = [shortlist(code, others), holders].concat();
     // A full node may keep what it has. If the search gives it more, it is left out altogether.
     sites.sort_by_key(|site| full(site));
     let layout = node_ids(&sites, &arrange(code, &sites, current)?);

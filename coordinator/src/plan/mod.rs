@@ -35,6 +35,7 @@ pub mod health;
 mod hosts;
 mod layouts;
 pub mod moves;
+mod nodes;
 pub mod placement;
 pub mod reads;
 pub mod repair;
@@ -47,12 +48,11 @@ pub mod transfer;
 pub mod verify;
 pub mod wording;
 
-use std::collections::BTreeMap;
-
 use binom_proto::ids::{NodeId, PgId};
 use binom_proto::v1::{Contact, Usage};
 
 use crate::records::{Head, Member, MemberState, PlacementGroup};
+use nodes::Nodes;
 
 /// A node with less room than this is sent no more chunks.
 pub const FULL_BELOW_BYTES: u64 = 4 << 20;
@@ -116,7 +116,7 @@ impl Node {
 #[derive(Clone, Debug, Default)]
 pub struct Cluster {
     pub head: Head,
-    pub nodes: BTreeMap<NodeId, Node>,
+    pub nodes: Nodes,
     /// In order of id.
     pub pgs: Vec<PlacementGroup>,
 }
@@ -132,9 +132,9 @@ impl Cluster {
         let domains = hosts::domains(&members);
         let node = |(member, (zone, host)): (Member, _)| {
             let (life, usage, busy) = observe(member.id);
-            (member.id, Node { member, life, zone, host, usage, busy })
+            Node { member, life, zone, host, usage, busy }
         };
-        Self { head, nodes: members.into_iter().zip(domains).map(node).collect(), pgs }
+        Self { head, nodes: Nodes::new(members.into_iter().zip(domains).map(node).collect()), pgs }
     }
 
     pub fn pg(&self, id: PgId) -> Option<&PlacementGroup> {

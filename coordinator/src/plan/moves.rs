@@ -4,10 +4,9 @@
 //! moves whole or keeps its old holders, since a mix of two safe layouts may be unsafe. So a move
 //! never lowers tolerance.
 
-use std::collections::HashMap;
-
 use binom_code::{Code, Form, Safety};
 use binom_proto::ids::NodeId;
+use rustc_hash::FxHashMap;
 
 use super::layouts::{Fill, attainable, rearrange, slot_bytes};
 use super::{Cluster, Life, Node, balance};
@@ -15,8 +14,9 @@ use crate::records::{MemberState, Motive, PlacementGroup, Retarget};
 
 /// The moves to begin and to call off. Balance waits until nothing more pressing is left.
 pub fn plan(cluster: &Cluster) -> Vec<Retarget> {
-    let mut fill = Fill::of(&cluster.pgs, Fill::by_size);
-    let mut best: HashMap<u32, Option<Safety>> = HashMap::new();
+    // Most of the time no placement group needs it.
+    let mut fill: Option<Fill> = None;
+    let mut best: FxHashMap<u32, Option<Safety>> = FxHashMap::default();
     let mut planned = Vec::new();
     for pg in &cluster.pgs {
         let Ok(code) = pg.code() else { continue };
@@ -28,7 +28,11 @@ pub fn plan(cluster: &Cluster) -> Vec<Retarget> {
         }
         let best =
             *best.entry(pg.code).or_insert_with(|| attainable(cluster, code, Node::is_serving));
-        if let Some((target, motive)) = better_layout(cluster, code, pg, &fill, best) {
+        if is_settled(cluster, code, pg, best) {
+            continue;
+        }
+        let fill = fill.get_or_insert_with(|| Fill::of(&cluster.pgs, Fill::by_size));
+        if let Some((target, motive)) = better_layout(cluster, code, pg, fill, best) {
             fill.shift(&Fill::by_size(pg), &pg.nodes, &target);
             planned.push(Retarget::new(pg, &target, motive));
         } else if should_forget(cluster, pg) {
@@ -40,6 +44,16 @@ pub fn plan(cluster: &Cluster) -> Vec<Retarget> {
     let awaited = |node: &Node| node.life == Life::Awaited && !node.is_gone();
     let calm = !cluster.pgs.iter().any(pressing) && !cluster.nodes.values().any(awaited);
     if planned.is_empty() && calm { balance::plan(cluster) } else { planned }
+}
+
+/// Whether a placement group is as safe as any can be, on nodes that are all in service.
+fn is_settled(cluster: &Cluster, code: &Code, pg: &PlacementGroup, best: Option<Safety>) -> bool {
+    let (mut whole, holders) = (true, pg.nodes.iter().copied().map(Some));
+    let now = cluster.safety_by(code, Form::Full, holders, |node| {
+        whole &= node.takes_chunks();
+        Some(node.zone)
+    });
+    whole && pg.former.is_empty() && now >= best
 }
 
 /// A placement group's layout, made as safe as it can be on the nodes that are `usable`.

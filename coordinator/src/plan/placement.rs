@@ -49,7 +49,7 @@ pub fn new_pgs(cluster: &Cluster, code: &Code, slots_per_node: usize) -> Vec<Pla
         let round = turn * code.n() / nodes.len().max(code.n());
         nodes.shuffle(&mut SmallRng::seed_from_u64((round / ROUNDS_ALIKE) as u64));
         nodes.sort_by(|a, b| fill.share(a).total_cmp(&fill.share(b)));
-        let mut sites = shortlist(code, &nodes);
+        let mut sites = shortlist(code, nodes);
         // Where every site gets as many labels, placement groups on the same nodes share one layout
         // and differ only by a symmetry of the code. They are then lost to the same sets of nodes,
         // instead of each adding its own.

@@ -32,7 +32,8 @@ pub enum Next {
 }
 
 pub struct Page {
-    items: BTreeMap<StripeId, Item>,
+    /// In order of id.
+    items: Vec<(StripeId, Item)>,
     end: Position,
     progress: Progress,
     failed: BTreeSet<StripeId>,
@@ -56,12 +57,22 @@ fn item(
     pg: &PlacementGroup,
     id: StripeId,
     stripe: Stripe,
+    previous: Option<&Item>,
     load: &mut Load,
 ) -> Item {
     let Ok(geometry) = stripe.geometry() else {
         return Item { stripe, shifts: Vec::new(), orders: None };
     };
-    let shifts = shifts::needed(cluster, pg, geometry.form, &stripe.exceptions);
+    // Stripes of one class need the same shifts, and most of a page is of one class.
+    let alike = |other: &&Item| {
+        other.orders.is_some()
+            && other.stripe.shape.short == stripe.shape.short
+            && other.stripe.exceptions == stripe.exceptions
+    };
+    let shifts = match previous.filter(alike) {
+        Some(other) => other.shifts.clone(),
+        None => shifts::needed(cluster, pg, geometry.form, &stripe.exceptions),
+    };
     let comes_along = |label: usize| {
         let to = pg.destination()[label];
         pg.nodes[label] == to
@@ -83,16 +94,17 @@ impl Page {
         budget: u64,
         load: &mut Load,
     ) -> Option<Self> {
-        let (mut items, mut bytes, mut end) = (BTreeMap::new(), 0, None);
+        let (mut items, mut bytes, mut end) = (Vec::with_capacity(stripes.len()), 0, None);
         for (id, stripe) in stripes {
             end = Some(stripe.position.next());
-            let item = item(cluster, pg, id, stripe, load);
+            let item = item(cluster, pg, id, stripe, items.last().map(|(_, item)| item), load);
             bytes += item.orders.iter().flatten().map(|order| kept_bytes(&order.task)).sum::<u64>();
-            items.insert(id, item);
+            items.push((id, item));
             if bytes > budget {
                 break;
             }
         }
+        items.sort_by_key(|(id, _)| *id);
         let progress = Progress::new(pg);
         Some(Self {
             items,
@@ -109,10 +121,10 @@ impl Page {
     /// A stripe whose earlier task failed is left out: it would read what was not replaced.
     pub fn next_round(&mut self) -> Option<BTreeMap<NodeId, Vec<Task>>> {
         let mut tasks: BTreeMap<NodeId, Vec<Task>> = BTreeMap::new();
-        let sound = self.items.iter().filter(|(id, _)| !self.failed.contains(id));
-        for order in sound.flat_map(|(_, item)| item.orders.iter().flatten()) {
+        let sound = self.items.iter_mut().filter(|(id, _)| !self.failed.contains(id));
+        for order in sound.filter_map(|(_, item)| item.orders.as_mut()).flatten() {
             if order.round == self.round {
-                tasks.entry(order.receiver).or_default().push(order.task.clone());
+                tasks.entry(order.receiver).or_default().push(std::mem::take(&mut order.task));
             }
         }
         self.round += 1;
@@ -143,12 +155,13 @@ impl Page {
         self.failure = Some(result.error.clone());
         // A bad source may be one that an earlier task should have built. Only a chunk that is
         // bad on its recorded holder is recorded as lost.
+        let Some((_, item)) = self.items.iter().find(|(other, _)| *other == id) else {
+            return Vec::new();
+        };
         let bad: Vec<_> = (task.sources.iter())
             .filter(|source| result.bad_sources.contains(&source.label))
             .filter_map(|source| Some((source.label as usize, NodeId::new(source.node)?)))
-            .filter(|&(label, node)| {
-                pg.holder(label, &self.items[&id].stripe.exceptions) == Some(node)
-            })
+            .filter(|&(label, node)| pg.holder(label, &item.stripe.exceptions) == Some(node))
             .collect();
         self.progress
             .relocations

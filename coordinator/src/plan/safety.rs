@@ -4,7 +4,6 @@
 //! depends only on which labels share a node or a zone, and few such patterns occur, so it is
 //! cached by pattern.
 
-use std::collections::HashMap;
 use std::hash::Hash;
 use std::sync::LazyLock;
 
@@ -12,12 +11,13 @@ use binom_code::{Code, Form, Safety};
 use binom_proto::Geometry;
 use binom_proto::ids::NodeId;
 use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
 
 use super::{Cluster, Node};
 use crate::records::{Class, PlacementGroup, Stripe};
 
 /// The answers of a pure function, up to a bound at which it starts afresh.
-pub struct Memo<K, V>(LazyLock<Mutex<HashMap<K, V>>>);
+pub struct Memo<K, V>(LazyLock<Mutex<FxHashMap<K, V>>>);
 
 impl<K: Eq + Hash, V: Clone> Memo<K, V> {
     const LIMIT: usize = 8192;
@@ -41,10 +41,13 @@ impl<K: Eq + Hash, V: Clone> Memo<K, V> {
 }
 
 /// Numbers ids in the order in which they are first seen, so that alike patterns become equal.
-#[derive(Default)]
 pub struct Renumber(Vec<u64>);
 
 impl Renumber {
+    pub fn with_capacity(ids: usize) -> Self {
+        Self(Vec::with_capacity(ids))
+    }
+
     pub fn of(&mut self, id: u64) -> u16 {
         let known = self.0.iter().position(|&seen| seen == id);
         known.unwrap_or_else(|| {
@@ -61,9 +64,22 @@ pub trait Holder: Copy + Into<Option<NodeId>> {}
 impl Holder for NodeId {}
 impl Holder for Option<NodeId> {}
 
-type Pattern = (u32, Form, Vec<Option<(u16, u16)>>);
+/// A code, a form, and for each label the number of its node above that of its zone, or [`LOST`].
+/// A list of plain numbers is hashed and compared in one go.
+type Pattern = (u32, Form, Vec<u32>);
+
+const LOST: u32 = u32::MAX;
 
 static SAFETY: Memo<Pattern, Option<Safety>> = Memo::new();
+
+fn safety_of(pattern: Pattern, code: &Code) -> Option<Safety> {
+    SAFETY.get(pattern, |(_, form, places)| {
+        let widen = |&place: &u32| {
+            (place != LOST).then_some((u64::from(place >> 16), u64::from(place & 0xffff)))
+        };
+        code.safety(*form, &Vec::from_iter(places.iter().map(widen)))
+    })
+}
 
 impl Cluster {
     /// The safety of chunks on `holders`, counting only the nodes that pass a test.
@@ -95,24 +111,25 @@ impl Cluster {
         )
     }
 
-    /// The safety of chunks on the nodes that are given a `domain`.
+    /// The safety of chunks on the nodes that are given a `domain`. That is called once for each
+    /// holder that is a known node.
     pub fn safety_by(
         &self,
         code: &Code,
         form: Form,
         holders: impl Iterator<Item = Option<NodeId>>,
-        domain: impl Fn(&Node) -> Option<u64>,
+        mut domain: impl FnMut(&Node) -> Option<u64>,
     ) -> Option<Safety> {
-        let (mut nodes, mut zones) = (Renumber::default(), Renumber::default());
-        let place = |id: Option<NodeId>| {
-            let node = self.node(id)?;
-            let domain = domain(node)?;
-            Some((nodes.of(node.member.id.get()), zones.of(domain)))
-        };
-        SAFETY.get((code.id(), form, holders.map(place).collect()), |(_, _, pattern)| {
-            let widen = |place: &Option<(u16, u16)>| place.map(|(n, z)| (n.into(), z.into()));
-            code.safety(form, &pattern.iter().map(widen).collect::<Vec<_>>())
-        })
+        let (mut nodes, mut zones) =
+            (Renumber::with_capacity(code.n()), Renumber::with_capacity(code.n()));
+        let mut places = Vec::with_capacity(code.n());
+        for holder in holders {
+            let place = self.node(holder).and_then(|node| Some((node.member.id, domain(node)?)));
+            places.push(place.map_or(LOST, |(id, domain)| {
+                u32::from(nodes.of(id.get())) << 16 | u32::from(zones.of(domain))
+            }));
+        }
+        safety_of((code.id(), form, places), code)
     }
 
     /// The safety of chunks on `holders`, with the nodes that are down counted as lost.

@@ -1,14 +1,16 @@
 //! Getting one stripe's chunks to where they belong: who receives what, and reads from whom.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use binom_code::{Labels, Plan};
+use binom_code::{Form, Labels, Plan};
 use binom_proto::Geometry;
 use binom_proto::ids::NodeId;
 use binom_proto::v1::{Source, Step, StripeId, Task};
+use rustc_hash::FxHashMap;
 
 use super::chains::Chains;
+use super::safety::Memo;
 use super::shifts::Shift;
 use super::{Cluster, Node};
 use crate::records::{PlacementGroup, Stripe};
@@ -29,6 +31,15 @@ const ZONE_PRICE: u32 = 50;
 /// For a source that has first to be rebuilt itself.
 const WAITING_PRICE: u32 = 100;
 
+/// For a chunk that cannot be read at all.
+const UNREADABLE: u32 = u32::MAX;
+
+/// A code, a form, the wanted labels, and the price of each label.
+type Question = (u32, Form, Labels, Vec<u32>);
+
+/// Prices are coarse, so the stripes of a repair ask the same few questions again and again.
+static PLANS: Memo<Question, Option<Arc<Plan>>> = Memo::new();
+
 /// A task, its receiver, and how many rounds of other tasks must be over before it can run.
 #[derive(Clone, Debug)]
 pub struct Order {
@@ -41,7 +52,8 @@ pub struct Order {
 #[derive(Default)]
 pub struct Load {
     /// The bytes asked of each.
-    asked: HashMap<NodeId, u64>,
+    asked: FxHashMap<NodeId, u64>,
+    most_asked: u64,
     /// Those that have failed a read, and are used again only where nothing else will do.
     pub shunned: BTreeSet<NodeId>,
     chains: Arc<Chains>,
@@ -71,39 +83,41 @@ pub fn orders(
         .iter()
         .map(|&holder| Some((holder.filter(|&node| cluster.is(node, Node::is_up))?, 0)))
         .collect();
-    let mut wanted: BTreeMap<NodeId, Labels> = BTreeMap::new();
+    let mut wanted: Vec<(NodeId, Labels)> = Vec::new();
     for shift in shifts.iter().filter(|shift| shift.is_transfer()) {
-        wanted.entry(shift.to).or_default().insert(shift.label);
+        match wanted.binary_search_by_key(&shift.to, |&(receiver, _)| receiver) {
+            Ok(at) => wanted[at].1.insert(shift.label),
+            Err(at) => wanted.insert(at, (shift.to, Labels::single(shift.label))),
+        }
     }
-    let mut orders = Vec::new();
+    let (mut orders, nobody) = (Vec::with_capacity(wanted.len()), BTreeSet::new());
     while !wanted.is_empty() {
-        let plans = wanted.iter().map(|(&receiver, &keep)| {
-            let prices = prices(cluster, &sources, receiver, load);
-            let trusted = |(price, source): (&Option<u32>, &Option<(NodeId, usize)>)| {
-                price.filter(|_| source.is_some_and(|(node, _)| !load.shunned.contains(&node)))
+        let mut best: Option<(_, usize, Arc<Plan>)> = None;
+        for (at, &(receiver, keep)) in wanted.iter().enumerate() {
+            let without = |shunned| {
+                cheapest(geometry, keep, prices(cluster, &sources, receiver, load, shunned))
             };
-            let without: Vec<_> = prices.iter().zip(&sources).map(trusted).collect();
-            let plan = code.plan(form, keep, &without).or_else(|_| code.plan(form, keep, &prices));
-            Some((receiver, keep, plan.ok()?))
-        });
-        let (receiver, keep, plan) = (plans.collect::<Option<Vec<_>>>()?.into_iter())
-            .min_by_key(|(_, keep, plan)| detours(*keep, plan))?;
-        wanted.remove(&receiver);
-        let reads: Vec<_> =
-            plan.reads.iter().map(|l| Some((l, sources[l]?))).collect::<Option<_>>()?;
-        let round = reads.iter().map(|&(_, (_, round))| round).max().unwrap_or(0);
-        for &(_, (node, _)) in &reads {
-            *load.asked.entry(node).or_default() += chunk_bytes as u64;
+            let plan = without(&load.shunned).or_else(|| without(&nobody))?;
+            let detours = detours(keep, &plan);
+            if best.as_ref().is_none_or(|(fewest, ..)| detours < *fewest) {
+                best = Some((detours, at, plan));
+            }
+        }
+        let (_, at, plan) = best?;
+        let (receiver, keep) = wanted.remove(at);
+        let (mut task, mut round) = (task(id, geometry, keep, &plan), 0);
+        for label in plan.reads {
+            let (node, ready) = sources[label]?;
+            round = round.max(ready);
+            let asked = load.asked.entry(node).or_default();
+            *asked += chunk_bytes as u64;
+            load.most_asked = load.most_asked.max(*asked);
+            task.sources.push(Source { label: label as u32, node: node.get() });
         }
         for label in keep {
             sources[label].get_or_insert((receiver, round + 1));
         }
-        let sources = reads
-            .iter()
-            .map(|&(label, (node, _))| Source { label: label as u32, node: node.get() });
-        let replace = keep.iter().any(|label| stripe.distrusts(label));
-        let mut task =
-            Task { sources: sources.collect(), replace, ..task(id, geometry, keep, &plan) };
+        task.replace = keep.iter().any(|label| stripe.distrusts(label));
         load.chains.lay(cluster, receiver, &mut task, &load.shunned);
         orders.push(Order { round, receiver, task });
     }
@@ -116,24 +130,37 @@ fn detours(keep: Labels, plan: &Plan) -> (usize, usize) {
     (global, plan.steps.iter().filter(|step| !keep.contains(step.target)).count())
 }
 
+fn cheapest(geometry: Geometry, keep: Labels, prices: Vec<u32>) -> Option<Arc<Plan>> {
+    let Geometry { code, form, .. } = geometry;
+    PLANS.get((code.id(), form, keep, prices), |(.., prices)| {
+        let known = |&price: &u32| (price != UNREADABLE).then_some(price);
+        code.plan(form, keep, &Vec::from_iter(prices.iter().map(known))).ok().map(Arc::new)
+    })
+}
+
 fn prices(
     cluster: &Cluster,
     sources: &[Option<(NodeId, usize)>],
     receiver: NodeId,
     load: &Load,
-) -> Vec<Option<u32>> {
-    let most = load.asked.values().copied().max().unwrap_or(0).max(1) as f64;
-    let zone = |id| cluster.nodes.get(&id).map(|node| &node.member.zone);
-    let price = |(node, round): (NodeId, usize)| {
-        let repair = load.asked.get(&node).copied().unwrap_or(0) as f64 / most;
-        let clients = cluster.nodes.get(&node).map_or(0.0, |node| node.busy.min(1.0));
+    shunned: &BTreeSet<NodeId>,
+) -> Vec<u32> {
+    let most = load.most_asked.max(1) as f64;
+    let home = cluster.node(receiver).map(|node| &node.member.zone);
+    let price = |source: &Option<(NodeId, usize)>| {
+        let Some((id, round)) = source.filter(|(id, _)| !shunned.contains(id)) else {
+            return UNREADABLE;
+        };
+        let node = cluster.node(id);
+        let repair = load.asked.get(&id).copied().unwrap_or(0) as f64 / most;
+        let clients = node.map_or(0.0, |node| node.busy.min(1.0));
         READ_PRICE
             + (LOAD_PRICE * (repair + clients)) as u32
-            + NETWORK_PRICE * u32::from(node != receiver)
-            + ZONE_PRICE * u32::from(zone(node) != zone(receiver))
+            + NETWORK_PRICE * u32::from(id != receiver)
+            + ZONE_PRICE * u32::from(node.map(|node| &node.member.zone) != home)
             + WAITING_PRICE * u32::from(round > 0)
     };
-    sources.iter().map(|source| source.map(price)).collect()
+    sources.iter().map(price).collect()
 }
 
 fn task(stripe: StripeId, geometry: Geometry, keep: Labels, plan: &Plan) -> Task {

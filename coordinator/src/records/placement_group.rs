@@ -11,7 +11,11 @@ const PAGE_CHUNKS: usize = 5000;
 
 /// Reads a layout, which gives every label a node.
 pub fn parse_layout(numbers: Vec<u64>) -> Option<Vec<NodeId>> {
-    numbers.into_iter().map(NodeId::new).collect()
+    let mut layout = Vec::with_capacity(numbers.len());
+    for number in numbers {
+        layout.push(NodeId::new(number)?);
+    }
+    Some(layout)
 }
 
 /// Many stripes that share one layout, and are repaired and moved together.
@@ -132,6 +136,9 @@ impl PlacementGroup {
         form: Form,
         exceptions: &[Exception],
     ) -> Vec<Option<NodeId>> {
+        if form == Form::Full && exceptions.is_empty() && self.nodes.len() == code.n() {
+            return self.nodes.iter().copied().map(Some).collect();
+        }
         let mut holders = vec![None; code.n()];
         for label in code.stored(form) {
             holders[label] = self.holder(label, exceptions);
