@@ -306,8 +306,10 @@ pub fn page(
     from: Position,
     limit: usize,
 ) -> Result<Vec<(StripeId, Stripe)>> {
-    let ids = index.between(rows, index.at(&(pg, from)), index.at(&pg).past())?;
-    ids.take(limit)
-        .map(|row| row.and_then(|(_, id)| Ok((id, STRIPES.require(rows, &id)?))))
-        .collect()
+    let ids = index.values_between(rows, index.at(&(pg, from)), index.at(&pg).past(), limit)?;
+    let mut page = Vec::with_capacity(ids.len());
+    for id in ids {
+        page.push((id, STRIPES.require(rows, &id)?));
+    }
+    Ok(page)
 }

@@ -20,12 +20,16 @@ const USUAL_KEY_BYTES: usize = 32;
 
 pub type Row = (Vec<u8>, Vec<u8>);
 pub type Scan<'a, T> = Box<dyn Iterator<Item = Result<T>> + 'a>;
+pub type Visitor<'a> = &'a mut dyn FnMut(&[u8]) -> Result<bool>;
 
 pub trait Rows {
     fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>>;
 
     /// The rows from `from` up to but not including `to`.
     fn scan(&self, from: &[u8], to: &[u8]) -> Result<Scan<'_, Row>>;
+
+    /// Lends the values of those rows to `visit`, for as long as it returns true.
+    fn visit(&self, from: &[u8], to: &[u8], visit: Visitor) -> Result<()>;
 
     /// Fails if it is damage that hides a row. Worth its cost where absence leads to a deletion.
     fn confirm_absent(&self, _key: &[u8]) -> Result<()> {
@@ -70,6 +74,10 @@ impl Rows for Undoable<'_> {
 
     fn scan(&self, from: &[u8], to: &[u8]) -> Result<Scan<'_, Row>> {
         self.rows.scan(from, to)
+    }
+
+    fn visit(&self, from: &[u8], to: &[u8], visit: Visitor) -> Result<()> {
+        self.rows.visit(from, to, visit)
     }
 }
 
@@ -214,7 +222,9 @@ impl Cut {
 pub struct Table<K, V>(u8, PhantomData<(K, V)>);
 
 fn decode<V: Record>(table: u8, bytes: &[u8]) -> Result<V> {
-    V::parse(Message::decode(bytes)?).ok_or(Fault::Inconsistent(char::from(table)))
+    let mut stored = V::blank();
+    stored.merge(bytes)?;
+    V::parse(stored).ok_or_else(|| Fault::Inconsistent(char::from(table)))
 }
 
 impl<K: Key + 'static, V: Record + 'static> Table<K, V> {
@@ -241,7 +251,7 @@ impl<K: Key + 'static, V: Record + 'static> Table<K, V> {
 
     /// A row that another row refers to, and that must therefore exist.
     pub fn require(&self, rows: &dyn Rows, key: &K) -> Result<V> {
-        self.get(rows, key)?.ok_or(Fault::Inconsistent(char::from(self.0)))
+        self.get(rows, key)?.ok_or_else(|| Fault::Inconsistent(char::from(self.0)))
     }
 
     /// Writes a value that is itself the stored message.
@@ -286,7 +296,25 @@ impl<K: Key + 'static, V: Record + 'static> Table<K, V> {
     }
 
     pub fn values(&self, rows: &dyn Rows) -> Result<Vec<V>> {
-        self.under(rows, &())?.map(|row| Ok(row?.1)).collect()
+        self.values_between(rows, self.at(&()), self.at(&()).past(), usize::MAX)
+    }
+
+    /// The first `limit` values between two points. Nothing is copied on the way, and no key is read.
+    pub fn values_between(
+        &self,
+        rows: &dyn Rows,
+        from: Cut,
+        to: Cut,
+        limit: usize,
+    ) -> Result<Vec<V>> {
+        let mut values = Vec::new();
+        if from < to && limit > 0 {
+            rows.visit(&from.0, &to.0, &mut |bytes| {
+                values.push(decode(self.0, bytes)?);
+                Ok(values.len() < limit)
+            })?;
+        }
+        Ok(values)
     }
 }
 

@@ -10,7 +10,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use binom_proto::ids::NodeId;
 use binom_proto::level;
 use binom_proto::v1::Task;
-use itertools::Itertools;
+use rustc_hash::FxHashSet;
 
 use super::{Cluster, Node, shifts};
 
@@ -21,8 +21,8 @@ const CROWDED_AT: f64 = 2.0;
 #[derive(Debug, Default)]
 pub struct Chains {
     /// The nodes whose binary is new enough to be part of a chain.
-    able: BTreeSet<NodeId>,
-    crowded: BTreeSet<NodeId>,
+    able: FxHashSet<NodeId>,
+    crowded: FxHashSet<NodeId>,
 }
 
 /// By receiver, the bytes that are waiting to be rebuilt.
@@ -50,7 +50,7 @@ impl Chains {
         let up = cluster.nodes.values().filter(|node| node.is_up()).count();
         let mean = backlog.values().map(|&bytes| bytes as f64).sum::<f64>() / up as f64;
         let crowded = backlog.into_iter().filter(|&(_, bytes)| bytes as f64 >= CROWDED_AT * mean);
-        Self { able, crowded: crowded.map(|(node, _)| node).collect() }
+        Self { able: able.into_iter().collect(), crowded: crowded.map(|(node, _)| node).collect() }
     }
 
     /// Gives a task's steps their chains, where that helps. `shunned` nodes have failed this job,
@@ -64,7 +64,7 @@ impl Chains {
     ) {
         let Some(home) = cluster.nodes.get(&receiver) else { return };
         let crowded = self.crowded.contains(&receiver);
-        let is_far = |node: &Node| node.member.zone != home.member.zone;
+        let is_far = |node: &Node| !node.shares_named_zone(home);
         if !crowded && !task.sources.iter().any(|s| cluster.is(NodeId::new(s.node), is_far)) {
             return;
         }
@@ -75,31 +75,36 @@ impl Chains {
         if !self.able.contains(&receiver) || !task.sources.iter().all(|s| sound(s.node)) {
             return;
         }
-        let mut chained = task.clone();
-        for step in &mut chained.steps {
+        let before = Cost::of(cluster, home, task);
+        let mut links = Vec::with_capacity(task.sources.len());
+        for index in 0..task.steps.len() {
+            links.clear();
             // What the receiver keeps must come to it anyway.
-            let links = (step.inputs.iter().filter(|label| !task.keep.contains(label)))
-                .filter_map(|&label| Some((label, cluster.node(task.source(label))?)))
-                .filter(|(_, node)| node.member.id != receiver)
-                // Neighbours stay together, and those nearest the receiver come last.
-                .sorted_by_key(|(_, node)| {
-                    let (near, beside) = (node.zone == home.zone, node.host == home.host);
-                    (near, node.zone, beside, node.host, node.member.id)
-                });
-            step.chain = links.map(|(label, _)| label).collect();
-            if step.chain.len() < 2 {
-                step.chain.clear();
+            for &label in task.steps[index].inputs.iter().filter(|label| !task.keep.contains(label))
+            {
+                if let Some(node) = cluster.node(task.source(label).filter(|&id| id != receiver)) {
+                    links.push((label, node));
+                }
+            }
+            // Neighbours stay together, and those nearest the receiver come last.
+            links.sort_by_key(|(_, node)| {
+                let (near, beside) = (node.zone == home.zone, node.host == home.host);
+                (near, node.zone, beside, node.host, node.member.id)
+            });
+            if links.len() >= 2 {
+                task.steps[index].chain = links.iter().map(|&(label, _)| label).collect();
             }
         }
-        let (before, after) = (Cost::of(cluster, home, task), Cost::of(cluster, home, &chained));
+        let after = Cost::of(cluster, home, task);
         let relieves = crowded && after.received < before.received;
-        if relieves || after.crossings < before.crossings {
-            *task = chained;
+        if !relieves && after.crossings >= before.crossings {
+            task.steps.iter_mut().for_each(|step| step.chain.clear());
         }
     }
 }
 
 /// In chunks.
+#[derive(Default)]
 struct Cost {
     received: usize,
     /// From one named zone to another.
@@ -108,16 +113,21 @@ struct Cost {
 
 impl Cost {
     fn of(cluster: &Cluster, receiver: &Node, task: &Task) -> Self {
-        let home = Some(receiver.member.id);
-        let chains = task.chains().map(|step| task.hops(step).iter().map(|hop| hop.0).collect());
-        let sources = task.unchained().map(|source| NodeId::new(source.node));
-        let reads = sources.filter(|&node| node != home).map(|node| vec![node]);
-        let paths: Vec<Vec<Option<NodeId>>> = chains.chain(reads).collect();
-        let crossings = |path: &Vec<Option<NodeId>>| {
-            let nodes = path.iter().filter_map(|&id| cluster.node(id)).chain([receiver]);
-            nodes.map(|node| &node.member.zone).dedup().count() - 1
+        let mut cost = Self::default();
+        let mut travel = |labels: &[u32]| {
+            let mut next = receiver;
+            for &label in labels.iter().rev() {
+                let Some(node) = cluster.node(task.source(label)) else { continue };
+                cost.crossings += usize::from(!node.shares_named_zone(next));
+                next = node;
+            }
+            cost.received += 1;
         };
-        Self { received: paths.len(), crossings: paths.iter().map(crossings).sum() }
+        task.chains().for_each(|step| travel(&step.chain));
+        for source in task.unchained().filter(|source| source.node != receiver.member.id.get()) {
+            travel(&[source.label]);
+        }
+        cost
     }
 }
 

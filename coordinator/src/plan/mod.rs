@@ -107,6 +107,14 @@ impl Node {
         self.is_up() && self.member.boot != self.member.checked_boot
     }
 
+    /// Whether both name the same zone, or neither names one.
+    fn shares_named_zone(&self, other: &Self) -> bool {
+        match (self.member.zone.is_empty(), other.member.zone.is_empty()) {
+            (false, false) => self.zone == other.zone,
+            (one, other) => one == other,
+        }
+    }
+
     fn capacity(&self) -> f64 {
         self.usage.capacity_bytes.max(1) as f64
     }

@@ -2,6 +2,7 @@
 //! nodes, and what their answers mean for the catalog.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use binom_proto::ids::NodeId;
 use binom_proto::level;
@@ -16,7 +17,7 @@ use crate::records::{Bookmark, FinishMove, PlacementGroup, Progress, Relocation,
 /// The work on one stripe.
 struct Item {
     stripe: Stripe,
-    shifts: Vec<Shift>,
+    shifts: Arc<[Shift]>,
     /// `None` if its chunks cannot be computed now.
     orders: Option<Vec<Order>>,
 }
@@ -61,7 +62,7 @@ fn item(
     load: &mut Load,
 ) -> Item {
     let Ok(geometry) = stripe.geometry() else {
-        return Item { stripe, shifts: Vec::new(), orders: None };
+        return Item { stripe, shifts: Arc::default(), orders: None };
     };
     // Stripes of one class need the same shifts, and most of a page is of one class.
     let alike = |other: &&Item| {
@@ -69,18 +70,21 @@ fn item(
             && other.stripe.shape.short == stripe.shape.short
             && other.stripe.exceptions == stripe.exceptions
     };
-    let shifts = match previous.filter(alike) {
-        Some(other) => other.shifts.clone(),
-        None => shifts::needed(cluster, pg, geometry.form, &stripe.exceptions),
+    let (shifts, whole) = match previous.filter(alike) {
+        Some(other) => (other.shifts.clone(), true),
+        None => {
+            let shifts = shifts::needed(cluster, pg, geometry.form, &stripe.exceptions);
+            let comes_along = |label: usize| {
+                let to = pg.destination()[label];
+                pg.nodes[label] == to
+                    || pg.holder(label, &stripe.exceptions) == Some(to)
+                    || shifts.iter().any(|shift| shift.label == label)
+            };
+            // A move takes a stripe along whole or not at all: a mix of two safe layouts may be unsafe.
+            let whole = geometry.stored().iter().all(comes_along);
+            (Arc::from(shifts), whole)
+        }
     };
-    let comes_along = |label: usize| {
-        let to = pg.destination()[label];
-        pg.nodes[label] == to
-            || pg.holder(label, &stripe.exceptions) == Some(to)
-            || shifts.iter().any(|shift| shift.label == label)
-    };
-    // A move takes a stripe along whole or not at all: a mix of two safe layouts may be unsafe.
-    let whole = geometry.stored().iter().all(comes_along);
     let orders = whole.then(|| transfer::orders(cluster, pg, (id, &stripe), &shifts, load));
     Item { stripe, shifts, orders: orders.flatten() }
 }

@@ -77,12 +77,12 @@ pub fn orders(
     load: &mut Load,
 ) -> Option<Vec<Order>> {
     let geometry @ Geometry { code, form, chunk_bytes } = stripe.geometry().ok()?;
-    let holders = pg.holders(code, form, &stripe.exceptions);
     // By label, where it can be read, and from which round on.
-    let mut sources: Vec<Option<(NodeId, usize)>> = holders
-        .iter()
-        .map(|&holder| Some((holder.filter(|&node| cluster.is(node, Node::is_up))?, 0)))
-        .collect();
+    let mut sources: Vec<Option<(&Node, usize)>> = vec![None; code.n()];
+    for label in code.stored(form) {
+        let holder = cluster.node(pg.holder(label, &stripe.exceptions));
+        sources[label] = holder.filter(|node| node.is_up()).map(|node| (node, 0));
+    }
     let mut wanted: Vec<(NodeId, Labels)> = Vec::new();
     for shift in shifts.iter().filter(|shift| shift.is_transfer()) {
         match wanted.binary_search_by_key(&shift.to, |&(receiver, _)| receiver) {
@@ -107,7 +107,7 @@ pub fn orders(
         let (receiver, keep) = wanted.remove(at);
         let (mut task, mut round) = (task(id, geometry, keep, &plan), 0);
         for label in plan.reads {
-            let (node, ready) = sources[label]?;
+            let (node, ready) = sources[label].map(|(node, ready)| (node.member.id, ready))?;
             round = round.max(ready);
             let asked = load.asked.entry(node).or_default();
             *asked += chunk_bytes as u64;
@@ -115,7 +115,7 @@ pub fn orders(
             task.sources.push(Source { label: label as u32, node: node.get() });
         }
         for label in keep {
-            sources[label].get_or_insert((receiver, round + 1));
+            sources[label].get_or_insert((cluster.node(receiver)?, round + 1));
         }
         task.replace = keep.iter().any(|label| stripe.distrusts(label));
         load.chains.lay(cluster, receiver, &mut task, &load.shunned);
@@ -140,31 +140,38 @@ fn cheapest(geometry: Geometry, keep: Labels, prices: Vec<u32>) -> Option<Arc<Pl
 
 fn prices(
     cluster: &Cluster,
-    sources: &[Option<(NodeId, usize)>],
+    sources: &[Option<(&Node, usize)>],
     receiver: NodeId,
     load: &Load,
     shunned: &BTreeSet<NodeId>,
 ) -> Vec<u32> {
     let most = load.most_asked.max(1) as f64;
-    let home = cluster.node(receiver).map(|node| &node.member.zone);
-    let price = |source: &Option<(NodeId, usize)>| {
-        let Some((id, round)) = source.filter(|(id, _)| !shunned.contains(id)) else {
+    let home = cluster.node(receiver);
+    let price = |source: &Option<(&Node, usize)>| {
+        let Some((node, round)) = source.filter(|(node, _)| !shunned.contains(&node.member.id))
+        else {
             return UNREADABLE;
         };
-        let node = cluster.node(id);
+        let id = node.member.id;
         let repair = load.asked.get(&id).copied().unwrap_or(0) as f64 / most;
-        let clients = node.map_or(0.0, |node| node.busy.min(1.0));
+        let clients = node.busy.min(1.0);
         READ_PRICE
             + (LOAD_PRICE * (repair + clients)) as u32
             + NETWORK_PRICE * u32::from(id != receiver)
-            + ZONE_PRICE * u32::from(node.map(|node| &node.member.zone) != home)
+            + ZONE_PRICE * u32::from(!home.is_some_and(|home| node.shares_named_zone(home)))
             + WAITING_PRICE * u32::from(round > 0)
     };
     sources.iter().map(price).collect()
 }
 
 fn task(stripe: StripeId, geometry: Geometry, keep: Labels, plan: &Plan) -> Task {
-    let numbers = |labels: Labels| labels.iter().map(|label| label as u32).collect();
+    let numbers = |labels: Labels| {
+        let mut numbers = Vec::with_capacity(labels.len());
+        for label in labels {
+            numbers.push(label as u32);
+        }
+        numbers
+    };
     let step = |step: &binom_code::Step| Step {
         target: step.target as u32,
         inputs: numbers(step.sources),
@@ -177,6 +184,7 @@ fn task(stripe: StripeId, geometry: Geometry, keep: Labels, plan: &Plan) -> Task
         chunk_length: geometry.chunk_bytes as u32,
         steps: plan.steps.iter().map(step).collect(),
         keep: numbers(keep),
+        sources: Vec::with_capacity(plan.reads.len()),
         ..Task::default()
     }
 }

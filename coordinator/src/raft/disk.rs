@@ -13,7 +13,7 @@ use binom_proto::checksum::digest;
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 use tokio::sync::SetOnce;
 
-use crate::catalog::rows::{Row, Rows, RowsMut, Scan};
+use crate::catalog::rows::{Row, Rows, RowsMut, Scan, Visitor};
 use crate::catalog::{Fault, Result};
 
 type Bytes = &'static [u8];
@@ -31,9 +31,13 @@ fn seal(key: &[u8], value: &[u8]) -> [u8; 4] {
     ((digest(key).rotate_left(32) ^ digest(value)) as u32).to_be_bytes()
 }
 
-fn unseal(key: &[u8], stored: &[u8]) -> Result<Vec<u8>> {
+fn verified<'a>(key: &[u8], stored: &'a [u8]) -> Result<&'a [u8]> {
     let intact = stored.split_last_chunk().filter(|(value, sum)| seal(key, value) == **sum);
-    intact.map(|(value, _)| value.to_vec()).ok_or(Fault::Damaged)
+    intact.map(|(value, _)| value).ok_or(Fault::Damaged)
+}
+
+fn unseal(key: &[u8], stored: &[u8]) -> Result<Vec<u8>> {
+    verified(key, stored).map(<[u8]>::to_vec)
 }
 
 fn row(key: &[u8], stored: &[u8]) -> Result<Row> {
@@ -191,6 +195,16 @@ impl<T: ReadableTable<Bytes, Bytes>> Rows for Open<T> {
             let (key, value) = found.map_err(storage)?;
             row(key.value(), value.value())
         })))
+    }
+
+    fn visit(&self, from: &[u8], to: &[u8], visit: Visitor) -> Result<()> {
+        for found in self.0.range(from..to).map_err(storage)? {
+            let (key, value) = found.map_err(storage)?;
+            if !visit(verified(key.value(), value.value())?)? {
+                break;
+            }
+        }
+        Ok(())
     }
 
     /// A damaged key can send a search the wrong way, so that it misses a row. The search then ends

@@ -4,7 +4,7 @@ use binom_proto::Geometry;
 use binom_proto::ids::PgId;
 use binom_proto::v1::{BlobId, Checksum, Refusal, Shape};
 
-use super::{Exception, Record, stored};
+use super::{Exception, Record, parse_all, stored};
 use crate::ids::Position;
 
 /// One part of a version or of an upload.
@@ -100,7 +100,7 @@ impl Record for Stripe {
             pg: PgId(stored.pg),
             position: Position(stored.position),
             shape: stored.shape?,
-            exceptions: stored.exceptions.into_iter().map(Record::parse).collect::<Option<_>>()?,
+            exceptions: parse_all(stored.exceptions)?,
             disputed: stored.disputed,
         })
     }

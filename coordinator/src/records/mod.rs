@@ -31,10 +31,23 @@ pub use stored::*;
 pub trait Record: Sized {
     type Stored: Message + Default;
 
+    /// An empty message to decode into.
+    fn blank() -> Self::Stored {
+        Self::Stored::default()
+    }
+
     /// `None` if the message lacks something that every coordinator writes.
     fn parse(stored: Self::Stored) -> Option<Self>;
 
     fn into_stored(self) -> Self::Stored;
+}
+
+fn parse_all<R: Record>(stored: Vec<R::Stored>) -> Option<Vec<R>> {
+    let mut records = Vec::with_capacity(stored.len());
+    for message in stored {
+        records.push(R::parse(message)?);
+    }
+    Some(records)
 }
 
 impl<M: Message + Default> Record for M {

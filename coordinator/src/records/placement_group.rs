@@ -4,10 +4,13 @@ use binom_code::{Code, Form};
 use binom_proto::ids::{NodeId, PgId};
 use binom_proto::v1::Refusal;
 
-use super::{Bookmark, Motive, Record, stored};
+use super::{Bookmark, Motive, Record, parse_all, stored};
 use crate::ids::{Position, Revision};
 
 const PAGE_CHUNKS: usize = 5000;
+
+/// Enough for the codes that most clusters use.
+const USUAL_LABELS: usize = 16;
 
 /// Reads a layout, which gives every label a node.
 pub fn parse_layout(numbers: Vec<u64>) -> Option<Vec<NodeId>> {
@@ -47,6 +50,11 @@ pub struct PlacementGroup {
 impl Record for PlacementGroup {
     type Stored = stored::PlacementGroup;
 
+    /// Every snapshot decodes all of them, and a layout would otherwise grow a node at a time.
+    fn blank() -> stored::PlacementGroup {
+        stored::PlacementGroup { nodes: Vec::with_capacity(USUAL_LABELS), ..Default::default() }
+    }
+
     fn parse(stored: stored::PlacementGroup) -> Option<Self> {
         Some(Self {
             id: PgId(stored.id),
@@ -57,7 +65,7 @@ impl Record for PlacementGroup {
             generation: stored.generation,
             former: parse_layout(stored.former)?,
             positions: Position(stored.positions),
-            classes: stored.classes.into_iter().map(Record::parse).collect::<Option<_>>()?,
+            classes: parse_all(stored.classes)?,
             scrubbed: Revision(stored.scrubbed),
             moved: stored.moved,
             scrubbing: stored.scrubbing,
@@ -179,7 +187,7 @@ impl Record for Class {
     fn parse(stored: stored::Class) -> Option<Self> {
         Some(Self {
             short: stored.short,
-            exceptions: stored.exceptions.into_iter().map(Record::parse).collect::<Option<_>>()?,
+            exceptions: parse_all(stored.exceptions)?,
             stripes: stored.stripes,
             chunk_bytes: stored.chunk_bytes,
         })

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::ops::Bound::{Excluded, Included};
 
 use crate::catalog::Result;
-use crate::catalog::rows::{Row, Rows, RowsMut, Scan};
+use crate::catalog::rows::{Row, Rows, RowsMut, Scan, Visitor};
 
 #[derive(Clone, Default)]
 pub struct Memory {
@@ -26,6 +26,16 @@ impl Rows for Memory {
                 Ok((key.clone(), value.clone()))
             },
         )))
+    }
+
+    fn visit(&self, from: &[u8], to: &[u8], visit: Visitor) -> Result<()> {
+        for (_, value) in self.rows.range::<[u8], _>((Included(from), Excluded(to))) {
+            self.reads.update(|reads| reads + 1);
+            if !visit(value)? {
+                break;
+            }
+        }
+        Ok(())
     }
 }
 
