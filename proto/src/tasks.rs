@@ -52,7 +52,8 @@ impl Task {
         if !chained {
             return self.sources.iter().copied().filter(remote).count();
         }
-        let hops: usize = self.chains().map(|step| self.hops(step).len()).sum();
+        let same_node = |a: &u32, b: &u32| self.source(*a) == self.source(*b);
+        let hops: usize = self.chains().map(|step| step.chain.chunk_by(same_node).count()).sum();
         hops + self.unchained().filter(remote).count()
     }
 }

@@ -4,6 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use itertools::Itertools;
+use rustc_hash::FxHashMap;
 
 use super::{Cluster, Node};
 use crate::records::Member;
@@ -21,24 +22,26 @@ pub fn name(address: &str) -> String {
 
 /// For each member, numbers for its failure domain and its host. Each is the id of some node there.
 pub fn domains(members: &[Member]) -> Vec<(u64, u64)> {
-    let present = || members.iter().filter(|member| !member.is_gone());
+    let hosts = Vec::from_iter(members.iter().map(|member| name(&member.address)));
+    let present = || members.iter().zip(&hosts).filter(|(member, _)| !member.is_gone());
     // With only one host there is nothing to choose, and its disks are what can be survived.
-    let one_host = present().all(|member| member.zone.is_empty())
-        && present().map(|member| name(&member.address)).all_equal();
-    let mut numbers: BTreeMap<(&str, String), u64> = BTreeMap::new();
-    let mut number = |kind, name: String, id| match name.is_empty() {
-        true => id,
-        false => *numbers.entry((kind, name)).or_insert(id),
-    };
-    let domains = |Member { id, address, zone, .. }: &Member| {
+    let one_host = present().all(|(member, _)| member.zone.is_empty())
+        && present().map(|(_, host)| host).all_equal();
+    let mut numbers: FxHashMap<(&str, &str), u64> = FxHashMap::default();
+    let mut domains = Vec::with_capacity(members.len());
+    for (Member { id, zone, .. }, host) in members.iter().zip(&hosts) {
+        let mut number = |key @ (_, name): (_, _)| match str::is_empty(name) {
+            true => id.get(),
+            false => *numbers.entry(key).or_insert(id.get()),
+        };
         let domain = match zone.is_empty() {
             true if one_host => id.get(),
-            true => number("host without a zone", name(address), id.get()),
-            false => number("zone", zone.clone(), id.get()),
+            true => number(("host without a zone", &host[..])),
+            false => number(("zone", &zone[..])),
         };
-        (domain, number("host", name(address), id.get()))
-    };
-    members.iter().map(domains).collect()
+        domains.push((domain, number(("host", &host[..]))));
+    }
+    domains
 }
 
 /// By host, the stripes that can be read now and could not without it.

@@ -85,7 +85,8 @@ fn item(
             (Arc::from(shifts), whole)
         }
     };
-    let orders = whole.then(|| transfer::orders(cluster, pg, (id, &stripe), &shifts, load));
+    let orders =
+        whole.then(|| transfer::orders(cluster, pg, (id, &stripe, geometry), &shifts, load));
     Item { stripe, shifts, orders: orders.flatten() }
 }
 

@@ -72,11 +72,11 @@ impl Load {
 pub fn orders(
     cluster: &Cluster,
     pg: &PlacementGroup,
-    (id, stripe): (StripeId, &Stripe),
+    (id, stripe, geometry): (StripeId, &Stripe, Geometry),
     shifts: &[Shift],
     load: &mut Load,
 ) -> Option<Vec<Order>> {
-    let geometry @ Geometry { code, form, chunk_bytes } = stripe.geometry().ok()?;
+    let Geometry { code, form, chunk_bytes } = geometry;
     // By label, where it can be read, and from which round on.
     let mut sources: Vec<Option<(&Node, usize)>> = vec![None; code.n()];
     for label in code.stored(form) {
@@ -161,7 +161,11 @@ fn prices(
             + ZONE_PRICE * u32::from(!home.is_some_and(|home| node.shares_named_zone(home)))
             + WAITING_PRICE * u32::from(round > 0)
     };
-    sources.iter().map(price).collect()
+    let mut prices = Vec::with_capacity(sources.len());
+    for source in sources {
+        prices.push(price(source));
+    }
+    prices
 }
 
 fn task(stripe: StripeId, geometry: Geometry, keep: Labels, plan: &Plan) -> Task {
