@@ -21,7 +21,7 @@ groups:
         expr: binom_chunks_missing > 0 and binom_leader == 1
         for: 1h
         labels: {severity: ticket}
-        annotations: {summary: "Chunks have been missing for an hour. `binom status` says what to add."}
+        annotations: {summary: "Chunks have been missing for an hour. `binom status` says what to bring back or add."}
       - alert: BinomRepairFailing
         expr: binom_repair_groups_failing > 0 and binom_leader == 1
         for: 15m
@@ -38,7 +38,7 @@ groups:
         labels: {severity: ticket}
         annotations: {summary: "A coordinator does not keep up with the leader."}
       - alert: BinomMemberDown
-        expr: binom_nodes_down + binom_coordinators_down > 0 and binom_leader == 1
+        expr: binom_nodes_down - binom_nodes_down_for_maintenance + binom_coordinators_down > 0 and binom_leader == 1
         for: 15m
         labels: {severity: ticket}
         annotations: {summary: "A node or coordinator is down."}
@@ -51,6 +51,21 @@ groups:
         for: 15m
         labels: {severity: ticket}
         annotations: {summary: "{{ $labels.instance }} has less than a tenth of its space left."}
+      - alert: BinomNodesNearlyFull
+        expr: binom_nodes_nearly_full > 0 and binom_leader == 1
+        for: 15m
+        labels: {severity: ticket}
+        annotations: {summary: "Nodes have less than a fifth of their room left. `binom status` says what will happen."}
+      - alert: BinomNodesFull
+        expr: binom_nodes_full > 0 and binom_leader == 1
+        for: 5m
+        labels: {severity: page}
+        annotations: {summary: "Nodes are full, so new objects may be less safe or be refused."}
+      - alert: BinomNoRoomToRepair
+        expr: binom_repair_room_lacking_bytes > 0 and binom_leader == 1
+        for: 30m
+        labels: {severity: ticket}
+        annotations: {summary: "There is no room to repair a lost host or zone. `binom status` says how much is lacking."}
       - alert: BinomCollectionHeld
         expr: binom_collection_held == 1 and binom_leader == 1
         for: 1d

@@ -3,9 +3,10 @@
 const FILES: [&str; 5] = ["base", "node", "membership", "catalog", "admin"];
 
 /// Reports that the client library hands on as they are. Fields may be added to them.
-const REPORTS: [&str; 7] = [
+const REPORTS: [&str; 8] = [
     "ClusterStatus",
     "CoordinatorStatus",
+    "Maintenance",
     "NodeStatus",
     "RepairStatus",
     "ScrubStatus",

@@ -16,6 +16,7 @@ mod hot_reads;
 mod last_copy;
 mod limits;
 mod linearizable;
+mod maintenance;
 mod membership;
 mod objects;
 mod operations;

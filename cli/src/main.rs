@@ -107,6 +107,9 @@ enum Command {
     Repair(cluster::heal::Repair),
     /// Read and verify every chunk, and repair what is bad
     Scrub(cluster::heal::Scrub),
+    /// Hold off repair while a node or a zone is stopped on purpose
+    #[command(subcommand)]
+    Maintenance(cluster::maintenance::Maintenance),
     /// Move everything off a node
     Drain(cluster::members::Drain),
     /// Retire a dead or drained node, or a dead coordinator, for good
@@ -164,6 +167,9 @@ impl Command {
             Self::Watch => cluster::status::watch(&connection.client()?, json).boxed_local().await,
             Self::Repair(command) => command.run(&connection.client()?, json).boxed_local().await,
             Self::Scrub(command) => command.run(&connection.client()?, json).boxed_local().await,
+            Self::Maintenance(command) => {
+                command.run(&connection.client()?, json).boxed_local().await
+            }
             Self::Drain(command) => command.run(&connection.client()?, json).boxed_local().await,
             Self::Forget(command) => command.run(&connection.client()?, json).boxed_local().await,
             Self::Key(command) => command.run(&connection.client()?, json).boxed_local().await,

@@ -1,10 +1,15 @@
 //! Watching and steering the cluster.
 
-use binom_proto::v1::{DrainRequest, ForgetRequest, Nothing, RepairLimit};
+use std::time::Duration;
+
+use binom_proto::v1::{
+    DrainRequest, EndMaintenanceRequest, ForgetRequest, Nothing, RepairLimit,
+    StartMaintenanceRequest,
+};
 use futures::{Stream, TryStreamExt};
 use tonic::Streaming;
 
-use crate::{Client, ClusterStatus, Event, ObjectName, Result};
+use crate::{Client, ClusterStatus, Event, Maintenance, ObjectName, Result};
 
 impl Client {
     /// How safe the data is, and what the cluster is doing.
@@ -60,6 +65,25 @@ impl Client {
 
     async fn set_draining(&self, request: DrainRequest) -> Result<()> {
         self.0.coordinator.drain(request).await.map(drop)
+    }
+
+    /// Holds off the repair of a node, or of the nodes of a zone or host, for a planned stop of up
+    /// to seven days. Without `force`, this is refused if objects could not be read without them,
+    /// or puts would fail.
+    pub async fn start_maintenance(
+        &self,
+        name: &str,
+        length: Duration,
+        force: bool,
+    ) -> Result<Maintenance> {
+        let request =
+            StartMaintenanceRequest { name: name.to_owned(), seconds: length.as_secs(), force };
+        self.0.coordinator.start_maintenance(request).await
+    }
+
+    /// Ends maintenance before its time is up.
+    pub async fn end_maintenance(&self, name: &str) -> Result<Maintenance> {
+        self.0.coordinator.end_maintenance(EndMaintenanceRequest { name: name.to_owned() }).await
     }
 
     /// The catalog as it is at one moment, for `binom catalog restore`. It holds the access keys.

@@ -178,6 +178,8 @@ calls! {
     admin.scrub(Nothing) -> Nothing;
     admin.drain(v1::DrainRequest) -> Nothing;
     admin.forget(v1::ForgetRequest) -> Nothing;
+    admin.start_maintenance(v1::StartMaintenanceRequest) -> v1::Maintenance;
+    admin.end_maintenance(v1::EndMaintenanceRequest) -> v1::Maintenance;
     admin.backup(Nothing) -> Streaming<v1::Piece>;
     admin.release(Nothing) -> Nothing;
     admin.finish_upgrade(Nothing) -> Nothing;

@@ -73,7 +73,8 @@ use std::sync::Arc;
 pub use binom_code::Spec;
 use binom_platform::transport::{Coordinators, Credentials, trace};
 pub use binom_proto::v1::{
-    ClusterStatus, CoordinatorStatus, Event, NodeStatus, ObjectName, RepairStatus, ScrubStatus,
+    ClusterStatus, CoordinatorStatus, Event, Maintenance, NodeStatus, ObjectName, RepairStatus,
+    ScrubStatus,
 };
 
 pub use access::AccessKey;

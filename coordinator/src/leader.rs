@@ -141,7 +141,9 @@ impl Leader {
         let (head, members, pgs) = read.await?;
         let roster = self.roster.lock();
         let observe = |id| roster.observe(id, self.config.repair_after, Instant::now());
-        let cluster = Arc::new(Cluster::new(head, members, pgs, observe));
+        let mut cluster = Cluster::new(head, members, pgs, observe);
+        roster.maintenance(now_us()).for_each(|(id, left)| cluster.hold(id, left));
+        let cluster = Arc::new(cluster);
         let mut snapshot = self.snapshot.lock();
         if snapshot.as_ref().is_none_or(|(_, taken, _)| *taken < began) {
             *snapshot = Some((cluster.clone(), began, change_count));

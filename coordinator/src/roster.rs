@@ -29,6 +29,10 @@ const TAKEOVER_SHOWN: Duration = Duration::from_secs(86_400);
 /// The time since which a node counts as down, once an operator has stopped waiting for it.
 const LONG_AGO_US: u64 = 1;
 
+/// How far one leader's clock may be behind the last one's. Maintenance that seems to begin later
+/// than this is void, so that a clock which is set back cannot prolong it.
+const CLOCK_SKEW_US: u64 = 600_000_000;
+
 /// Clients are at work while they ask this much of any node each second: 16 short requests.
 const AT_WORK_BYTES: u64 = 1 << 20;
 
@@ -296,6 +300,20 @@ impl Roster {
         self.unsaved.iter().filter_map(|id| self.notes.get(id)).take(MAX_PAGE).cloned().collect()
     }
 
+    pub fn is_unsaved(&self, id: DirectoryId) -> bool {
+        self.unsaved.contains(&id)
+    }
+
+    /// The nodes that are under maintenance, each with the time that is left.
+    pub fn maintenance(&self, now_us: u64) -> impl Iterator<Item = (NodeId, Duration)> {
+        self.notes.values().filter_map(move |notes| {
+            let (from, until) = (notes.maintenance_from_us, notes.maintenance_until_us);
+            let holds = (from.saturating_sub(CLOCK_SKEW_US)..until).contains(&now_us);
+            let id = NodeId::new(notes.id).filter(|_| holds)?;
+            Some((id, Duration::from_micros(until - now_us)))
+        })
+    }
+
     pub fn saved(&mut self, notes: &Notes) {
         if self.notes.get(&DirectoryId(notes.id)) == Some(notes) {
             self.unsaved.remove(&DirectoryId(notes.id));
@@ -340,6 +358,21 @@ mod tests {
         assert_eq!(rivals, [None, Some(now), Some(now)]);
         roster.admit(&hello(1, 1), Usage::default(), now);
         assert!(roster.leave((node_id(1), first), now).is_none() && roster.is_up(node_id(1)));
+    }
+
+    #[test]
+    fn maintenance_ends_on_time_and_a_clock_that_is_set_back_does_not_prolong_it() {
+        let hour = 3_600_000_000;
+        let period = Notes {
+            id: 1,
+            maintenance_from_us: 9 * hour,
+            maintenance_until_us: 10 * hour,
+            ..Notes::default()
+        };
+        let roster = Roster::new(vec![period], Instant::now(), 0);
+        let left = |now_us| roster.maintenance(now_us).next().map(|(_, left)| left.as_secs());
+        let times = [8 * hour, 9 * hour - 1, 9 * hour + hour / 2, 10 * hour];
+        assert_eq!(times.map(left), [None, Some(3600), Some(1800), None]);
     }
 
     #[test]

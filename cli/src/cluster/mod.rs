@@ -4,6 +4,7 @@ pub mod catalog;
 pub mod heal;
 pub mod health;
 pub mod keys;
+pub mod maintenance;
 pub mod members;
 pub mod status;
 pub mod upgrade;

@@ -39,7 +39,12 @@ fn or_dash(text: &str) -> &str {
 }
 
 fn node_row(node: &NodeStatus) -> Vec<String> {
-    let notes = [(node.checking, ", checking"), (node.full, ", full")];
+    let notes = [
+        (node.checking, ", checking"),
+        (node.full, ", full"),
+        (node.nearly_full, ", nearly full"),
+        (node.maintenance_seconds > 0, ", maintenance"),
+    ];
     let notes: String = notes.iter().filter(|(holds, _)| *holds).map(|(_, note)| *note).collect();
     let disk = match node.capacity_bytes {
         0 => "-".to_owned(),
@@ -96,6 +101,7 @@ fn show(status: &ClusterStatus) -> Result<()> {
                 status.default_code
             ),
         ),
+        ("free", format!("{} more fits", size(status.free_bytes))),
         ("repair", repair_line(status) + &to_do(repair.groups_pending)),
         ("repair limit", limit),
         ("scrub", format!("{checked} verified, {bad} found bad{}", to_do(scrub.groups_pending))),

@@ -26,8 +26,13 @@ pub struct Make {
 impl Make {
     pub async fn run(self, client: &Client, json: bool) -> Result<()> {
         let bucket = client.create_bucket(&self.bucket, self.code.map(Code::spec)).await?;
-        let text = format!("made bucket {} with code {}", bucket.name, bucket.code);
-        output::report(json, describe(&bucket), &text)
+        let mut text = format!("made bucket {} with code {}", bucket.name, bucket.code);
+        let mut value = describe(&bucket);
+        if let Some(warning) = super::margin::warning(client, bucket.code).await {
+            text += &format!("; {warning}");
+            value["warning"] = warning.into();
+        }
+        output::report(json, value, &text)
     }
 }
 

@@ -4,6 +4,7 @@ pub mod buckets;
 pub mod explain;
 pub mod get;
 pub mod list;
+mod margin;
 pub mod put;
 pub mod remove;
 pub mod stat;

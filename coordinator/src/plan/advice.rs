@@ -1,17 +1,74 @@
 //! What an operator should know or do, in sentences.
 
-use binom_code::Code;
+use binom_code::{Code, Safety};
 use binom_proto::level;
 use binom_proto::v1::ClusterStatus;
 use itertools::Itertools;
 
 use super::layouts::attainable;
+use super::space::{self, Shortfall};
 use super::survey::{Context, Survey};
-use super::wording::{count, needs};
-use super::{Cluster, Life, Node, hosts};
+use super::wording::{count, size, span};
+use super::{Cluster, Life, Node, growth, hosts};
 
 /// Hosts whose loss is spelt out, the costliest first.
 const HOSTS_NAMED: usize = 3;
+
+/// Unequal disks are mentioned when less than this share of their room can be used.
+const USABLE_ENOUGH: f64 = 0.8;
+
+/// What full disks cost new objects now, or will cost them once the nearly full ones are full too.
+fn about_full_disks(cluster: &Cluster, code: &Code, min_tolerance: usize) -> Option<String> {
+    let best =
+        attainable(cluster, code, Node::is_serving).filter(|best| best.nodes >= min_tolerance)?;
+    let cost = |left: Option<Safety>| match left.filter(|left| left.nodes >= min_tolerance) {
+        None => Some(format!("puts with code {} fail", code.spec())),
+        Some(left) if left.nodes < best.nodes => Some(format!(
+            "new objects with code {} survive the loss of {} instead of {}",
+            code.spec(),
+            count(left.nodes as u64, "node", "nodes"),
+            best.nodes
+        )),
+        Some(left) => (left.zones == 0 && best.zones > 0).then(|| {
+            format!(
+                "new objects with code {} do not survive the loss of a zone or host",
+                code.spec()
+            )
+        }),
+    };
+    let has_room = |node: &Node| node.takes_chunks() && !node.is_nearly_full();
+    match cost(attainable(cluster, code, Node::takes_chunks)) {
+        Some(cost) => Some(format!("Because nodes are full, {cost}.")),
+        None => cost(attainable(cluster, code, has_room))
+            .map(|cost| format!("Once the nearly full nodes are full, {cost}.")),
+    }
+}
+
+fn about_unequal_disks(cluster: &Cluster, code: &Code) -> Option<String> {
+    let share = space::usable_share(cluster, code).filter(|&share| share < USABLE_ENOUGH)?;
+    Some(format!(
+        "The disks or zones are too unequal to fill evenly: code {} can use {:.0}% of their room \
+         without giving up safety. More room helps most beside the smallest.",
+        code.spec(),
+        100.0 * share
+    ))
+}
+
+fn about_room(Shortfall { bytes, supposed }: Shortfall, members: &[&Node]) -> String {
+    let lacking = size(bytes);
+    let Some(node) = supposed else {
+        return format!(
+            "There is no room to repair all that the nodes that are down hold: the others lack \
+             {lacking}, and repair leaves room for writes. Bring them back, or make room."
+        );
+    };
+    let alone = members.iter().filter(|other| other.zone == node.zone).count() == 1;
+    let lost = if alone { node.member.name.clone() } else { hosts::zone_name(node) };
+    format!(
+        "There is no room to repair the loss of {lost}: the other nodes would lack {lacking}. \
+         Make room, with another node or by deleting objects."
+    )
+}
 
 /// What the loss of a host would cost, if it would cost more than the loss of a node.
 fn about_hosts(cluster: &Cluster, members: &[&Node], status: &ClusterStatus) -> Option<String> {
@@ -62,26 +119,51 @@ pub fn advice(
     members: &[&Node],
     survey: &Survey,
     status: &ClusterStatus,
+    shortfall: Option<Shortfall>,
     context: Context,
 ) -> Vec<String> {
     let mut advice = Vec::new();
     let mut about = |test: &dyn Fn(&Node) -> bool, text: &str| {
         let names: Vec<_> =
             members.iter().filter(|n| test(n)).map(|n| &n.member.name[..]).collect();
+        let text = text.replace("{it}", if names.len() == 1 { "it" } else { "them" });
         if !names.is_empty() {
             advice.push(format!("{}: {text}", names.join(", ")));
         }
     };
+    let left = |node: &Node| node.maintenance.map(span);
+    for time in members.iter().filter_map(|node| left(node)).unique() {
+        let held = |node: &Node| left(node).as_ref() == Some(&time);
+        about(
+            &|node| held(node) && !node.is_up(),
+            &format!(
+                "down for maintenance; bring {{it}} back within {time}, when repair stops waiting."
+            ),
+        );
+        about(
+            &|node| held(node) && node.is_up(),
+            &format!(
+                "under maintenance for {time} more; `binom maintenance end` ends that sooner."
+            ),
+        );
+    }
     about(
-        &|node| node.life == Life::Awaited,
-        "down, and waited for; `binom repair` stops waiting.",
+        &|node| node.life == Life::Awaited && !node.is_held(),
+        "down, and waited for; bring {it} back. `binom repair` stops waiting.",
     );
-    about(&|node| node.life == Life::Overdue, "down; bring back, or retire with `binom forget`.");
+    about(
+        &|node| node.life == Life::Overdue,
+        "down; bring {it} back, on an empty disk if need be, or retire {it} with `binom forget`.",
+    );
     about(&Node::is_full, "full; add a node or delete objects.");
+    about(&Node::is_nearly_full, "nearly full; add a node or delete objects soon.");
     let repair = status.repair.unwrap_or_default();
-    let stalled =
-        |node: &Node| survey.undrained.contains(&node.member.id) && repair.groups_pending == 0;
-    about(&stalled, "cannot be drained without losing safety; add a node.");
+    let stalled = |node: &Node| {
+        survey.undrained.contains(&node.member.id)
+            && repair.groups_pending == 0
+            && !members.iter().any(|node| node.is_held())
+    };
+    about(&stalled, "cannot be drained without losing safety or the room for writes; add a node.");
     if status.stripes_unreadable > 0 {
         advice.push("`binom status --unreadable` lists the objects that cannot be read.".into());
     }
@@ -98,28 +180,16 @@ pub fn advice(
              old disk was only not mounted, start it on that again."
         ));
     }
-    let serving = members.iter().filter(|node| node.is_serving()).count();
+    let all_up = members.iter().all(|node| node.is_up());
     for code in survey.codes.iter().filter_map(|&id| Code::from_id(id).ok()) {
-        let reach = attainable(cluster, code, Node::is_serving);
-        let next = reach.map_or(0, |safety| safety.nodes + 1).max(context.min_tolerance);
-        // Name what the code can do at best, unless that is very far off.
-        let goal = next.max((code.d() - 1).min(4));
-        match code.nodes_needed(goal).filter(|_| next < code.d()) {
-            Some(nodes) if nodes > serving => {
-                let more = count((nodes - serving) as u64, "node", "nodes");
-                advice.push(format!("Add {more}: {}.", needs(code, goal)));
-            }
-            Some(_) => {
-                let domains = if status.tolerates_zones.is_some() { "zones" } else { "hosts" };
-                advice.push(format!("Even out the {domains}: {}.", needs(code, goal)));
-            }
-            None => {}
-        }
-        if status.tolerates_zones.is_some() && reach.is_some_and(|safety| safety.zones == 0) {
-            advice
-                .push(format!("Add a zone: code {} cannot survive the loss of one.", code.spec()));
-        }
+        let zoned = status.tolerates_zones.is_some();
+        advice.extend(growth::advice(cluster, code, context.min_tolerance, zoned));
+        advice.extend(about_full_disks(cluster, code, context.min_tolerance));
+        advice.extend(all_up.then(|| about_unequal_disks(cluster, code)).flatten());
     }
+    // A planned stop is meant to need no repair.
+    let planned = !all_up && members.iter().all(|node| node.is_up() || node.is_held());
+    advice.extend(shortfall.filter(|_| !planned).map(|shortfall| about_room(shortfall, members)));
     for down in status.coordinators.iter().filter(|coordinator| coordinator.state == "down") {
         advice.push(format!(
             "The coordinator {} is down; start it again, on an empty directory if need be.",

@@ -1,16 +1,18 @@
 //! Evening out the nodes in proportion to their capacity.
 //!
 //! The unit that moves is a *slot*: one label of one placement group, with all its chunks. Each
-//! step gives a slot of a node that is above the mean to one that is below it.
+//! step gives a slot of a node that is above the mean to one that is below it. Where
+//! the disks are unequal and no such step is left, [`relief`] looks further.
 
 use std::cell::OnceCell;
 
 use binom_code::Form;
 use binom_proto::ids::{NodeId, PgId};
+use itertools::Itertools;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::layouts::{Fill, slot_bytes};
-use super::{Cluster, Node};
+use super::{Cluster, Node, relief};
 use crate::records::{Motive, PlacementGroup, Retarget};
 
 /// Two nodes are even enough when they differ by less than this share of the mean.
@@ -24,6 +26,10 @@ const MAX_MOVES: usize = 256;
 
 /// The emptiest nodes that are tried for each donor, which bounds the work when nothing fits.
 const RECEIVERS_TRIED: usize = 16;
+
+/// The fullest nodes that are tried for relief, and the layouts that are searched for each.
+const DONORS_TRIED: usize = 4;
+const LAYOUTS_TRIED: usize = 128;
 
 pub fn plan(cluster: &Cluster) -> Vec<Retarget> {
     let under_way = cluster.pgs.iter().filter(|pg| pg.is_moving()).count();
@@ -101,6 +107,40 @@ impl<'a> Round<'a> {
             self.fill.shift(&[weight], &[from], &[to]);
             self.moved.insert(pg.id);
             moves.push(Retarget::new(pg, &target, Motive::Balance));
+        }
+        let serving = self.cluster.nodes.values().filter(|node| node.is_serving());
+        if moves.is_empty() && relief::are_unequal(serving) { self.relieve(room) } else { moves }
+    }
+
+    /// Moves that take labels off the fullest nodes, even onto others that are above the mean.
+    fn relieve(mut self, room: usize) -> Vec<Retarget> {
+        let (cluster, capacity, mut moves) = (self.cluster, self.capacity, Vec::new());
+        let nodes = self.fill.emptiest(cluster, Node::is_serving);
+        let receivers = &nodes[..nodes.len().min(RECEIVERS_TRIED)];
+        let slots = self.list_slots();
+        for donor in nodes.iter().rev().take(DONORS_TRIED) {
+            let slots = slots.get(&donor.member.id).into_iter().flatten();
+            for pg in slots.map(|slot| slot.pg).dedup_by(|a, b| a.id == b.id).take(LAYOUTS_TRIED) {
+                let ceiling = (1.0 - EVEN_ENOUGH) * self.fill.share(donor);
+                if moves.len() >= room
+                    || (ceiling - self.mean) * donor.capacity() <= self.negligible
+                {
+                    break;
+                }
+                let in_service = pg.nodes.iter().all(|&id| cluster.is(id, Node::is_serving));
+                let (Ok(code), true) = (pg.code(), in_service && !self.moved.contains(&pg.id))
+                else {
+                    continue;
+                };
+                let (fill, layout, weights) = (&self.fill, &pg.nodes[..], &(self.weigh)(pg)[..]);
+                let search =
+                    relief::Search { cluster, code, fill, layout, weights, receivers, capacity };
+                if let Some(target) = search.relieve(donor, ceiling) {
+                    self.fill.shift(weights, &pg.nodes, &target);
+                    self.moved.insert(pg.id);
+                    moves.push(Retarget::new(pg, &target, Motive::Balance));
+                }
+            }
         }
         moves
     }

@@ -10,7 +10,7 @@ use super::advice::advice;
 use super::layouts::{attainable, fresh_layout};
 use super::survey::{Context, Survey, survey};
 use super::wording::count;
-use super::{Cluster, Node, hosts, moves, shifts};
+use super::{Cluster, Node, hosts, moves, shifts, space};
 use crate::records::MemberState;
 
 fn node_status(cluster: &Cluster, node: &Node, survey: &Survey, context: &Context) -> NodeStatus {
@@ -27,6 +27,8 @@ fn node_status(cluster: &Cluster, node: &Node, survey: &Survey, context: &Contex
     }
     .into();
     (status.checking, status.full) = (cluster.is_checking(node), node.is_full());
+    status.nearly_full = node.is_nearly_full();
+    status.maintenance_seconds = node.maintenance.map_or(0, |left| left.as_secs().max(1));
     (status.chunks, status.chunk_bytes) = survey.held.get(&member.id).copied().unwrap_or_default();
     status.chunks_stored = usage.chunks;
     (status.used_bytes, status.capacity_bytes) = (usage.used_bytes, usage.capacity_bytes);
@@ -92,9 +94,12 @@ pub fn status(cluster: &Cluster, context: Context) -> ClusterStatus {
     status.tolerates_hosts =
         hosts::shared(&members).map(|_| survey.tolerates_hosts.unwrap_or(0) as u32);
     (status.level, status.failing) = (cluster.head.level(), context.failing.clone());
+    status.free_bytes = space::free_bytes(cluster, context.default_code, context.min_tolerance);
+    let shortfall = space::shortfall(cluster, context.default_code, &survey);
+    status.repair_room_lacking_bytes = shortfall.as_ref().map_or(0, |shortfall| shortfall.bytes);
     let (health, summary) = verdict(&status);
     (status.health, status.summary) = (health.into(), summary);
-    status.advice = advice(cluster, &members, &survey, &status, context);
+    status.advice = advice(cluster, &members, &survey, &status, shortfall, context);
     status
 }
 

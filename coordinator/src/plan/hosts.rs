@@ -12,12 +12,23 @@ use crate::records::Member;
 /// The host in an address, spelt in one way.
 pub fn name(address: &str) -> String {
     let bare = address.split_once("://").map_or(address, |(_, bare)| bare);
-    let host = bare.rsplit_once(':').map_or(bare, |(host, _)| host).trim_matches(['[', ']']);
+    bare_name(bare.rsplit_once(':').map_or(bare, |(host, _)| host))
+}
+
+/// The same for a host that comes without a port.
+pub fn bare_name(host: &str) -> String {
+    let host = host.trim_matches(['[', ']']);
     match host.parse::<std::net::IpAddr>() {
         Ok(ip) => ip.to_canonical().to_string(),
         Err(_) if host.eq_ignore_ascii_case("localhost") => "127.0.0.1".to_owned(),
         Err(_) => host.trim_end_matches('.').to_ascii_lowercase(),
     }
+}
+
+/// The zone that a node names, or else its host.
+pub fn zone_name(node: &Node) -> String {
+    let Member { zone, address, .. } = &node.member;
+    if zone.is_empty() { name(address) } else { zone.clone() }
 }
 
 /// For each member, numbers for its failure domain and its host. Each is the id of some node there.

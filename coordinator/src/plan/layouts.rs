@@ -4,13 +4,14 @@
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
+use std::iter::repeat_n;
 
 use binom_code::{Code, Form, Safety, Site};
 use binom_proto::ids::NodeId;
 use rustc_hash::FxHashMap;
 
 use super::safety::{Memo, Renumber};
-use super::{Cluster, FULL_BELOW_BYTES, Node};
+use super::{Cluster, Node};
 use crate::records::PlacementGroup;
 
 /// An empty slot counts as this many bytes, so that slots are spread before there is data.
@@ -35,7 +36,11 @@ pub fn slot_bytes(pg: &PlacementGroup) -> Vec<u64> {
 
 /// What each node will hold once the moves planned so far are over.
 #[derive(Default)]
-pub struct Fill(FxHashMap<NodeId, u64>);
+pub struct Fill {
+    held: FxHashMap<NodeId, u64>,
+    /// The part of that which those moves bring.
+    coming: FxHashMap<NodeId, u64>,
+}
 
 impl Fill {
     pub fn of<'a>(
@@ -44,7 +49,11 @@ impl Fill {
     ) -> Self {
         let mut fill = Self::default();
         for pg in pgs {
-            fill.shift(&weigh(pg), &[], pg.destination());
+            let weights = weigh(pg);
+            fill.shift(&weights, &[], &pg.nodes);
+            if pg.is_moving() {
+                fill.shift(&weights, &pg.nodes, &pg.target);
+            }
         }
         fill
     }
@@ -61,15 +70,27 @@ impl Fill {
 
     pub fn shift(&mut self, weights: &[u64], from: &[NodeId], to: &[NodeId]) {
         for (weight, node) in weights.iter().zip(from) {
-            self.0.entry(*node).and_modify(|held| *held = held.saturating_sub(*weight));
+            self.held.entry(*node).and_modify(|held| *held = held.saturating_sub(*weight));
         }
         for (weight, node) in weights.iter().zip(to) {
-            *self.0.entry(*node).or_default() += weight;
+            *self.held.entry(*node).or_default() += weight;
+        }
+        for (weight, (old, new)) in weights.iter().zip(from.iter().zip(to)) {
+            if old != new {
+                *self.coming.entry(*new).or_default() += weight;
+            }
         }
     }
 
     pub fn held(&self, node: &Node) -> u64 {
-        self.0.get(&node.member.id).copied().unwrap_or(0)
+        self.held.get(&node.member.id).copied().unwrap_or(0)
+    }
+
+    /// The most that its disk will have on it. A disk also has what no layout accounts for, such as
+    /// chunks that were handed off to it, and those that have moved away and are still kept.
+    pub fn used(&self, node: &Node) -> u64 {
+        let coming = self.coming.get(&node.member.id).copied().unwrap_or(0);
+        self.held(node).max(node.usage.used_bytes.saturating_add(coming))
     }
 
     pub fn share(&self, node: &Node) -> f64 {
@@ -129,11 +150,14 @@ pub fn arrange(code: &Code, sites: &[&Node], current: &[Option<NodeId>]) -> Opti
     let zones = sites.iter().map(|site| zones.of(site.zone)).collect();
     let site_of =
         |label| sites.iter().position(|site| current.get(label) == Some(&Some(site.member.id)));
-    let problem = (code.id(), zones, (0..code.n()).map(site_of).collect());
-    Some(LAYOUTS.get(problem, |(_, zones, current)| {
+    Some(solve(code, zones, (0..code.n()).map(site_of).collect()))
+}
+
+fn solve(code: &Code, zones: Vec<u16>, current: Vec<Option<usize>>) -> Vec<usize> {
+    LAYOUTS.get((code.id(), zones, current), |(_, zones, current)| {
         let sites: Vec<Site> = zones.iter().map(|&zone| Site { zone: zone.into() }).collect();
         code.layout(&sites, current)
-    }))
+    })
 }
 
 pub fn node_ids(sites: &[&Node], layout: &[usize]) -> Vec<NodeId> {
@@ -155,19 +179,25 @@ pub fn attainable(cluster: &Cluster, code: &Code, test: impl Fn(&Node) -> bool) 
     cluster.safety_among(code, Form::Full, &fresh_layout(cluster, code, test)?, |_| true)
 }
 
-/// `current`, made as safe as it can be on the nodes that are `usable`. A slot of
-/// `slot_bytes` goes only to a node that has room for it beside all that is planned for it.
+/// The safety of the safest layout on zones that have these numbers of nodes.
+pub fn attainable_in(code: &Code, sizes: &[usize]) -> Option<Safety> {
+    let zones = (0..).zip(sizes).flat_map(|(zone, &size)| repeat_n(zone, size.min(code.n())));
+    let zones: Vec<u16> = zones.collect();
+    let layout = solve(code, zones.clone(), vec![None; code.n()]);
+    let places = layout.iter().map(|&site| Some((site as u64, zones[site].into())));
+    code.safety(Form::Full, &Vec::from_iter(places))
+}
+
+/// `current`, made as safe as it can be on the nodes that are `usable`. One that is `full` is given
+/// no further label.
 pub fn rearrange(
     cluster: &Cluster,
     code: &Code,
     fill: &Fill,
-    (current, slot_bytes): (&[Option<NodeId>], u64),
+    current: &[Option<NodeId>],
     usable: impl Fn(&Node) -> bool,
+    full: &dyn Fn(&Node) -> bool,
 ) -> Option<Vec<NodeId>> {
-    let full = |node: &Node| {
-        let room = node.usage.used_bytes.saturating_add(node.usage.free_bytes);
-        node.is_full() || fill.held(node) + slot_bytes + FULL_BELOW_BYTES > room
-    };
     let holds = |node: &Node| current.contains(&Some(node.member.id));
     let others = fill.in_order(cluster, &usable).filter(|node| !holds(node) && !full(node));
     let mut holders: Vec<_> =

@@ -15,13 +15,14 @@
 //! - [`placement`] makes placement groups, and offers them to writers.
 //! - [`moves`] gives a placement group a *target* layout when a node is lost or drained, or when a
 //!   safer one has become possible. If nothing of that kind is left, [`balance`] evens out the
-//!   nodes.
+//!   nodes, with the help of [`relief`] where their disks are unequal.
+//! - [`space`] says how much room is left, and [`maintenance`] whether some nodes can be stopped.
 //! - [`shifts`] finds the chunks that are not where they belong. [`transfer`] chooses the sources
 //!   to copy or rebuild each from, [`chains`] whether to sum them on the way, and [`repair`] turns
 //!   a page of stripes into tasks for nodes, and their results into a command.
 //! - [`verify`] finds the wrong chunk in a stripe whose chunks disagree.
 //! - [`reads`] shares out the reads of hot data.
-//! - [`survey`], [`health`] and [`advice`] make the report that `binom status` shows.
+//! - [`survey`], [`health`], [`advice`] and [`growth`] make the report that `binom status` shows.
 //!
 //! Two things must hold. No move lowers the number of nodes that can be lost. And planning a
 //! settled cluster yields nothing, so that the planners come to rest.
@@ -31,22 +32,30 @@
 mod advice;
 mod balance;
 pub mod chains;
+mod growth;
 pub mod health;
 mod hosts;
 mod layouts;
+pub mod maintenance;
 pub mod moves;
 mod nodes;
 pub mod placement;
 pub mod reads;
+mod relief;
 pub mod repair;
 mod safety;
 pub mod shifts;
+mod space;
+#[cfg(test)]
+mod space_tests;
 pub mod survey;
 #[cfg(test)]
 mod tests;
 pub mod transfer;
 pub mod verify;
 pub mod wording;
+
+use std::time::Duration;
 
 use binom_proto::ids::{NodeId, PgId};
 use binom_proto::v1::{Contact, Usage};
@@ -77,6 +86,8 @@ pub struct Node {
     pub usage: Usage,
     /// The share of its read capacity that is in use.
     pub busy: f64,
+    /// For how much longer it is under maintenance.
+    pub maintenance: Option<Duration>,
 }
 
 impl Node {
@@ -95,6 +106,11 @@ impl Node {
 
     pub fn takes_chunks(&self) -> bool {
         self.is_serving() && !self.is_full()
+    }
+
+    /// It is under maintenance.
+    pub fn is_held(&self) -> bool {
+        self.maintenance.is_some()
     }
 
     /// It has been forgotten or replaced.
@@ -140,7 +156,7 @@ impl Cluster {
         let domains = hosts::domains(&members);
         let node = |(member, (zone, host)): (Member, _)| {
             let (life, usage, busy) = observe(member.id);
-            Node { member, life, zone, host, usage, busy }
+            Node { member, life, zone, host, usage, busy, maintenance: None }
         };
         Self { head, nodes: Nodes::new(members.into_iter().zip(domains).map(node).collect()), pgs }
     }

@@ -3,12 +3,16 @@
 //! A move is planned only if the target is at least as safe, and ends in one switch. Each stripe
 //! moves whole or keeps its old holders, since a mix of two safe layouts may be unsafe. So a move
 //! never lowers tolerance.
+//!
+//! A move leaves part of each disk free for writes. A repair that does not fit beside that reserve
+//! waits, and `status` says so.
 
 use binom_code::{Code, Form, Safety};
 use binom_proto::ids::NodeId;
 use rustc_hash::FxHashMap;
 
 use super::layouts::{Fill, attainable, rearrange, slot_bytes};
+use super::space::{LAST_RESERVE, RESERVE};
 use super::{Cluster, Life, Node, balance};
 use crate::records::{MemberState, Motive, PlacementGroup, Retarget};
 
@@ -41,7 +45,7 @@ pub fn plan(cluster: &Cluster) -> Vec<Retarget> {
         }
     }
     let pressing = |pg: &PlacementGroup| pg.is_moving() && pg.motive() != Motive::Balance;
-    let awaited = |node: &Node| node.life == Life::Awaited && !node.is_gone();
+    let awaited = |node: &Node| (node.life == Life::Awaited && !node.is_gone()) || node.is_held();
     let calm = !cluster.pgs.iter().any(pressing) && !cluster.nodes.values().any(awaited);
     if planned.is_empty() && calm { balance::plan(cluster) } else { planned }
 }
@@ -65,8 +69,31 @@ fn rearranged(
     usable: impl Fn(&Node) -> bool,
 ) -> Option<Vec<NodeId>> {
     let current = Vec::from_iter(pg.nodes.iter().copied().map(Some));
-    let largest_slot = slot_bytes(pg).into_iter().max().unwrap_or(0);
-    rearrange(cluster, code, fill, (&current, largest_slot), usable)
+    let (slots, left) = (slot_bytes(pg), cluster.urgency(pg));
+    let at_risk = left.is_some_and(|safety| safety.nodes == 0);
+    let predecessors = Vec::from_iter(
+        pg.nodes.iter().filter_map(|&id| cluster.node(id)).filter(|node| node.is_gone()),
+    );
+    let fits = |node: &Node, bytes: u64| {
+        let reserve = match at_risk {
+            // A new disk gets back what the old one had, however full that was.
+            _ if predecessors.iter().any(|old| old.member.name == node.member.name) => 0.0,
+            true => LAST_RESERVE,
+            false => RESERVE,
+        };
+        bytes == 0 || fill.used(node).saturating_add(bytes) <= node.room_beside(reserve)
+    };
+    let largest_slot = slots.iter().copied().max().unwrap_or(0);
+    let full =
+        |node: &Node| node.is_full() || !fits(node, largest_slot) || (node.is_held() && !at_risk);
+    let target = rearrange(cluster, code, fill, &current, usable, &full)?;
+    // The search allowed for one slot on each node, and may have given it several.
+    let gained = |id: NodeId| {
+        let labels =
+            (0..target.len()).filter(|&label| target[label] == id && pg.nodes[label] != id);
+        labels.map(|label| slots[label]).sum()
+    };
+    target.iter().all(|&id| cluster.is(id, |node| fits(node, gained(id)))).then(|| target.clone())
 }
 
 /// Whether a node is on its way out of the cluster.
@@ -99,11 +126,13 @@ fn better_layout(
     }
     let stuck = |id: NodeId| cannot_catch_up(cluster, pg, id);
     let all_up = !any(|node| !node.is_up());
-    let (motive, must_gain) = if any(is_leaving) || pg.nodes.iter().any(|&id| stuck(id)) {
+    let (motive, must_gain) = if any(|node| is_leaving(node) && !node.is_held())
+        || pg.nodes.iter().any(|&id| stuck(id))
+    {
         (Motive::Drain, false)
     } else if any(|node| node.life == Life::Overdue) {
         (Motive::Repair, true)
-    } else if all_up || can_return(cluster, pg) {
+    } else if (all_up && !any(Node::is_held)) || can_return(cluster, pg) {
         (Motive::Safety, true)
     } else {
         return None;
@@ -140,9 +169,12 @@ pub fn is_still_good(cluster: &Cluster, pg: &PlacementGroup) -> bool {
     });
     let all = |test: fn(&Node) -> bool| pg.nodes.iter().all(|&id| cluster.is(id, test));
     let wanted = match pg.motive() {
-        Motive::Repair => !all(Node::is_up),
+        Motive::Repair => !all(|node| node.is_up() || node.is_held()),
         Motive::Drain => !all(Node::takes_chunks),
-        Motive::Balance | Motive::Safety => true,
+        Motive::Balance => {
+            !pg.nodes.iter().chain(&pg.target).any(|&id| cluster.is(id, Node::is_held))
+        }
+        Motive::Safety => true,
         Motive::Adoption => false,
     };
     let safety = |nodes: &[NodeId]| cluster.safety(code, Form::Full, nodes);
@@ -160,14 +192,16 @@ pub fn former_after(cluster: &Cluster, pg: &PlacementGroup) -> Vec<NodeId> {
     if ideal(past) > ideal(pg.destination()) { past.clone() } else { Vec::new() }
 }
 
-/// Whether every placement group could do without a node and be as safe as it is.
+/// Whether every placement group could do without a node and be as safe as it is, in the room
+/// that the others have.
 pub fn can_spare(cluster: &Cluster, id: NodeId) -> bool {
-    let fill = Fill::of(&cluster.pgs, Fill::by_size);
+    let mut fill = Fill::of(&cluster.pgs, Fill::by_size);
     let others = |node: &Node| node.is_serving() && node.member.id != id;
     cluster.pgs.iter().filter(|pg| pg.nodes.contains(&id)).all(|pg| {
         let Ok(code) = pg.code() else { return false };
         let safety = |nodes: &[NodeId]| cluster.safety(code, Form::Full, nodes);
-        rearranged(cluster, code, pg, &fill, others)
-            .is_some_and(|target| safety(&target) >= safety(&pg.nodes))
+        let Some(target) = rearranged(cluster, code, pg, &fill, others) else { return false };
+        fill.shift(&Fill::by_size(pg), pg.destination(), &target);
+        safety(&target) >= safety(&pg.nodes)
     })
 }

@@ -9,7 +9,7 @@ use rand::{Rng, SeedableRng};
 
 use super::layouts::{Fill, arrange, node_ids, rearrange, shortlist};
 use super::wording::needs;
-use super::{Cluster, Life, Node};
+use super::{Cluster, Life, Node, relief};
 use crate::records::{MemberState, PlacementGroup};
 
 /// Slots of one code on each node. A slot is the unit of rebalancing, so this many let nodes come
@@ -20,6 +20,9 @@ pub const SLOTS_PER_NODE: usize = 64;
 /// more, few nodes would share in its repair. With fewer, there would be more sets of nodes whose
 /// loss together loses data.
 const ROUNDS_ALIKE: usize = 8;
+
+/// On unequal disks, how often a new layout is improved, and how many of its nodes are tried each time.
+const RELIEFS: usize = 4;
 
 /// Placement groups that one answer offers a writer.
 const OFFERED: usize = 16;
@@ -44,8 +47,10 @@ pub fn pgs_lacking(cluster: &Cluster, code: &Code, slots_per_node: usize) -> usi
 pub fn new_pgs(cluster: &Cluster, code: &Code, slots_per_node: usize) -> Vec<PlacementGroup> {
     let pool = pool(cluster, code);
     let mut fill = Fill::of(pool.iter().copied(), Fill::by_count);
+    let members = || cluster.nodes.values().filter(|node| expected(node));
+    let (unequal, capacity) = (relief::are_unequal(members()), members().map(Node::capacity).sum());
     let pg = |turn: usize| {
-        let mut nodes: Vec<_> = cluster.nodes.values().filter(|node| expected(node)).collect();
+        let mut nodes: Vec<_> = members().collect();
         let round = turn * code.n() / nodes.len().max(code.n());
         nodes.shuffle(&mut SmallRng::seed_from_u64((round / ROUNDS_ALIKE) as u64));
         nodes.sort_by(|a, b| fill.share(a).total_cmp(&fill.share(b)));
@@ -57,8 +62,21 @@ pub fn new_pgs(cluster: &Cluster, code: &Code, slots_per_node: usize) -> Vec<Pla
             sites.sort_by_key(|site| (site.zone, site.member.id));
         }
         let nodes = node_ids(&sites, &code.rotate(&arrange(code, &sites, &[])?, turn));
-        let pg = PlacementGroup::new(code, nodes);
-        fill.shift(&Fill::by_count(&pg), &[], &pg.nodes);
+        let mut pg = PlacementGroup::new(code, nodes);
+        let weights = &Fill::by_count(&pg);
+        fill.shift(weights, &[], &pg.nodes);
+        for _ in (0..RELIEFS).filter(|_| unequal) {
+            let (layout, receivers) = (&pg.nodes[..], &sites[..]);
+            let search =
+                relief::Search { cluster, code, fill: &fill, layout, weights, receivers, capacity };
+            let mut donors =
+                Vec::from_iter(sites.iter().filter(|site| layout.contains(&site.member.id)));
+            donors.sort_by(|a, b| fill.share(b).total_cmp(&fill.share(a)));
+            let relieve = |donor: &&&Node| search.relieve(donor, fill.share(donor));
+            let Some(better) = donors.iter().take(RELIEFS).find_map(relieve) else { break };
+            fill.shift(weights, &pg.nodes, &better);
+            pg.nodes = better;
+        }
         Some(pg)
     };
     (pool.len()..).take(pgs_lacking(cluster, code, slots_per_node)).map_while(pg).collect()
@@ -93,7 +111,7 @@ pub fn place(
         let or_none = |&id: &NodeId| cluster.is(id, writable).then_some(id);
         let mut nodes: Vec<_> = pg.destination().iter().map(or_none).collect();
         if partial
-            && let Some(other) = rearrange(cluster, code, &fill, (&nodes, 0), writable)
+            && let Some(other) = rearrange(cluster, code, &fill, &nodes, writable, &Node::is_full)
             && cluster.safety(code, Form::Full, &other) > safety(&nodes)
         {
             nodes = other.into_iter().map(Some).collect();

@@ -34,6 +34,8 @@ pub struct Survey {
     pub tolerates: Option<Safety>,
     pub tolerates_hosts: Option<usize>,
     pub missing: u64,
+    /// The bytes of all chunks, missing or not.
+    pub bytes: u64,
     pub unreadable: u64,
     /// Chunks and bytes.
     pub held: FxHashMap<NodeId, (u64, u64)>,
@@ -64,6 +66,7 @@ pub fn survey(cluster: &Cluster) -> Survey {
             survey.codes.insert(pg.code);
             let (form, holders) = (class.form(), pg.holders(code, class.form(), &class.exceptions));
             let mut missing = code.stored(form).len() as u64;
+            survey.bytes += missing * class.chunk_bytes;
             let safety = cluster.safety_by(code, form, holders.iter().copied(), |node| {
                 let (chunks, bytes) = survey.held.entry(node.member.id).or_default();
                 *chunks += class.stripes;

@@ -7,8 +7,9 @@ use binom_platform::world::blocking;
 use binom_proto::ids::PgId;
 use binom_proto::limits::MAX_PAGE;
 use binom_proto::v1::{
-    ClusterStatus, DrainRequest, Event, ForgetRequest, Identity, Nothing, ObjectName, Piece,
-    Reason, Refusal, RepairLimit, admin_server,
+    ClusterStatus, DrainRequest, EndMaintenanceRequest, Event, ForgetRequest, Identity,
+    Maintenance, Nothing, ObjectName, Piece, Reason, Refusal, RepairLimit, StartMaintenanceRequest,
+    admin_server,
 };
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
@@ -16,7 +17,7 @@ use tokio::sync::broadcast::error::RecvError;
 use tokio::time::Instant;
 use tonic::{Request, Response, Status};
 
-use super::{Answer, Service, done, upgrade};
+use super::{Answer, Service, done, maintenance, upgrade};
 use crate::catalog::rows::Rows;
 use crate::catalog::tables::{BY_PG, DISPUTED, PGS, STRIPES};
 use crate::catalog::{self, objects, placement_groups};
@@ -202,6 +203,20 @@ impl admin_server::Admin for Service {
         self.command(Action::RequestScrub(Nothing {})).await
     }
 
+    async fn start_maintenance(
+        &self,
+        request: Request<StartMaintenanceRequest>,
+    ) -> Answer<Maintenance> {
+        Ok(Response::new(maintenance::start(&*self.leader().await?, request.into_inner()).await?))
+    }
+
+    async fn end_maintenance(
+        &self,
+        request: Request<EndMaintenanceRequest>,
+    ) -> Answer<Maintenance> {
+        Ok(Response::new(maintenance::end(&*self.leader().await?, request.into_inner()).await?))
+    }
+
     async fn drain(&self, request: Request<DrainRequest>) -> Answer<Nothing> {
         let leader = self.leader().await?;
         let DrainRequest { node: name, cancel } = request.into_inner();
@@ -218,7 +233,9 @@ impl admin_server::Admin for Service {
         }
         let (planning, id) = (cluster.clone(), node.member.id);
         if !blocking(move || moves::can_spare(&planning, id)).await {
-            let message = format!("the data would be less safe without {name}; add a node first");
+            let message = format!(
+                "the data would be less safe without {name}, or the others lack room for it; add a node first"
+            );
             return Err(Refusal::new(Reason::Unsafe, message).into());
         }
         self.set_state(node, MemberState::Draining).await

@@ -32,6 +32,7 @@ mod admission;
 mod catalog;
 mod collection;
 mod errors;
+mod maintenance;
 mod mapping;
 mod membership;
 mod peer;

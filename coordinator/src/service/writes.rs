@@ -57,6 +57,18 @@ async fn require_nodes(
     }
 }
 
+/// Adds what can be done about a cluster that is too small for a new bucket's code.
+fn with_ways_out(mut refusal: Refusal, cluster: &Cluster, code: &Code) -> Refusal {
+    let nodes = cluster.nodes.values().filter(|node| !node.is_gone()).count();
+    if nodes > 0 {
+        let possible = usize::from(code.nodes_needed(1).is_some_and(|needed| needed <= nodes));
+        refusal.message += &format!(
+            "; add nodes, or accept the risk by starting the coordinators with --min-tolerance {possible}"
+        );
+    }
+    refusal
+}
+
 /// Checks what the catalog cannot, because it depends on who is up or on this process's settings.
 pub async fn validate(leader: &Arc<Leader>, change: &mut Change) -> Result<(), Status> {
     let session = SessionId(change.session);
@@ -70,7 +82,8 @@ pub async fn validate(leader: &Arc<Leader>, change: &mut Change) -> Result<(), S
             let code = blocking(move || Code::from_id(id)).await.map_err(Refusal::invalid)?;
             let cluster = leader.recent_cluster().await?;
             let member = |node: &Node| !node.is_gone();
-            Ok(require_nodes(&cluster, code, leader.config.min_tolerance, member).await?)
+            let enough = require_nodes(&cluster, code, leader.config.min_tolerance, member).await;
+            Ok(enough.map_err(|refusal| with_ways_out(refusal, &cluster, code))?)
         }
         Some(Operation::PutObject(put)) => survives(leader, session, put.stripes.as_ref()).await,
         Some(Operation::PutPart(put)) => survives(leader, session, put.stripes.as_ref()).await,

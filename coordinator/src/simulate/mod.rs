@@ -7,6 +7,7 @@ pub(crate) mod memory;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use binom_code::Code;
 use binom_proto::ids::{NodeId, SessionId};
@@ -40,6 +41,9 @@ pub(crate) struct Machine {
     pub served: u64,
     /// It sends heartbeats, and fails every read.
     pub sick: bool,
+    /// The bytes of its disk that it reports as used.
+    pub used: u64,
+    pub maintenance: Option<Duration>,
 }
 
 pub struct Simulation {
@@ -113,7 +117,15 @@ impl Simulation {
         let capacity = terabytes * TERABYTE;
         self.machines.insert(
             id,
-            Machine { life: Life::Up, capacity, chunks: BTreeMap::new(), served: 0, sick: false },
+            Machine {
+                life: Life::Up,
+                capacity,
+                chunks: BTreeMap::new(),
+                served: 0,
+                sick: false,
+                used: 0,
+                maintenance: None,
+            },
         );
         id
     }
@@ -130,15 +142,24 @@ impl Simulation {
     pub(crate) fn cluster(&self) -> Arc<Cluster> {
         let rows = &self.rows;
         let observe = |id| {
-            let Machine { life, capacity, .. } = self.machines[&id];
+            let Machine { life, capacity, used, .. } = self.machines[&id];
             (
                 life,
-                Usage { capacity_bytes: capacity, free_bytes: capacity, ..Usage::default() },
+                Usage {
+                    capacity_bytes: capacity,
+                    used_bytes: used,
+                    free_bytes: capacity.saturating_sub(used),
+                    ..Usage::default()
+                },
                 0.0,
             )
         };
         let (members, pgs) = (MEMBERS.values(rows).unwrap(), PGS.values(rows).unwrap());
-        Arc::new(Cluster::new(HEAD.require(rows, &()).unwrap(), members, pgs, observe))
+        let mut cluster = Cluster::new(HEAD.require(rows, &()).unwrap(), members, pgs, observe);
+        for (&id, machine) in &self.machines {
+            machine.maintenance.into_iter().for_each(|left| cluster.hold(id, left));
+        }
+        Arc::new(cluster)
     }
 
     pub fn status(&self) -> ClusterStatus {

@@ -248,6 +248,9 @@ pub async fn run(hosts: &mut Hosts, operator: &Client, damaged: bool) -> usize {
         if status.level == 1 && status.health == "unreadable" {
             _ = operator.finish_upgrade().await;
         }
+        for node in status.nodes.iter().filter(|node| node.maintenance_seconds > 0) {
+            operator.end_maintenance(&node.name).await?;
+        }
         // A scrub passes over the nodes that are not there yet.
         let up = Vec::from_iter(members(hosts, &status).map(|(host, _)| host.address.clone()));
         if damaged && scrubbed.as_ref() != Some(&up) {

@@ -254,8 +254,29 @@ impl Story {
         self.hosts.start(index);
     }
 
+    /// Maintenance of a node or of its zone begins or ends. It may run out, or outlast the story.
+    fn maintain(&self, node: usize) {
+        let (operator, node) = (self.operator.clone(), self.hosts.all[node].drive.name.clone());
+        let (begins, whole_zone, force) = (random_bool(0.7), random_bool(0.4), random_bool(0.3));
+        let length = Duration::from_secs(one_of(&[1, 5, 3600]));
+        tracing::info!(begins, whole_zone, force, ?length, "maintenance of {node}");
+        tokio::spawn(async move {
+            let nodes = operator.status().await?.nodes;
+            let zoned =
+                nodes.into_iter().find(|other| other.name == node && !other.zone.is_empty());
+            let name = zoned.filter(|_| whole_zone).map_or(node, |node| node.zone);
+            match begins {
+                true => operator.start_maintenance(&name, length, force).await,
+                false => operator.end_maintenance(&name).await,
+            }
+        });
+    }
+
     /// An operator's command, which may well be refused.
     fn operate(&mut self, node: usize, new_nodes: bool) {
+        if random_bool(0.25) {
+            return self.maintain(node);
+        }
         let (operator, node) = (self.operator.clone(), self.hosts.all[node].drive.name.clone());
         // A node that is forgotten gets a new one in its place when the story heals.
         let forget = if new_nodes { "forget" } else { "scrub" };

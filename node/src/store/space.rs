@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -34,6 +35,7 @@ struct Extent {
 
 pub struct Space {
     dir: PathBuf,
+    device: u64,
     capacity: u64,
     available: u64,
     extents: BTreeMap<u64, Extent>,
@@ -54,6 +56,7 @@ impl Space {
         let (size, available) = file_system(dir)?;
         Ok(Self {
             dir: dir.to_owned(),
+            device: dir.metadata()?.dev(),
             capacity: capacity.unwrap_or(size),
             available,
             extents: BTreeMap::new(),
@@ -98,8 +101,11 @@ impl Space {
 
     /// What may be written as new chunks.
     pub fn room(&self) -> u64 {
-        let on_disk = self.room_to_compact().saturating_sub(2 * self.extent_limit());
-        on_disk.min(self.capacity.saturating_sub(self.extent_bytes + self.index_bytes))
+        self.room_on_disk().min(self.capacity.saturating_sub(self.extent_bytes + self.index_bytes))
+    }
+
+    fn room_on_disk(&self) -> u64 {
+        self.room_to_compact().saturating_sub(2 * self.extent_limit())
     }
 
     pub fn usage(&self) -> Usage {
@@ -108,6 +114,8 @@ impl Space {
             used_bytes: self.extent_bytes + self.index_bytes,
             free_bytes: self.room(),
             chunks: self.chunks,
+            file_system: self.device,
+            file_system_free_bytes: self.room_on_disk(),
             ..Usage::default()
         }
     }
