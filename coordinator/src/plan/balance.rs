@@ -1,15 +1,18 @@
 //! Evening out the nodes in proportion to their capacity.
 //!
 //! The unit that moves is a *slot*: one label of one placement group, with all its chunks. Each
-//! step gives a slot of a node that is above the mean to one that is below it.
+//! step gives a slot of a node that is above the mean to one that is below it. Where
+//! the disks are unequal and no such step is left, [`relief`] looks further.
 
-use std::collections::{HashMap, HashSet};
+use std::cell::OnceCell;
 
 use binom_code::Form;
 use binom_proto::ids::{NodeId, PgId};
+use itertools::Itertools;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::layouts::{Fill, slot_bytes};
-use super::{Cluster, Node};
+use super::{Cluster, Node, relief};
 use crate::records::{Motive, PlacementGroup, Retarget};
 
 /// Two nodes are even enough when they differ by less than this share of the mean.
@@ -24,13 +27,17 @@ const MAX_MOVES: usize = 256;
 /// The emptiest nodes that are tried for each donor, which bounds the work when nothing fits.
 const RECEIVERS_TRIED: usize = 16;
 
+/// The fullest nodes that are tried for relief, and the layouts that are searched for each.
+const DONORS_TRIED: usize = 4;
+const LAYOUTS_TRIED: usize = 128;
+
 pub fn plan(cluster: &Cluster) -> Vec<Retarget> {
     let under_way = cluster.pgs.iter().filter(|pg| pg.is_moving()).count();
     let room = MAX_MOVES.saturating_sub(under_way);
     let mut moves = Round::new(cluster, slot_bytes, |_| true, NEGLIGIBLE_BYTES).run(room);
     // Placement groups without data cost nothing to move, and decide where later data lands.
-    let empty = |pg: &PlacementGroup| pg.classes.is_empty();
-    if moves.is_empty() {
+    let empty: fn(&PlacementGroup) -> bool = |pg| pg.classes.is_empty();
+    if moves.is_empty() && cluster.pgs.iter().any(empty) {
         moves = Round::new(cluster, Fill::by_count, empty, 0.0).run(room);
     }
     moves
@@ -45,8 +52,11 @@ struct Slot<'a> {
 struct Round<'a> {
     cluster: &'a Cluster,
     fill: Fill,
-    slots: HashMap<NodeId, Vec<Slot<'a>>>,
-    moved: HashSet<PgId>,
+    weigh: fn(&PlacementGroup) -> Vec<u64>,
+    movable: fn(&PlacementGroup) -> bool,
+    /// Those that may move, by node. An even cluster never needs them.
+    slots: OnceCell<FxHashMap<NodeId, Vec<Slot<'a>>>>,
+    moved: FxHashSet<PgId>,
     capacity: f64,
     mean: f64,
     negligible: f64,
@@ -60,23 +70,26 @@ impl<'a> Round<'a> {
         negligible: f64,
     ) -> Self {
         let fill = Fill::of(&cluster.pgs, weigh);
-        let mut slots: HashMap<_, Vec<_>> = HashMap::new();
-        for pg in cluster.pgs.iter().filter(|pg| !pg.is_moving() && movable(pg)) {
-            if pg.nodes.iter().all(|&id| cluster.is(id, Node::is_serving)) {
-                for (label, weight) in weigh(pg).into_iter().enumerate().filter(|s| s.1 > 0) {
-                    slots.entry(pg.nodes[label]).or_default().push(Slot { pg, label, weight });
-                }
-            }
-        }
         let serving = || cluster.nodes.values().filter(|node| node.is_serving());
         let capacity: f64 = serving().map(Node::capacity).sum();
         let mean = serving().map(|node| fill.held(node) as f64).sum::<f64>() / capacity;
-        Self { cluster, fill, slots, moved: HashSet::new(), capacity, mean, negligible }
+        let (slots, moved) = Default::default();
+        Self { cluster, fill, weigh, movable, slots, moved, capacity, mean, negligible }
+    }
+
+    fn list_slots(&self) -> FxHashMap<NodeId, Vec<Slot<'a>>> {
+        let mut slots: FxHashMap<_, Vec<_>> = FxHashMap::default();
+        for pg in self.cluster.pgs.iter().filter(|pg| !pg.is_moving() && (self.movable)(pg)) {
+            for (label, weight) in (self.weigh)(pg).into_iter().enumerate().filter(|s| s.1 > 0) {
+                slots.entry(pg.nodes[label]).or_default().push(Slot { pg, label, weight });
+            }
+        }
+        slots
     }
 
     fn run(mut self, room: usize) -> Vec<Retarget> {
         let mut moves = Vec::new();
-        let mut spent: HashSet<NodeId> = HashSet::new();
+        let mut spent: FxHashSet<NodeId> = FxHashSet::default();
         while moves.len() < room {
             let nodes = self.fill.emptiest(self.cluster, Node::is_serving);
             let (below, above) =
@@ -94,6 +107,40 @@ impl<'a> Round<'a> {
             self.fill.shift(&[weight], &[from], &[to]);
             self.moved.insert(pg.id);
             moves.push(Retarget::new(pg, &target, Motive::Balance));
+        }
+        let serving = self.cluster.nodes.values().filter(|node| node.is_serving());
+        if moves.is_empty() && relief::are_unequal(serving) { self.relieve(room) } else { moves }
+    }
+
+    /// Moves that take labels off the fullest nodes, even onto others that are above the mean.
+    fn relieve(mut self, room: usize) -> Vec<Retarget> {
+        let (cluster, capacity, mut moves) = (self.cluster, self.capacity, Vec::new());
+        let nodes = self.fill.emptiest(cluster, Node::is_serving);
+        let receivers = &nodes[..nodes.len().min(RECEIVERS_TRIED)];
+        let slots = self.list_slots();
+        for donor in nodes.iter().rev().take(DONORS_TRIED) {
+            let slots = slots.get(&donor.member.id).into_iter().flatten();
+            for pg in slots.map(|slot| slot.pg).dedup_by(|a, b| a.id == b.id).take(LAYOUTS_TRIED) {
+                let ceiling = (1.0 - EVEN_ENOUGH) * self.fill.share(donor);
+                if moves.len() >= room
+                    || (ceiling - self.mean) * donor.capacity() <= self.negligible
+                {
+                    break;
+                }
+                let in_service = pg.nodes.iter().all(|&id| cluster.is(id, Node::is_serving));
+                let (Ok(code), true) = (pg.code(), in_service && !self.moved.contains(&pg.id))
+                else {
+                    continue;
+                };
+                let (fill, layout, weights) = (&self.fill, &pg.nodes[..], &(self.weigh)(pg)[..]);
+                let search =
+                    relief::Search { cluster, code, fill, layout, weights, receivers, capacity };
+                if let Some(target) = search.relieve(donor, ceiling) {
+                    self.fill.shift(weights, &pg.nodes, &target);
+                    self.moved.insert(pg.id);
+                    moves.push(Retarget::new(pg, &target, Motive::Balance));
+                }
+            }
         }
         moves
     }
@@ -114,9 +161,10 @@ impl<'a> Round<'a> {
         let largest = (0.75 * mirror).min(receiver.usage.free_bytes as f64 / 2.0);
         let excess = (self.fill.share(donor) - self.mean) * donor.capacity();
         let (from, to) = (donor.member.id, receiver.member.id);
-        let mut slots: Vec<_> = (self.slots.get(&from)?.iter())
+        let mut slots: Vec<_> = (self.slots.get_or_init(|| self.list_slots()).get(&from)?.iter())
             .filter(|slot| slot.weight as f64 <= largest && !self.moved.contains(&slot.pg.id))
             .filter(|slot| self.may_take(receiver, slot.pg))
+            .filter(|slot| slot.pg.nodes.iter().all(|&id| self.cluster.is(id, Node::is_serving)))
             .collect();
         slots.sort_by_key(|slot| slot.weight.abs_diff(excess as u64));
         slots.into_iter().find_map(|&Slot { pg, label, weight }| {

@@ -2,6 +2,7 @@
 //! nodes, and what their answers mean for the catalog.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use binom_proto::ids::NodeId;
 use binom_proto::level;
@@ -16,7 +17,7 @@ use crate::records::{Bookmark, FinishMove, PlacementGroup, Progress, Relocation,
 /// The work on one stripe.
 struct Item {
     stripe: Stripe,
-    shifts: Vec<Shift>,
+    shifts: Arc<[Shift]>,
     /// `None` if its chunks cannot be computed now.
     orders: Option<Vec<Order>>,
 }
@@ -32,7 +33,8 @@ pub enum Next {
 }
 
 pub struct Page {
-    items: BTreeMap<StripeId, Item>,
+    /// In order of id.
+    items: Vec<(StripeId, Item)>,
     end: Position,
     progress: Progress,
     failed: BTreeSet<StripeId>,
@@ -56,21 +58,35 @@ fn item(
     pg: &PlacementGroup,
     id: StripeId,
     stripe: Stripe,
+    previous: Option<&Item>,
     load: &mut Load,
 ) -> Item {
     let Ok(geometry) = stripe.geometry() else {
-        return Item { stripe, shifts: Vec::new(), orders: None };
+        return Item { stripe, shifts: Arc::default(), orders: None };
     };
-    let shifts = shifts::needed(cluster, pg, geometry.form, &stripe.exceptions);
-    let comes_along = |label: usize| {
-        let to = pg.destination()[label];
-        pg.nodes[label] == to
-            || pg.holder(label, &stripe.exceptions) == Some(to)
-            || shifts.iter().any(|shift| shift.label == label)
+    // Stripes of one class need the same shifts, and most of a page is of one class.
+    let alike = |other: &&Item| {
+        other.orders.is_some()
+            && other.stripe.shape.short == stripe.shape.short
+            && other.stripe.exceptions == stripe.exceptions
     };
-    // A move takes a stripe along whole or not at all: a mix of two safe layouts may be unsafe.
-    let whole = geometry.stored().iter().all(comes_along);
-    let orders = whole.then(|| transfer::orders(cluster, pg, (id, &stripe), &shifts, load));
+    let (shifts, whole) = match previous.filter(alike) {
+        Some(other) => (other.shifts.clone(), true),
+        None => {
+            let shifts = shifts::needed(cluster, pg, geometry.form, &stripe.exceptions);
+            let comes_along = |label: usize| {
+                let to = pg.destination()[label];
+                pg.nodes[label] == to
+                    || pg.holder(label, &stripe.exceptions) == Some(to)
+                    || shifts.iter().any(|shift| shift.label == label)
+            };
+            // A move takes a stripe along whole or not at all: a mix of two safe layouts may be unsafe.
+            let whole = geometry.stored().iter().all(comes_along);
+            (Arc::from(shifts), whole)
+        }
+    };
+    let orders =
+        whole.then(|| transfer::orders(cluster, pg, (id, &stripe, geometry), &shifts, load));
     Item { stripe, shifts, orders: orders.flatten() }
 }
 
@@ -83,16 +99,17 @@ impl Page {
         budget: u64,
         load: &mut Load,
     ) -> Option<Self> {
-        let (mut items, mut bytes, mut end) = (BTreeMap::new(), 0, None);
+        let (mut items, mut bytes, mut end) = (Vec::with_capacity(stripes.len()), 0, None);
         for (id, stripe) in stripes {
             end = Some(stripe.position.next());
-            let item = item(cluster, pg, id, stripe, load);
+            let item = item(cluster, pg, id, stripe, items.last().map(|(_, item)| item), load);
             bytes += item.orders.iter().flatten().map(|order| kept_bytes(&order.task)).sum::<u64>();
-            items.insert(id, item);
+            items.push((id, item));
             if bytes > budget {
                 break;
             }
         }
+        items.sort_by_key(|(id, _)| *id);
         let progress = Progress::new(pg);
         Some(Self {
             items,
@@ -109,10 +126,10 @@ impl Page {
     /// A stripe whose earlier task failed is left out: it would read what was not replaced.
     pub fn next_round(&mut self) -> Option<BTreeMap<NodeId, Vec<Task>>> {
         let mut tasks: BTreeMap<NodeId, Vec<Task>> = BTreeMap::new();
-        let sound = self.items.iter().filter(|(id, _)| !self.failed.contains(id));
-        for order in sound.flat_map(|(_, item)| item.orders.iter().flatten()) {
+        let sound = self.items.iter_mut().filter(|(id, _)| !self.failed.contains(id));
+        for order in sound.filter_map(|(_, item)| item.orders.as_mut()).flatten() {
             if order.round == self.round {
-                tasks.entry(order.receiver).or_default().push(order.task.clone());
+                tasks.entry(order.receiver).or_default().push(std::mem::take(&mut order.task));
             }
         }
         self.round += 1;
@@ -143,12 +160,13 @@ impl Page {
         self.failure = Some(result.error.clone());
         // A bad source may be one that an earlier task should have built. Only a chunk that is
         // bad on its recorded holder is recorded as lost.
+        let Some((_, item)) = self.items.iter().find(|(other, _)| *other == id) else {
+            return Vec::new();
+        };
         let bad: Vec<_> = (task.sources.iter())
             .filter(|source| result.bad_sources.contains(&source.label))
             .filter_map(|source| Some((source.label as usize, NodeId::new(source.node)?)))
-            .filter(|&(label, node)| {
-                pg.holder(label, &self.items[&id].stripe.exceptions) == Some(node)
-            })
+            .filter(|&(label, node)| pg.holder(label, &item.stripe.exceptions) == Some(node))
             .collect();
         self.progress
             .relocations
