@@ -6,7 +6,7 @@
 //! - [`objects`] and [`cluster`]: commands for users and operators, over `binom-client`.
 //! - [`roles`]: the servers. Each turns its flags into its crate's configuration, and runs it.
 //! - [`local`]: `dev` and `demo`, which start this same binary as a cluster of child processes.
-//! - [`code`], [`certs`] and [`bench`](mod@bench): tools for choosing a code, setting up TLS and
+//! - [`code`], [`certs`], [`secrets`] and [`bench`](mod@bench): tools for choosing a code, setting up TLS and
 //!   measuring.
 //!
 //! A run goes like this. [`main`] parses the arguments, with the parsers in [`values`], and starts
@@ -34,6 +34,7 @@ mod manual;
 mod memory;
 mod objects;
 mod roles;
+mod secrets;
 mod synonyms;
 mod values;
 
@@ -116,6 +117,9 @@ enum Command {
     Repair(cluster::heal::Repair),
     /// Read and verify every chunk, and repair what is bad
     Scrub(cluster::heal::Scrub),
+    /// Hold off repair while a node or a zone is stopped on purpose
+    #[command(subcommand)]
+    Maintenance(cluster::maintenance::Maintenance),
     /// Move everything off a node
     Drain(cluster::members::Drain),
     /// Retire a dead or drained node, or a dead coordinator, for good
@@ -131,6 +135,8 @@ enum Command {
     Upgrade(cluster::upgrade::Upgrade),
     /// Make a cluster's certificates and token
     Certs(certs::Certs),
+    /// Show which tokens and CAs are in use, or change them
+    Secrets(secrets::Secrets),
     /// Ask one process whether it is serving
     Health(cluster::health::Health),
     /// Describe a code, compare it with others, or find one for a cluster
@@ -178,6 +184,9 @@ impl Command {
             Self::Watch => cluster::status::watch(&connection.client()?, json).boxed_local().await,
             Self::Repair(command) => command.run(&connection.client()?, json).boxed_local().await,
             Self::Scrub(command) => command.run(&connection.client()?, json).boxed_local().await,
+            Self::Maintenance(command) => {
+                command.run(&connection.client()?, json).boxed_local().await
+            }
             Self::Drain(command) => command.run(&connection.client()?, json).boxed_local().await,
             Self::Forget(command) => command.run(&connection.client()?, json).boxed_local().await,
             Self::Key(command) => command.run(&connection.client()?, json).boxed_local().await,
@@ -188,6 +197,7 @@ impl Command {
             Self::Catalog(command) => command.run(connection, json).boxed_local().await,
             Self::Upgrade(command) => command.run(&connection.client()?, json).boxed_local().await,
             Self::Certs(command) => command.run(json),
+            Self::Secrets(command) => command.run(connection, json).boxed_local().await,
             Self::Health(command) => command.run(connection, json).boxed_local().await,
             Self::Code(command) => command.run(json),
             Self::Bench(command) => command.run(&connection.client()?, json).boxed_local().await,
@@ -259,6 +269,7 @@ fn main() -> ExitCode {
     });
     match result {
         Ok(()) => ExitCode::SUCCESS,
+        Err(error) if output::is_closed_pipe(&error) => ExitCode::FAILURE,
         Err(error) => {
             output::complain(&format!("{error:#}"));
             ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })

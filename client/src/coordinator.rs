@@ -101,7 +101,10 @@ impl Coordinator {
             let first_answer = answered && !had_answered;
             let has_time = untried > 0 || began.elapsed() < retry_for || first_answer;
             if !is_transient(&status) || !has_time {
-                return Err(self.error(&status));
+                // A port of another protocol fails in ways that explain nothing.
+                let unanswered = !answered && is_transient(&status);
+                let mismatch = if unanswered { self.0.coordinators.mismatch().await } else { None };
+                return Err(self.error(&mismatch.map_or(status, Status::unavailable)));
             }
             tracing::debug!(cause = cause(&status), "calling the coordinator again");
             tokio::time::sleep(pauses.next().unwrap_or_default()).await;
@@ -173,6 +176,7 @@ calls! {
     catalog.list_usage(v1::NamesRequest) -> v1::ListUsageReply;
     catalog.check_room(v1::RoomRequest) -> Nothing;
     admin.get_status(Nothing) -> v1::ClusterStatus;
+    admin.identify(Nothing) -> v1::Identity;
     admin.watch(Nothing) -> Streaming<v1::Event>;
     admin.get_history(Nothing) -> v1::History;
     admin.list_unreadable(Nothing) -> Streaming<v1::ObjectName>;
@@ -181,6 +185,8 @@ calls! {
     admin.scrub(Nothing) -> Nothing;
     admin.drain(v1::DrainRequest) -> Nothing;
     admin.forget(v1::ForgetRequest) -> Nothing;
+    admin.start_maintenance(v1::StartMaintenanceRequest) -> v1::Maintenance;
+    admin.end_maintenance(v1::EndMaintenanceRequest) -> v1::Maintenance;
     admin.backup(Nothing) -> Streaming<v1::Piece>;
     admin.release(Nothing) -> Nothing;
     admin.force_release(Nothing) -> Nothing;

@@ -74,8 +74,8 @@ use std::sync::Arc;
 pub use binom_code::Spec;
 use binom_platform::transport::{Coordinators, Credentials, trace};
 pub use binom_proto::v1::{
-    ClusterStatus, CoordinatorStatus, Event, History, MirrorStatus, NodeStatus, ObjectName, RepairStatus, Sample,
-    ScrubStatus,
+    ClusterStatus, CoordinatorStatus, Event, History, Maintenance, MirrorStatus, NodeStatus,
+    ObjectName, RepairStatus, Sample, ScrubStatus,
 };
 
 pub use access::{AccessKey, KeyOptions};
@@ -108,8 +108,8 @@ struct Shared {
 }
 
 impl Client {
-    /// Takes the coordinators' addresses, as `HOST:PORT` with commas between, and the cluster token.
-    /// It connects when first used, and finds the leader by itself.
+    /// Takes the coordinators' addresses, as `HOST:PORT` with commas between, and the cluster token
+    /// or the text of a token file. It connects when first used, and finds the leader by itself.
     pub fn new(endpoint: &str, token: &str) -> Result<Self> {
         Self::with(endpoint, token.parse()?)
     }
@@ -119,7 +119,9 @@ impl Client {
         Self::with(endpoint, token.parse::<Credentials>()?.trusting(ca_pem)?)
     }
 
-    fn with(endpoint: &str, credentials: Credentials) -> Result<Self> {
+    /// The same with credentials that may be replaced later. It is no stable interface.
+    #[doc(hidden)]
+    pub fn with(endpoint: &str, credentials: Credentials) -> Result<Self> {
         let coordinators = Coordinators::new(endpoint, credentials.clone())?;
         let coordinator = coordinator::Coordinator::new(endpoint, coordinators);
         Ok(Self(Arc::new(Shared {

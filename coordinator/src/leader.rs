@@ -48,6 +48,7 @@ pub struct Leader {
     pub term: Term,
     /// Ends the streaming calls, when the term is over or the process stops.
     pub over: CancellationToken,
+    pub began: Instant,
     pub channels: Channels,
     pub roster: Mutex<Roster>,
     pub leases: Mutex<Leases>,
@@ -84,6 +85,7 @@ impl Leader {
             config,
             term,
             over: stop.child_token(),
+            began: Instant::now(),
             roster: Mutex::new(Roster::new(notes, Instant::now(), now_us())),
             leases: Mutex::default(),
             mirror: Mirror::new(),
@@ -147,7 +149,9 @@ impl Leader {
         let (head, members, pgs) = read.await?;
         let roster = self.roster.lock();
         let observe = |id| roster.observe(id, self.config.repair_after, Instant::now());
-        let cluster = Arc::new(Cluster::new(head, members, pgs, observe));
+        let mut cluster = Cluster::new(head, members, pgs, observe);
+        roster.maintenance(now_us()).for_each(|(id, left)| cluster.hold(id, left));
+        let cluster = Arc::new(cluster);
         let mut snapshot = self.snapshot.lock();
         if snapshot.as_ref().is_none_or(|(_, taken, _)| *taken < began) {
             *snapshot = Some((cluster.clone(), began, change_count));
@@ -177,6 +181,7 @@ impl Leader {
             let mut takeovers = roster.takeovers(now_us());
             let (scrubs_failing, mut failing) = failing::summarize(failing);
             failing.extend(roster.failing());
+            failing.extend(self.config.credentials.problems_reported());
             let mut replaced = Vec::from_iter(
                 (coordinators.iter().filter(|(id, _)| takeovers.remove(&DirectoryId(*id))))
                     .map(|(_, c)| c.address.clone()),

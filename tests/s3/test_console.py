@@ -376,6 +376,7 @@ def test_the_overview_is_true_with_a_zone_down_and_without_a_leader(tmp_path, vi
         page = visit(cluster)
         safety, events = region(page, "Can still lose"), region(page, "Recent events")
         expect(safety).to_contain_text("Any 1 whole zone can be lost.")
+        expect(safety).to_contain_text("The catalog's mirror is up to date, on 3 of 3 nodes.")
         expect(region(page, "Space")).to_contain_text(re.compile(r"\d MiB used"))
         expect(region(page, "Hosts")).to_contain_text("127.0.0.16 of 6")
         expect(region(page, "Coordinators")).to_contain_text("The cluster is at level 2.")

@@ -4,6 +4,7 @@ pub mod catalog;
 pub mod heal;
 pub mod health;
 pub mod keys;
+pub mod maintenance;
 pub mod members;
 mod secret_file;
 pub mod status;

@@ -6,6 +6,7 @@ mod folder;
 pub mod get;
 mod identical;
 pub mod list;
+mod margin;
 pub mod put;
 pub mod remove;
 pub mod settings;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::Result;
-use super::rows::{Row, Rows, RowsMut, Scan};
+use super::rows::{Row, Rows, RowsMut, Scan, Visitor};
 use super::tables::{HEAD, LEDGERS};
 
 /// Rows whose changes to the head and the ledgers wait for [`Buffered::flush`]. Commands only ever
@@ -38,6 +38,11 @@ impl Rows for Buffered<'_> {
     fn scan(&self, from: &[u8], to: &[u8]) -> Result<Scan<'_, Row>> {
         debug_assert!(!waits(from), "a scan would miss the changes that wait");
         self.rows.scan(from, to)
+    }
+
+    fn visit(&self, from: &[u8], to: &[u8], visit: Visitor) -> Result<()> {
+        debug_assert!(!waits(from), "a scan would miss the changes that wait");
+        self.rows.visit(from, to, visit)
     }
 }
 

@@ -7,8 +7,9 @@ use binom_platform::world::{blocking, now_us};
 use binom_proto::ids::PgId;
 use binom_proto::limits::MAX_PAGE;
 use binom_proto::v1::{
-    ClusterStatus, DrainRequest, Event, ForgetRequest, History, Identity, Nothing, ObjectName,
-    Piece, Reason, Refusal, RepairLimit, admin_server,
+    ClusterStatus, DrainRequest, EndMaintenanceRequest, Event, ForgetRequest, History, Identity,
+    Maintenance, Nothing, ObjectName, Piece, Reason, Refusal, RepairLimit, StartMaintenanceRequest,
+    admin_server,
 };
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
@@ -16,12 +17,12 @@ use tokio::sync::broadcast::error::RecvError;
 use tokio::time::Instant;
 use tonic::{Request, Response, Status};
 
-use super::{Answer, Service, done, release, upgrade};
+use super::{Answer, Service, done, maintenance, release, upgrade};
 use crate::catalog::rows::Rows;
 use crate::catalog::tables::{BY_PG, DISPUTED, PGS, STRIPES};
 use crate::catalog::{self, objects, placement_groups};
 use crate::ids::Position;
-use crate::leader::event;
+use crate::leader::{Leader, event};
 use crate::plan::{Cluster, Node, moves};
 use crate::raft::ReplicaError;
 use crate::records::command::Action;
@@ -95,8 +96,10 @@ impl admin_server::Admin for Service {
 
     async fn identify(&self, _: Request<Nothing>) -> Answer<Identity> {
         let leads = self.leader.borrow().as_ref().is_some_and(|leader| leader.term.is_in_touch());
+        let is_alone = |leader: &Arc<Leader>| leader.roster.lock().loads().next().is_none();
+        let without_nodes = leads && self.leader.borrow().as_ref().is_some_and(is_alone);
         let recovering = self.recovery.as_ref().map(|it| it.progress()).unwrap_or_default();
-        Ok(Response::new(Identity { recovering, ..self.replica.identity(leads) }))
+        Ok(Response::new(Identity { without_nodes, recovering, ..self.replica.identity(leads) }))
     }
 
     async fn backup(&self, _: Request<Nothing>) -> Answer<Self::BackupStream> {
@@ -217,6 +220,20 @@ impl admin_server::Admin for Service {
         self.command(Action::RequestScrub(Nothing {})).await
     }
 
+    async fn start_maintenance(
+        &self,
+        request: Request<StartMaintenanceRequest>,
+    ) -> Answer<Maintenance> {
+        Ok(Response::new(maintenance::start(&*self.leader().await?, request.into_inner()).await?))
+    }
+
+    async fn end_maintenance(
+        &self,
+        request: Request<EndMaintenanceRequest>,
+    ) -> Answer<Maintenance> {
+        Ok(Response::new(maintenance::end(&*self.leader().await?, request.into_inner()).await?))
+    }
+
     async fn drain(&self, request: Request<DrainRequest>) -> Answer<Nothing> {
         let leader = self.leader().await?;
         let DrainRequest { node: name, cancel } = request.into_inner();
@@ -233,7 +250,9 @@ impl admin_server::Admin for Service {
         }
         let (planning, id) = (cluster.clone(), node.member.id);
         if !blocking(move || moves::can_spare(&planning, id)).await {
-            let message = format!("the data would be less safe without {name}; add a node first");
+            let message = format!(
+                "the data would be less safe without {name}, or the others lack room for it; add a node first"
+            );
             return Err(Refusal::new(Reason::Unsafe, message).into());
         }
         self.set_state(node, MemberState::Draining).await

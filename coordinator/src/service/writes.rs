@@ -1,6 +1,7 @@
 //! The two ends of a put: where to write, and whether what was written may be acknowledged.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use binom_code::Code;
 use binom_platform::world::blocking;
@@ -17,6 +18,22 @@ use crate::leader::Leader;
 use crate::plan::{Cluster, Node, placement};
 use crate::records::PlacementGroups;
 use crate::records::command::Action;
+
+/// A node may take this long to find a new leader, if it first tries a host that has vanished.
+const NODES_ARRIVE_WITHIN: Duration = Duration::from_secs(3);
+
+/// Has the client try again, if nodes may only seem to be down because the leader is changing.
+pub fn unless_unsure(leader: &Leader, status: Status) -> Status {
+    if Reason::of(&status) != Reason::TooFewNodes {
+        status
+    } else if leader.over.is_cancelled() {
+        leader.term.replica.not_leader().into()
+    } else if leader.began.elapsed() < NODES_ARRIVE_WITHIN {
+        Refusal::new(Reason::Busy, status.message()).into()
+    } else {
+        status
+    }
+}
 
 pub async fn place(leader: &Leader, request: PlaceRequest) -> Result<PlaceReply, Status> {
     let PlaceRequest { bucket, avoid } = request;
@@ -59,6 +76,18 @@ async fn require_nodes(
     }
 }
 
+/// Adds what can be done about a cluster that is too small for a new bucket's code.
+fn with_ways_out(mut refusal: Refusal, cluster: &Cluster, code: &Code) -> Refusal {
+    let nodes = cluster.nodes.values().filter(|node| !node.is_gone()).count();
+    if nodes > 0 {
+        let possible = usize::from(code.nodes_needed(1).is_some_and(|needed| needed <= nodes));
+        refusal.message += &format!(
+            "; add nodes, or accept the risk by starting the coordinators with --min-tolerance {possible}"
+        );
+    }
+    refusal
+}
+
 /// Checks what the catalog cannot, because it depends on who is up or on this process's settings.
 pub async fn validate(leader: &Arc<Leader>, change: &mut Change) -> Result<(), Status> {
     let session = SessionId(change.session);
@@ -72,7 +101,8 @@ pub async fn validate(leader: &Arc<Leader>, change: &mut Change) -> Result<(), S
             let code = blocking(move || Code::from_id(id)).await.map_err(Refusal::invalid)?;
             let cluster = leader.recent_cluster().await?;
             let member = |node: &Node| !node.is_gone();
-            Ok(require_nodes(&cluster, code, leader.config.min_tolerance, member).await?)
+            let enough = require_nodes(&cluster, code, leader.config.min_tolerance, member).await;
+            Ok(enough.map_err(|refusal| with_ways_out(refusal, &cluster, code))?)
         }
         Some(Operation::PutObject(put)) => survives(leader, session, put.stripes.as_ref()).await,
         Some(Operation::PutPart(put)) => survives(leader, session, put.stripes.as_ref()).await,
