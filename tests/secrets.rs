@@ -96,6 +96,8 @@ async fn the_token_and_the_ca_are_changed_with_no_restart_and_a_bad_file_changes
             serde_json::from_slice(&call("POST", "sign-in", token.trim()).1).unwrap();
         answer["session"].as_str().unwrap().to_owned()
     };
+    until("an anchor", || site.path("disk/mirror/anchor").exists()).await;
+    let first_fingerprint = fs::read(site.path("disk/mirror/anchor")).unwrap()[4..12].to_vec();
     let old_session = sign_in(&site.text("old/token"));
 
     fs::write(site.path("etc/token"), &site.text("made/token")[..20]).unwrap();
@@ -134,6 +136,9 @@ async fn the_token_and_the_ca_are_changed_with_no_restart_and_a_bad_file_changes
     let shown = operator("secrets").text();
     assert!(shown.contains("last sent token") && !shown.contains(site.text("old/token").trim()));
 
+    let fingerprint = || fs::read(site.path("disk/mirror/anchor")).unwrap()[4..12].to_vec();
+    until("the mirror sealed anew", || fingerprint() != first_fingerprint).await;
+    until("the status say so", || !site.advice().contains("earlier token")).await;
     operator("secrets drop token ca --dir made --force").bytes();
     site.copy("made", "etc", &FILES);
     site.all("one of each", |p| (count(&p["accepts"]), count(&p["trusts"])) == (1, 1)).await;

@@ -205,7 +205,7 @@ impl Leader {
         };
         let head = cluster.head;
         let mut status = blocking(move || health::status(&cluster, context)).await;
-        self.mirror.describe(&head, &mut status);
+        self.mirror.describe(&self.config, &head, &mut status);
         status.advice.extend(self.term.read(crate::catalog::quota::advice).await?);
         Ok(status)
     }

@@ -222,11 +222,14 @@ fn serve<'a>(
                     let kept_in = service.replica.retire().await?;
                     tracing::warn!(kept_in = %kept_in.display(), "{why}; it sets its files aside and rejoins as a newcomer");
                 }
-                Some(Reopening::Recovered(Some(head))) => {
+                Some(Reopening::Recovered(head)) => {
                     let dir = dir.clone();
-                    blocking(move || Rebuild::install(&dir, &head)).await?;
+                    let install = move || {
+                        raft::files::remove_blank(&dir)?;
+                        head.map_or(Ok(()), |head| Rebuild::install(&dir, &head))
+                    };
+                    blocking(install).await?;
                 }
-                Some(Reopening::Recovered(None)) => {}
             }
             drop(service);
             port = Port::take(bound).await?;

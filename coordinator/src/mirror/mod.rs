@@ -86,6 +86,8 @@ struct State {
     /// Why a node does not take its share.
     cause: Option<String>,
     no_room: bool,
+    /// That of the key which the mirror is sealed under, where enough nodes last had it.
+    fingerprint: Option<u64>,
     examined: BTreeSet<NodeId>,
     newer_on: Vec<String>,
     unopened_on: Vec<String>,
@@ -121,7 +123,7 @@ pub struct Behind {
 impl Mirror {
     pub fn new() -> Self {
         let nothing = (Revision::NONE, Instant::now());
-        let (nodes, wanted, bytes, cause, no_room, examined, newer_on, unopened_on) =
+        let (nodes, wanted, bytes, cause, no_room, fingerprint, examined, newer_on, unopened_on) =
             Default::default();
         let (written, safe) = (nothing, nothing);
         let state = State {
@@ -131,7 +133,7 @@ impl Mirror {
             wanted,
             bytes,
             cause,
-            no_room,
+            no_room, fingerprint,
             examined,
             newer_on,
             unopened_on,
@@ -175,7 +177,7 @@ impl Mirror {
     }
 
     /// Adds the mirror's figures to a report, and what an operator should know of it.
-    pub fn describe(&self, head: &Head, status: &mut ClusterStatus) {
+    pub fn describe(&self, config: &Config, head: &Head, status: &mut ClusterStatus) {
         if head.level() < level::SECOND {
             return;
         }
@@ -189,6 +191,12 @@ impl Mirror {
         (mirror.nodes, mirror.newer_on) = (state.nodes.clone(), state.newer_on.clone());
         (mirror.nodes_wanted, mirror.bytes) = (state.wanted as u32, state.bytes);
         mirror.recovered_to_ms = (head.recovered_to_us != 0).then_some(head.recovered_to_us / 1000);
+        let sent = keys(config).first().map(|key| key.fingerprint);
+        mirror.under_earlier_token = state.fingerprint.is_some() && state.fingerprint != sent;
+        if mirror.under_earlier_token {
+            let advice = "The catalog's mirror is still sealed under the earlier token: keep that.";
+            status.advice.push(advice.to_owned());
+        }
         status.catalog_mirror = Some(mirror);
 
         if head.collection_paused && head.recovered_to_us != 0 {

@@ -344,7 +344,9 @@ impl Writer {
         self.leader.mirror.state.send_modify(|state| {
             if let Some(current) = self.current.as_ref().filter(|_| !holders.is_empty()) {
                 state.written = (current.tip.revision(), self.complete_at);
-                state.safe = if holders.len() >= wanted { state.written } else { state.safe };
+                if holders.len() >= wanted {
+                    (state.safe, state.fingerprint) = (state.written, Some(current.key.fingerprint));
+                }
                 state.bytes = current.bytes();
             }
             // It may have fallen behind under an earlier leader.

@@ -82,6 +82,17 @@ pub fn open_existing(dir: &DataDir) -> Result<Option<Files>, Error> {
     identity.filter(|identity| !identity.retired).map(|_| open(dir)).transpose()
 }
 
+/// Removes the files of a coordinator that never had a catalog, so that the next [`open`] makes new
+/// ones. Tasks that are still ending may hold these open.
+pub fn remove_blank(dir: &DataDir) -> Result<(), DirError> {
+    for name in [IDENTITY_FILE, LOG_FILE, CATALOG_FILE] {
+        let path = dir.path().join(name);
+        let removed = fs::remove_file(&path).and_then(|()| sync_dir(dir.path()));
+        removed.map_err(|cause| DirError::Io { path, cause })?;
+    }
+    Ok(())
+}
+
 /// Where the files of a coordinator that has been retired are kept.
 pub fn aside(dir: &DataDir, id: ReplicaId) -> PathBuf {
     dir.path().join(format!("former-{id:016x}"))

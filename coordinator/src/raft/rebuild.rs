@@ -150,7 +150,7 @@ impl Rebuild {
         })
     }
 
-    /// Puts a finished catalog in the place of the directory's empty one.
+    /// Makes a finished catalog the directory's.
     pub fn install(dir: &DataDir, head: &Head) -> Result<(), DirError> {
         dir.set_format(head.level())?;
         fs::rename(draft(dir), dir.path().join(CATALOG_FILE))

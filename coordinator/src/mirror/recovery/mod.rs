@@ -44,7 +44,7 @@ const LOG_EVERY: Duration = Duration::from_secs(1);
 
 /// Makes a directory ready for a recovery, and says whether one is still needed. Blocks.
 pub fn prepare(dir: &DataDir) -> Result<bool, Error> {
-    let Some(files) = files::open_existing(dir)? else { return Ok(true) };
+    let files = files::open(dir)?;
     match rebuild::head_if_used(dir, &files)? {
         Some(head) if head.recovered_to_us != 0 => {
             tracing::warn!(
