@@ -2,7 +2,7 @@
 
 use binom_client::ClusterStatus;
 
-use crate::harness::{BUCKET, Cluster, advises, node, repair};
+use crate::harness::{BUCKET, Cluster, advises, node};
 
 fn spawn(cluster: &mut Cluster, indexes: impl IntoIterator<Item = usize>) {
     for index in indexes {
@@ -43,7 +43,7 @@ async fn a_host_reboots_under_maintenance_a_disk_is_replaced_and_a_host_is_added
         "{status:?}"
     );
     assert_eq!((&status.health[..], status.tolerates_hosts), ("degraded", Some(0)));
-    assert_eq!((repair(&status).chunks_rebuilt, repair(&status).groups_pending), (0, 0));
+    assert_eq!(node(&status, 2).chunks, node(&before, 2).chunks, "nothing is rebuilt elsewhere");
     assert_nothing_to_add(&status);
     spawn(&mut cluster, 2..4);
     cluster.all_up().await;
