@@ -63,7 +63,7 @@ impl Search<'_> {
         };
         best(self.single_moves(&sites, donor))
             .or_else(|| best(self.swaps(&sites, donor)))
-            .or_else(|| best(Vec::from_iter(self.without(&sites, donor))))
+            .or_else(|| best(self.without(&sites, donor, ceiling)))
     }
 
     fn labels_on(layout: &[NodeId], node: &Node) -> usize {
@@ -73,11 +73,16 @@ impl Search<'_> {
     /// How much more even the nodes would be with this layout, if it is acceptable.
     fn gain(&self, sites: &[&Node], donor: &Node, new: &[NodeId], ceiling: f64) -> Option<f64> {
         let (mut gain, of_donor) = (0.0, Self::labels_on(self.layout, donor));
+        let moved =
+            Vec::from_iter((0..new.len()).filter(|&label| new[label] != self.layout[label]));
         for site in sites {
             let mut change = 0.0;
-            for ((&old, &new), &weight) in self.layout.iter().zip(new).zip(self.weights) {
+            for &label in &moved {
                 let is = |id| f64::from(u8::from(id == site.member.id));
-                change += weight as f64 * (is(new) - is(old));
+                change += self.weights[label] as f64 * (is(new[label]) - is(self.layout[label]));
+            }
+            if change == 0.0 && site.member.id != donor.member.id {
+                continue;
             }
             let (held, capacity) = (self.fill.held(site) as f64, site.capacity());
             if change > 0.0 {
@@ -132,14 +137,26 @@ impl Search<'_> {
         layouts
     }
 
-    /// The safest layout without the donor. Labels that can stay where they are do.
-    fn without(&self, sites: &[&Node], donor: &Node) -> Option<Vec<NodeId>> {
-        let mut others =
-            Vec::from_iter(sites.iter().copied().filter(|site| site.member.id != donor.member.id));
-        others.sort_by_key(|site| self.fill.share(site).to_bits());
+    /// The safest layouts without the donor, and without the other nodes that are about as full
+    /// too. Labels that can stay where they are do.
+    fn without(&self, sites: &[&Node], donor: &Node, ceiling: f64) -> Vec<Vec<NodeId>> {
         // For a large code this search is too slow to be made for every placement group.
-        let affordable = self.code.n().pow(2) * 8 <= TRIALS;
+        if self.code.n().pow(2) * 8 > TRIALS {
+            return Vec::new();
+        }
+        let slot = self.weights.iter().copied().max().unwrap_or(0);
+        let has_room =
+            |site: &Node| (self.fill.held(site) + slot) as f64 <= ceiling * site.capacity();
         let current = Vec::from_iter(self.layout.iter().copied().map(Some));
-        Some(node_ids(&others, &affordable.then(|| arrange(self.code, &others, &current))??))
+        let search = |holders_stay: bool| {
+            let stays = |site: &Node| holders_stay && self.layout.contains(&site.member.id);
+            let mut others = sites.to_vec();
+            others.retain(|site| {
+                site.member.id != donor.member.id && (has_room(site) || stays(site))
+            });
+            others.sort_by_key(|site| self.fill.share(site).to_bits());
+            Some(node_ids(&others, &arrange(self.code, &others, &current)?))
+        };
+        [true, false].into_iter().filter_map(search).collect()
     }
 }

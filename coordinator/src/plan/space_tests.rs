@@ -95,7 +95,7 @@ fn unequal_disks_fill_as_evenly_as_safety_allows() {
         let mut simulation = zones(disks);
         simulation.fill(400, STRIPE, 1);
         measure(&mut simulation);
-        assert!(fullest(&simulation) < 1.35 * least, "{disks:?}: {}", fullest(&simulation));
+        assert!(fullest(&simulation) < 1.2 * least, "{disks:?}: {}", fullest(&simulation));
         settle(&mut simulation);
         assert!(fullest(&simulation) < 1.12 * least, "{disks:?}: {}", fullest(&simulation));
         assert_eq!(simulation.status().tolerates, 2, "{disks:?}");
