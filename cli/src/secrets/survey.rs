@@ -30,6 +30,8 @@ pub struct Survey {
     silent: Vec<String>,
     /// By token and host, how long ago the last call was. A refused token is empty.
     uses: BTreeMap<(String, String), Duration>,
+    /// The catalog's mirror is not yet sealed under the token that the leader sends.
+    mirror_lags: bool,
 }
 
 fn accepted(kind: Kind, report: &SecretsReport) -> &[String] {
@@ -64,7 +66,8 @@ impl Survey {
         let answers = stream::iter(coordinators.chain(nodes))
             .map(|(name, address)| async move { (name, ask(&address, credentials).await) })
             .buffered(CALLS_AT_ONCE);
-        Ok(Self::of(answers.collect().await))
+        let mirror_lags = status.catalog_mirror.is_some_and(|mirror| mirror.under_earlier_token);
+        Ok(Self { mirror_lags, ..Self::of(answers.collect().await) })
     }
 
     fn of(answers: Vec<(String, Result<ShowSecretsReply, String>)>) -> Self {
@@ -119,6 +122,9 @@ impl Survey {
             } else if accepted(kind, report).iter().all(|id| is_dropped(id)) {
                 objections.push(format!("{name} accepts no other {}", kind.noun()));
             }
+        }
+        if kind == Kind::Token && self.mirror_lags {
+            objections.push("the catalog's mirror is still sealed under the earlier token".into());
         }
         for ((id, host), age) in &self.uses {
             if kind == Kind::Token && is_dropped(id) && *age < QUIET {
