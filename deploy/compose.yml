@@ -39,6 +39,8 @@ services:
   gateway:
     <<: *server
     command: gateway --listen 0.0.0.0:9000
+    # Requests in progress get ten minutes, after --stop-delay.
+    stop_grace_period: 630s
     volumes: ["secrets:/secrets:ro"]
     ports: ["127.0.0.1:${BINOM_S3_PORT:-9000}:9000"]
     healthcheck:

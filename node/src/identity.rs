@@ -39,6 +39,12 @@ struct CoordinatorDir {
     mount: String,
 }
 
+/// Whether both names end in `-diskNN`, with different numbers. No renaming of a host does that.
+fn is_other_disk(given: &str, kept: &str) -> bool {
+    let number = |name: &str| name.rsplit_once("-disk")?.1.parse::<u32>().ok();
+    number(given).zip(number(kept)).is_some_and(|(given, kept)| given != kept)
+}
+
 pub struct Identity {
     dir: DataDir,
     id: NodeId,
@@ -56,9 +62,17 @@ impl Identity {
             // A name is often made from the host's, and a node must outlive a change of that.
             Some(stored) if name.is_some_and(|name| name != stored.name) => {
                 let (dir, kept) = (path.display(), &stored.name);
+                if let Some(name) = name.filter(|name| is_other_disk(name, kept)) {
+                    let message = format!(
+                        "{dir} belongs to the node {kept}, not {name}; mount each disk at its own \
+                         number, or a new disk could replace the wrong node"
+                    );
+                    return Err(Refusal::invalid(message).into());
+                }
                 tracing::warn!(
-                    "{dir} belongs to the node {kept}, which keeps its name; set BINOM_NAME or \
-                     --name to {kept}, so that a new disk here would replace it"
+                    "{dir} belongs to the node {kept}, which keeps its name; start it under that \
+                     name (--name, BINOM_NAME, or NAME_PREFIX for binom-node@), so that a new \
+                     disk here would replace it"
                 );
                 stored
             }
@@ -117,5 +131,18 @@ impl Identity {
         self.dir.write(FILE, &Stored { id: self.id, name, seen, coordinator })?;
         *self.seen.lock() = seen;
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::is_other_disk;
+
+    #[test]
+    fn a_swapped_disk_is_told_from_a_renamed_host() {
+        assert!(is_other_disk("a-disk01", "a-disk02") && is_other_disk("b-disk01", "a-disk02"));
+        for kept in ["b-disk01", "a-disk7-disk01", "a-diskless", "a"] {
+            assert!(!is_other_disk("a-disk01", kept), "{kept}");
+        }
     }
 }

@@ -64,6 +64,7 @@ def test_every_metric_and_label_in_the_dashboard_is_exported(metrics_urls: list[
 
     # Some are published only every few seconds.
     periodic = {"binom_bucket_bytes", "binom_objects", "binom_s3_memory_bytes"}
+    periodic.add("binom_mirror_behind_seconds")
     until("the periodic metrics", lambda: periodic <= exported().keys())
     labels = exported()
     assert len(TARGETS) > 20

@@ -120,6 +120,8 @@ fn show(status: &ClusterStatus) -> Result<()> {
         ("repair limit", limit),
         ("scrub", format!("{checked} verified, {bad} found bad{}", to_do(scrub.groups_pending))),
     ];
+    // The first release reports neither a level nor its free space.
+    rows.retain(|(name, _)| *name != "free" || status.level > 0);
     let coordinators: Vec<_> = status
         .coordinators
         .iter()

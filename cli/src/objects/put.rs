@@ -1,12 +1,13 @@
 //! `binom put`.
 
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use binom_client::{Client, ErrorKind, ListOptions, ObjectInfo, OpenOptions};
 use clap::Args;
 use futures::future::BoxFuture;
-use futures::{FutureExt, StreamExt, stream};
+use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use indicatif::ProgressBar;
 use tokio::fs::File;
 use tokio::io::AsyncRead;
@@ -18,6 +19,9 @@ use super::tree::{self, Outcome, Room};
 use crate::connect::Connection;
 use crate::output;
 use crate::values::{Location, Usage};
+
+/// The most keys of unreadable objects that `--skip-identical` keeps in memory.
+const MAX_LOST_KEYS: usize = 100_000;
 
 #[derive(Args)]
 pub struct Put {
@@ -113,6 +117,22 @@ async fn is_stored(client: &Client, path: &Path, size: u64, at: &Location) -> Re
     }
 }
 
+/// The keys in a folder whose objects cannot be read, though the catalog still has their MD5.
+async fn lost_keys(client: &Client, at: &Location) -> Result<HashSet<String>> {
+    let (mut names, mut keys, folder) = (client.unreadable().await?, HashSet::new(), at.folder());
+    while let Some(name) = names.try_next().await? {
+        if name.bucket == at.bucket && name.key.starts_with(&folder) {
+            keys.insert(name.key);
+        }
+        ensure!(
+            keys.len() <= MAX_LOST_KEYS,
+            "over {MAX_LOST_KEYS} objects in {at} cannot be read; bring their nodes back, or leave \
+             out --skip-identical"
+        );
+    }
+    Ok(keys)
+}
+
 async fn put_tree(
     client: &Client,
     root: PathBuf,
@@ -122,6 +142,8 @@ async fn put_tree(
 ) -> Result<()> {
     // An empty folder would otherwise hide a mistaken bucket.
     client.list_page(&to.bucket, ListOptions::default().limit(0)).await?;
+    let lost = if skip_identical { lost_keys(client, to).await? } else { HashSet::new() };
+    let lost = &lost;
     let (found, mut entries) = tokio::sync::mpsc::channel(64);
     let walk = WalkDir::new(&root).follow_links(true);
     tokio::task::spawn_blocking(move || {
@@ -143,7 +165,8 @@ async fn put_tree(
         let key = to.folder() + &key_of(path.strip_prefix(root)?)?;
         let to = Location { bucket: to.bucket.clone(), key };
         let _place = room.enter(metadata.len()).await?;
-        if skip_identical && is_stored(client, &path, metadata.len(), &to).await? {
+        let may_skip = skip_identical && !lost.contains(&to.key);
+        if may_skip && is_stored(client, &path, metadata.len(), &to).await? {
             return Ok(Outcome::Skipped);
         }
         Ok(Outcome::Moved(put_file(client, &path, &to, bar).await?.size))

@@ -1,6 +1,6 @@
 //! Counting what a bucket held before it had counters, a step at a time, while it is in use.
 //!
-//! The count passes the bucket's versions and then its uploads, and marks each that has no mark yet
+//! The count passes the bucket's versions and then its uploads, and stamps each that has no stamp yet
 //! (see [`usage`]). A version may move between `OBJECTS` and `HISTORY` from one step to the next. So
 //! the two are walked as one table, by key and then newest first, in which it keeps its place.
 
@@ -84,11 +84,11 @@ fn uploads_after(
     all.take(limit).map_ok(|((name, _), upload)| (name, upload)).collect()
 }
 
-/// Marks a version and adds its share. Returns how many parts it has.
+/// Stamps a version and adds its share. Returns how many parts it has.
 fn count_version(edit: &mut Edit, bucket: &Bucket, name: &Name, version: Version) -> Result<usize> {
     let parts = PARTS.under(&edit.rows, &VersionId(version.id))?.map_ok(|(_, part)| part);
     let parts = parts.collect::<Result<Vec<Part>>>()?;
-    let version = Version { stored_bytes: usage::mark(edit, &parts)?, ..version };
+    let version = Version { stored_bytes: usage::stamp(edit, &parts)?, ..version };
     versions::update(edit, name, &version)?;
     let share = match versions::is_current(&edit.rows, name, &version)? {
         true => Counters::current(&version),
@@ -101,7 +101,7 @@ fn count_version(edit: &mut Edit, bucket: &Bucket, name: &Name, version: Version
 /// The same for an upload.
 fn count_upload(edit: &mut Edit, bucket: &Bucket, name: &Name, upload: Version) -> Result<usize> {
     let id = UploadId(upload.id);
-    let upload = Version { stored_bytes: usage::mark(edit, &[])?, ..upload };
+    let upload = Version { stored_bytes: usage::stamp(edit, &[])?, ..upload };
     UPLOADS.put(&mut edit.rows, &(name.clone(), id), &upload)?;
     let parts = uploads::parts(&edit.rows, id)?;
     usage::exchange(edit, bucket, None, Counters::upload(&edit.rows, &upload, &parts)?)?;

@@ -35,7 +35,7 @@ pub fn commit(
         versions::check(OBJECTS.get(&edit.rows, &name)?.as_ref(), precondition)?;
     }
     let id = edit.new_id();
-    let stored_bytes = usage::mark(edit, parts.as_ref())?;
+    let stored_bytes = usage::stamp(edit, parts.as_ref())?;
     let size = content::attach(edit, &owner, VersionId(id), parts)?;
     let write = if version.upload == 0 { quota::Write::Object } else { quota::Write::Completion };
     quota::check(&edit.rows, &bucket, &name, write, size)?;

@@ -40,7 +40,7 @@ pub fn start(edit: &mut Edit, start: &StartUpload) -> Result<Outcome> {
     let (id, modified_ms) = (edit.new_id(), edit.time_ms);
     let upload =
         Version { id, modified_ms, metadata, checksum, versioned: true, ..Version::default() };
-    let upload = Version { stored_bytes: usage::mark(edit, &[])?, ..upload };
+    let upload = Version { stored_bytes: usage::stamp(edit, &[])?, ..upload };
     usage::exchange(edit, &home, None, Counters::upload(&edit.rows, &upload, &[])?)?;
     UPLOADS.put(&mut edit.rows, &(name, UploadId(id)), &upload)?;
     UPLOAD_OWNERS.put(&mut edit.rows, &UploadId(id), &Owner { bucket, key })?;

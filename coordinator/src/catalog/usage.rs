@@ -2,11 +2,11 @@
 //!
 //! Counters are kept from level 2 on, so a bucket may hold versions and uploads that are older than
 //! its counters. Each row therefore says for itself whether it is counted, by having a
-//! `stored_bytes`: that is its *mark*. New rows are born with it, and [`super::counting`] gives it to
+//! `stored_bytes`: that is its *stamp*. New rows are born with it, and [`super::counting`] gives it to
 //! the old ones.
 //!
-//! The invariant is that a bucket's counters are the sum of the shares of its marked rows. A change
-//! need not know how far a count has come, since an unmarked row has no share.
+//! The invariant is that a bucket's counters are the sum of the shares of its stamped rows. A change
+//! need not know how far a count has come, since an unstamped row has no share.
 
 use binom_proto::level;
 use binom_proto::v1::{Bucket, BucketUsage, NamesRequest, Version};
@@ -20,7 +20,7 @@ use crate::records::{CountStage, Counters, Ledger, Part};
 #[cfg(test)]
 mod tests;
 
-/// The shares that rows have in their bucket's counters. An unmarked row has none.
+/// The shares that rows have in their bucket's counters. An unstamped row has none.
 impl Counters {
     pub(super) fn current(version: &Version) -> Option<Self> {
         let stored_bytes = version.stored_bytes?;
@@ -62,8 +62,8 @@ fn stored_bytes(rows: &dyn Rows, parts: &[Part]) -> Result<u64> {
     parts.iter().map(|part| content::stored_bytes(rows, &part.blob)).sum()
 }
 
-/// The mark for a row with these parts, if counters are kept.
-pub(super) fn mark(edit: &Edit, parts: &[Part]) -> Result<Option<u64>> {
+/// The stamp for a row with these parts, if counters are kept.
+pub(super) fn stamp(edit: &Edit, parts: &[Part]) -> Result<Option<u64>> {
     (edit.head.level() >= level::SECOND).then(|| stored_bytes(&edit.rows, parts)).transpose()
 }
 

@@ -122,3 +122,11 @@ pub fn needed_coordinators<'a>(
     let needed = 2 * staying.len() <= voters().count();
     going.into_iter().filter(|_| needed).map(|coordinator| &coordinator.address[..]).collect()
 }
+
+/// Why the `needed` coordinators make a stop unsafe. A lone one does not: its host could never be
+/// stopped otherwise, and its operator has chosen that.
+pub fn lost_majority(needed: &[&str], coordinators: &[CoordinatorStatus]) -> Option<String> {
+    let voters = coordinators.iter().filter(|coordinator| coordinator.state != "joining").count();
+    (voters > 1 && !needed.is_empty())
+        .then(|| format!("the coordinators would have no majority without {}", needed.join(", ")))
+}

@@ -76,10 +76,19 @@ impl Search<'_> {
         let moved =
             Vec::from_iter((0..new.len()).filter(|&label| new[label] != self.layout[label]));
         for site in sites {
-            let mut change = 0.0;
+            let (mut change, mut received) = (0.0, None::<f64>);
             for &label in &moved {
                 let is = |id| f64::from(u8::from(id == site.member.id));
                 change += self.weights[label] as f64 * (is(new[label]) - is(self.layout[label]));
+                if new[label] == site.member.id {
+                    received = Some(received.unwrap_or(0.0) + self.weights[label] as f64);
+                }
+            }
+            // A node takes its new labels before it is rid of the old, even if it ends up with less.
+            let lacks_room =
+                |bytes: f64| !site.takes_chunks() || bytes > site.usage.free_bytes as f64 / 2.0;
+            if received.is_some_and(lacks_room) {
+                return None;
             }
             if change == 0.0 && site.member.id != donor.member.id {
                 continue;
@@ -90,8 +99,7 @@ impl Search<'_> {
                 let labels = Self::labels_on(new, site);
                 let due = new.len() as f64 * capacity / self.capacity;
                 let crowds = labels > of_donor && labels as f64 - 0.9 >= due;
-                let fits = change <= site.usage.free_bytes as f64 / 2.0;
-                if crowds || !fits || !site.takes_chunks() || held + change > ceiling * capacity {
+                if crowds || held + change > ceiling * capacity {
                     return None;
                 }
             }

@@ -115,15 +115,17 @@ pub fn usable_share(cluster: &Cluster, code: &Code) -> Option<f64> {
 /// The room that a repair lacks.
 pub struct Shortfall<'a> {
     pub bytes: u64,
-    /// A node of the zone whose loss is supposed. `None` if nodes are down already.
+    /// A node of the zone whose loss is supposed. `None` if nodes are lost already.
     pub supposed: Option<&'a Node>,
 }
 
-/// The room that the others lack to repair the loss of the nodes that are down, or if all are up,
-/// of the largest zone. Mixed codes are judged by the one that is given.
+/// The room that the others lack to repair the loss of the nodes that are down or forgotten, or if
+/// there is none, of the largest zone. Mixed codes are judged by the one that is given.
 pub fn shortfall<'a>(cluster: &'a Cluster, code: &Code, survey: &Survey) -> Option<Shortfall<'a>> {
     let mut zones: BTreeMap<u64, (u64, &Node)> = BTreeMap::new();
-    if cluster.nodes.values().all(|node| node.is_up() || node.is_gone()) {
+    // A node that is forgotten is a loss to repair for as long as a layout names it.
+    let repaired = cluster.pgs.iter().flat_map(|pg| &pg.nodes).all(|&id| cluster.is(id, Node::is_up));
+    if repaired && cluster.nodes.values().all(|node| node.is_up() || node.is_gone()) {
         for node in cluster.nodes.values().filter(|node| node.is_serving()) {
             let room = &mut zones.entry(node.zone).or_insert((0, node)).0;
             *room = room.saturating_add(node.room());

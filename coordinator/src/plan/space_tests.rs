@@ -6,7 +6,7 @@ use std::time::Duration;
 use binom_proto::ids::NodeId;
 use binom_proto::v1::{ClusterStatus, CoordinatorStatus};
 
-use super::{Cluster, Life, maintenance, space};
+use super::{Cluster, Life, maintenance, moves, space};
 use crate::records::command::Action;
 use crate::records::{Member, MemberState, Record, SetMemberState};
 use crate::simulate::{Simulation, node_id};
@@ -298,4 +298,58 @@ fn a_fourth_host_gets_its_share_and_leaves_nothing_to_advise() {
     let status = simulation.status();
     assert!(margins(&status) == (2, Some(1)) && status.advice.is_empty(), "{status:?}");
     assert!(fullest(&simulation) < 1.1 * 80e6 / (1000 * MIB) as f64, "{status:?}");
+}
+
+#[test]
+fn losing_the_majority_is_an_objection_unless_the_coordinator_is_alone() {
+    let objection = |needed: &[&str], states: &[&str]| {
+        let coordinators = Vec::from_iter(states.iter().map(|&state| {
+            let mut coordinator = CoordinatorStatus::default();
+            coordinator.state = state.into();
+            coordinator
+        }));
+        maintenance::lost_majority(needed, &coordinators)
+    };
+    let said = objection(&["a:9"], &["leader", "follower", "down"]).unwrap();
+    assert!(said.ends_with("no majority without a:9"), "{said}");
+    assert_eq!(objection(&[], &["leader", "follower", "follower"]), None);
+    assert_eq!(objection(&["a:9"], &["leader"]), None);
+    assert_eq!(objection(&["a:9"], &["leader", "joining"]), None);
+}
+
+#[test]
+fn a_full_disk_is_relieved_without_being_given_other_labels() {
+    let mut simulation = three_by_two(400, 400);
+    for small in [4, 6] {
+        simulation.machines.get_mut(&node_id(small)).unwrap().capacity = 100 * MIB;
+    }
+    let mut planned = 0;
+    for _ in 0..10 {
+        measure(&mut simulation);
+        let donor = simulation.machines.get_mut(&node_id(2)).unwrap();
+        donor.capacity = donor.used + MIB;
+        planned += simulation.plan_moves();
+        let cluster = simulation.cluster();
+        assert!(cluster.nodes[&node_id(2)].is_full());
+        for pg in cluster.pgs.iter().filter(|pg| pg.is_moving()) {
+            assert!(moves::is_still_good(&cluster, pg), "{:?} to {:?}", pg.nodes, pg.target);
+        }
+        simulation.run_jobs(|_| {});
+    }
+    assert!(planned > 0);
+}
+
+#[test]
+fn forgetting_a_node_whose_repair_lacks_room_supposes_no_further_loss() {
+    let mut simulation = three_by_two(200, 880);
+    set(&mut simulation, &[5, 6], Life::Overdue, None);
+    settle(&mut simulation);
+    let lacking = simulation.status().repair_room_lacking_bytes;
+    for node in [5, 6] {
+        let state = MemberState::Forgotten.into();
+        simulation.apply(Action::SetMemberState(SetMemberState { node, state }));
+    }
+    let status = simulation.status();
+    assert!(lacking > 0 && status.repair_room_lacking_bytes == lacking, "{status:?}");
+    assert!(!advises(&status, "no room to repair the loss of"), "{status:?}");
 }

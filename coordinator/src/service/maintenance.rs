@@ -87,8 +87,13 @@ pub async fn start(
     let (names, stopping) = (names(&nodes), ids(&nodes));
     let (code, min_tolerance) = (leader.config.code, leader.config.min_tolerance);
     let (planning, judged) = (cluster.clone(), stopping.clone());
-    let Verdict { objections, tolerates } =
+    let Verdict { mut objections, tolerates } =
         blocking(move || maintenance::judge(&planning, &judged, code, min_tolerance)).await;
+    let coordinators = Vec::from_iter(leader.term.replica.coordinators().into_iter().map(|c| c.1));
+    let needed = maintenance::needed_coordinators(&cluster, &stopping, &coordinators);
+    let lost_majority = maintenance::lost_majority(&needed, &coordinators);
+    let warns = !needed.is_empty() && lost_majority.is_none();
+    objections.extend(lost_majority);
     let (listed, others) = (names.join(", "), others(&cluster, &stopping));
     let (safe, objections) = (objections.is_empty(), objections.join(", and "));
     if !safe && !force {
@@ -107,9 +112,8 @@ pub async fn start(
             count(nodes as u64, "more node", "more nodes")
         ),
     };
-    let coordinators = Vec::from_iter(leader.term.replica.coordinators().into_iter().map(|c| c.1));
-    let needed = maintenance::needed_coordinators(&cluster, &stopping, &coordinators).join(", ");
-    if !needed.is_empty() {
+    if warns {
+        let needed = needed.join(", ");
         summary += &format!(
             " But do not stop the whole host: without the coordinator {needed}, nothing is read or written."
         );

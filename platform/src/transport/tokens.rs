@@ -84,6 +84,14 @@ impl Tokens {
                 "the token in use has become a comment: begin it with \\#",
             ));
         }
+        let is_comment =
+            |token: &Token| token.secret() == text.trim().as_bytes() && !self.0.contains(token);
+        if text.trim().starts_with('#') && next.0.iter().any(is_comment) {
+            return Err(Refusal::invalid(
+                "the only word looks like a comment; if it is a token, first add it beside the \
+                 one in use, beginning with \\#",
+            ));
+        }
         let is_cut = |last: &Token| {
             let begins = |known: &Token| known.secret().starts_with(last.secret());
             text.as_bytes().ends_with(last.secret())
@@ -166,5 +174,14 @@ mod tests {
         assert!(shown(alone.successor("#old\nnew\n")).contains("comment"));
         assert_eq!(shown(alone.successor("\\#old\nnew\n")), "#old new");
         assert_eq!(shown(alone.successor(new)), new);
+    }
+
+    #[test]
+    fn a_lone_comment_becomes_no_token() {
+        let tokens = Tokens::parse("old\n\\#new\n").unwrap();
+        for text in ["#\n", "#rotated-in-the-spring", "#old\n"] {
+            assert!(shown(tokens.successor(text)).contains("looks like a comment"), "{text:?}");
+        }
+        assert_eq!(shown(tokens.successor("#new\n")), "#new");
     }
 }

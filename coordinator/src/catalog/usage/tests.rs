@@ -145,7 +145,7 @@ impl Store {
         all.map(|(((_, key), id), _)| UploadName { bucket: BUCKET.into(), key, id: id.0 }).collect()
     }
 
-    /// From every stripe of every version and upload, without looking at a mark.
+    /// From every stripe of every version and upload, without looking at a stamp.
     fn recount(&self) -> Counters {
         let mut all = Counters::default();
         let mut blobs = Vec::new();
