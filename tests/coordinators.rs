@@ -112,6 +112,20 @@ async fn one_coordinator_grows_to_three_and_dead_ones_are_replaced() {
     cluster.verify().await;
 }
 
+/// How `catalog release` ends, once no node is sweeping.
+async fn release(cluster: &Cluster) -> (Option<i32>, String) {
+    eventually("every node checked", async || {
+        let output = cluster.binom(&["catalog", "release"]).output();
+        let said = String::from_utf8(output.stderr).unwrap();
+        if said.contains("still being checked") {
+            Err(said)
+        } else {
+            Ok((output.status.code(), said))
+        }
+    })
+    .await
+}
+
 #[tokio::test]
 async fn a_restore_brings_back_all_that_still_exists_and_collects_nothing_until_released() {
     let mut cluster = Cluster::replicated(3, 6, "--lease 2s", "").await;
@@ -171,9 +185,11 @@ async fn a_restore_brings_back_all_that_still_exists_and_collects_nothing_until_
     }
     cluster.verify().await;
 
-    cluster.binom(&["catalog", "release"]).fails(1, "--unreadable");
+    let (code, complaint) = release(&cluster).await;
+    assert!(code == Some(1) && complaint.contains("--unreadable"), "{complaint}");
     cluster.client.delete(BUCKET, "deleted").await.unwrap();
-    cluster.binom(&["catalog", "release"]).bytes();
+    let (code, complaint) = release(&cluster).await;
+    assert_eq!(code, Some(0), "{complaint}");
     cluster
         .wait("the newer chunks gone", |s| {
             s.nodes.iter().map(|n| n.chunks_stored).sum::<u64>() == 200

@@ -91,6 +91,8 @@ async fn a_node_that_reports_in_late_with_a_newer_mirror_keeps_it_until_that_is_
     let mut cluster = Cluster::start(5).await;
     cluster.put("early", 100_000).await;
     cluster.mirrored().await;
+    let anchor = |node| fs::read(mirror_dir(&cluster, node).join("anchor")).ok();
+    until("one anchor everywhere", || (1..5).all(|node| anchor(node) == anchor(0))).await;
     cluster.kill_coordinator(0);
     (0..5).for_each(|n| disk::copy(&mirror_dir(&cluster, n), &cluster.path(format!("old-{n}"))));
     cluster.start_coordinator(0);
@@ -174,8 +176,8 @@ async fn a_recovery_from_bad_input_names_the_cause_and_changes_nothing() {
     };
     let two_clusters = async {
         let (mut cluster, other) = tokio::join!(without_coordinator(), without_coordinator());
-        let anchor = |cluster| mirror_dir(cluster, 1).join("anchor");
-        fs::copy(anchor(&other), anchor(&cluster)).unwrap();
+        fs::remove_dir_all(mirror_dir(&cluster, 1)).unwrap();
+        disk::copy(&mirror_dir(&other, 1), &mirror_dir(&cluster, 1));
         refused(&mut cluster, &["of 2 clusters", "node-1"]).await;
     };
     tokio::join!(bad_anchors, two_clusters);
@@ -215,6 +217,7 @@ async fn collection_waits_for_a_mirror_that_cannot_be_written_and_puts_do_not() 
         fs::write(mirror_dir(&cluster, node), "in the way").unwrap();
     }
     cluster.start_nodes(0..3).await;
+    cluster.client = cluster.new_client();
     cluster.client.delete(BUCKET, "deleted").await.unwrap();
     cluster.stored.clear();
     cluster.put("kept", 1000).await;

@@ -345,7 +345,8 @@ impl Writer {
             if let Some(current) = self.current.as_ref().filter(|_| !holders.is_empty()) {
                 state.written = (current.tip.revision(), self.complete_at);
                 if holders.len() >= wanted {
-                    (state.safe, state.fingerprint) = (state.written, Some(current.key.fingerprint));
+                    (state.safe, state.fingerprint) =
+                        (state.written, Some(current.key.fingerprint));
                 }
                 state.bytes = current.bytes();
             }

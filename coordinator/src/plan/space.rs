@@ -124,7 +124,8 @@ pub struct Shortfall<'a> {
 pub fn shortfall<'a>(cluster: &'a Cluster, code: &Code, survey: &Survey) -> Option<Shortfall<'a>> {
     let mut zones: BTreeMap<u64, (u64, &Node)> = BTreeMap::new();
     // A node that is forgotten is a loss to repair for as long as a layout names it.
-    let repaired = cluster.pgs.iter().flat_map(|pg| &pg.nodes).all(|&id| cluster.is(id, Node::is_up));
+    let repaired =
+        cluster.pgs.iter().flat_map(|pg| &pg.nodes).all(|&id| cluster.is(id, Node::is_up));
     if repaired && cluster.nodes.values().all(|node| node.is_up() || node.is_gone()) {
         for node in cluster.nodes.values().filter(|node| node.is_serving()) {
             let room = &mut zones.entry(node.zone).or_insert((0, node)).0;
