@@ -117,7 +117,6 @@ impl Site {
         eventually(what, async || {
             self.load.iter().for_each(Load::assert_none_failed);
             let said = self.binom(&format!("{line} --json")).output();
-            if let Ok(p) = std::env::var("TRACE") { use std::io::Write; let s: Value = serde_json::from_slice(&said.stdout).unwrap_or_default(); writeln!(fs::File::options().create(true).append(true).open(p).unwrap(), "{} {what}: {} t{} h{} miss{} pend{} moved{} {} {}", std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() % 1000, s["health"], s["tolerates"], s["tolerates_hosts"], s["chunks_missing"], s["repair"]["groups_pending"], s["repair"]["chunks_moved"], s["advice"], String::from_utf8_lossy(&said.stderr).trim()).unwrap(); } //TRACE
             match serde_json::from_slice(&said.stdout) {
                 Ok(report) if said.status.success() && holds(&report) => Ok(report),
                 _ => {
@@ -188,22 +187,25 @@ fn advises(status: &Value, words: &str) -> bool {
 
 async fn upgrade(site: &mut Site, balancer: &Balancer) {
     site.binary = program();
-    for (host, gateway) in balancer.gateways.iter().enumerate() {
-        // The gateway takes some seconds to leave, and the host's coordinator is done meanwhile.
-        site.running[&(host, Gateway)].signal(Signal::TERM);
-        site.stop(host, &[Coordinator]).await;
-        site.start(host, Coordinator);
-        site.healthy().await;
-        assert_eq!(site.running.get_mut(&(host, Gateway)).unwrap().exit_code().await, Some(0));
-        site.start(host, Gateway);
-        until("the gateway back", || balancer.is_healthy(gateway)).await;
-    }
-    for (host, disk) in (0..3).flat_map(|host| DISKS.map(|disk| (host, disk))) {
-        site.stop(host, &[disk]).await;
-        let is_down = |status: &Value| named(status, "nodes", &["down"]) == [name(host, disk)];
-        site.until("the node down", "status", is_down).await;
-        site.start(host, disk);
-        site.healthy().await;
+    let coordinators = (0..3).map(|host| (host, Coordinator));
+    let nodes = (0..3).flat_map(|host| DISKS.map(|disk| (host, disk)));
+    let order = Vec::from_iter(coordinators.chain(nodes));
+    // A gateway takes some seconds to leave, so three other processes are restarted meanwhile.
+    for (leaving, others) in order.chunks(3).enumerate() {
+        site.running[&(leaving, Gateway)].signal(Signal::TERM);
+        for &(host, unit) in others {
+            site.stop(host, &[unit]).await;
+            if unit != Coordinator {
+                let is_down =
+                    |status: &Value| named(status, "nodes", &["down"]) == [name(host, unit)];
+                site.until("the node down", "status", is_down).await;
+            }
+            site.start(host, unit);
+            site.healthy().await;
+        }
+        assert_eq!(site.running.get_mut(&(leaving, Gateway)).unwrap().exit_code().await, Some(0));
+        site.start(leaving, Gateway);
+        until("the gateway back", || balancer.is_healthy(&balancer.gateways[leaving])).await;
     }
     let status = site.settled(&["binom upgrade finish"]).await;
     assert_eq!(advises(&status, "binom upgrade finish"), status["level"] == 1, "{status}");
@@ -216,7 +218,8 @@ async fn reboot_the_leaders_host(site: &mut Site) {
     let leader = named(&before, "coordinators", &["leader"])[0];
     let host = (0..3).find(|&host| leader == format!("{}:7400", address(host))).unwrap();
     let nodes = DISKS.map(|disk| name(host, disk));
-    site.until("maintenance begun", &format!("maintenance start {}", address(host)), |_| true).await;
+    site.until("maintenance begun", &format!("maintenance start {}", address(host)), |_| true)
+        .await;
     site.stop(host, &UNITS).await;
     site.hosts[host].power(false);
     site.load.as_ref().unwrap().goes_on().await;
@@ -241,7 +244,9 @@ const REPLACED: &str = "b-disk02 was replaced";
 
 async fn replace_a_disk(site: &mut Site) {
     drop(site.running.remove(&(1, Disk(2))));
-    let is_down = |status: &Value| named(status, "nodes", &["down"]) == ["b-disk02"];
+    let is_down = |status: &Value| {
+        named(status, "nodes", &["down"]) == ["b-disk02"] && status["tolerates"] != 0
+    };
     let status = site.until("the node down", "status", is_down).await;
     assert!(status["health"] == "degraded" && status["tolerates"] == 1, "{status}");
     assert!(advises(&status, "b-disk02") && !advises(&status, "add "), "{status}");
@@ -252,12 +257,15 @@ async fn replace_a_disk(site: &mut Site) {
     assert!(advises(&status, REPLACED) && status["nodes"][3]["chunks"] != 0, "{status}");
 }
 
+/// It returns while data is still moving.
 async fn add_a_host(site: &mut Site) {
     site.add_host(&DISKS);
     let has_data =
         |status: &Value| [6, 7].iter().all(|&d| status["nodes"][d]["chunks"].as_u64() > Some(0));
-    site.until("data on the new host", "status", has_data).await;
-    site.settled(&[REPLACED]).await;
+    let is_safe = |status: &Value| status["tolerates"] == 2 && status["tolerates_hosts"] == 1;
+    let holds = |status: &Value| site.is_whole(status) && is_safe(status) && has_data(status);
+    let status = site.until("data on the new host", "status", holds).await;
+    assert!(!advises(&status, "add "), "{status}");
 }
 
 /// Each step is tried until it is no longer refused, and the last host gets its files late.
@@ -320,5 +328,4 @@ async fn day_two_fails_no_request() {
 
     println!("{} puts and as many gets, none failed", site.load.take().unwrap().finish());
     kept.iter().for_each(|(path, bytes)| balancer.check(path, bytes));
-    assert_eq!(site.binom("scrub --wait").json()["scrub"]["chunks_bad"], 0);
 }

@@ -37,7 +37,8 @@ pub fn isolate(test: &str) -> bool {
         again.arg("-rnm").arg(std::env::current_exe().unwrap()).env(INSIDE, "1");
         again.args(["--exact", test, "--nocapture"]);
         let output = Run::of(again).output();
-        let [said, logged] = [&output.stdout, &output.stderr].map(|text| String::from_utf8_lossy(text));
+        let [said, logged] =
+            [&output.stdout, &output.stderr].map(|text| String::from_utf8_lossy(text));
         print!("{said}");
         assert!(output.status.success() && said.contains("1 passed"), "{logged}");
     }

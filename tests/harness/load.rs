@@ -39,8 +39,8 @@ impl Balancer {
 
     pub fn request(&self, path: &str) -> Request {
         let (count, first) = (self.gateways.len(), rand::random_range(0..self.gateways.len()));
-        let turns = self.gateways.iter().cycle().skip(first).take(OUTAGE_ROUNDS * count);
-        let gateway = turns.into_iter().find(|gateway| self.is_healthy(gateway));
+        let mut turns = self.gateways.iter().cycle().skip(first).take(OUTAGE_ROUNDS * count);
+        let gateway = turns.find(|gateway| self.is_healthy(gateway));
         let gateway = gateway.expect("no gateway can serve");
         Request::to(&format!("{gateway}/{path}")).trusting(&self.ca).signed(&self.key)
     }
