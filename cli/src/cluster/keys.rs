@@ -32,7 +32,7 @@ pub enum Key {
         /// A file that holds that key's secret and nothing else; - for standard input
         #[arg(long, value_name = "FILE", requires = "id")]
         secret_file: Option<PathBuf>,
-        /// When it stops working: after a time such as 90d, or at 2031-01-09[T12:00:00Z] in UTC
+        /// When it stops working: after a time such as 90d, or at 2031-01-09 or 2031-01-09T12:00:00Z in UTC
         #[arg(long, value_name = "TIME|DATE", value_parser = expiry)]
         expires: Option<SystemTime>,
     },
