@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use binom_proto::limits::MAX_PAGE;
 use binom_proto::v1::list_parts_request::Of;
 use binom_proto::v1::{
-    Entry, ListPartsReply, ListPartsRequest, ListReply, ListRequest, Listing, NamesRequest, Part,
+    BucketUsage, Entry, ListPartsReply, ListPartsRequest, ListReply, ListRequest, Listing, NamesRequest, Part,
     Refusal, Version,
 };
 use itertools::Itertools;
@@ -13,9 +13,9 @@ use prost::Message;
 
 use super::names::{Name, bucket};
 use super::rows::{Cut, Key, Rows, Scan, Table};
-use super::tables::{HISTORY, OBJECTS, PARTS, UPLOAD_PARTS, UPLOADS};
+use super::tables::{BUCKETS, HISTORY, OBJECTS, PARTS, UPLOAD_PARTS, UPLOADS};
 use super::versions::{self, VersionRef};
-use super::{Result, uploads};
+use super::{Result, uploads, usage};
 use crate::ids::{BucketId, UploadId, VersionId};
 
 /// The prefix that a listing shows in place of `key`, if it rolls the key up.
@@ -145,4 +145,9 @@ pub fn names<V: Message + Default + 'static>(
 ) -> Result<Vec<V>> {
     let all = table.between(rows, table.at(&request.from), table.at(&()).past())?;
     all.take((request.limit as usize).min(MAX_PAGE)).map_ok(|(_, value)| value).collect()
+}
+
+/// What each of a page of buckets holds.
+pub fn usages(rows: &dyn Rows, request: &NamesRequest) -> Result<Vec<BucketUsage>> {
+    names(rows, &BUCKETS, request)?.into_iter().map(|bucket| usage::of(rows, bucket)).collect()
 }

@@ -13,6 +13,7 @@ use bytesize::ByteSize;
 use super::names::{Name, resolve};
 use super::rows::Rows;
 use super::tables::{BUCKETS, NEAR_QUOTA, UPLOAD_PARTS};
+pub(super) use super::usage::index;
 use super::versions::{self, VersionRef};
 use super::{Edit, Result, usage};
 use crate::ids::UploadId;
@@ -74,19 +75,6 @@ fn refusal(bucket: &Bucket, quota: u64, held: Counters, growth: u64) -> Refusal 
         bucket.name
     );
     Refusal::new(Reason::QuotaExceeded, message)
-}
-
-/// Whether `bytes` are nine tenths of the bucket's quota or more.
-pub(super) fn is_near(bucket: &Bucket, bytes: u64) -> bool {
-    bucket.quota.is_some_and(|quota| bytes >= quota - quota / 10)
-}
-
-/// Records whether a bucket that holds `bytes` is near its quota, so that `status` need not search.
-pub(super) fn index(edit: &mut Edit, bucket: &Bucket, bytes: u64) -> Result<()> {
-    match is_near(bucket, bytes) {
-        true => NEAR_QUOTA.put(&mut edit.rows, &bucket.name, &()),
-        false => NEAR_QUOTA.remove(&mut edit.rows, &bucket.name),
-    }
 }
 
 /// Advice on the buckets that are near their quota. It names only the first few.

@@ -9,11 +9,11 @@
 //! need not know how far a count has come, since an unstamped row has no share.
 
 use binom_proto::level;
-use binom_proto::v1::{Bucket, BucketUsage, NamesRequest, Version};
+use binom_proto::v1::{Bucket, BucketUsage, Version};
 
 use super::rows::Rows;
-use super::tables::{BUCKETS, LEDGERS, NEAR_QUOTA};
-use super::{Edit, Result, content, listing, quota};
+use super::tables::{LEDGERS, NEAR_QUOTA};
+use super::{Edit, Result, content};
 use crate::ids::BucketId;
 use crate::records::{CountStage, Counters, Ledger, Part};
 
@@ -105,11 +105,24 @@ pub(super) fn exchange(
     let after = before
         .combine(taken.unwrap_or_default(), u64::saturating_sub)
         .combine(added.unwrap_or_default(), u64::saturating_add);
-    if quota::is_near(bucket, before.bytes) != quota::is_near(bucket, after.bytes) {
-        quota::index(edit, bucket, after.bytes)?;
+    if is_near(bucket, before.bytes) != is_near(bucket, after.bytes) {
+        index(edit, bucket, after.bytes)?;
     }
     ledger.counters = Some(after);
     LEDGERS.put(&mut edit.rows, &BucketId(bucket.id), &ledger)
+}
+
+/// Whether `bytes` are nine tenths of the bucket's quota or more.
+pub(super) fn is_near(bucket: &Bucket, bytes: u64) -> bool {
+    bucket.quota.is_some_and(|quota| bytes >= quota - quota / 10)
+}
+
+/// Records whether a bucket that holds `bytes` is near its quota, so that `status` need not search.
+pub(super) fn index(edit: &mut Edit, bucket: &Bucket, bytes: u64) -> Result<()> {
+    match is_near(bucket, bytes) {
+        true => NEAR_QUOTA.put(&mut edit.rows, &bucket.name, &()),
+        false => NEAR_QUOTA.remove(&mut edit.rows, &bucket.name),
+    }
 }
 
 /// What a bucket holds.
@@ -125,9 +138,4 @@ pub fn of(rows: &dyn Rows, bucket: Bucket) -> Result<BucketUsage> {
     (usage.uploads, usage.upload_bytes) = (counters.uploads, counters.upload_bytes);
     usage.counting = ledger.stage() != CountStage::Done;
     Ok(usage)
-}
-
-/// The same for a page of buckets.
-pub fn list(rows: &dyn Rows, request: &NamesRequest) -> Result<Vec<BucketUsage>> {
-    listing::names(rows, &BUCKETS, request)?.into_iter().map(|bucket| of(rows, bucket)).collect()
 }

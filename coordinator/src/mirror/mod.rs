@@ -3,9 +3,8 @@
 //! The mirror is a snapshot of the catalog and the Raft log since, compressed and [`seal`]ed under
 //! the cluster token. Together those files are an [`edition`]. A few *mirror nodes* each hold all of
 //! it: one more than the safest code in use can lose. Every node holds an *anchor*, which names the
-//! files and those nodes. The leader's [`writer`] appends to the log each second, and replaces the
-//! edition once its logs are long. It keeps track of the nodes in [`seats`], and changes each in a
-//! [`visit`].
+//! files and those nodes. The leader's writer (`work::mirror`) appends to the log each second, and
+//! replaces the edition once its logs are long. It tells the rest of the leader through [`Mirror`].
 //!
 //! The mirror is not stored as stripes, since a stripe is found through the catalog and writing one
 //! changes the catalog. So mirroring causes nothing that must itself be mirrored, and any one
@@ -20,13 +19,10 @@
 //!
 //! Puts never wait for the mirror.
 
-mod edition;
-mod link;
+pub mod edition;
+pub mod link;
 pub mod recovery;
-mod seal;
-mod seats;
-mod visit;
-mod writer;
+pub mod seal;
 
 use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -43,10 +39,6 @@ use crate::ids::Revision;
 use crate::plan::wording::count;
 use crate::records::Head;
 use seal::Key;
-pub use writer::run;
-
-/// What it is called among the failing work.
-const WORK: &str = "mirroring the catalog";
 
 /// `status` says so if the mirror is further behind than this.
 const LATE_AFTER: Duration = Duration::from_secs(5);
@@ -54,7 +46,7 @@ const LATE_AFTER: Duration = Duration::from_secs(5);
 /// How long a node's question about garbage waits for the mirror.
 const CATCH_UP_DEADLINE: Duration = Duration::from_secs(4);
 
-fn keys(config: &Config) -> Vec<Key> {
+pub fn keys(config: &Config) -> Vec<Key> {
     config.sealing.tokens().iter().map(|token| Key::new(token)).collect()
 }
 
@@ -64,7 +56,7 @@ fn moment(time_us: u64) -> String {
     humantime::format_rfc3339_seconds(SystemTime::UNIX_EPOCH + time).to_string()
 }
 
-fn newer_warning(nodes: &[String]) -> String {
+pub fn newer_warning(nodes: &[String]) -> String {
     format!(
         "A newer catalog than this one is on {}, and is kept there. To use it, stop the \
          coordinators, move their directories aside, and start one with `--recover`; add \
@@ -75,22 +67,23 @@ fn newer_warning(nodes: &[String]) -> String {
 }
 
 /// How the mirror was after the writer's last round.
-struct State {
+pub struct State {
     /// The revision that some node has, and when that was the catalog's latest.
-    written: (Revision, Instant),
+    pub written: (Revision, Instant),
     /// The same for what as many nodes have as should.
-    safe: (Revision, Instant),
-    nodes: Vec<String>,
-    wanted: usize,
-    bytes: u64,
+    pub safe: (Revision, Instant),
+    pub nodes: Vec<String>,
+    pub wanted: usize,
+    pub bytes: u64,
     /// Why a node does not take its share.
-    cause: Option<String>,
-    no_room: bool,
+    pub cause: Option<String>,
+    /// Full disks are what keeps it short of its nodes.
+    pub no_room: bool,
     /// That of the key which the mirror is sealed under, where enough nodes last had it.
-    fingerprint: Option<u64>,
-    examined: BTreeSet<NodeId>,
-    newer_on: Vec<String>,
-    unopened_on: Vec<String>,
+    pub fingerprint: Option<u64>,
+    pub examined: BTreeSet<NodeId>,
+    pub newer_on: Vec<String>,
+    pub unopened_on: Vec<String>,
 }
 
 impl State {
@@ -107,10 +100,10 @@ impl State {
 
 /// What the rest of the leader knows of the mirror.
 pub struct Mirror {
-    state: watch::Sender<State>,
+    pub state: watch::Sender<State>,
     /// The latest revision that anyone has waited for.
-    awaited: AtomicU64,
-    hurry: Notify,
+    pub awaited: AtomicU64,
+    pub hurry: Notify,
 }
 
 /// The mirror has not caught up.

@@ -17,7 +17,7 @@ use tonic::{Request, Response, Status};
 
 use super::{Answer, Service, done, mapping, writes};
 use crate::catalog::tables::{BUCKETS, HEAD};
-use crate::catalog::{Fault, access, listing, quota, usage};
+use crate::catalog::{Fault, access, listing, quota};
 use crate::ids::VersionId;
 use crate::leader::Leader;
 use crate::records::command::Action;
@@ -138,7 +138,7 @@ impl catalog_server::Catalog for Service {
         let buckets = leader.term.read(move |rows| {
             let level = HEAD.require(rows, &())?.level();
             level::require(level, level::SECOND, "counting what buckets hold")?;
-            usage::list(rows, &request)
+            listing::usages(rows, &request)
         });
         Ok(Response::new(ListUsageReply { buckets: buckets.await? }))
     }

@@ -16,6 +16,7 @@
 //!   its chunks, and [`adopt`] makes those the recorded ones.
 //! - **Making garbage.** [`cleanup`] fences the sessions whose lease has run out, ends old uploads,
 //!   and purges the trash.
+//! - [`mirror`] keeps the catalog's mirror on the nodes up to date.
 //! - [`usage`] counts the buckets that are older than their counters, and publishes the counters.
 //! - [`heat`] plans the routes to hot data, and [`notes`] saves what the next leader should know.
 //! - [`sample`] adds to the history that the console draws.
@@ -34,7 +35,7 @@ mod cleanup;
 mod error;
 mod heat;
 pub mod inspect;
-
+mod mirror;
 mod notes;
 mod repair;
 mod sample;
@@ -94,7 +95,7 @@ async fn once_settled(leader: &Arc<Leader>) -> Infallible {
     tokio::select! {
         never = scheduler::run(leader) => never,
         never = search::run(leader) => never,
-        never = crate::mirror::run(leader).boxed() => never,
+        never = mirror::run(leader).boxed() => never,
         never = usage::count(leader) => never,
         never = repeat(leader, "publishing usage", usage::PUBLISH_EVERY, |leader| usage::publish(leader).boxed()) => never,
         never = repeat(leader, "purging", tick, |leader| cleanup::tick(leader).boxed()) => never,

@@ -13,7 +13,7 @@ use tokio::time::sleep;
 
 use super::WorkError;
 use crate::catalog::tables::{BUCKETS, HEAD, NEAR_QUOTA};
-use crate::catalog::{self, usage};
+use crate::catalog::{self, listing, usage};
 use crate::leader::Leader;
 use crate::records::command::Action;
 
@@ -62,7 +62,7 @@ async fn step(leader: &Leader, from: String) -> Result<Next, WorkError> {
     let request = NamesRequest { from, limit: PAGE, ..NamesRequest::default() };
     let read = leader.term.read(move |rows| {
         let has_counters = HEAD.require(rows, &())?.level() >= level::SECOND;
-        has_counters.then(|| usage::list(rows, &request)).transpose()
+        has_counters.then(|| listing::usages(rows, &request)).transpose()
     });
     let Some(page) = read.await? else { return Ok(Next::AwaitLevel) };
     match (page.iter().find(|bucket| bucket.counting), page.last()) {

@@ -237,7 +237,7 @@ proptest! {
                 false => prop_assert_eq!(counted, all),
             }
             let warned = !quota::advice(store.rows()).unwrap().is_empty();
-            prop_assert_eq!(warned, quota::is_near(&bucket, all.bytes));
+            prop_assert_eq!(warned, is_near(&bucket, all.bytes));
         }
         store.simulation.apply(Action::CountBucket(BUCKET.into()));
         prop_assert!(!store.usage().counting);

@@ -13,12 +13,12 @@ use futures::future::join_all;
 use tokio::time::{Instant, timeout};
 use tonic::Status;
 
-use super::edition::{Edition, Kinship, Share};
-use super::link::Link;
-use super::seal::Key;
 use super::visit::{Findings, Round, Visit};
 use crate::catalog::tables::HEAD;
 use crate::leader::Leader;
+use crate::mirror::edition::{Edition, Kinship, Share};
+use crate::mirror::link::Link;
+use crate::mirror::seal::Key;
 use crate::plan::Cluster;
 use crate::plan::mirror::Candidate;
 use crate::raft::ReplicaError;

@@ -11,8 +11,8 @@ use bytes::Bytes;
 use rand::seq::IndexedRandom;
 use tokio::time::Instant;
 
-use super::edition::Edition;
-use super::link::Link;
+use crate::mirror::edition::Edition;
+use crate::mirror::link::Link;
 
 /// A node catches up for this long in each round, so that the others get their blocks in time.
 const CATCH_UP_FOR: Duration = Duration::from_millis(300);

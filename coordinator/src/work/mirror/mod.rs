@@ -3,6 +3,11 @@
 //! A round seals at most one block for the current edition and one for the *draft*, the edition
 //! that is to replace it. Then it visits every node. Nothing is retried within a round: what a node
 //! lacks follows from what it says it holds, and the next round goes on from there.
+//!
+//! It keeps track of the nodes in [`seats`], and changes each in a [`visit`].
+
+mod seats;
+mod visit;
 
 use std::collections::BTreeSet;
 use std::convert::Infallible;
@@ -19,18 +24,21 @@ use futures::TryStreamExt;
 use prost::Message;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::edition::{Edition, Kinship};
-use super::seal::Key;
-use super::seats::Seats;
-use super::visit::{Round, Supply};
-use super::{WORK, keys};
 use crate::catalog::tables::HEAD;
 use crate::ids::Revision;
 use crate::leader::Leader;
+use crate::mirror::edition::{Edition, Kinship};
+use crate::mirror::seal::Key;
+use crate::mirror::{keys, newer_warning};
 use crate::plan::{Cluster, Life, mirror};
 use crate::raft::archive::Archive;
 use crate::raft::{ReplicaError, last_applied};
 use crate::records::{Anchor, Head, Segment, Tip};
+use seats::Seats;
+use visit::{Round, Supply};
+
+/// What it is called among the failing work.
+const WORK: &str = "mirroring the catalog";
 
 /// The log is cut into a segment this often, and sooner for a node that waits to delete chunks.
 const SEGMENT_EVERY: Duration = Duration::from_secs(1);
@@ -339,7 +347,7 @@ impl Writer {
         let newer_on = Vec::from_iter(self.seats.newer().into_iter().map(name));
         let unknown = self.seats.examined().filter(|(_, kinship)| *kinship == Kinship::Unknown);
         if newer_on.iter().any(|node| !self.leader.mirror.state.borrow().newer_on.contains(node)) {
-            self.leader.report("failed", super::newer_warning(&newer_on));
+            self.leader.report("failed", newer_warning(&newer_on));
         }
         self.leader.mirror.state.send_modify(|state| {
             if let Some(current) = self.current.as_ref().filter(|_| !holders.is_empty()) {
