@@ -190,6 +190,7 @@ async fn a_restore_brings_back_all_that_still_exists_and_collects_nothing_until_
     cluster.client.delete(BUCKET, "deleted").await.unwrap();
     let (code, complaint) = release(&cluster).await;
     assert_eq!(code, Some(0), "{complaint}");
+    assert!(complaint.contains("the newer catalog on the nodes is given up"), "{complaint}");
     cluster
         .wait("the newer chunks gone", |s| {
             s.nodes.iter().map(|n| n.chunks_stored).sum::<u64>() == 200

@@ -294,3 +294,36 @@ async fn a_restore_under_another_token_keeps_the_mirror_until_it_is_released() {
     release(&cluster).await;
     assert_eq!(cluster.mirrored().await.len(), 3);
 }
+
+#[tokio::test]
+async fn a_survivor_that_was_behind_is_released_only_by_force_even_once_a_newer_node_has_gone() {
+    let mut cluster = Cluster::start(3).await;
+    cluster.put("early", 1000).await;
+    cluster.kill_coordinator(0);
+    cluster.binom(&["catalog", "backup", "saved", "--dir", "coordinator-0"]).bytes();
+    cluster.start_coordinator(0);
+    cluster.all_up().await;
+    cluster.put("late", 1000).await;
+    cluster.mirrored().await;
+    destroy_coordinators(&mut cluster);
+    cluster.binom(&["catalog", "restore", "saved", "--dir", "coordinator-0"]).bytes();
+    cluster.start_coordinator(0);
+    let mirror = |status: &ClusterStatus| status.catalog_mirror.clone().unwrap();
+    cluster.wait("a word of it", |s| mirror(s).newer_on.len() == 3 && s.health == "healthy").await;
+    cluster.binom(&["catalog", "release"]).fails(1, "`binom catalog release --force` gives it up");
+
+    cluster.kill(&[0]).await;
+    cluster.client.forget("node-0", false).await.unwrap();
+    cluster.wait("a round without it", |status| mirror(status).nodes_wanted == 2).await;
+    cluster.binom(&["catalog", "release"]).fails(1, "node-0, and is kept");
+    let said = eventually("the release", async || {
+        let output = cluster.binom(&["catalog", "release", "--force"]).output();
+        let said = String::from_utf8(output.stderr).unwrap();
+        if output.status.success() { Ok(said) } else { Err(said) }
+    });
+    assert!(said.await.contains("the newer catalog on the nodes is given up"));
+    cluster.mirrored().await;
+    cluster.wait("no word of it", |status| mirror(status).newer_on.is_empty()).await;
+    cluster.stored.remove("late");
+    cluster.verify().await;
+}

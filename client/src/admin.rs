@@ -99,7 +99,8 @@ impl Client {
     }
 
     /// After a restore or a recovery, lets the nodes delete the chunks that the catalog does not
-    /// know. Refused while a node holds a newer catalog than the one that was recovered.
+    /// know. Refused while a node holds a newer catalog than one that was recovered, or saved
+    /// from a stopped coordinator.
     ///
     /// It waits for unreadable objects that have just been deleted to be purged, and fails with
     /// [`crate::ErrorKind::Unavailable`] if that takes more than a few seconds.

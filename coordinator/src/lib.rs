@@ -72,6 +72,7 @@ use binom_proto::v1::Refusal;
 use catalog::tables::NOTES;
 use futures::future::BoxFuture;
 use leader::Leader;
+pub use mirror::NEWER_CATALOG;
 use mirror::recovery::{self, Recovery};
 pub use plan::placement::SLOTS_PER_NODE;
 pub use plan::wording::needs;

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use binom_client::{Client, ErrorKind};
+use binom_coordinator::NEWER_CATALOG;
 use binom_platform::world::blocking;
 use bytes::Bytes;
 use clap::Subcommand;
@@ -36,7 +37,7 @@ pub enum Catalog {
     },
     /// After a restore or a recovery, let the nodes delete what the catalog does not know
     Release {
-        /// Even if a node holds a newer catalog than the one that was recovered
+        /// Even if a node holds a newer catalog than the one that was recovered, or saved with --dir
         #[arg(long)]
         force: bool,
     },
@@ -67,7 +68,13 @@ async fn release(client: &Client, force: bool) -> Result<()> {
         }
         released => Ok(released.map(|()| None)?),
     });
-    released.await.map(drop)
+    // This is the status from just before the release.
+    if released.await?.advice.iter().any(|advice| advice.starts_with(NEWER_CATALOG)) {
+        output::remark(
+            "the newer catalog on the nodes is given up, with the objects that only it has",
+        );
+    }
+    Ok(())
 }
 
 impl Catalog {

@@ -30,7 +30,7 @@ pub fn begin(edit: &mut Edit, nonce: u64, previous: Revision, recovered_to_us: u
 }
 
 pub fn release(edit: &mut Edit) {
-    edit.head.collection_paused = false;
+    (edit.head.collection_paused, edit.head.salvaged) = (false, false);
     if edit.head.level() >= level::SECOND {
         edit.head.note_change();
         edit.head.released = edit.head.revision;

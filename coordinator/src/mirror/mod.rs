@@ -40,6 +40,9 @@ use crate::plan::wording::count;
 use crate::records::Head;
 use seal::Key;
 
+/// How the advice begins that a node holds changes which the catalog lacks.
+pub const NEWER_CATALOG: &str = "A newer catalog than this one";
+
 /// `status` says so if the mirror is further behind than this.
 const LATE_AFTER: Duration = Duration::from_secs(5);
 
@@ -58,7 +61,7 @@ fn moment(time_us: u64) -> String {
 
 pub fn newer_warning(nodes: &[String]) -> String {
     format!(
-        "A newer catalog than this one is on {}, and is kept there. To use it, stop the \
+        "{NEWER_CATALOG} is on {}, and is kept there until the release. To use it, stop the \
          coordinators, move their directories aside, and start one with `--recover`; add \
          `--recover-from {}` if anything has been changed here since, which is then lost",
         nodes.join(", "),
@@ -151,7 +154,7 @@ impl Mirror {
         Err(Behind { refusal: Refusal::new(Reason::Busy, message), no_room: state.no_room })
     }
 
-    /// Refuses to release a recovered catalog while one of these nodes may hold a newer one.
+    /// Refuses to release a catalog while one of these nodes may hold a newer one.
     pub async fn check_release(&self, nodes: BTreeSet<NodeId>) -> Result<(), Refusal> {
         self.hurry.notify_one();
         let mut state = self.state.subscribe();
@@ -172,10 +175,20 @@ impl Mirror {
 
     /// Adds the mirror's figures to a report, and what an operator should know of it.
     pub fn describe(&self, config: &Config, head: &Head, status: &mut ClusterStatus) {
+        let state = self.state.borrow();
+        if !state.newer_on.is_empty() {
+            status.advice.push(newer_warning(&state.newer_on) + ".");
+        }
+        if !state.unopened_on.is_empty() {
+            status.advice.push(format!(
+                "{}: the catalog's mirror there is damaged or sealed under another token, and may be \
+                 newer. It is kept until `binom catalog release`.",
+                state.unopened_on.join(", ")
+            ));
+        }
         if head.level() < level::SECOND {
             return;
         }
-        let state = self.state.borrow();
         let behind = |(revision, at): (Revision, Instant)| match revision >= head.revision {
             true => Duration::ZERO,
             false => at.elapsed().max(Duration::from_millis(1)),
@@ -197,16 +210,6 @@ impl Mirror {
             status.advice.push(format!(
                 "The catalog was recovered from the nodes, with every change up to {}.",
                 moment(head.recovered_to_us)
-            ));
-        }
-        if !state.newer_on.is_empty() {
-            status.advice.push(newer_warning(&state.newer_on) + ".");
-        }
-        if !state.unopened_on.is_empty() {
-            status.advice.push(format!(
-                "{}: the catalog's mirror there is damaged or sealed under another token, and may be \
-                 newer. It is kept until `binom catalog release`.",
-                state.unopened_on.join(", ")
             ));
         }
         let any_up = status.nodes.iter().any(|node| node.state != "down");

@@ -7,6 +7,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use binom_platform::datadir::{DataDir, DirError, sync_dir};
+use binom_proto::level;
 use bytes::Bytes;
 use prost::Message;
 
@@ -16,7 +17,7 @@ use super::log::ENTRIES;
 use super::{archive, machine};
 use crate::Error;
 use crate::catalog::buffered::Buffered;
-use crate::catalog::rows::{Rows, RowsMut, Undoable};
+use crate::catalog::rows::{RowsMut, Undoable};
 use crate::catalog::tables::{APPLIED, BUCKETS, HEAD};
 use crate::catalog::{self, Fault, Result};
 use crate::records::{Command, Head, LogEntry, Segment};
@@ -38,7 +39,7 @@ fn apply_next(rows: &mut dyn RowsMut, entry: LogEntry) -> Result<bool> {
 
 /// Answers a question from a catalog as it would be with every entry of its log applied. That
 /// includes the entries that it never knew to be committed, since they may have been acknowledged.
-fn with_tail<T>(files: &Files, question: impl FnOnce(&dyn Rows) -> Result<T>) -> Result<T> {
+fn with_tail<T>(files: &Files, question: impl FnOnce(&mut dyn RowsMut) -> Result<T>) -> Result<T> {
     files.catalog.rehearse(|rows| {
         let next = APPLIED.get(rows, &())?.and_then(|a| a.last).map_or(0, |last| last.index + 1);
         files.log.read(|log| {
@@ -59,7 +60,7 @@ fn unreadable(dir: &Path) -> impl Fn(Fault) -> Error {
 
 /// The head of the catalog in a directory, unless that has no bucket and so nothing to lose. Blocks.
 pub fn head_if_used(dir: &DataDir, files: &Files) -> Result<Option<Head>, Error> {
-    let used = |rows: &dyn Rows| {
+    let used = |rows: &mut dyn RowsMut| {
         let head = machine::head(rows)?;
         Ok((BUCKETS.has_any(rows, &())? || head.recovered_to_us != 0).then_some(head))
     };
@@ -77,6 +78,9 @@ pub fn back_up_stopped(path: &Path, write: &mut dyn FnMut(Bytes) -> bool) -> Res
     let files = files::open_existing(&dir)?.ok_or_else(no_catalog)?;
     let written = with_tail(&files, |rows| {
         let Some(head) = HEAD.get(rows, &())? else { return Ok(false) };
+        if head.level() >= level::SECOND {
+            HEAD.put_parsed(&mut Undoable::new(rows), &(), Head { salvaged: true, ..head })?;
+        }
         let mut all = rows.scan(&[], &[u8::MAX])?;
         for number in 0.. {
             let (bytes, last) = archive::block(head.level(), number, &mut all)?;

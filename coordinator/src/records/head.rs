@@ -37,6 +37,8 @@ pub struct Head {
     pub released: Revision,
     /// If its last restore was a recovery from the nodes, the moment that this reached. Else zero.
     pub recovered_to_us: u64,
+    /// It was read from one stopped coordinator, which may have been behind, and is not released yet.
+    pub salvaged: bool,
 }
 
 impl Record for Head {
@@ -61,6 +63,7 @@ impl Record for Head {
             changed_in: stored.changed_in,
             released: Revision(stored.released),
             recovered_to_us: stored.recovered_to_us,
+            salvaged: stored.salvaged,
         })
     }
 
@@ -83,6 +86,7 @@ impl Record for Head {
             changed_in: self.changed_in,
             released: self.released.0,
             recovered_to_us: self.recovered_to_us,
+            salvaged: self.salvaged,
         }
     }
 }

@@ -114,8 +114,9 @@ impl admin_server::Admin for Service {
 
     async fn release(&self, request: Request<Nothing>) -> Answer<Nothing> {
         let (leader, cluster) = (self.leader().await?, self.settled_cluster().await?);
-        // Whoever restores a backup has chosen an older catalog.
-        if cluster.head.collection_paused && cluster.head.recovered_to_us != 0 {
+        // Whoever restores a backup of the running cluster has chosen an older catalog.
+        let head = &cluster.head;
+        if head.collection_paused && (head.recovered_to_us != 0 || head.salvaged) {
             let able = leader.roster.lock().at_least(binom_proto::level::SECOND);
             leader.mirror.check_release(able).await?;
         }

@@ -153,8 +153,9 @@ impl Writer {
     /// Says whether there may be more to do at once.
     async fn round(&mut self) -> Result<bool, ReplicaError> {
         let leader = self.leader.clone();
-        if leader.recent_cluster().await?.head.level() < level::SECOND {
-            return Ok(false);
+        let cluster = leader.recent_cluster().await?;
+        if cluster.head.level() < level::SECOND {
+            return self.survey(&cluster).await;
         }
         let now = self.look().await?;
         let cluster = leader.recent_cluster().await?;
@@ -188,6 +189,19 @@ impl Writer {
         }
         self.publish(&cluster, &now, &self.holders(&Vec::from_iter(fed)), wanted);
         Ok(changed)
+    }
+
+    /// The first level has no mirror, but a backup of it may have been restored over one.
+    async fn survey(&mut self, cluster: &Cluster) -> Result<bool, ReplicaError> {
+        let mut answered = false;
+        if cluster.head.collection_paused {
+            self.seats.refresh(&self.leader, cluster).await?;
+            answered = self.seats.look(cluster, &keys(&self.leader.config)).await;
+        } else {
+            self.seats = Seats::default();
+        }
+        self.publish_kinships(cluster);
+        Ok(answered)
     }
 
     async fn look(&mut self) -> Result<Now, ReplicaError> {
@@ -342,13 +356,23 @@ impl Writer {
         Some(Supply { edition, fresh, sources })
     }
 
-    fn publish(&self, cluster: &Cluster, now: &Now, holders: &[NodeId], wanted: usize) {
+    fn publish_kinships(&self, cluster: &Cluster) {
         let name = |node: NodeId| cluster.name(node).to_owned();
         let newer_on = Vec::from_iter(self.seats.newer().into_iter().map(name));
         let unknown = self.seats.examined().filter(|(_, kinship)| *kinship == Kinship::Unknown);
         if newer_on.iter().any(|node| !self.leader.mirror.state.borrow().newer_on.contains(node)) {
             self.leader.report("failed", newer_warning(&newer_on));
         }
+        self.leader.mirror.state.send_modify(|state| {
+            state.unopened_on = unknown.map(|(node, _)| name(node)).collect();
+            state.examined = self.seats.examined().map(|(node, _)| node).collect();
+            state.newer_on = newer_on;
+        });
+    }
+
+    fn publish(&self, cluster: &Cluster, now: &Now, holders: &[NodeId], wanted: usize) {
+        let name = |node: NodeId| cluster.name(node).to_owned();
+        self.publish_kinships(cluster);
         self.leader.mirror.state.send_modify(|state| {
             if let Some(current) = self.current.as_ref().filter(|_| !holders.is_empty()) {
                 state.written = (current.tip.revision(), self.complete_at);
@@ -364,13 +388,10 @@ impl Writer {
                 let age = Duration::from_micros(now.tip.time_us.saturating_sub(tip.time_us));
                 state.written.1 = now.at.checked_sub(age).unwrap_or(state.written.1);
             }
-            state.unopened_on = unknown.map(|(node, _)| name(node)).collect();
             (state.nodes, state.wanted) = (holders.iter().copied().map(name).collect(), wanted);
             state.cause = self.seats.failures().next().map(|failure| failure.cause.clone());
             state.no_room =
                 holders.len() < wanted && self.seats.failures().any(|failure| failure.no_room);
-            state.examined = self.seats.examined().map(|(node, _)| node).collect();
-            state.newer_on = newer_on;
         });
     }
 }

@@ -83,6 +83,8 @@ impl Seat {
 #[derive(Default)]
 pub struct Seats {
     all: BTreeMap<NodeId, Seat>,
+    /// The nodes that have shown a newer catalog since the restore, though they may be down by now.
+    were_newer: BTreeSet<NodeId>,
     turn: u64,
 }
 
@@ -94,6 +96,9 @@ impl Seats {
         cluster: &Cluster,
     ) -> Result<(), ReplicaError> {
         self.turn += 1;
+        if !cluster.head.collection_paused {
+            self.were_newer.clear();
+        }
         let up: BTreeMap<NodeId, u64> = {
             let roster = leader.roster.lock();
             let able = roster.at_least(level::SECOND).into_iter();
@@ -144,6 +149,11 @@ impl Seats {
         });
         for (node, kinship) in read.await? {
             self.all.entry(node).and_modify(|seat| seat.kinship = Some(kinship));
+            if kinship == Kinship::Newer {
+                self.were_newer.insert(node);
+            } else if kinship.may_be_replaced() {
+                self.were_newer.remove(&node);
+            }
         }
         Ok(())
     }
@@ -168,12 +178,11 @@ impl Seats {
 
     /// The nodes that hold a newer catalog, first the one that is best to recover from.
     pub fn newer(&self) -> Vec<NodeId> {
-        let newer = self.all.iter().filter(|(_, seat)| seat.kinship == Some(Kinship::Newer));
         let worth = |seat: &Seat| {
             let (share, edition) = seat.share.as_ref().and_then(|s| Some((s, s.edition()?)))?;
             Some((share.holding.covers(&edition.files), edition.tip.rank()))
         };
-        let mut newer = Vec::from_iter(newer.map(|(&node, seat)| (Reverse(worth(seat)), node)));
+        let mut newer = Vec::from_iter(self.were_newer.iter().map(|&node| (Reverse(self.all.get(&node).and_then(worth)), node)));
         newer.sort_unstable();
         newer.into_iter().map(|(_, node)| node).collect()
     }
@@ -231,6 +240,12 @@ impl Seats {
 
     pub fn is_verifying(&self) -> bool {
         self.all.values().any(|seat| seat.usable().is_some() && seat.verify.is_some())
+    }
+
+    /// Only asks the nodes what they hold, and says whether one has newly answered.
+    pub async fn look(&mut self, cluster: &Cluster, keys: &[Key]) -> bool {
+        let looks = self.all.iter_mut().map(|(&node, seat)| seat.look(keys, cluster.name(node)));
+        join_all(Vec::from_iter(looks)).await.contains(&true)
     }
 
     /// Visits every node at once, and says whether that changed anything and why a draft was refused.
