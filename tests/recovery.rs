@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 use std::fs;
 
-use binom_client::{ClusterStatus, ErrorKind};
+use binom_client::{ClusterStatus, ErrorKind, Metadata, PutOptions};
 use binom_proto::checksum::digest;
 
 use crate::formats;
-use crate::harness::{BUCKET, Cluster, advises, disk, eventually, name, until};
+use crate::harness::{BUCKET, Cluster, advises, data, disk, eventually, name, until};
 
 fn destroy_coordinators(cluster: &mut Cluster) {
     (0..cluster.peers.len()).for_each(|index| cluster.kill_coordinator(index));
@@ -326,4 +326,32 @@ async fn a_survivor_that_was_behind_is_released_only_by_force_even_once_a_newer_
     cluster.wait("no word of it", |status| mirror(status).newer_on.is_empty()).await;
     cluster.stored.remove("late");
     cluster.verify().await;
+}
+
+#[tokio::test]
+async fn collection_overtakes_the_mirror_only_once_a_full_disk_is_all_that_stops_it() {
+    let mut cluster = Cluster::start(3).await;
+    // Even a full node takes a small snapshot.
+    for seed in 0..8 {
+        let mut metadata = Metadata::default();
+        let noise = String::from_iter(data(seed, 15_000).iter().map(|byte| format!("{byte:02x}")));
+        metadata.user.insert("noise".into(), noise);
+        let upload = cluster.client.upload(BUCKET, &b"x"[..]).await.unwrap();
+        upload.commit(&seed.to_string(), PutOptions::default().metadata(metadata)).await.unwrap();
+    }
+    cluster.kill_coordinator(0);
+    cluster.kill_quietly(&[0, 1, 2]);
+    (0..3).for_each(|node| _ = fs::remove_dir_all(mirror_dir(&cluster, node)));
+    fs::write(mirror_dir(&cluster, 1), "in the way").unwrap();
+    cluster.start_coordinator(0);
+    cluster.spawn_node(0, "--capacity 1KiB");
+    cluster.start_nodes([1, 2]).await;
+    let status = cluster.wait("a word of it", |s| advises(s, "whole on 1 of the 3 nodes")).await;
+    assert!(advises(&status, "Puts go on, and collection waits."), "{status:?}");
+    let mirror = status.catalog_mirror.unwrap();
+    assert!(mirror.token_unknown, "no new leader knows it before the mirror is whole");
+
+    fs::remove_file(mirror_dir(&cluster, 1)).unwrap();
+    let status = cluster.wait("one node short", |s| advises(s, "whole on 2 of the 3 nodes")).await;
+    assert!(advises(&status, "and so does collection, to make room"), "{status:?}");
 }

@@ -112,7 +112,7 @@ pub struct Mirror {
 /// The mirror has not caught up.
 pub struct Behind {
     pub refusal: Refusal,
-    /// A node has no room for it.
+    /// Only room on the nodes can change that.
     pub no_room: bool,
 }
 
@@ -200,6 +200,7 @@ impl Mirror {
         mirror.recovered_to_ms = (head.recovered_to_us != 0).then_some(head.recovered_to_us / 1000);
         let sent = keys(config).first().map(|key| key.fingerprint);
         mirror.under_earlier_token = state.fingerprint.is_some() && state.fingerprint != sent;
+        mirror.token_unknown = state.fingerprint.is_none();
         if mirror.under_earlier_token {
             let advice = "The catalog's mirror is still sealed under the earlier token: keep that.";
             status.advice.push(advice.to_owned());

@@ -1,6 +1,7 @@
 //! How many nodes should hold the catalog's mirror, and which.
 
 use std::cmp::Reverse;
+use std::time::Duration;
 
 use binom_code::Code;
 use binom_proto::ids::NodeId;
@@ -15,6 +16,17 @@ pub fn nodes_wanted(cluster: &Cluster, default_code: &Code) -> usize {
         .filter_map(|id| Code::from_id(id).ok())
         .map(Code::d)
         .fold(default_code.d(), usize::max)
+}
+
+/// A node that fails for another cause than room is counted on to recover within this time.
+const PASSING: Duration = Duration::from_secs(120);
+
+/// Whether full disks are what keeps the mirror short of its nodes. Of all `nodes` that are up, the
+/// `holders` have it whole, and the `full` ones have refused it for lack of room, each for so long.
+pub fn waits_for_room(nodes: usize, holders: usize, full: &[Duration], wanted: usize) -> bool {
+    let room_would_do = holders < wanted && holders + full.len() >= wanted;
+    let no_other_hope = holders + full.len() >= nodes || full.iter().any(|&time| time >= PASSING);
+    room_would_do && no_other_hope
 }
 
 /// A node that could hold the mirror.
@@ -70,6 +82,14 @@ mod tests {
     use crate::plan::Life;
     use crate::records::{Head, Member};
     use crate::simulate::node_id;
+
+    #[test]
+    fn the_mirror_waits_for_room_only_if_room_would_do_and_no_other_node_will() {
+        let waits = |nodes, holders, full, time| waits_for_room(nodes, holders, &vec![time; full], 3);
+        assert!(waits(5, 0, 5, Duration::ZERO) && waits(3, 2, 1, Duration::ZERO));
+        assert!(!waits(5, 2, 2, Duration::ZERO) && waits(5, 2, 2, PASSING));
+        assert!(!waits(5, 0, 1, PASSING) && !waits(5, 3, 2, PASSING));
+    }
 
     #[test]
     fn each_zone_gets_one_before_any_gets_two_and_those_that_hold_it_are_kept() {

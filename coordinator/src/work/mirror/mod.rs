@@ -391,7 +391,7 @@ impl Writer {
             (state.nodes, state.wanted) = (holders.iter().copied().map(name).collect(), wanted);
             state.cause = self.seats.failures().next().map(|failure| failure.cause.clone());
             state.no_room =
-                holders.len() < wanted && self.seats.failures().any(|failure| failure.no_room);
+                mirror::waits_for_room(self.seats.len(), holders.len(), &self.seats.full(holders), wanted);
         });
     }
 }

@@ -13,7 +13,7 @@ use futures::future::join_all;
 use tokio::time::{Instant, timeout};
 use tonic::Status;
 
-use super::visit::{Findings, Round, Visit};
+use super::visit::{Findings, Round, Supply, Visit};
 use crate::catalog::tables::HEAD;
 use crate::leader::Leader;
 use crate::mirror::edition::{Edition, Kinship, Share};
@@ -38,7 +38,6 @@ const REST: Duration = Duration::from_secs(1);
 pub struct Failure {
     at: Instant,
     pub cause: String,
-    pub no_room: bool,
 }
 
 /// A node that is up and can hold a mirror.
@@ -50,6 +49,8 @@ struct Seat {
     /// How its anchor stands to this catalog, once that has been looked up.
     kinship: Option<Kinship>,
     failure: Option<Failure>,
+    /// Since when it has had no room for the mirror. That outlasts the rounds in which it is not tried.
+    full_since: Option<Instant>,
     verify: Option<Place>,
     /// This leader has been free to change what it holds.
     written: bool,
@@ -75,8 +76,7 @@ impl Seat {
 
     fn fail(&mut self, name: &str, error: &CallError) {
         self.strike();
-        let (cause, no_room) = (format!("{name}: {error}"), error.reason() == Reason::DiskFull);
-        self.failure = Some(Failure { at: Instant::now(), cause, no_room });
+        self.failure = Some(Failure { at: Instant::now(), cause: format!("{name}: {error}") });
     }
 }
 
@@ -117,6 +117,7 @@ impl Seats {
                     share,
                     kinship,
                     failure,
+                    full_since: None,
                     verify,
                     written,
                     strikes,
@@ -205,6 +206,12 @@ impl Seats {
 
     pub fn failures(&self) -> impl Iterator<Item = &Failure> {
         self.all.values().filter_map(|seat| seat.failure.as_ref())
+    }
+
+    /// For each node but these that has no room for the mirror, how long that has been so.
+    pub fn full(&self, except: &[NodeId]) -> Vec<Duration> {
+        let others = self.all.iter().filter(|(node, _)| !except.contains(node));
+        others.filter_map(|(_, seat)| Some(seat.full_since?.elapsed())).collect()
     }
 
     /// The nodes that hold all of an edition's files.
@@ -307,8 +314,12 @@ impl Seat {
             self.strike();
         }
         // A draft that finds no room holds nothing up while there is an edition to go on with.
-        if let Some(failure) = &mut self.failure {
-            failure.no_room &= outcome.is_err() || round.current.is_none();
+        let draft_failed = visit.findings.draft_failed.as_ref().filter(|_| round.current.is_none());
+        let whole = |current: &Supply| visit.holding.covers(&current.edition.files);
+        if outcome.as_ref().err().or(draft_failed).is_some_and(|e| e.reason() == Reason::DiskFull) {
+            self.full_since.get_or_insert(began);
+        } else if round.spread || (outcome.is_ok() && round.current.as_ref().is_some_and(whole)) {
+            self.full_since = None;
         }
         let changed = visit.holding != before;
         if outcome.is_err() {
