@@ -79,7 +79,7 @@ async fn the_token_and_the_ca_are_changed_with_no_restart_and_a_bad_file_changes
     let flags = format!("--listen {} --min-tolerance 0", site.endpoint);
     let mut coordinator = site.start("coordinator", &format!("coordinator --dir catalog {flags}"));
     coordinator.first_line();
-    let _node = site.start("node", "node --dir disk");
+    let node = site.start("node", "node --dir disk");
     let mut web = ["gateway", "console"]
         .map(|role| site.start(role, &format!("{role} --listen 127.0.0.1:0")));
     let [gateway, console] = web.each_mut().map(Process::first_line);
@@ -124,7 +124,8 @@ async fn the_token_and_the_ca_are_changed_with_no_restart_and_a_bad_file_changes
     site.all("two of each", |p| (count(&p["accepts"]), count(&p["trusts"])) == (2, 2)).await;
 
     let new_id = operator("secrets").json()["tokens"][1]["id"].clone();
-    operator("secrets switch token ca --dir made").bytes();
+    let said = operator("secrets switch token ca --dir made").text();
+    assert!(said.contains("Renew the copy of the token"), "{said}");
     operator("secrets drop token --dir made").fails(1, "node disk sends token");
     operator("secrets drop ca --dir made").fails(1, "node disk has a certificate from CA");
     site.copy("made", "etc", &FILES);
@@ -158,4 +159,19 @@ async fn the_token_and_the_ca_are_changed_with_no_restart_and_a_bad_file_changes
     }
     operator(&format!("health --gateway {gateway}")).bytes();
     operator(&format!("health --gateway {console}")).bytes();
+
+    // From now on only the new token recovers the catalog.
+    drop((coordinator, node));
+    fs::remove_dir_all(site.path("catalog")).unwrap();
+    let recover = |secrets: &str| {
+        site.copy(secrets, "etc", &["token"]);
+        let line = format!("coordinator --dir catalog {flags} --recover");
+        (site.start("coordinator", &line), site.start("node", "node --dir disk"))
+    };
+    let mut wrong = recover("old");
+    assert_eq!(wrong.0.exit_code().await, Some(1));
+    assert!(site.text("coordinator.log").contains("disk was sealed under another token"));
+    drop(wrong);
+    let _right = recover("made");
+    until("the object back", || operator("get bucket/key -").output().stdout == data(1, 1000)).await;
 }

@@ -111,6 +111,10 @@ impl Secrets {
         }
         let next = match step {
             Step::Add(_) => ", and then run `binom secrets switch`",
+            Step::Switch(_) if what.contains(&Kind::Token) => {
+                ", and then run `binom secrets drop`. Renew the copy of the token that you keep for \
+                 a recovery: the old one will no longer open the catalog's mirror"
+            }
             Step::Switch(_) => ", and then run `binom secrets drop`",
             Step::Drop(_) => "",
         };

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::Result;
 use binom_client::Client;
 use binom_platform::transport::{CallError, Channel, Credentials, within};
-use binom_proto::v1::{Nothing, SecretsReport, ShowSecretsReply};
+use binom_proto::v1::{MirrorStatus, Nothing, SecretsReport, ShowSecretsReply};
 use futures::{StreamExt, stream};
 use itertools::Itertools;
 
@@ -30,8 +30,7 @@ pub struct Survey {
     silent: Vec<String>,
     /// By token and host, how long ago the last call was. A refused token is empty.
     uses: BTreeMap<(String, String), Duration>,
-    /// The catalog's mirror is not yet sealed under the token that the leader sends.
-    mirror_lags: bool,
+    mirror: MirrorStatus,
 }
 
 fn accepted(kind: Kind, report: &SecretsReport) -> &[String] {
@@ -66,8 +65,8 @@ impl Survey {
         let answers = stream::iter(coordinators.chain(nodes))
             .map(|(name, address)| async move { (name, ask(&address, credentials).await) })
             .buffered(CALLS_AT_ONCE);
-        let mirror_lags = status.catalog_mirror.is_some_and(|mirror| mirror.under_earlier_token);
-        Ok(Self { mirror_lags, ..Self::of(answers.collect().await) })
+        let mirror = status.catalog_mirror.unwrap_or_default();
+        Ok(Self { mirror, ..Self::of(answers.collect().await) })
     }
 
     fn of(answers: Vec<(String, Result<ShowSecretsReply, String>)>) -> Self {
@@ -123,8 +122,11 @@ impl Survey {
                 objections.push(format!("{name} accepts no other {}", kind.noun()));
             }
         }
-        if kind == Kind::Token && self.mirror_lags {
+        if kind == Kind::Token && self.mirror.under_earlier_token {
             objections.push("the catalog's mirror is still sealed under the earlier token".into());
+        }
+        if kind == Kind::Token && self.mirror.token_unknown {
+            objections.push("it is not known yet which token opens the catalog's mirror".into());
         }
         for ((id, host), age) in &self.uses {
             if kind == Kind::Token && is_dropped(id) && *age < QUIET {
@@ -197,6 +199,9 @@ mod tests {
             dropping(survey("new old", "new old", 3000))[0].starts_with("host sent token old 3 s")
         );
         assert!(dropping(survey("new old", "new old", 60_000)).is_empty());
+        let mut new_leader = survey("new old", "new old", 60_000);
+        new_leader.mirror.token_unknown = true;
+        assert!(dropping(new_leader)[0].contains("which token opens the catalog's mirror"));
 
         let down = || Survey::of(vec![("node".into(), Err("cannot be asked".into()))]);
         assert_eq!([using(down()), dropping(down())], [["node cannot be asked"]; 2]);
