@@ -43,7 +43,7 @@ groups:
         labels: {severity: ticket}
         annotations: {summary: "The catalog's mirror on the nodes is behind, or on too few of them. `binom status` says why."}
       - alert: BinomMemberDown
-        expr: binom_nodes_down - binom_nodes_down_for_maintenance + binom_coordinators_down > 0 and binom_leader == 1
+        expr: binom_nodes_down - binom_nodes_down_for_maintenance + binom_coordinators_down - binom_coordinators_down_for_maintenance > 0 and binom_leader == 1
         for: 15m
         labels: {severity: ticket}
         annotations: {summary: "A node or coordinator is down."}

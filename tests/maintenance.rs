@@ -31,6 +31,9 @@ async fn a_host_reboots_under_maintenance_a_disk_is_replaced_and_a_host_is_added
     let said = cluster.binom(&["maintenance", "start", "127.0.0.2"]).text();
     assert!(said.starts_with("It is safe to stop node-2, node-3: "), "{said}");
     cluster.binom(&["maintenance", "start", "127.0.0.3"]).fails(1, "could not be read");
+    assert!(said.contains("if the coordinator 127."), "no node is on its host: {said}");
+    cluster.binom(&["drain", "node-2"]).fails(1, "end the maintenance of node-2 first");
+    cluster.binom(&["drain", "node-0"]).fails(1, "end the maintenance of node-2, node-3 first");
     cluster.kill(&[2, 3]).await;
     cluster.kill_coordinator(0);
     cluster.start_coordinator(0);
@@ -85,6 +88,9 @@ async fn making_a_bucket_says_what_too_few_nodes_cost() {
     let mut cluster = Cluster::start(0).await;
     cluster.start_nodes([0]).await;
     cluster.binom(&["mb", "first"]).fails(1, "with --min-tolerance 0");
+    let said = cluster.binom(&["maintenance", "start", "node-0"]).text();
+    assert!(said.starts_with("Stopping node-0 makes nothing worse, but puts fail"), "{said}");
+    cluster.binom(&["maintenance", "end", "node-0"]).bytes();
     cluster.start_nodes(1..5).await;
     assert_eq!(cluster.binom(&["mb", "first"]).text(), "made bucket first with code 3,2\n");
     let said = cluster.binom(&["mb", "wide", "--code", "4,2"]).text();

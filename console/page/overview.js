@@ -76,8 +76,9 @@ function repairMeter() {
   };
 }
 
-function upkeep({ repair, scrub, chunks_missing }, progress) {
+function upkeep({ repair, scrub, chunks_missing, nodes }, progress) {
   const order = (path, text) => () => call("POST", path).then(() => notify(text));
+  const held = nodes.some((node) => node.maintenance_seconds > 0) ? ", except those under maintenance" : "";
   const scrubbing = scrub.groups_pending > 0 ? `, ${count(scrub.groups_pending, "placement group")} to go` : "";
   return section(
     "Repair",
@@ -93,7 +94,7 @@ function upkeep({ repair, scrub, chunks_missing }, progress) {
       "p",
       { class: "row" },
       button("Start a scrub", order("scrub", "The scrub has begun.")),
-      chunks_missing > 0 && button("Repair now", order("repair", "Nodes that are down are no longer waited for.")),
+      chunks_missing > 0 && button("Repair now", order("repair", `Nodes that are down are no longer waited for${held}.`)),
     ),
   );
 }

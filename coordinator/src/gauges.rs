@@ -4,6 +4,8 @@
 use binom_proto::v1::ClusterStatus;
 use metrics::{counter, gauge};
 
+use crate::plan::maintenance;
+
 pub fn leading(leads: bool) {
     gauge!("binom_leader").set(u8::from(leads));
 }
@@ -33,6 +35,7 @@ pub fn publish(status: &ClusterStatus) {
         ("binom_free_bytes", status.free_bytes),
         ("binom_repair_room_lacking_bytes", status.repair_room_lacking_bytes),
         ("binom_coordinators_down", coordinators("down")),
+        ("binom_coordinators_down_for_maintenance", maintenance::coordinators_away(status) as u64),
         ("binom_coordinators_behind", coordinators("behind")),
         ("binom_tolerance_hosts", status.tolerates_hosts.unwrap_or(status.tolerates).into()),
         ("binom_work_failing", status.failing.len() as u64),

@@ -28,3 +28,18 @@ tests:
           - exp_labels: {instance: a, severity: ticket}
             exp_annotations:
               summary: "The catalog's mirror on the nodes is behind, or on too few of them. `binom status` says why."
+  - name: a host under maintenance may be down with its coordinator
+    interval: 1m
+    input_series:
+      - {series: 'binom_leader{instance="a"}', values: 1x40}
+      - {series: 'binom_nodes_down{instance="a"}', values: 2x19 0x20}
+      - {series: 'binom_nodes_down_for_maintenance{instance="a"}', values: 2x19 0x20}
+      - {series: 'binom_coordinators_down{instance="a"}', values: 1x40}
+      - {series: 'binom_coordinators_down_for_maintenance{instance="a"}', values: 1x19 0x20}
+    alert_rule_test:
+      - {eval_time: 19m, alertname: BinomMemberDown}
+      - eval_time: 36m
+        alertname: BinomMemberDown
+        exp_alerts:
+          - exp_labels: {instance: a, severity: ticket}
+            exp_annotations: {summary: "A node or coordinator is down."}

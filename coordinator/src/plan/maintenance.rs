@@ -3,12 +3,12 @@
 //! A node under maintenance is waited for however long it is down, and no move is begun for its
 //! sake or onto it, unless another node's loss has put data at risk.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use binom_code::Code;
 use binom_proto::ids::NodeId;
-use binom_proto::v1::{CoordinatorStatus, Reason, Refusal};
+use binom_proto::v1::{ClusterStatus, CoordinatorStatus, Reason, Refusal};
 use itertools::Itertools;
 
 use super::layouts::attainable;
@@ -53,6 +53,9 @@ pub fn select<'a>(cluster: &'a Cluster, name: &str) -> Result<Vec<&'a Node>, Ref
 pub struct Verdict {
     /// Why it is not safe.
     pub objections: Vec<String>,
+    /// Whether some gets, and puts, would fail. Without an objection, they would anyway.
+    pub gets_fail: bool,
+    pub puts_fail: bool,
     /// How many more nodes could be lost meanwhile.
     pub tolerates: usize,
 }
@@ -68,6 +71,7 @@ pub fn judge(
     let stays = |node: &Node| !stopping.contains(&node.member.id) && !node.is_held();
     let is_left = |node: &Node| stays(node) && node.is_up() && !node.needs_check();
     let (mut unreadable, mut tolerates) = (0, None);
+    let (mut gets_fail, mut puts_fail) = (false, false);
     for pg in &cluster.pgs {
         let Ok(code) = pg.code() else { continue };
         for class in &pg.classes {
@@ -78,6 +82,7 @@ pub fn judge(
             if then.is_none() && concerned && cluster.class_safety(pg, class).is_some() {
                 unreadable += class.stripes;
             }
+            gets_fail |= then.is_none();
             let nodes = then.map_or(0, |safety| safety.nodes);
             tolerates = Some(tolerates.map_or(nodes, |least: usize| least.min(nodes)));
         }
@@ -98,9 +103,10 @@ pub fn judge(
             let needs = needs(code, min_tolerance);
             objections.push(format!("puts would fail ({needs}, and {left} would be left)"));
         }
+        puts_fail |= then < Some(min_tolerance);
         tolerates = tolerates.or(then);
     }
-    Verdict { objections, tolerates: tolerates.unwrap_or(0) }
+    Verdict { objections, gets_fail, puts_fail, tolerates: tolerates.unwrap_or(0) }
 }
 
 /// The coordinators on the hosts that would have no node running, if the others are no majority.
@@ -121,6 +127,39 @@ pub fn needed_coordinators<'a>(
         voters().filter(|coordinator| coordinator.state != "down").partition(goes_too);
     let needed = 2 * staying.len() <= voters().count();
     going.into_iter().filter(|_| needed).map(|coordinator| &coordinator.address[..]).collect()
+}
+
+/// The coordinators that may or may not be on a host that would have no node running, if the others
+/// are no majority without one of them. No node's address names their hosts as theirs do.
+pub fn unplaced_coordinators<'a>(
+    cluster: &Cluster,
+    stopping: &BTreeSet<NodeId>,
+    coordinators: &'a [CoordinatorStatus],
+) -> Vec<&'a str> {
+    // By host, whether all its nodes would be stopped.
+    let mut stops = BTreeMap::new();
+    for node in cluster.nodes.values().filter(|node| !node.is_gone()) {
+        *stops.entry(hosts::name(&node.member.address)).or_insert(true) &=
+            stopping.contains(&node.member.id) || node.is_held();
+    }
+    let goes = |coordinator: &CoordinatorStatus| stops.get(&hosts::name(&coordinator.address));
+    let voters = || coordinators.iter().filter(|coordinator| coordinator.state != "joining");
+    let staying = || voters().filter(|c| c.state != "down" && goes(c) != Some(&true));
+    let unplaced = Vec::from_iter(staying().filter(|c| goes(c).is_none()).map(|c| &c.address[..]));
+    let has_coordinator = |host: &String| voters().any(|c| hosts::name(&c.address) == *host);
+    let hiding_places = stops.iter().filter(|(host, stops)| **stops && !has_coordinator(host));
+    let at_stake = hiding_places.count().min(unplaced.len());
+    if 2 * (staying().count() - at_stake) <= voters().count() && at_stake > 0 { unplaced } else { Vec::new() }
+}
+
+/// How many coordinators are down on hosts whose nodes are all under maintenance.
+pub fn coordinators_away(status: &ClusterStatus) -> usize {
+    let is_away = |coordinator: &&CoordinatorStatus| {
+        let host = hosts::name(&coordinator.address);
+        let mut there = status.nodes.iter().filter(|n| hosts::name(&n.address) == host).peekable();
+        there.peek().is_some() && there.all(|node| node.maintenance_seconds > 0)
+    };
+    status.coordinators.iter().filter(|c| c.state == "down").filter(is_away).count()
 }
 
 /// Why the `needed` coordinators make a stop unsafe. A lone one does not: its host could never be

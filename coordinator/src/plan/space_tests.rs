@@ -271,6 +271,33 @@ fn a_name_means_a_node_a_zone_or_a_host_and_its_coordinator_may_be_needed() {
     assert_eq!(needed(&[1, 2], ["leader", "follower", "follower"]), "");
     assert_eq!(needed(&[1, 2], ["leader", "follower", "down"]), "host1.example:9");
     assert_eq!(needed(&[1], ["leader", "follower", "down"]), "");
+
+    // The coordinators go by other names than the nodes.
+    let unplaced = |stopping: &[u64], states: [&str; 3]| {
+        let coordinators = Vec::from_iter((1..).zip(states).map(|(host, state)| {
+            let mut coordinator = CoordinatorStatus::default();
+            (coordinator.address, coordinator.state) = (format!("10.0.0.{host}:9"), state.into());
+            coordinator
+        }));
+        maintenance::unplaced_coordinators(&cluster, &ids(stopping), &coordinators).join(" ")
+    };
+    assert_eq!(unplaced(&[1, 2], ["leader", "follower", "follower"]), "");
+    assert_eq!(unplaced(&[1, 2], ["leader", "follower", "down"]), "10.0.0.1:9 10.0.0.2:9");
+    assert_eq!(unplaced(&[1], ["leader", "follower", "down"]), "");
+}
+
+#[test]
+fn a_coordinator_that_is_down_with_its_host_under_maintenance_is_away() {
+    let mut status = zones(&[&[1000, 1000]]).status();
+    let mut coordinator = CoordinatorStatus::default();
+    (coordinator.address, coordinator.state) = ("host:9".into(), "down".into());
+    status.coordinators = vec![coordinator];
+    status.nodes.iter_mut().for_each(|node| node.address = "host:1".into());
+    let away = [0, 1].map(|node| {
+        status.nodes[node].maintenance_seconds = 60;
+        maintenance::coordinators_away(&status)
+    });
+    assert_eq!(away, [0, 1]);
 }
 
 #[test]

@@ -13,6 +13,7 @@ use binom_proto::v1::{
 };
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
+use itertools::Itertools;
 use tokio::sync::broadcast::error::RecvError;
 use tokio::time::Instant;
 use tonic::{Request, Response, Status};
@@ -245,14 +246,23 @@ impl admin_server::Admin for Service {
         if cancel {
             return self.set_state(node, MemberState::Active).await;
         }
+        if node.is_held() {
+            let message = format!("no node is drained under maintenance; end the maintenance of {name} first");
+            return Err(Refusal::invalid(message).into());
+        }
         if !node.is_up() {
             let message = format!("{name} is down; `binom forget {name}` retires it");
             return Err(Refusal::invalid(message).into());
         }
         let (planning, id) = (cluster.clone(), node.member.id);
         if !blocking(move || moves::can_spare(&planning, id)).await {
+            let held = cluster.nodes.values().filter(|node| node.is_held());
+            let remedy = match held.map(|node| &node.member.name).sorted().join(", ") {
+                held if held.is_empty() => "add a node".to_owned(),
+                held => format!("end the maintenance of {held}"),
+            };
             let message = format!(
-                "the data would be less safe without {name}, or the others lack room for it; add a node first"
+                "the data would be less safe without {name}, or the others lack room for it; {remedy} first"
             );
             return Err(Refusal::new(Reason::Unsafe, message).into());
         }

@@ -87,7 +87,7 @@ pub async fn start(
     let (names, stopping) = (names(&nodes), ids(&nodes));
     let (code, min_tolerance) = (leader.config.code, leader.config.min_tolerance);
     let (planning, judged) = (cluster.clone(), stopping.clone());
-    let Verdict { mut objections, tolerates } =
+    let Verdict { mut objections, gets_fail, puts_fail, tolerates } =
         blocking(move || maintenance::judge(&planning, &judged, code, min_tolerance)).await;
     let coordinators = Vec::from_iter(leader.term.replica.coordinators().into_iter().map(|c| c.1));
     let needed = maintenance::needed_coordinators(&cluster, &stopping, &coordinators);
@@ -102,8 +102,13 @@ pub async fn start(
         );
         return Err(Refusal::new(Reason::Unsafe, message).into());
     }
+    let failing = [(gets_fail, "some gets"), (puts_fail, "puts")];
+    let failing = failing.iter().filter(|(fail, _)| *fail).map(|(_, what)| what).join(" and ");
     let mut summary = match (safe, tolerates) {
         (false, _) => format!("It is not safe to stop {listed}{others}: {objections}."),
+        (true, _) if !failing.is_empty() => {
+            format!("Stopping {listed} makes nothing worse, but {failing} fail either way{others}.")
+        }
         (true, 0) => format!(
             "It is safe to stop {listed}: gets and puts will go on, but no further node can be lost meanwhile."
         ),
@@ -116,6 +121,14 @@ pub async fn start(
         let needed = needed.join(", ");
         summary += &format!(
             " But do not stop the whole host: without the coordinator {needed}, nothing is read or written."
+        );
+    }
+    let unplaced = maintenance::unplaced_coordinators(&cluster, &stopping, &coordinators);
+    if needed.is_empty() && !unplaced.is_empty() {
+        summary += &format!(
+            " But do not stop the whole host if the coordinator {} runs there: the coordinators would \
+             have no majority. No node's address names its host, so that could not be checked.",
+            unplaced.join(" or ")
         );
     }
     let now = now_us();
