@@ -49,6 +49,9 @@ async fn the_health_urls_say_whether_a_gateway_can_serve_and_hide_no_object() {
     all_say(&address, 503).await;
     cluster.start_coordinator(0);
     all_say(&address, 200).await;
+    cluster.kill(&[0, 1]).await;
+    let refusal = cluster.client.check_serving().await.unwrap_err();
+    assert!(refusal.to_string().contains("too few nodes are up"), "{refusal}");
 }
 
 #[tokio::test]

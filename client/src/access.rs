@@ -142,13 +142,13 @@ impl Client {
         self.0.leases.change(Operation::RevokeAccessKey(id.to_owned())).await.map(drop)
     }
 
-    /// Succeeds if a leader answers and has a node. It is cheap, and no stable interface.
+    /// Succeeds if a leader answers and has enough nodes. It is cheap, and no stable interface.
     #[doc(hidden)]
     pub async fn check_serving(&self) -> Result<()> {
         // Any coordinator says who it is, so a call that only the leader answers comes first.
         self.access_keys_from(String::new(), 1).await?;
         match self.0.coordinator.identify(v1::Nothing {}).await?.without_nodes {
-            true => Err(Error::new(ErrorKind::TooFewNodes, "no node is up")),
+            true => Err(Error::new(ErrorKind::TooFewNodes, "too few nodes are up")),
             false => Ok(()),
         }
     }

@@ -171,6 +171,15 @@ impl Leader {
         }
     }
 
+    /// Whether too few nodes are up to serve. It waits for nothing, and goes by the last snapshot.
+    pub fn lacks_nodes(&self) -> bool {
+        let snapshot = self.snapshot.lock().clone();
+        let roster = self.roster.lock();
+        snapshot.is_none_or(|(cluster, ..)| {
+            health::too_few_up(&cluster, self.config.code, |id| roster.is_up(id))
+        })
+    }
+
     pub async fn status(&self) -> Result<ClusterStatus, ReplicaError> {
         self.settled().await;
         let cluster = self.cluster().await?;

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use binom_code::{Form, Safety};
-use binom_proto::ids::PgId;
+use binom_code::{Code, Form, Safety};
+use binom_proto::ids::{NodeId, PgId};
 use binom_proto::v1::{Build, ClusterStatus, NodeStatus, RepairStatus, ScrubStatus};
 
 use super::advice::advice;
@@ -11,7 +11,7 @@ use super::layouts::{attainable, fresh_layout};
 use super::survey::{Context, Survey, survey};
 use super::wording::count;
 use super::{Cluster, Node, hosts, moves, shifts, space};
-use crate::records::MemberState;
+use crate::records::{MemberState, PlacementGroup};
 
 fn node_status(cluster: &Cluster, node: &Node, survey: &Survey, context: &Context) -> NodeStatus {
     let (member, usage) = (&node.member, &node.usage);
@@ -61,6 +61,20 @@ fn work(cluster: &Cluster, context: &Context) -> (RepairStatus, ScrubStatus) {
     scrub.groups_failing =
         unscrubbed.filter(|pg| context.scrubs_failing.contains(&pg.id)).count() as u64;
     (repair, scrub)
+}
+
+/// Whether so few nodes are up that no stripe of the default code could be decoded from them.
+pub fn too_few_up(cluster: &Cluster, code: &Code, is_up: impl Fn(NodeId) -> bool) -> bool {
+    let members = || cluster.nodes.values().filter(|node| !node.is_gone());
+    let labels_each = code.n().div_ceil(members().count().max(1));
+    let up = members().filter(|node| is_up(node.member.id)).count();
+    // Repair may have gathered the data on the few that are left.
+    let any_stored = cluster.pgs.iter().any(|pg| !pg.classes.is_empty());
+    let mut pgs = cluster.pgs.iter().filter(|pg| !pg.classes.is_empty() || !any_stored);
+    let is_within_reach = |pg: &PlacementGroup| {
+        pg.code().is_ok_and(|code| pg.nodes.iter().filter(|&&id| is_up(id)).count() >= code.k())
+    };
+    up * labels_each < code.k() && !pgs.any(is_within_reach)
 }
 
 pub fn status(cluster: &Cluster, context: Context) -> ClusterStatus {

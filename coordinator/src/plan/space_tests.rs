@@ -6,7 +6,7 @@ use std::time::Duration;
 use binom_proto::ids::NodeId;
 use binom_proto::v1::{ClusterStatus, CoordinatorStatus};
 
-use super::{Cluster, Life, maintenance, moves, space};
+use super::{Cluster, Life, health, maintenance, moves, space};
 use crate::records::command::Action;
 use crate::records::{Member, MemberState, Record, SetMemberState};
 use crate::simulate::{Simulation, node_id};
@@ -379,4 +379,21 @@ fn forgetting_a_node_whose_repair_lacks_room_supposes_no_further_loss() {
     let status = simulation.status();
     assert!(lacking > 0 && status.repair_room_lacking_bytes == lacking, "{status:?}");
     assert!(!advises(&status, "no room to repair the loss of"), "{status:?}");
+}
+
+#[test]
+fn too_few_nodes_are_up_when_nothing_could_be_decoded_from_them() {
+    let too_few = |simulation: &Simulation, up: u64| {
+        health::too_few_up(&simulation.cluster(), simulation.code, |id| id.get() <= up)
+    };
+    let fewest = |nodes: usize| {
+        let simulation = zones(&[&vec![1000; nodes]]);
+        (0..).find(|&up| !too_few(&simulation, up)).unwrap()
+    };
+    assert_eq!([1, 3, 5, 6, 10, 20].map(fewest), [1, 2, 3, 3, 6, 6]);
+    let mut simulation = three_by_two(1000, 20);
+    assert!(too_few(&simulation, 2) && !too_few(&simulation, 4));
+    // Nodes that hold nothing are not missed.
+    (0..6).for_each(|_| add(&mut simulation, "d", 1000));
+    assert!(!too_few(&simulation, 4));
 }

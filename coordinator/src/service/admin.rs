@@ -97,8 +97,7 @@ impl admin_server::Admin for Service {
 
     async fn identify(&self, _: Request<Nothing>) -> Answer<Identity> {
         let leads = self.leader.borrow().as_ref().is_some_and(|leader| leader.term.is_in_touch());
-        let is_alone = |leader: &Arc<Leader>| leader.roster.lock().loads().next().is_none();
-        let without_nodes = leads && self.leader.borrow().as_ref().is_some_and(is_alone);
+        let without_nodes = leads && self.leader.borrow().as_ref().is_some_and(|it| it.lacks_nodes());
         let recovering = self.recovery.as_ref().map(|it| it.progress()).unwrap_or_default();
         Ok(Response::new(Identity { without_nodes, recovering, ..self.replica.identity(leads) }))
     }
