@@ -4,10 +4,12 @@ use std::collections::BTreeMap;
 use std::fs;
 
 use binom_client::{ClusterStatus, ErrorKind, Metadata, PutOptions};
+use binom_platform::transport::Channel;
 use binom_proto::checksum::digest;
+use binom_proto::v1::Nothing;
 
 use crate::formats;
-use crate::harness::{BUCKET, Cluster, advises, data, disk, eventually, name, until};
+use crate::harness::{BUCKET, Cluster, TOKEN, advises, data, disk, eventually, name, until};
 
 fn destroy_coordinators(cluster: &mut Cluster) {
     (0..cluster.peers.len()).for_each(|index| cluster.kill_coordinator(index));
@@ -84,6 +86,13 @@ async fn everything_comes_back_without_the_coordinators_and_two_of_the_mirror_no
     cluster.put("afterwards", 1000).await;
     cluster.swept().await;
     cluster.verify().await;
+
+    // Once released, it is a catalog like any other, which a recovery does not wait to join.
+    [0, 2].into_iter().for_each(|index| cluster.kill_coordinator(index));
+    fs::remove_dir_all(cluster.path("coordinator-0")).unwrap();
+    cluster.start_coordinator_with(0, "--recover");
+    assert_eq!(cluster.coordinator(0).exit_code().await, Some(1));
+    assert!(cluster.log("coordinator-0").contains("has a catalog"));
 }
 
 #[tokio::test]
@@ -194,10 +203,15 @@ async fn an_empty_coordinator_names_the_way_out_and_too_few_nodes_need_the_opera
     fs::remove_dir_all(cluster.path("coordinator-0")).unwrap();
     cluster.start_coordinator(0);
     cluster.wait("the command named", |s| advises(s, "`binom coordinator --recover`")).await;
+    cluster.kill_quietly(&Vec::from_iter(0..7));
+    let status = cluster.wait("the nodes out of mind", |status| !advises(status, "Refused")).await;
+    assert!(advises(&status, "`binom coordinator --recover`"), "{status:?}");
+    let mut catalog = Channel::new(&cluster.endpoint, &TOKEN.parse().unwrap()).unwrap().catalog();
+    assert!(catalog.open_session(Nothing {}).await.unwrap_err().message().contains("--recover"));
     cluster.kill_coordinator(0);
 
     let others = Vec::from_iter((0..7).filter(|&node| node != holder));
-    cluster.kill_quietly(&others);
+    cluster.spawn_node(holder, "");
     refused(&mut cluster, &["too few nodes", "--recover-from"]).await;
     cluster.start_coordinator_with(0, &format!("--recover-from {}", name(holder)));
     cluster.start_nodes(others).await;

@@ -43,6 +43,10 @@ const EVENTS_KEPT: usize = 4096;
 /// How old a snapshot may be when only its byte counts can have changed.
 const SNAPSHOT_AGE: Duration = Duration::from_millis(500);
 
+/// What a leader says while it may be misplaced, after an article.
+pub const STARTED_EMPTY: &str = "coordinator was started on an empty directory, and no node has joined it; if its \
+     own is lost, `binom coordinator --recover` rebuilds the catalog from the nodes";
+
 pub struct Leader {
     pub config: Config,
     pub term: Term,
@@ -214,6 +218,9 @@ impl Leader {
         };
         let head = cluster.head;
         let mut status = blocking(move || health::status(&cluster, context)).await;
+        if self.may_be_misplaced.load(Relaxed) && status.nodes.is_empty() {
+            status.advice.insert(0, format!("The {STARTED_EMPTY}."));
+        }
         self.mirror.describe(&self.config, &head, &mut status);
         status.advice.extend(self.term.read(crate::catalog::quota::advice).await?);
         Ok(status)

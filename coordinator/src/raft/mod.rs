@@ -249,9 +249,13 @@ impl Replica {
             leads,
             build,
             mounting,
-            recovered: self.recovered,
             ..Identity::default()
         }
+    }
+
+    /// Whether it started with a recovered catalog, and that is still not released.
+    pub async fn is_recovered(&self) -> bool {
+        self.recovered && !self.head().await.is_ok_and(|head| !head.collection_paused)
     }
 
     /// Those of its peers that answer, itself included, in their order and with what they say.

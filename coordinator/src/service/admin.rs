@@ -96,10 +96,11 @@ impl admin_server::Admin for Service {
     }
 
     async fn identify(&self, _: Request<Nothing>) -> Answer<Identity> {
+        let recovered = self.replica.is_recovered().await;
         let leads = self.leader.borrow().as_ref().is_some_and(|leader| leader.term.is_in_touch());
         let without_nodes = leads && self.leader.borrow().as_ref().is_some_and(|it| it.lacks_nodes());
         let recovering = self.recovery.as_ref().map(|it| it.progress()).unwrap_or_default();
-        Ok(Response::new(Identity { without_nodes, recovering, ..self.replica.identity(leads) }))
+        Ok(Response::new(Identity { without_nodes, recovering, recovered, ..self.replica.identity(leads) }))
     }
 
     async fn backup(&self, _: Request<Nothing>) -> Answer<Self::BackupStream> {

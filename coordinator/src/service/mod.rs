@@ -51,11 +51,11 @@ use binom_proto::v1::catalog_server::CatalogServer;
 use binom_proto::v1::membership_server::MembershipServer;
 use binom_proto::v1::{Nothing, Reason, Refusal};
 use tokio::sync::watch;
-use tokio::time::{Instant, timeout};
+use tokio::time::timeout;
 use tonic::service::Routes;
 use tonic::{Response, Status};
 
-use crate::leader::Leader;
+use crate::leader::{Leader, STARTED_EMPTY};
 use crate::mirror::recovery::Recovery;
 use crate::raft::Replica;
 use crate::records::peer_server::PeerServer;
@@ -109,14 +109,9 @@ impl Service {
     /// on to the other coordinators instead.
     async fn leader_with_data(&self) -> Result<Arc<Leader>, Status> {
         let leader = self.leader().await?;
-        let turns_nodes_away = leader.may_be_misplaced.load(Relaxed)
-            && !leader.roster.lock().refusals(Instant::now()).is_empty();
-        if turns_nodes_away
-            || (self.replica.may_be_second() && leader.recent_cluster().await?.nodes.is_empty())
-        {
-            let message = "the coordinator was started on an empty directory, and no node has joined it; if its own \
-                 is lost, `binom coordinator --recover` rebuilds the catalog from the nodes";
-            return Err(Refusal::new(Reason::NotLeader, message).into());
+        let in_doubt = leader.may_be_misplaced.load(Relaxed) || self.replica.may_be_second();
+        if in_doubt && leader.recent_cluster().await?.nodes.is_empty() {
+            return Err(Refusal::new(Reason::NotLeader, format!("the {STARTED_EMPTY}")).into());
         }
         Ok(leader)
     }
