@@ -143,6 +143,8 @@ async fn the_default_repair_limit_holds_only_while_clients_are_at_work() {
     cluster.wait("no limit again", |status| repair(status).limit == 0).await;
     cluster.binom(&["repair", "--limit", "1MiB"]).bytes();
     assert_eq!(repair(&cluster.status().await).limit, MIB as u64);
+    assert_eq!(cluster.binom(&["repair", "--limit", "default"]).text(), "repair limit: default\n");
+    cluster.wait("the default back", |status| repair(status).limit == 0).await;
 }
 
 /// Ten nodes, of which one is dead and its repair has begun under a limit that keeps it from

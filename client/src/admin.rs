@@ -53,6 +53,11 @@ impl Client {
         self.0.coordinator.limit_repair(request).await.map(drop)
     }
 
+    /// Goes back to the default limit, which holds only while clients are active. Needs level 2.
+    pub async fn reset_repair_limit(&self) -> Result<()> {
+        self.0.coordinator.reset_repair_limit(Nothing {}).await.map(drop)
+    }
+
     /// Starts a scrub of everything. [`ClusterStatus::scrub`] shows how far it is.
     pub async fn scrub(&self) -> Result<()> {
         self.0.coordinator.scrub(Nothing {}).await.map(drop)

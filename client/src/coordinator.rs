@@ -182,6 +182,7 @@ calls! {
     admin.list_unreadable(Nothing) -> Streaming<v1::ObjectName>;
     admin.repair(Nothing) -> Nothing;
     admin.limit_repair(v1::RepairLimit) -> Nothing;
+    admin.reset_repair_limit(Nothing) -> Nothing;
     admin.scrub(Nothing) -> Nothing;
     admin.drain(v1::DrainRequest) -> Nothing;
     admin.forget(v1::ForgetRequest) -> Nothing;

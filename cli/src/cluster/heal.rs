@@ -28,26 +28,41 @@ pub struct Repair {
     /// Return only when nothing more can be done; fail if chunks are still missing then
     #[arg(long)]
     wait: bool,
-    /// Only set the bytes a second that repair and rebalancing may send each node, or `none`
+    /// Only set the bytes a second that repair and rebalancing may send each node, or `none` or `default`
     #[arg(long, value_name = "SIZE", value_parser = limit)]
-    limit: Option<u64>,
+    limit: Option<Limit>,
 }
 
-fn limit(text: &str) -> Result<u64, String> {
-    if text == "none" { Ok(0) } else { values::rate(text).map_err(|forms| forms + ", or none") }
+#[derive(Clone, Copy)]
+enum Limit {
+    Default,
+    /// Zero for none.
+    Rate(u64),
+}
+
+fn limit(text: &str) -> Result<Limit, String> {
+    match text {
+        "default" => Ok(Limit::Default),
+        "none" => Ok(Limit::Rate(0)),
+        _ => values::rate(text).map(Limit::Rate).map_err(|forms| forms + ", or none, or default"),
+    }
 }
 
 impl Repair {
     pub async fn run(self, client: &Client, json: bool) -> Result<()> {
         if let Some(limit) = self.limit {
-            client.limit_repair(NonZeroU64::new(limit)).await?;
+            match limit {
+                Limit::Default => client.reset_repair_limit().await?,
+                Limit::Rate(rate) => client.limit_repair(NonZeroU64::new(rate)).await?,
+            }
             if !self.wait {
-                let text = if limit == 0 { "none".into() } else { format!("{}/s", size(limit)) };
-                return output::report(
-                    json,
-                    json!({ "limit": limit }),
-                    &format!("repair limit: {text}"),
-                );
+                let (rate, text) = match limit {
+                    Limit::Default => (None, "default".to_owned()),
+                    Limit::Rate(0) => (Some(0), "none".to_owned()),
+                    Limit::Rate(rate) => (Some(rate), format!("{}/s", size(rate))),
+                };
+                let text = format!("repair limit: {text}");
+                return output::report(json, json!({ "limit": rate }), &text);
             }
         }
         client.repair().await?;

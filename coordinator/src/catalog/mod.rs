@@ -185,6 +185,7 @@ pub fn apply(rows: &mut dyn RowsMut, command: &Command) -> Result<Effect> {
             Action::CountBucket(name) => counting::step(edit, name)?,
             Action::Adopt(adopt) => placement_groups::adopt(edit, adopt)?,
             Action::LimitRepair(limit) => edit.head.repair_limit = Some(*limit),
+            Action::ResetRepairLimit(_) => edit.head.repair_limit = None,
             Action::RequestScrub(_) => edit.head.scrub_requested = edit.head.revision,
         }
         Ok(Outcome::default())

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use binom_platform::world::{blocking, now_us};
 use binom_proto::ids::PgId;
+use binom_proto::level;
 use binom_proto::limits::MAX_PAGE;
 use binom_proto::v1::{
     ClusterStatus, DrainRequest, EndMaintenanceRequest, Event, ForgetRequest, History, Identity,
@@ -118,7 +119,7 @@ impl admin_server::Admin for Service {
         // Whoever restores a backup of the running cluster has chosen an older catalog.
         let head = &cluster.head;
         if head.collection_paused && (head.recovered_to_us != 0 || head.salvaged) {
-            let able = leader.roster.lock().at_least(binom_proto::level::SECOND);
+            let able = leader.roster.lock().at_least(level::SECOND);
             leader.mirror.check_release(able).await?;
         }
         self.force_release(request).await
@@ -216,6 +217,12 @@ impl admin_server::Admin for Service {
 
     async fn limit_repair(&self, request: Request<RepairLimit>) -> Answer<Nothing> {
         self.command(Action::LimitRepair(request.into_inner().bytes_per_second)).await
+    }
+
+    async fn reset_repair_limit(&self, _: Request<Nothing>) -> Answer<Nothing> {
+        let level = self.leader().await?.cluster().await?.head.level();
+        level::require(level, level::SECOND, "going back to the default limit")?;
+        self.command(Action::ResetRepairLimit(Nothing {})).await
     }
 
     async fn scrub(&self, _: Request<Nothing>) -> Answer<Nothing> {
