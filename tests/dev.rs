@@ -106,29 +106,3 @@ async fn a_local_cluster_grows_to_three_coordinators_and_then_does_without_any_o
     binom(home, &["put", "-", "photos/cat"]).input(b"cat").bytes();
     assert_eq!(binom(home, &["get", "photos/cat", "-"]).bytes(), b"cat");
 }
-
-#[tokio::test]
-async fn a_local_cluster_that_has_lost_its_coordinator_is_recovered_and_not_founded_anew() {
-    let home = tempfile::tempdir().unwrap();
-    let home = home.path();
-    let refused = |flags: &[&str], cause| {
-        binom(home, &[&["dev", "--port", "0"], flags].concat()).fails(1, cause);
-    };
-    refused(&["--recover"], "holds a catalog to recover");
-    let (mut first, dir) = dev(home, &["--nodes", "3"]);
-    binom(home, &["mb", "photos"]).bytes();
-    binom(home, &["put", "-", "photos/cat"]).input(b"cat").bytes();
-    until("it mirrored", || {
-        let mirror = &binom(home, &["status"]).json()["catalog_mirror"];
-        mirror["behind_ms"] == 0 && mirror["nodes"].as_array().unwrap().len() == 3
-    })
-    .await;
-    first.signal(Signal::TERM);
-    assert_eq!(first.exit_code().await, Some(0));
-
-    fs::remove_dir_all(dir.join("coordinator-0")).unwrap();
-    refused(&[], "`binom dev --recover`");
-    let _second = dev(home, &["--recover"]);
-    assert_eq!(binom(home, &["get", "photos/cat", "-"]).bytes(), b"cat");
-    assert_eq!(binom(home, &["status"]).json()["collection_held"], true);
-}

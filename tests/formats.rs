@@ -11,7 +11,7 @@ use binom_client::{Checksum, Client, ListOptions, Metadata, OpenOptions, PutOpti
 use futures::TryStreamExt;
 
 use crate::dev::dev;
-use crate::harness::{Cluster, MIB, binom, disk};
+use crate::harness::{Cluster, MIB, advises, binom, disk};
 
 const VERSION: &str = "2";
 const NODES: usize = 5;
@@ -146,6 +146,21 @@ async fn every_fixture_opens_whole_and_so_does_its_backup() {
         assert_eq!((&status["scrub"]["chunks_bad"], &status["tolerates"]), (&0.into(), &2.into()));
         assert!(!fs::read_to_string(cluster.path("node-0.log")).unwrap().contains("rebuilding"));
     }
+}
+
+#[tokio::test]
+async fn a_backup_from_before_the_upgrade_says_that_the_nodes_hold_a_newer_catalog() {
+    let mut cluster = Cluster::unstarted(1, "--upload-expiry 1000y", "");
+    unpack("format-1.tar.gz", &cluster.path(""));
+    cluster.start_coordinator(0);
+    cluster.start_nodes(0..NODES).await;
+    cluster.client.finish_upgrade().await.unwrap();
+    cluster.mirrored().await;
+    cluster.kill_coordinator(0);
+    fs::remove_dir_all(cluster.path("coordinator-0")).unwrap();
+    cluster.binom(&["catalog", "restore", "backup", "--dir", "coordinator-0"]).bytes();
+    cluster.start_coordinator(0);
+    cluster.wait("a word of it", |s| s.level == 1 && advises(s, "A newer catalog")).await;
 }
 
 #[tokio::test]

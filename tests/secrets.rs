@@ -173,5 +173,6 @@ async fn the_token_and_the_ca_are_changed_with_no_restart_and_a_bad_file_changes
     assert!(site.text("coordinator.log").contains("disk was sealed under another token"));
     drop(wrong);
     let _right = recover("made");
-    until("the object back", || operator("get bucket/key -").output().stdout == data(1, 1000)).await;
+    until("the object back", || operator("get bucket/key -").output().stdout == data(1, 1000))
+        .await;
 }

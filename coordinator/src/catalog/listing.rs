@@ -5,8 +5,8 @@ use std::cmp::Reverse;
 use binom_proto::limits::MAX_PAGE;
 use binom_proto::v1::list_parts_request::Of;
 use binom_proto::v1::{
-    BucketUsage, Entry, ListPartsReply, ListPartsRequest, ListReply, ListRequest, Listing, NamesRequest, Part,
-    Refusal, Version,
+    BucketUsage, Entry, ListPartsReply, ListPartsRequest, ListReply, ListRequest, Listing,
+    NamesRequest, Part, Refusal, Version,
 };
 use itertools::Itertools;
 use prost::Message;

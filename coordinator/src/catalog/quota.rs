@@ -15,7 +15,7 @@ use super::rows::Rows;
 use super::tables::{BUCKETS, NEAR_QUOTA, UPLOAD_PARTS};
 pub(super) use super::usage::index;
 use super::versions::{self, VersionRef};
-use super::{Edit, Result, usage};
+use super::{Result, usage};
 use crate::ids::UploadId;
 use crate::records::Counters;
 

@@ -149,7 +149,11 @@ pub fn unplaced_coordinators<'a>(
     let has_coordinator = |host: &String| voters().any(|c| hosts::name(&c.address) == *host);
     let hiding_places = stops.iter().filter(|(host, stops)| **stops && !has_coordinator(host));
     let at_stake = hiding_places.count().min(unplaced.len());
-    if 2 * (staying().count() - at_stake) <= voters().count() && at_stake > 0 { unplaced } else { Vec::new() }
+    if 2 * (staying().count() - at_stake) <= voters().count() && at_stake > 0 {
+        unplaced
+    } else {
+        Vec::new()
+    }
 }
 
 /// How many coordinators are down on hosts whose nodes are all under maintenance.

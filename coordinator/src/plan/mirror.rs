@@ -85,7 +85,8 @@ mod tests {
 
     #[test]
     fn the_mirror_waits_for_room_only_if_room_would_do_and_no_other_node_will() {
-        let waits = |nodes, holders, full, time| waits_for_room(nodes, holders, &vec![time; full], 3);
+        let waits =
+            |nodes, holders, full, time| waits_for_room(nodes, holders, &vec![time; full], 3);
         assert!(waits(5, 0, 5, Duration::ZERO) && waits(3, 2, 1, Duration::ZERO));
         assert!(!waits(5, 2, 2, Duration::ZERO) && waits(5, 2, 2, PASSING));
         assert!(!waits(5, 0, 1, PASSING) && !waits(5, 3, 2, PASSING));

@@ -144,6 +144,7 @@ mod tests {
             changed_in: 14,
             released: 12,
             recovered_to_us: 13,
+            salvaged: true,
         });
     }
 }

@@ -24,7 +24,7 @@ use crate::catalog::rows::Rows;
 use crate::catalog::tables::{BY_PG, DISPUTED, PGS, STRIPES};
 use crate::catalog::{self, objects, placement_groups};
 use crate::ids::Position;
-use crate::leader::{Leader, event};
+use crate::leader::event;
 use crate::plan::{Cluster, Node, moves};
 use crate::raft::ReplicaError;
 use crate::records::command::Action;
@@ -99,9 +99,15 @@ impl admin_server::Admin for Service {
     async fn identify(&self, _: Request<Nothing>) -> Answer<Identity> {
         let recovered = self.replica.is_recovered().await;
         let leads = self.leader.borrow().as_ref().is_some_and(|leader| leader.term.is_in_touch());
-        let without_nodes = leads && self.leader.borrow().as_ref().is_some_and(|it| it.lacks_nodes());
+        let without_nodes =
+            leads && self.leader.borrow().as_ref().is_some_and(|it| it.lacks_nodes());
         let recovering = self.recovery.as_ref().map(|it| it.progress()).unwrap_or_default();
-        Ok(Response::new(Identity { without_nodes, recovering, recovered, ..self.replica.identity(leads) }))
+        Ok(Response::new(Identity {
+            without_nodes,
+            recovering,
+            recovered,
+            ..self.replica.identity(leads)
+        }))
     }
 
     async fn backup(&self, _: Request<Nothing>) -> Answer<Self::BackupStream> {
@@ -254,7 +260,9 @@ impl admin_server::Admin for Service {
             return self.set_state(node, MemberState::Active).await;
         }
         if node.is_held() {
-            let message = format!("no node is drained under maintenance; end the maintenance of {name} first");
+            let message = format!(
+                "no node is drained under maintenance; end the maintenance of {name} first"
+            );
             return Err(Refusal::invalid(message).into());
         }
         if !node.is_up() {

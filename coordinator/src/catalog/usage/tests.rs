@@ -4,8 +4,8 @@ use binom_proto::ids::SessionId;
 use binom_proto::v1::change::Operation;
 use binom_proto::v1::{
     self, AccessKey, BlobId, Change, CompleteUpload, CopyObject, DeleteBucket, DeleteObjects,
-    Nothing, Outcome, Placement, PutObject, PutPart, Quota, Reason, SetBucket, SetVersioning,
-    StartUpload, Stripes, Target, UploadName, Versioning,
+    NamesRequest, Nothing, Outcome, Placement, PutObject, PutPart, Quota, Reason, SetBucket,
+    SetVersioning, StartUpload, Stripes, Target, UploadName, Versioning,
 };
 use proptest::prelude::*;
 
@@ -13,7 +13,7 @@ use super::*;
 use crate::catalog::buffered::Buffered;
 use crate::catalog::rows::Undoable;
 use crate::catalog::tables::{HEAD, HISTORY, OBJECTS, PARTS, STRIPES, TRASH, UPLOADS};
-use crate::catalog::{self, access, bucket, counting, objects, uploads};
+use crate::catalog::{self, access, bucket, counting, objects, quota, uploads};
 use crate::ids::{UploadId, VersionId};
 use crate::records::command::Action;
 use crate::records::{Command, Head, Purge, Trash};

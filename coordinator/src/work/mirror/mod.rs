@@ -390,8 +390,12 @@ impl Writer {
             }
             (state.nodes, state.wanted) = (holders.iter().copied().map(name).collect(), wanted);
             state.cause = self.seats.failures().next().map(|failure| failure.cause.clone());
-            state.no_room =
-                mirror::waits_for_room(self.seats.len(), holders.len(), &self.seats.full(holders), wanted);
+            state.no_room = mirror::waits_for_room(
+                self.seats.len(),
+                holders.len(),
+                &self.seats.full(holders),
+                wanted,
+            );
         });
     }
 }

@@ -183,7 +183,11 @@ impl Seats {
             let (share, edition) = seat.share.as_ref().and_then(|s| Some((s, s.edition()?)))?;
             Some((share.holding.covers(&edition.files), edition.tip.rank()))
         };
-        let mut newer = Vec::from_iter(self.were_newer.iter().map(|&node| (Reverse(self.all.get(&node).and_then(worth)), node)));
+        let mut newer = Vec::from_iter(
+            self.were_newer
+                .iter()
+                .map(|&node| (Reverse(self.all.get(&node).and_then(worth)), node)),
+        );
         newer.sort_unstable();
         newer.into_iter().map(|(_, node)| node).collect()
     }
