@@ -15,7 +15,7 @@
 //!    fetches and XORs them, or has them summed on the way to it (`chain`), and stores the result.
 //! 4. **It collects garbage** (`sweep`). It lists its chunks, asks the leader which of them nobody
 //!    needs, and deletes those. The `sweep_queue` says where it has yet to look.
-//! 5. **It keeps a share of the catalog's mirror** (`mirror`): sealed files that it cannot read,
+//! 5. **It keeps a share of the catalog's mirror** (`mirror`): encrypted files that it cannot read,
 //!    from which the catalog is recovered if every coordinator is lost.
 //!
 //! Three invariants hold whatever crashes:

@@ -1,4 +1,12 @@
 //! `binom bench`: measuring a cluster through the client library, in a bucket of its own.
+//!
+//! Each measurement is a closed loop (`load`): a fixed number of requests is in flight, and each is
+//! followed by the next as soon as it ends. The rate is therefore what the cluster sustains at that
+//! concurrency, and the latencies are those at that rate. No gateway is involved.
+//!
+//! Without a subcommand it measures puts and gets. `hot` makes the same reads with and without the
+//! code's extra routes, and `scale` shows whether requests slow down as a bucket grows. Unless
+//! `--keep` is given, the bucket is removed at the end, even if a measurement has failed.
 
 pub mod hot;
 mod load;

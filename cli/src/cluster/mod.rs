@@ -1,4 +1,11 @@
 //! The commands that watch and steer a cluster.
+//!
+//! A repair, a scrub or a drain is the leader's work. The command only asks for it, and then `wait`
+//! polls the cluster's status until it shows the work done. So a command that is interrupted while
+//! it waits stops nothing, and its progress line comes from the same figures as `binom status`.
+//!
+//! The leader also judges how safe the data is, and words the advice. `status` lays that out, as
+//! text or as JSON.
 
 pub mod catalog;
 pub mod heal;

@@ -1,4 +1,12 @@
 //! `binom code`: what a code is, what it costs, and which to choose. It needs no cluster.
+//!
+//! A code trades space against the losses that it survives, the reads that a repair takes, and the
+//! routes to a hot chunk. What it survives also depends on the cluster: with fewer nodes than
+//! chunks, one node takes several chunks of a stripe with it.
+//!
+//! The flags choose the question. `describe` shows one code by itself. `fit` lays it out on a
+//! number of nodes, or finds the codes that survive enough there. `compare` sets it beside its
+//! rivals and the known bounds, and `plot` draws rate against availability.
 
 mod compare;
 mod describe;

@@ -1,4 +1,13 @@
 //! The commands on buckets and objects.
+//!
+//! The client library moves the bytes. What these commands add is the meeting of keys with files.
+//! Keys are flat and may hold anything, while a path can lead out of a folder, and a half-written
+//! file looks like a whole one. So `target` makes a fetched file appear whole or not at all, and
+//! keeps a tree inside its folder.
+//!
+//! With `-r`, `tree` moves many files at once. A file that fails is named and the rest go on,
+//! unless the fault would be every file's. `identical` compares a file with an object by its
+//! hashes, without fetching it, which is how a transfer is resumed.
 
 pub mod buckets;
 pub mod explain;

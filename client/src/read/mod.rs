@@ -18,8 +18,9 @@
 //!    with a new map, since its chunks may have moved. `report` tells an observer what was done.
 //!
 //! The invariant: a body yields the bytes of one version, in order and without a gap, or it ends
-//! with an error. Every answer from a node is checked against a seal that names its chunk and
-//! offset, and a whole stripe is also checked against the digest that was recorded when it was put.
+//! with an error. Every answer from a node is checked against a checksum that covers its chunk's id
+//! and offset, and a whole stripe is also checked against the digest that was recorded when it was
+//! put.
 //!
 //! A reader repairs nothing. Nodes report the chunks that they could not serve, and the coordinator
 //! has them rebuilt.

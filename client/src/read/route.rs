@@ -1,4 +1,14 @@
 //! Which chunks to read for a piece of a stripe. Pure decisions; `fetch` acts on them.
+//!
+//! Many sets of chunks give the same bytes, and the best one changes as answers arrive or fail to.
+//! So a read follows no fixed plan. A `Situation` says what is known now, and turns that into a
+//! price for each chunk: nothing for one in hand, little for one under way, and more for one in
+//! another zone. The code's planner then looks for the cheapest set. Failed chunks are left out. So
+//! are late and suspect ones, unless the piece cannot be had without them.
+//!
+//! Hot data enters as one more preference. `steer_chunk` and `steer_stripe` draw chunks by the
+//! coordinator's weights, and that `Steering` is the first thing given up when it stands in the
+//! way.
 
 use binom_code::{Labels, Plan};
 use binom_proto::Geometry;

@@ -1,4 +1,4 @@
-//! From a stripe's data to its sealed chunks.
+//! From a stripe's data to its checksummed chunks.
 
 use binom_code::{Code, Form};
 use binom_proto::Geometry;

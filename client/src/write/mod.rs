@@ -6,8 +6,9 @@
 //!
 //! 1. The put takes a *session* (`leases`), and numbers its blob within it. While the session is
 //!    renewed, the cluster does not collect the blob's chunks.
-//! 2. `input` reads a stripe's worth of bytes, and `encode` makes sealed data and parity chunks of
-//!    them. `pipeline` keeps a few stripes under way, so memory does not grow with the object.
+//! 2. `input` reads a stripe's worth of bytes, and `encode` makes checksummed data and parity
+//!    chunks of them. `pipeline` keeps a few stripes under way, so memory does not grow with the
+//!    object.
 //! 3. `placer` says which nodes take the stripe, from an offer that the coordinator made a moment ago.
 //! 4. `send` writes to all of them at once. A node that fails is left out if the stripe is safe
 //!    enough without it. If not, the stripe is placed anew.

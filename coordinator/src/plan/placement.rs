@@ -1,4 +1,14 @@
 //! Where new stripes go: making placement groups, and choosing among them.
+//!
+//! Finding a safe layout is a search, and a layout for each stripe would make every plan as long as
+//! the list of stripes. So each code has a pool of placement groups, which many stripes share.
+//! `new_pgs` grows the pool with the cluster, on the nodes that have the smallest share of it. Two
+//! aims pull against each other there: the more sets of nodes are in use, the more nodes share in a
+//! repair, but the more combinations of losses destroy some stripe.
+//!
+//! `place` offers a writer a few of the pool. It prefers those whose nodes can all be written to,
+//! and then the emptier ones, with some chance mixed in so that writers spread out. Only the safest
+//! of these are offered, and none if they fall short of the tolerance that the cluster demands.
 
 use binom_code::{Code, Form};
 use binom_proto::ids::NodeId;

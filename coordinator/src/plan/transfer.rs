@@ -1,4 +1,14 @@
 //! Getting one stripe's chunks to where they belong: who receives what, and reads from whom.
+//!
+//! A chunk can be copied from its holder or computed from any of its groups, so there is a choice
+//! of sources. Each readable chunk gets a price, and the code's planner looks for the cheapest set
+//! that gives the wanted ones. The read itself is most of the price. Small surcharges, for a busy
+//! node, another zone or a chunk that has first to be rebuilt, decide between plans that read as
+//! much. `Load` remembers what the job has asked of each node, which spreads its reads over the
+//! groups.
+//!
+//! The result is one `Order` for each receiver. An order that reads what another rebuilds is put in
+//! a later round. Nothing is read or sent here: the job carries the orders out.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;

@@ -1,3 +1,5 @@
+//! Raft's storage on disk: openraft's own suite, and files that are lost or damaged.
+
 use std::os::unix::fs::FileExt;
 
 use openraft::testing::{StoreBuilder, Suite};

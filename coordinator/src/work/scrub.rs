@@ -1,4 +1,16 @@
 //! When chunks are inspected: in a scrub, after a node starts, and when a read has failed.
+//!
+//! A chunk can rot or vanish on a node that stays up, and repair knows only what the catalog has as
+//! missing. These tasks find such chunks. They choose the stripes and the pace, and `inspect` asks
+//! the nodes and corrects the catalog.
+//!
+//! A scrub has every byte verified, a placement group at a time and a page at a time. In the
+//! background it is paced to get through everything in half its period. One that an operator asks
+//! for is not slowed, and takes several placement groups at once. From level 2 it leaves a bookmark
+//! in the catalog, so that a new leader goes on from there.
+//!
+//! The other two are narrower. A node that has started is asked only whether it has its chunks.
+//! After a failed read, only the chunks that the node could not serve are looked into.
 
 use std::ops::Range;
 use std::sync::Arc;

@@ -1,6 +1,6 @@
 //! The node's share of the catalog's mirror: an anchor, and on some nodes the files that it names.
 //!
-//! All of it is sealed, and the node understands none of it. It stores what the leader sends, and
+//! It is encrypted, and the node understands none of it. It stores what the leader sends, and
 //! says what it has. Only the leader that the node has joined may change anything, and its requests
 //! take effect in their order. So neither a deposed leader nor a request that was held up can undo
 //! what the leader has since counted on.
