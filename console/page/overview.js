@@ -94,7 +94,8 @@ function upkeep({ repair, scrub, chunks_missing, nodes }, progress) {
       "p",
       { class: "row" },
       button("Start a scrub", order("scrub", "The scrub has begun.")),
-      chunks_missing > 0 && button("Repair now", order("repair", `Nodes that are down are no longer waited for${held}.`)),
+      chunks_missing > 0 &&
+        button("Repair now", order("repair", `Nodes that are down are no longer waited for${held}.`)),
     ),
   );
 }
