@@ -44,7 +44,7 @@ const EVENTS_KEPT: usize = 4096;
 const SNAPSHOT_AGE: Duration = Duration::from_millis(500);
 
 /// What a leader says while it may be misplaced, after an article.
-pub const STARTED_EMPTY: &str = "coordinator was started on an empty directory, and no node has joined it; if its \
+pub const STARTED_EMPTY: &str = "coordinator was started with no catalog, and no node has joined it; if its \
      own is lost, `binom coordinator --recover` rebuilds the catalog from the nodes";
 
 pub struct Leader {
@@ -223,6 +223,7 @@ impl Leader {
         }
         self.mirror.describe(&self.config, &head, &mut status);
         status.advice.extend(self.term.read(crate::catalog::quota::advice).await?);
+        status.public_buckets = self.term.read(crate::catalog::rules::public).await?;
         Ok(status)
     }
 

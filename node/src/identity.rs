@@ -70,9 +70,9 @@ impl Identity {
                     return Err(Refusal::invalid(message).into());
                 }
                 tracing::warn!(
-                    "{dir} belongs to the node {kept}, which keeps its name; start it under that \
-                     name (--name, BINOM_NAME, or NAME_PREFIX for binom-node@), so that a new \
-                     disk here would replace it"
+                    "{dir} belongs to the node {kept}, which keeps its name; set BINOM_NAME or \
+                     --name to {kept} (for binom-node@, by NAME_PREFIX), so that a new disk here \
+                     would replace it"
                 );
                 stored
             }
