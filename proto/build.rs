@@ -1,15 +1,16 @@
 //! Generates the gRPC types with protox, so that building needs no `protoc`.
 
-const FILES: [&str; 6] = ["base", "node", "membership", "catalog", "admin", "secrets"];
+const FILES: [&str; 7] = ["base", "rules", "node", "membership", "catalog", "admin", "secrets"];
 
 /// Reports that the client library hands on as they are. Fields may be added to them.
-const REPORTS: [&str; 12] = [
+const REPORTS: [&str; 13] = [
     "BucketUsage",
     "ClusterStatus",
     "CoordinatorStatus",
     "Maintenance",
     "MirrorStatus",
     "NodeStatus",
+    "PublicBucket",
     "RepairStatus",
     "ScrubStatus",
     "Event",

@@ -30,6 +30,8 @@ pub struct AccessKey {
     pub write: Vec<String>,
     /// When gateways stop taking it, and the URLs presigned with it.
     pub expires: Option<SystemTime>,
+    /// What it may do, in S3's policy language. Such a key has no `read` and no `write`.
+    pub policy: Option<String>,
 }
 
 /// How a new access key differs from a random one that lasts until it is revoked.
@@ -37,9 +39,16 @@ pub struct AccessKey {
 pub struct KeyOptions {
     existing: Option<(String, String)>,
     expires: Option<SystemTime>,
+    policy: String,
 }
 
 impl KeyOptions {
+    /// Gives it a policy, which the caller has checked. It is no stable interface.
+    #[doc(hidden)]
+    pub fn policy(self, policy: String) -> Self {
+        Self { policy, ..self }
+    }
+
     /// Takes over the id and secret that applications already use with another store.
     pub fn existing(self, id: impl Into<String>, secret: impl Into<String>) -> Self {
         Self { existing: Some((id.into(), secret.into())), ..self }
@@ -102,10 +111,10 @@ impl Client {
         name: &str,
         read: &[String],
         write: &[String],
-        KeyOptions { existing, expires }: KeyOptions,
+        KeyOptions { existing, expires, policy }: KeyOptions,
     ) -> Result<AccessKey> {
         // The first release's coordinators would drop an expiry from the change that they know.
-        let is_plain = existing.is_none() && expires.is_none();
+        let is_plain = existing.is_none() && expires.is_none() && policy.is_empty();
         let random = |length| Alphanumeric.sample_string(&mut rand::rng(), length);
         let (id, secret) =
             existing.unwrap_or_else(|| (format!("BK{}", random(18).to_uppercase()), random(40)));
@@ -117,6 +126,7 @@ impl Client {
             read: read.to_vec(),
             write: write.to_vec(),
             expires_ms: expires.map(milliseconds),
+            policy,
         };
         let operation =
             if is_plain { Operation::CreateAccessKey(key) } else { Operation::AddAccessKey(key) };
@@ -154,17 +164,20 @@ impl Client {
     }
 
     async fn access_keys_from(&self, from: String, limit: u32) -> Result<Vec<AccessKey>> {
-        let request = NamesRequest { from, limit, with_expired: true };
+        let request = NamesRequest { from, limit, with_expired: true, with_rules: false };
         let call = self.0.coordinator.list_access_keys(request);
         let key =
-            |v1::AccessKey { id, secret, name, created_ms, read, write, expires_ms }| AccessKey {
-                id,
-                secret,
-                name,
-                created: time(created_ms),
-                read,
-                write,
-                expires: expires_ms.map(time),
+            |v1::AccessKey { id, secret, name, created_ms, read, write, expires_ms, policy }| {
+                AccessKey {
+                    id,
+                    secret,
+                    name,
+                    created: time(created_ms),
+                    read,
+                    write,
+                    expires: expires_ms.map(time),
+                    policy: Some(policy).filter(|policy| !policy.is_empty()),
+                }
             };
         Ok(call.await?.keys.into_iter().map(key).collect())
     }

@@ -25,6 +25,8 @@ pub struct Bucket {
     pub versioning: Versioning,
     /// The most bytes that its versions and unfinished uploads may add up to.
     pub quota: Option<u64>,
+    /// The name of the access key that made it, if one did.
+    pub owner: Option<String>,
 }
 
 /// The settings that [`Client::set_bucket`] is to change. The others stay as they are.
@@ -59,7 +61,8 @@ impl Bucket {
             v1::Versioning::Suspended => Versioning::Suspended,
         };
         let (created, quota) = (time(bucket.created_ms), bucket.quota);
-        Ok(Self { name: bucket.name, code, created, versioning, quota })
+        let owner = Some(bucket.owner).filter(|owner| !owner.is_empty());
+        Ok(Self { name: bucket.name, code, created, versioning, quota, owner })
     }
 }
 
@@ -69,7 +72,11 @@ impl Client {
         check_bucket_name(name)?;
         let code = code.map(Code::shared).transpose();
         let code = code.map_err(|error| Error::new(ErrorKind::Invalid, error))?.map_or(0, Code::id);
-        let create = Operation::CreateBucket(CreateBucket { name: name.to_owned(), code });
+        let create = Operation::CreateBucket(CreateBucket {
+            name: name.to_owned(),
+            code,
+            ..CreateBucket::default()
+        });
         Bucket::from_wire(self.0.leases.change(create).await?.bucket.unwrap_or_default())
     }
 

@@ -64,6 +64,7 @@ mod objects;
 mod peers;
 mod queue;
 mod read;
+mod rules;
 mod task;
 mod transfer;
 mod usage;
@@ -75,7 +76,7 @@ pub use binom_code::Spec;
 use binom_platform::transport::{Coordinators, Credentials, trace};
 pub use binom_proto::v1::{
     ClusterStatus, CoordinatorStatus, Event, History, Maintenance, MirrorStatus, NodeStatus,
-    ObjectName, RepairStatus, Sample, ScrubStatus,
+    ObjectName, PublicBucket, RepairStatus, Sample, ScrubStatus,
 };
 
 pub use access::{AccessKey, KeyOptions};
@@ -89,6 +90,8 @@ pub use read::{
     Body, ByteRange, Cause, ChunkInfo, Fetched, Object, OpenOptions, ReadReport, Rebuilt,
     StripeInfo,
 };
+#[doc(hidden)]
+pub use rules::BucketRules;
 pub use usage::BucketUsage;
 pub use write::Upload;
 

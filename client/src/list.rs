@@ -127,11 +127,13 @@ pub async fn all_by_name<T, F: Future<Output = Result<Vec<T>>>>(
     page: impl Fn(String, u32) -> F,
     name: fn(&T) -> &String,
 ) -> Result<Vec<T>> {
+    // So many keys fit in a message even if each has the longest policy.
+    const PAGE: usize = MAX_PAGE / 2;
     let mut all = Vec::new();
     loop {
         let from = all.last().map(|last| format!("{}\0", name(last))).unwrap_or_default();
-        let page = page(from, MAX_PAGE as u32).await?;
-        let more = page.len() == MAX_PAGE;
+        let page = page(from, PAGE as u32).await?;
+        let more = page.len() == PAGE;
         all.extend(page);
         if !more {
             return Ok(all);

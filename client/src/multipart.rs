@@ -8,9 +8,7 @@ use binom_proto::v1::{self, CompleteUpload, ListPartsRequest, StartUpload, Uploa
 use md5::{Digest, Md5};
 
 use crate::objects::time;
-use crate::{
-    Checksum, Client, Error, ErrorKind, Metadata, ObjectInfo, PutOptions, Result, VersionId,
-};
+use crate::{Checksum, Client, Error, ErrorKind, ObjectInfo, PutOptions, Result, VersionId};
 
 /// An unfinished multipart upload. [`crate::Upload::commit_part`] adds to it.
 #[derive(Clone, Debug)]
@@ -47,6 +45,12 @@ pub struct Parts {
     pub truncated: bool,
     /// The kind of checksum that their upload was started with.
     pub checksum: Option<Checksum>,
+    /// The ACL and owner that their upload was started with. It is no stable interface.
+    #[doc(hidden)]
+    pub access: v1::ObjectAccess,
+    /// Its tags. It is no stable interface.
+    #[doc(hidden)]
+    pub tags: std::collections::BTreeMap<String, String>,
 }
 
 impl Client {
@@ -61,7 +65,7 @@ impl Client {
         let start = StartUpload {
             bucket: bucket.to_owned(),
             key: key.to_owned(),
-            metadata: options.metadata.map(Metadata::into_wire),
+            metadata: options.wire_metadata(),
             checksum: options.checksum.map(Checksum::into_wire),
         };
         let started =
@@ -82,10 +86,13 @@ impl Client {
             let checksum = checksum.map(Checksum::from_wire);
             Part { number, offset, size, modified: time(modified_ms), etag, checksum }
         };
+        let upload = ObjectInfo::from_wire(reply.upload.unwrap_or_default());
         Ok(Parts {
             parts: reply.parts.into_iter().map(part).collect(),
             truncated: reply.truncated,
-            checksum: reply.upload.and_then(|upload| upload.checksum).map(Checksum::from_wire),
+            checksum: upload.checksum,
+            access: upload.access,
+            tags: upload.metadata.tags,
         })
     }
 }

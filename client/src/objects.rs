@@ -30,6 +30,9 @@ pub struct ObjectInfo {
     pub checksum: Option<Checksum>,
     /// What was stored with it. Listings leave this empty.
     pub metadata: Metadata,
+    /// Its ACL and owner in S3. Only an opened object has them. It is no stable interface.
+    #[doc(hidden)]
+    pub access: v1::ObjectAccess,
 }
 
 /// Text that is stored with an object.
@@ -45,12 +48,12 @@ pub struct Metadata {
 }
 
 impl Metadata {
-    pub(crate) fn into_wire(self) -> v1::Metadata {
-        v1::Metadata { headers: self.headers, user: self.user, tags: self.tags }
+    pub(crate) fn into_wire(self, access: Option<v1::ObjectAccess>) -> v1::Metadata {
+        v1::Metadata { headers: self.headers, user: self.user, tags: self.tags, access }
     }
 
     pub(crate) fn from_wire(metadata: Option<v1::Metadata>) -> Self {
-        let v1::Metadata { headers, user, tags } = metadata.unwrap_or_default();
+        let v1::Metadata { headers, user, tags, .. } = metadata.unwrap_or_default();
         Self { headers, user, tags }
     }
 }
@@ -61,8 +64,9 @@ pub fn time(milliseconds: u64) -> SystemTime {
 }
 
 impl ObjectInfo {
-    pub(crate) fn from_wire(version: v1::Version) -> Self {
+    pub(crate) fn from_wire(mut version: v1::Version) -> Self {
         Self {
+            access: version.metadata.as_mut().and_then(|it| it.access.take()).unwrap_or_default(),
             size: version.size,
             modified: time(version.modified_ms),
             version: VersionId::of(&version),
@@ -176,9 +180,21 @@ pub struct PutOptions {
     pub(crate) metadata: Option<Metadata>,
     pub(crate) checksum: Option<Checksum>,
     pub(crate) precondition: Precondition,
+    pub(crate) access: Option<v1::ObjectAccess>,
 }
 
 impl PutOptions {
+    /// Its ACL and owner in S3. It is no stable interface.
+    #[doc(hidden)]
+    pub fn access(self, access: v1::ObjectAccess) -> Self {
+        Self { access: Some(access).filter(|access| *access != Default::default()), ..self }
+    }
+
+    pub(crate) fn wire_metadata(&self) -> Option<v1::Metadata> {
+        (self.metadata.is_some() || self.access.is_some())
+            .then(|| self.metadata.clone().unwrap_or_default().into_wire(self.access.clone()))
+    }
+
     /// Headers, user metadata and tags.
     pub fn metadata(self, metadata: Metadata) -> Self {
         Self { metadata: Some(metadata), ..self }

@@ -23,6 +23,7 @@ pub mod limits;
 pub mod mirror;
 mod mounting;
 mod refusal;
+pub mod rules;
 mod shape;
 mod tasks;
 

@@ -214,7 +214,7 @@ impl Object {
             etag: info.etag,
             parts: info.parts.unwrap_or(0),
             checksum: info.checksum.map(Checksum::into_wire),
-            metadata: Some(metadata.clone().into_wire()),
+            metadata: Some(metadata.clone().into_wire(options.access)),
             ..Version::default()
         };
         let (bucket, key, precondition) =

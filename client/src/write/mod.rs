@@ -40,7 +40,7 @@ use futures::future::BoxFuture;
 use tokio::io::AsyncRead;
 
 use crate::leases::Session;
-use crate::{Checksum, Client, Metadata, Multipart, ObjectInfo, PutOptions, Result};
+use crate::{Checksum, Client, Multipart, ObjectInfo, PutOptions, Result};
 use pipeline::Pipeline;
 pub use placer::Placer;
 
@@ -117,7 +117,7 @@ impl Upload {
 
     /// Makes the bytes the key's new version, in one step.
     pub async fn commit(self, key: &str, options: PutOptions) -> Result<ObjectInfo> {
-        let metadata = options.metadata.clone().map(Metadata::into_wire);
+        let metadata = options.wire_metadata();
         metadata.as_ref().map_or(Ok(()), check_metadata)?;
         let put = PutObject {
             bucket: self.bucket.clone(),

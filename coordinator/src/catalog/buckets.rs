@@ -1,7 +1,7 @@
 //! Creating and deleting buckets, and changing their settings.
 
 use binom_code::Code;
-use binom_proto::limits::check_bucket_name;
+use binom_proto::limits::{check_bucket_name, check_name};
 use binom_proto::v1::{
     Bucket, CreateBucket, Outcome, Reason, Refusal, SetBucket, SetVersioning, UploadName,
     Versioning,
@@ -9,11 +9,15 @@ use binom_proto::v1::{
 
 use super::names::bucket;
 use super::tables::{BUCKETS, HISTORY, OBJECTS, UPLOADS};
-use super::{Edit, Result, counting, quota, uploads, usage};
+use super::{Edit, Result, counting, quota, rules, uploads, usage};
 use crate::ids::BucketId;
 
-pub fn create(edit: &mut Edit, CreateBucket { name, code }: &CreateBucket) -> Result<Outcome> {
+pub fn create(edit: &mut Edit, create: &CreateBucket) -> Result<Outcome> {
+    let CreateBucket { name, code, owner, rules } = create;
     check_bucket_name(name)?;
+    if !owner.is_empty() {
+        check_name("key", owner)?;
+    }
     Code::from_id(*code).map_err(Refusal::invalid)?;
     if BUCKETS.get(&edit.rows, name)?.is_some() {
         let message = format!("bucket {name:?} already exists");
@@ -24,10 +28,14 @@ pub fn create(edit: &mut Edit, CreateBucket { name, code }: &CreateBucket) -> Re
         code: *code,
         created_ms: edit.time_ms,
         id: edit.new_id(),
+        owner: owner.clone(),
         ..Bucket::default()
     };
     BUCKETS.put(&mut edit.rows, name, &bucket)?;
     usage::open(edit, &bucket)?;
+    if let Some(first) = rules {
+        rules::store(edit, &bucket, first.clone())?;
+    }
     Ok(Outcome { bucket: Some(bucket), ..Outcome::default() })
 }
 
@@ -43,6 +51,7 @@ pub fn delete(edit: &mut Edit, name: &str) -> Result<Outcome> {
         uploads::abort(edit, &UploadName { bucket: bucket.name.clone(), key, id: id.0 })?;
     }
     usage::close(edit, &bucket)?;
+    rules::remove(edit, &bucket)?;
     BUCKETS.remove(&mut edit.rows, &bucket.name)?;
     Ok(Outcome::default())
 }

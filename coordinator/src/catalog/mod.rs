@@ -21,6 +21,7 @@
 //! - A deleted version goes to the trash, and is purged once nobody reads it. Only then are its
 //!   chunks [`garbage`]. The command returns [`hints`] of where they are.
 //! - Each change keeps its bucket's counters right ([`usage`]), and is held to its [`quota`].
+//! - A bucket's [`rules`] are kept for the gateways, which enforce them.
 //! - [`members`] has the nodes, and [`restore`] what happens to a catalog that comes from a backup.
 //!
 //! A command takes effect whole or not at all: if it is refused, its changes are undone. A client's
@@ -50,6 +51,7 @@ pub mod placement_groups;
 pub mod quota;
 pub mod restore;
 pub mod rows;
+pub mod rules;
 pub mod tables;
 #[cfg(test)]
 mod tests;
@@ -235,6 +237,8 @@ fn change_once(edit: &mut Edit, change: &Change) -> Result<Outcome> {
             Operation::RevokeAccessKey(id) => access::revoke(edit, id),
             Operation::SetBucket(set) => buckets::set(edit, set),
             Operation::AddAccessKey(key) => access::add(edit, key),
+            Operation::SetRules(set) => rules::set(edit, set),
+            Operation::SetAcl(set) => objects::set_acl(edit, set),
         })?;
     if outcome.refusal.is_none() {
         edit.head.note_change();

@@ -4,14 +4,14 @@ use binom_proto::ids::SessionId;
 use binom_proto::limits::{MAX_PAGE, check_key, check_metadata, check_sums};
 use binom_proto::v1::{
     BlobId, Bucket, CopyObject, DeleteObjects, Deletion, Outcome, Precondition, PutObject, Reason,
-    Refusal, SetTags, Target, Version, Versioning,
+    Refusal, SetAcl, SetTags, Target, Version, Versioning,
 };
 
 use super::names::{bucket, resolve};
 use super::rows::Rows;
 use super::tables::{BUCKETS, OBJECTS, OWNERS, PARTS, STRIPES};
 use super::versions::{self, VersionRef};
-use super::{Edit, Result, content, quota, usage};
+use super::{Edit, Result, content, quota, rules, usage};
 use crate::ids::{BucketId, VersionId};
 use crate::records::{Owner, Part};
 
@@ -71,12 +71,28 @@ pub fn copy(edit: &mut Edit, copy: &CopyObject) -> Result<Outcome> {
 }
 
 pub fn set_tags(edit: &mut Edit, set: &SetTags) -> Result<Outcome> {
-    let Target { key, version, .. } = set.target.clone().unwrap_or_default();
+    let Target { key, version, precondition } = set.target.clone().unwrap_or_default();
     let mut version = lookup(&edit.rows, &set.bucket, &key, version.map(VersionRef::new))?;
+    // The first release ignores it, and every coordinator must apply a command alike.
+    if edit.head.level() >= binom_proto::level::SECOND {
+        versions::check(Some(&version), precondition.as_ref())?;
+    }
     let metadata = version.metadata.get_or_insert_default();
     metadata.tags.clone_from(&set.tags);
     check_metadata(metadata)?;
     let (_, name) = resolve(&edit.rows, &set.bucket, &key)?;
+    versions::update(edit, &name, &version)?;
+    Ok(reporting(version))
+}
+
+pub fn set_acl(edit: &mut Edit, set: &SetAcl) -> Result<Outcome> {
+    let Target { key, version, precondition } = set.target.clone().unwrap_or_default();
+    let mut version = lookup(&edit.rows, &set.bucket, &key, version.map(VersionRef::new))?;
+    versions::check(Some(&version), precondition.as_ref())?;
+    let (bucket, name) = resolve(&edit.rows, &set.bucket, &key)?;
+    rules::count(edit, &bucket, &version, -1)?;
+    version.metadata.get_or_insert_default().access.get_or_insert_default().acl = set.acl;
+    rules::count(edit, &bucket, &version, 1)?;
     versions::update(edit, &name, &version)?;
     Ok(reporting(version))
 }

@@ -3,7 +3,9 @@
 use std::cmp::Reverse;
 
 use binom_proto::ids::{NodeId, PgId, SessionId};
-use binom_proto::v1::{AccessKey, BlobId, Bucket, Outcome, StripeId, Version};
+use binom_proto::v1::{
+    AccessKey, BlobId, Bucket, BucketRules, Outcome, PublicBucket, StripeId, Version,
+};
 
 use super::rows::Table;
 use crate::ids::{BucketId, DirectoryId, Position, Revision, UploadId, VersionId};
@@ -32,6 +34,12 @@ pub const LEDGERS: Table<BucketId, Ledger> = Table::new(b'b');
 
 /// Level 2. The buckets that have used most of their quota.
 pub const NEAR_QUOTA: Table<String, ()> = Table::new(b'Q');
+
+/// Level 2. The rules of each bucket that has had any.
+pub const RULES: Table<String, BucketRules> = Table::new(b'R');
+
+/// Level 2. The buckets that are public, or hold versions whose ACL is.
+pub const PUBLIC: Table<String, PublicBucket> = Table::new(b'P');
 
 /// The current version of each key. Older versions and delete markers are kept apart, so that
 /// a listing never steps over them.

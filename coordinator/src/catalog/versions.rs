@@ -10,7 +10,7 @@ use binom_proto::v1::{Bucket, Precondition, Reason, Refusal, Version, Versioning
 use super::names::Name;
 use super::rows::Rows;
 use super::tables::{HISTORY, OBJECTS, TRASH};
-use super::{Edit, Result, usage};
+use super::{Edit, Result, rules, usage};
 use crate::ids::VersionId;
 use crate::records::Counters;
 
@@ -106,6 +106,7 @@ pub fn push(edit: &mut Edit, bucket: &Bucket, name: &Name, version: Version) -> 
         edit.head.object_bytes += version.size;
         OBJECTS.put(&mut edit.rows, name, &version)?;
         usage::exchange(edit, bucket, None, Counters::current(&version))?;
+        rules::count(edit, bucket, &version, 1)?;
     }
     Ok(version)
 }
@@ -135,6 +136,7 @@ pub fn remove(edit: &mut Edit, bucket: &Bucket, name: &Name, version: &Version) 
         TRASH.put(&mut edit.rows, &(edit.head.revision, VersionId(version.id)), &())?;
         edit.head.objects -= 1;
         edit.head.object_bytes -= version.size;
+        rules::count(edit, bucket, version, -1)?;
     }
     if OBJECTS.get(&edit.rows, name)?.is_none()
         && let Some((row, next)) = HISTORY.first(&edit.rows, name, 1)?.pop()

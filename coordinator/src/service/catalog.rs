@@ -17,7 +17,7 @@ use tonic::{Request, Response, Status};
 
 use super::{Answer, Service, done, mapping, writes};
 use crate::catalog::tables::{BUCKETS, HEAD};
-use crate::catalog::{Fault, access, listing, quota};
+use crate::catalog::{Fault, access, listing, quota, rules};
 use crate::ids::VersionId;
 use crate::leader::Leader;
 use crate::records::command::Action;
@@ -118,8 +118,11 @@ impl catalog_server::Catalog for Service {
     async fn list_buckets(&self, request: Request<NamesRequest>) -> Answer<ListBucketsReply> {
         let leader = self.leader_with_data().await?;
         let request = request.into_inner();
-        let buckets = leader.term.read(move |rows| listing::names(rows, &BUCKETS, &request));
-        Ok(Response::new(ListBucketsReply { buckets: buckets.await? }))
+        let reply = leader.term.read(move |rows| {
+            let rules = if request.with_rules { rules::of(rows, &request.from)? } else { None };
+            Ok(ListBucketsReply { buckets: listing::names(rows, &BUCKETS, &request)?, rules })
+        });
+        Ok(Response::new(reply.await?))
     }
 
     async fn list_access_keys(

@@ -9,7 +9,9 @@ use binom_proto::Geometry;
 use binom_proto::ids::{NodeId, SessionId};
 use binom_proto::level;
 use binom_proto::v1::change::Operation;
-use binom_proto::v1::{BlobId, Change, PlaceReply, PlaceRequest, Reason, Refusal, Stripes};
+use binom_proto::v1::{
+    BlobId, Change, Metadata, PlaceReply, PlaceRequest, Reason, Refusal, Stripes,
+};
 use tonic::Status;
 
 use crate::catalog;
@@ -91,6 +93,10 @@ fn with_ways_out(mut refusal: Refusal, cluster: &Cluster, code: &Code) -> Refusa
 /// Checks what the catalog cannot, because it depends on who is up or on this process's settings.
 pub async fn validate(leader: &Arc<Leader>, change: &mut Change) -> Result<(), Status> {
     let session = SessionId(change.session);
+    // Levels only rise, so a change that is refused for its level has never taken effect.
+    if let Some(operation) = change.operation.as_mut() {
+        fit_to_level(leader, operation).await?;
+    }
     let validated = match change.operation.as_mut() {
         None => return Err(Refusal::invalid("this coordinator does not know that change").into()),
         Some(Operation::CreateBucket(create)) => {
@@ -106,12 +112,11 @@ pub async fn validate(leader: &Arc<Leader>, change: &mut Change) -> Result<(), S
         }
         Some(Operation::PutObject(put)) => survives(leader, session, put.stripes.as_ref()).await,
         Some(Operation::PutPart(put)) => survives(leader, session, put.stripes.as_ref()).await,
-        Some(Operation::SetBucket(_)) => require_level(leader, "changing a bucket").await,
-        Some(Operation::AddAccessKey(_)) => {
-            require_level(leader, "a key that expires or is taken over").await
-        }
-        Some(Operation::CreateAccessKey(key)) if key.expires_ms.is_some() => {
-            Err(Refusal::invalid("a key that expires is made with add_access_key").into())
+        Some(Operation::CreateAccessKey(key))
+            if key.expires_ms.is_some() || !key.policy.is_empty() =>
+        {
+            let message = "a key that expires or has a policy is made with add_access_key";
+            Err(Refusal::invalid(message).into())
         }
         Some(_) => Ok(()),
     };
@@ -124,9 +129,31 @@ pub async fn validate(leader: &Arc<Leader>, change: &mut Change) -> Result<(), S
 }
 
 /// Keeps a change out of the log while a coordinator that does not know it may have to apply it.
-async fn require_level(leader: &Leader, what: &str) -> Result<(), Status> {
-    let head = leader.term.read(|rows| HEAD.require(rows, &())).await?;
-    Ok(level::require(head.level(), level::SECOND, what)?)
+async fn fit_to_level(leader: &Leader, operation: &mut Operation) -> Result<(), Status> {
+    let level = async || leader.term.read(|rows| Ok(HEAD.require(rows, &())?.level())).await;
+    let has_access = |metadata: Option<&Metadata>| metadata.is_some_and(|it| it.access.is_some());
+    const ACL: &str = "an object's ACL";
+    let what = match operation {
+        Operation::SetBucket(_) | Operation::SetRules(_) => "changing a bucket",
+        Operation::AddAccessKey(_) => "a key that expires, has a policy or is taken over",
+        Operation::CreateBucket(create) if create.rules.is_some() => "a bucket's rules",
+        Operation::CreateBucket(create) if !create.owner.is_empty() => {
+            if level().await? < level::SECOND {
+                create.owner.clear();
+            }
+            return Ok(());
+        }
+        Operation::SetAcl(_) => ACL,
+        Operation::PutObject(put) if has_access(put.metadata.as_ref()) => ACL,
+        Operation::StartUpload(start) if has_access(start.metadata.as_ref()) => ACL,
+        Operation::CopyObject(copy)
+            if has_access(copy.source.as_ref().and_then(|source| source.metadata.as_ref())) =>
+        {
+            ACL
+        }
+        _ => return Ok(()),
+    };
+    Ok(level::require(level().await?, level::SECOND, what)?)
 }
 
 /// Whether every stripe of a blob would survive further losses, given the nodes that are up now.

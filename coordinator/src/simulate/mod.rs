@@ -85,7 +85,8 @@ impl Simulation {
             .apply(Action::BeginEpoch(BeginEpoch { nonce: 1, level: binom_proto::level::NEWEST }));
         simulation.session =
             SessionId(simulation.apply(Action::OpenSession(Nothing {})).revision.0);
-        let create = CreateBucket { name: BUCKET.into(), code: simulation.code.id() };
+        let create =
+            CreateBucket { name: BUCKET.into(), code: simulation.code.id(), ..Default::default() };
         simulation.change(Operation::CreateBucket(create)).unwrap();
         for _ in 0..nodes {
             simulation.add_node("", 1);

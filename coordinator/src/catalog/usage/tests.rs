@@ -1,11 +1,11 @@
-//! Counters against a full recount, and quotas.
+//! Counters against a full recount, quotas, and the index of what is public.
 
 use binom_proto::ids::SessionId;
 use binom_proto::v1::change::Operation;
 use binom_proto::v1::{
     self, AccessKey, BlobId, Change, CompleteUpload, CopyObject, DeleteBucket, DeleteObjects,
-    NamesRequest, Nothing, Outcome, Placement, PutObject, PutPart, Quota, Reason, SetBucket,
-    SetVersioning, StartUpload, Stripes, Target, UploadName, Versioning,
+    NamesRequest, Nothing, Outcome, Placement, PutObject, PutPart, Quota, Reason, Rules, SetAcl,
+    SetBucket, SetRules, SetVersioning, StartUpload, Stripes, Target, UploadName, Versioning,
 };
 use proptest::prelude::*;
 
@@ -13,7 +13,7 @@ use super::*;
 use crate::catalog::buffered::Buffered;
 use crate::catalog::rows::Undoable;
 use crate::catalog::tables::{HEAD, HISTORY, OBJECTS, PARTS, STRIPES, TRASH, UPLOADS};
-use crate::catalog::{self, access, bucket, counting, objects, quota, uploads};
+use crate::catalog::{self, access, bucket, counting, objects, quota, rules, uploads};
 use crate::ids::{UploadId, VersionId};
 use crate::records::command::Action;
 use crate::records::{Command, Head, Purge, Trash};
@@ -203,6 +203,14 @@ impl Store {
                 let trash = trash.map(|((at, id), ())| Trash { revision: at.0, version: id.0 });
                 self.simulation.apply(Action::Purge(Purge { trash: trash.collect() }));
             }
+            (21 | 22, _) if has_counters && !versions.is_empty() => {
+                let (key, version, _) = &versions[which % versions.len()];
+                let target =
+                    Target { key: key.clone(), version: Some(version.id), precondition: None };
+                let set =
+                    SetAcl { bucket: BUCKET.into(), target: Some(target), acl: size as i32 % 3 };
+                _ = self.change(Operation::SetAcl(set));
+            }
             (16, _) if has_counters && !self.usage().counting => {
                 self.set_quota((size > 0).then_some(4 * u64::from(size)));
             }
@@ -214,7 +222,7 @@ impl Store {
 
 fn acts() -> impl Strategy<Value = Vec<(u8, usize, u32)>> {
     let size = prop_oneof![1 => Just(0), 3 => 1..1000u32, 4 => 1..3 * STRIPE_BYTES];
-    prop::collection::vec((0..21u8, 0..1000usize, size), 0..70)
+    prop::collection::vec((0..23u8, 0..1000usize, size), 0..70)
 }
 
 proptest! {
@@ -236,6 +244,10 @@ proptest! {
                 true => prop_assert_eq!(counted.combine(all, u64::max), all),
                 false => prop_assert_eq!(counted, all),
             }
+            let is_public = |version: &Version| version.metadata.iter().any(|it| it.is_public());
+            let public = store.versions().iter().filter(|row| is_public(&row.1)).count() as u64;
+            let listed = rules::public(store.rows()).unwrap();
+            prop_assert_eq!(listed.first().map(|row| row.public_objects), Some(public).filter(|&n| n > 0));
             let warned = !quota::advice(store.rows()).unwrap().is_empty();
             prop_assert_eq!(warned, is_near(&bucket, all.bytes));
         }
@@ -347,8 +359,32 @@ fn an_expired_key_is_hidden_from_those_who_would_take_it_for_good() {
         store.change(Operation::AddAccessKey(key)).unwrap();
     }
     for (with_expired, expected) in [(false, ["later", "never"]), (true, ["ended", "later"])] {
-        let request = NamesRequest { from: String::new(), limit: 2, with_expired };
+        let request =
+            NamesRequest { from: String::new(), limit: 2, with_expired, with_rules: false };
         let keys = access::list(store.rows(), &request, 10).unwrap();
         assert_eq!(Vec::from_iter(keys.iter().map(|key| &key.id[..])), expected);
+    }
+}
+
+#[test]
+fn rules_are_replaced_only_by_one_who_has_read_them_and_go_with_their_bucket() {
+    let mut store = Store::new();
+    let read = |store: &Store| rules::of(store.rows(), &BUCKET.into()).unwrap().unwrap();
+    let open = Rules { public_reads: true, is_public: true, ..Rules::default() };
+    let set = |revision| {
+        Operation::SetRules(SetRules { bucket: BUCKET.into(), revision, rules: Some(open.clone()) })
+    };
+    let first = read(&store).revision;
+    store.change(set(first)).unwrap();
+    assert_eq!(store.change(set(first)).err(), Some(Reason::PreconditionFailed));
+    assert!(rules::public(store.rows()).unwrap()[0].public);
+
+    let (second, code) = (read(&store).revision, store.bucket().code);
+    store.change(Operation::DeleteBucket(DeleteBucket { name: BUCKET.into() })).unwrap();
+    let create = v1::CreateBucket { name: BUCKET.into(), code, ..Default::default() };
+    store.change(Operation::CreateBucket(create)).unwrap();
+    assert_eq!((read(&store).rules, rules::public(store.rows()).unwrap()), (None, vec![]));
+    for stale in [first, second] {
+        assert_eq!(store.change(set(stale)).err(), Some(Reason::PreconditionFailed));
     }
 }
