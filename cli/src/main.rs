@@ -36,6 +36,7 @@ mod objects;
 mod roles;
 mod secrets;
 mod synonyms;
+mod text_file;
 mod values;
 
 use std::process::ExitCode;

@@ -130,6 +130,17 @@ pub fn storage_code(text: &str) -> Result<&'static Code, String> {
     text.parse().and_then(Code::shared).map_err(|error| error.to_string())
 }
 
+/// An origin as browsers send it. Any other spelling would never match.
+pub fn origin(text: &str) -> Result<String, String> {
+    let text = text.trim().trim_end_matches('/').to_ascii_lowercase();
+    let host = text.split_once("://").map(|(_, host)| host);
+    if text != "*" && host.is_none_or(|host| host.is_empty() || host.contains(['/', ' '])) {
+        return Err("give * or SCHEME://HOST[:PORT], without a path".into());
+    }
+    binom_policy::cors::check_pattern("origin", &text).map_err(|fault| fault.0)?;
+    Ok(text)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

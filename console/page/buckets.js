@@ -1,5 +1,6 @@
 // Buckets, their sizes and their quotas.
 
+import { accessButton, publicity } from "./access.js";
 import { call } from "./api.js";
 import { button, dialog, el, field, form, link, name, prose, section, sentence, table } from "./dom.js";
 import { live } from "./live.js";
@@ -41,7 +42,7 @@ function caveat({ usage, uncounted }) {
 
 // One bucket's size and quota.
 export function about(bucket, signal) {
-  function figures(usage) {
+  function figures({ usage, open }) {
     const parts = [
       usage.old_versions > 0 && `${size(usage.old_version_bytes)} in ${count(usage.old_versions, "old version")}`,
       usage.uploads > 0 && `${size(usage.upload_bytes)} in ${count(usage.uploads, "unfinished upload")}`,
@@ -53,15 +54,17 @@ export function about(bucket, signal) {
       el("span", {}, `${held} ${size(usage.stored_bytes)} on disk.`),
       el("span", { class: "quota" }, "Quota: ", quota(usage)),
       quotaButton(usage, view.refresh),
+      el("span", {}, "Access: ", publicity(open ?? {})),
+      accessButton(bucket, view.refresh),
     );
   }
-  const draw = (found) => [section("The whole bucket", found.usage && figures(found.usage), caveat(found))];
+  const draw = (found) => [section("The whole bucket", found.usage && figures(found), caveat(found))];
   const view = live(signal, REFRESH_MS, () => call("GET", "bucket", { name: bucket }, { signal }), draw);
   return view;
 }
 
 export function buckets(_, signal) {
-  const row = ({ name: bucket, code, created, usage }) => {
+  const row = ({ name: bucket, code, created, usage, open }) => {
     const remove = () =>
       confirm(`Remove the bucket ${bucket}?`) && call("DELETE", "buckets", { name: bucket }).then(view.refresh);
     const figures = usage
@@ -69,13 +72,18 @@ export function buckets(_, signal) {
       : ["", "", "", ""];
     return [
       link({ page: "folder", bucket, prefix: "" }, name(bucket)),
+      publicity(open ?? {}),
       ...figures,
       code,
       new Date(created).toLocaleDateString(),
-      [usage && quotaButton(usage, view.refresh), button("Remove", remove, `Remove ${bucket}`)],
+      [
+        usage && quotaButton(usage, view.refresh),
+        accessButton(bucket, view.refresh),
+        button("Remove", remove, `Remove ${bucket}`),
+      ],
     ];
   };
-  const headings = ["Bucket", "Objects", "Size", "On disk", "Quota", "Code", "Made", "Actions"];
+  const headings = ["Bucket", "Access", "Objects", "Size", "On disk", "Quota", "Code", "Made", "Actions"];
   const draw = (all) => [
     section("All buckets", table(headings, all.map(row), "There are no buckets yet."), all.map(caveat).find(Boolean)),
   ];

@@ -6,14 +6,16 @@ import { time } from "./words.js";
 
 export function keys() {
   const [view, secret] = [el("div"), el("div", { role: "status" })];
-  const row = ([id, name, created, read, write, expires, expired]) => {
+  const row = ([id, name, created, read, write, expires, expired, hasPolicy]) => {
     const revoke = () => confirm(`Revoke the key ${name}?`) && call("DELETE", "keys", { name: id }).then(refresh);
     return [
       name,
       el("code", {}, id),
       time(created),
       expired ? el("strong", { class: "failed" }, `expired ${time(expires)}`) : expires ? time(expires) : "never",
-      ...[read, write].map((buckets) => el("span", { class: "note" }, buckets.join(", ") || "nothing")),
+      ...[read, write].map((buckets) =>
+        el("span", { class: "note" }, hasPolicy ? "by its policy" : buckets.join(", ") || "nothing")
+      ),
       button("Revoke", revoke, `Revoke ${name}`),
     ];
   };

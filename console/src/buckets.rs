@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use axum::extract::State;
-use binom_client::{Bucket, BucketSettings, BucketUsage, Error, ErrorKind};
+use binom_client::{Bucket, BucketSettings, BucketUsage, Error, ErrorKind, PublicBucket};
 use bytesize::ByteSize;
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -12,12 +12,17 @@ use crate::Shared;
 use crate::wire::{Answer, Failure, Json, Named, Query, done, milliseconds};
 
 /// A cluster that is not fully upgraded counts no usage. Its buckets are shown with the reason.
-fn describe(bucket: &Bucket, usage: Result<Option<&BucketUsage>, &Error>) -> Value {
+fn describe(
+    bucket: &Bucket,
+    usage: Result<Option<&BucketUsage>, &Error>,
+    open: &[PublicBucket],
+) -> Value {
     json!({
         "name": bucket.name,
         "code": bucket.code.to_string(),
         "created": milliseconds(bucket.created),
         "usage": usage.ok().flatten(),
+        "open": open.iter().find(|open| open.name == bucket.name),
         "uncounted": usage.err().map(ToString::to_string),
     })
 }
@@ -35,14 +40,17 @@ pub async fn list(State(console): Shared) -> Answer {
     let usage = unless_unavailable(console.client.usage().await)?.map(|all| {
         all.into_iter().map(|usage| (usage.name.clone(), usage)).collect::<HashMap<_, _>>()
     });
-    let row = |bucket: &Bucket| describe(bucket, usage.as_ref().map(|all| all.get(&bucket.name)));
+    let open = console.client.status().await?.public_buckets;
+    let row =
+        |bucket: &Bucket| describe(bucket, usage.as_ref().map(|all| all.get(&bucket.name)), &open);
     Ok(Json(buckets.iter().map(row).collect()))
 }
 
 pub async fn one(State(console): Shared, Query(Named { name }): Query<Named>) -> Answer {
     let bucket = console.client.bucket(&name).await?;
     let usage = unless_unavailable(console.client.bucket_usage(&name).await)?;
-    Ok(Json(describe(&bucket, usage.as_ref().map(Some))))
+    let open = console.client.status().await?.public_buckets;
+    Ok(Json(describe(&bucket, usage.as_ref().map(Some), &open)))
 }
 
 pub async fn create(State(console): Shared, Query(bucket): Query<Named>) -> Answer {

@@ -46,7 +46,16 @@ pub async fn cancel_drain(State(console): Shared, Query(node): Query<Named>) -> 
 pub async fn keys(State(console): Shared) -> Answer {
     let row = |key: &AccessKey| {
         let (created, expires) = (milliseconds(key.created), key.expires.map(milliseconds));
-        json!([key.id, key.name, created, key.read, key.write, expires, key.has_expired()])
+        json!([
+            key.id,
+            key.name,
+            created,
+            key.read,
+            key.write,
+            expires,
+            key.has_expired(),
+            key.policy.is_some()
+        ])
     };
     Ok(Json(console.client.access_keys().await?.iter().map(row).collect::<Value>()))
 }

@@ -3,8 +3,8 @@
 //! The page is plain JavaScript in `page/`, embedded in the binary. A browser cannot speak the
 //! cluster's gRPC, so each of the page's calls is a small handler here that calls the client
 //! library: `cluster` has status, repair and access keys, and `buckets`, `objects`, `downloads` and
-//! `share` have the data. `wire` parses their arguments and writes their answers. The console keeps
-//! only who is signed in and the last hour's `history`, both in memory.
+//! `share` have the data. `access` has buckets' rules. `wire` parses their arguments and writes their
+//! answers. The console keeps only who is signed in and the last hour's `history`, both in memory.
 //!
 //! Whoever is signed in can do everything, so the rest of the crate is about who may call:
 //!
@@ -21,6 +21,7 @@
 //! Listening and TLS are left to the caller of [`router`]. This crate is part of the `binom` binary
 //! and has no stable Rust interface.
 
+mod access;
 mod archive;
 mod buckets;
 mod cluster;
@@ -54,7 +55,7 @@ macro_rules! embedded {
     ($($name:literal),*) => { [$((concat!("/", $name), include_str!(concat!("../page/", $name)))),*] };
 }
 
-const FILES: [(&str, &str); 20] = embedded![
+const FILES: [(&str, &str); 21] = embedded![
     "index.html",
     "style.css",
     "icon.svg",
@@ -68,6 +69,7 @@ const FILES: [(&str, &str); 20] = embedded![
     "history.js",
     "chart.js",
     "buckets.js",
+    "access.js",
     "folder.js",
     "upload.js",
     "actions.js",
@@ -116,6 +118,7 @@ pub fn router(client: Client, token: Tokens, s3_url: Option<Address>) -> Router 
         )
         .route("/api/buckets", get(buckets::list).post(buckets::create).delete(buckets::delete))
         .route("/api/bucket", get(buckets::one))
+        .route("/api/access", get(access::show).post(access::change))
         .route("/api/quota", post(buckets::set_quota))
         .route("/api/objects", get(objects::list).put(objects::upload).delete(objects::delete))
         .route("/api/stripe", get(objects::stripe))

@@ -2,6 +2,7 @@
 
 use binom_client::{Error, ErrorKind};
 use binom_platform::budget::Exhausted;
+use binom_policy::rules::Refused;
 use http::{HeaderMap, HeaderValue};
 use percent_encoding::{CONTROLS, percent_decode, utf8_percent_encode};
 use s3s::{S3Error, S3ErrorCode as Code, S3Result};
@@ -49,6 +50,16 @@ pub fn to_s3(error: Error) -> S3Error {
         s3 = with_header(s3, "x-amz-delete-marker", marker);
     }
     s3
+}
+
+pub fn refused(why: Refused) -> S3Error {
+    let code = match why {
+        Refused::Policy(_) => Code::MalformedPolicy,
+        Refused::Cors(_) => Code::InvalidRequest,
+        Refused::Blocked(_) => Code::AccessDenied,
+        Refused::AclWhileEnforced => Code::InvalidBucketAclWithObjectOwnership,
+    };
+    S3Error::with_message(code, why.to_string())
 }
 
 /// An error with a code that s3s does not have.

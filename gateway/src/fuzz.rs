@@ -10,9 +10,9 @@ use crate::http::Domains;
 use crate::http::chunked::decode;
 use crate::keys::Keys;
 use crate::query::Query;
-use crate::{auth, dates, rules, translate};
+use crate::{auth, dates, translate, unsupported};
 
-const NAMES: [&str; 22] = [
+const NAMES: [&str; 23] = [
     "authorization",
     "content-encoding",
     "content-md5",
@@ -25,6 +25,7 @@ const NAMES: [&str; 22] = [
     "x-amz-checksum-crc32",
     "x-amz-checksum-",
     "x-amz-date",
+    "x-amz-grant-read",
     "x-amz-meta-a",
     "x-amz-trailer",
     "AWSAccessKeyId",
@@ -81,7 +82,7 @@ proptest! {
         let (mut head, loose) = (request.into_parts().0, String::from_utf8_lossy(&loose));
         let _ = (Domains(vec!["host".into()]).bucket(&loose), dates::parse(&loose));
         let _ = (range::parse(&loose), crate::xml::for_s3s(loose.as_bytes(), 100));
-        let _ = rules::refuse_other_operations("PutObject", &Query::of(&head.uri));
+        let _ = unsupported::refuse_other_operations("PutObject", &Query::of(&head.uri));
         let _ = metadata::content_headers(&Default::default(), &Query::of(&head.uri));
         translate::join_repeated(&mut head.headers);
         // The runtime never turns, so this goes as far as the question for the key.
@@ -92,7 +93,8 @@ proptest! {
         prop_assert!(!matches!(verdict, Some(Ok(Some(_)))));
         translate::tidy(&mut head.headers);
         prop_assert!(head.headers.values().all(|value| str::from_utf8(value.as_bytes()).is_ok()));
-        let _ = (rules::refuse_unsupported(&head.headers), metadata::of_request(&head.headers));
+        let _ = (unsupported::refuse_headers(&head.headers), metadata::of_request(&head.headers));
+        let _ = crate::access::grants::in_headers(&head.headers, &["host"]);
         let _ = (Claim::of(&head.headers), checksum::content_md5(&head.headers));
         prop_assert!(translate::for_s3s(&mut head, None).is_ok());
         prop_assert!(!head.headers.contains_key("authorization"));

@@ -13,8 +13,8 @@
 //! 3. `http::body` wraps the body in a stream that removes its framing and checks its hashes.
 //!    Nothing of an object is read yet. A body of XML is read here, and rewritten by `xml`.
 //! 4. `translate` hides from s3s all that it need not parse, and keeps the original request.
-//! 5. s3s works out which operation is meant, and asks `access` whether the key may do it.
-//!    `access` in turn asks `rules` whether the request wants a feature that binom lacks.
+//! 5. s3s works out which operation is meant, and asks `access` whether it is allowed, by the key's
+//!    rights and the bucket's rules in the `rulebook`. `unsupported` refuses what binom lacks.
 //! 6. `api` does the operation. It streams the body to the nodes, compares the length and the
 //!    checksums with what the request claimed, and only then commits the version.
 //! 7. `error` turns a failure into S3's code for it, s3s writes the response, and
@@ -40,8 +40,11 @@ mod http;
 mod keys;
 pub mod link;
 mod query;
-mod rules;
+mod recent;
+mod rulebook;
+pub mod rules;
 mod translate;
+mod unsupported;
 mod xml;
 
 use std::sync::Arc;
@@ -50,13 +53,14 @@ use std::time::Duration;
 use binom_client::Client;
 use binom_platform::budget::Budget;
 use futures::future::BoxFuture;
+use ipnet::IpNet;
 use s3s::config::{S3Config, StaticConfigProvider};
 use s3s::service::S3ServiceBuilder;
 use tokio::net::TcpListener;
 use tokio_rustls::rustls::ServerConfig;
 use tokio_util::sync::CancellationToken;
 
-/// The one account that owns everything. Access keys are its credentials.
+/// The owner of a bucket that no access key has made.
 const OWNER: &str = "binom";
 
 /// How to run a gateway.
@@ -66,6 +70,10 @@ pub struct Config {
     pub region: String,
     /// Requests for `BUCKET.DOMAIN` name their bucket that way.
     pub domains: Vec<String>,
+    /// Pages of these origins may use every bucket, as far as CORS goes.
+    pub cors_origins: Vec<String>,
+    /// The proxies that are believed when they name a request's client.
+    pub trusted_proxies: Vec<IpNet>,
     /// Serve HTTPS with this.
     pub tls: Option<Arc<ServerConfig>>,
     /// How long a client may send or take nothing before it is dropped.
@@ -78,17 +86,21 @@ pub struct Config {
     pub stop_delay: Duration,
 }
 
-/// Serves S3 until told to stop, and then until the requests in progress are over.
+/// Serves S3, and on a listener of their own the buckets' websites, until told to stop. Then it goes
+/// on until the requests in progress are over.
 ///
 /// The future is boxed so that the gateway is compiled in this crate, and not in the caller's.
 #[inline(never)]
 pub fn serve(
     listener: TcpListener,
+    websites: Option<TcpListener>,
     client: Client,
     config: Config,
     stop: CancellationToken,
 ) -> BoxFuture<'static, ()> {
-    Box::pin(async move { http::serve(listener, Arc::new(assemble(client, config)), stop).await })
+    Box::pin(async move {
+        http::serve(listener, websites, Arc::new(assemble(client, config)), stop).await
+    })
 }
 
 fn assemble(client: Client, config: Config) -> http::Gateway {
@@ -98,11 +110,13 @@ fn assemble(client: Client, config: Config) -> http::Gateway {
     limits.xml_max_body_size = http::body::MAX_XML_BYTES;
     limits.normalize_forward_slash_path = false;
     let health = Arc::new(http::Health::new(client.clone()));
-    let api = api::Api { client, region: config.region.clone(), budget: budget.clone() };
+    let (rulebook, region) = (rulebook::Rulebook::new(client.clone()), config.region.clone());
+    let api = api::Api { client, region, budget: budget.clone(), rulebook: rulebook.clone() };
     let mut builder = S3ServiceBuilder::new(api);
     builder.set_config(Arc::new(StaticConfigProvider::new(Arc::new(limits))));
     builder.set_host(domains.clone());
     builder.set_auth(access::Rights);
     builder.set_access(access::Rights);
-    http::Gateway { service: builder.build(), keys, domains, budget, health, config }
+    let (service, cors) = (builder.build(), http::cors::everywhere(&config.cors_origins));
+    http::Gateway { service, keys, rulebook, cors, domains, budget, health, config }
 }

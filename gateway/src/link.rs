@@ -9,12 +9,15 @@ use std::str::FromStr;
 use std::time::{Duration, SystemTime};
 
 use binom_client::{AccessKey, Client};
+use binom_policy::{Fact, Request, Right, Verdict, Version, decide};
 use http::Uri;
 use percent_encoding::utf8_percent_encode as escape;
 use sha2::{Digest, Sha256};
 
 use crate::auth::v4::{ALGORITHM, IN_PATH, IN_QUERY, hmac, signing_key};
 use crate::dates;
+use crate::keys::Key;
+use crate::rulebook::Ruled;
 
 /// How long a link works unless its maker says otherwise. It is the aws CLI's default too.
 pub const DEFAULT_LIFETIME: Duration = Duration::from_secs(3600);
@@ -117,13 +120,27 @@ pub async fn share(
     signer: Option<&str>,
 ) -> Result<Link, LinkError> {
     check_lifetime(lifetime)?;
-    client.stat(bucket, key).await?;
+    let info = client.stat(bucket, key).await?;
     let keys = client.access_keys().await?;
+    let rules = Ruled::new(client.rules(bucket).await?);
+    let request = Request {
+        action: "GetObject",
+        right: Right::Read,
+        key: Some(key),
+        version: Version::Is(info.access.acl(), &info.metadata.tags),
+        acl: Default::default(),
+        tags: None,
+        http: &|_| Fact::Unknown,
+    };
+    let may_get = |key: &AccessKey| {
+        let verdict = decide(Some(&Key::new(key.clone()).caller), &rules.access, request);
+        matches!(verdict, Verdict::Allowed | Verdict::Depends)
+    };
     let now = SystemTime::now();
     let expires = now + lifetime;
     let signer = match signer {
-        Some(wanted) => named(&keys, wanted, bucket)?,
-        None => narrowest(&keys, bucket, expires)?,
+        Some(wanted) => named(&keys, wanted, bucket, &may_get)?,
+        None => narrowest(&keys, bucket, expires, &may_get)?,
     };
     let AccessKey { id, secret, name, .. } = signer;
     if !outlasts(signer, expires) {
@@ -142,6 +159,7 @@ fn named<'a>(
     keys: &'a [AccessKey],
     wanted: &str,
     bucket: &str,
+    may_get: &dyn Fn(&AccessKey) -> bool,
 ) -> Result<&'a AccessKey, LinkError> {
     let by_name = Vec::from_iter(keys.iter().filter(|key| key.name == wanted));
     let key = match (keys.iter().find(|key| key.id == wanted), &by_name[..]) {
@@ -149,24 +167,31 @@ fn named<'a>(
         (None, []) => return Err(LinkError::NoSuchKey(wanted.to_owned())),
         (None, _) => return Err(LinkError::SeveralKeys(wanted.to_owned())),
     };
-    match key.may_read(bucket) {
+    match may_get(key) {
         true => Ok(key),
         false => Err(LinkError::MayNotRead { key: wanted.to_owned(), bucket: bucket.to_owned() }),
     }
 }
 
 /// A key that only reads is the likeliest to have been made for links. Of equals, the newest is
-/// the least likely to be revoked soon.
+/// the least likely to be revoked soon. One that only a policy or an ACL lets in comes last.
 fn narrowest<'a>(
     keys: &'a [AccessKey],
     bucket: &str,
     until: SystemTime,
+    may_get: &dyn Fn(&AccessKey) -> bool,
 ) -> Result<&'a AccessKey, LinkError> {
     let breadth = |buckets: &[String]| (buckets.iter().any(|name| name == "*"), buckets.len());
     let rank = |key: &&AccessKey| {
-        (!outlasts(key, until), breadth(&key.write), breadth(&key.read), Reverse(key.created))
+        (
+            !outlasts(key, until),
+            !key.may_read(bucket),
+            breadth(&key.write),
+            breadth(&key.read),
+            Reverse(key.created),
+        )
     };
-    let readers = keys.iter().filter(|key| key.may_read(bucket) && !key.has_expired());
+    let readers = keys.iter().filter(|key| may_get(key) && !key.has_expired());
     readers.min_by_key(rank).ok_or_else(|| LinkError::NoReader { bucket: bucket.to_owned() })
 }
 

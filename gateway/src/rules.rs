@@ -1,71 +1,135 @@
-//! What binom lacks is refused. It is never accepted and ignored, nor taken for something else.
+//! Changing and describing a bucket's rules: for S3's operations, the command line and the console.
 
-use http::HeaderMap;
-use s3s::{S3Result, s3_error};
+use binom_client::{BucketRules, Client, ErrorKind};
+use binom_policy::rules::{self, Refused};
+use binom_policy::{Bucket, cors};
+use binom_proto::v1::{Ownership, Rules};
+use futures::future::BoxFuture;
+use serde_json::{Value, json};
 
 use crate::OWNER;
-use crate::query::{self, Query};
 
-/// Headers that ask for what binom does not have, by how their names begin.
-const UNSUPPORTED: [(&str, &str); 8] = [
-    ("x-amz-server-side-encryption", "encryption"),
-    ("x-amz-copy-source-server-side-encryption", "encryption"),
-    ("x-amz-object-lock-", "object lock"),
-    ("x-amz-grant-", "access control beyond private"),
-    ("x-amz-website-", "website hosting"),
-    ("x-amz-write-offset-", "appending"),
-    ("x-amz-rename-", "renaming"),
-    ("x-amz-mfa", "MFA delete"),
-];
+/// Each failed attempt means that another change has succeeded.
+const ATTEMPTS: usize = 100;
 
-/// Headers that are taken with only these values.
-const ONLY: [(&str, &[&str]); 6] = [
-    ("x-amz-acl", &["private", "bucket-owner-full-control", "bucket-owner-read"]),
-    ("x-amz-storage-class", &["STANDARD"]),
-    ("x-amz-bucket-namespace", &["global"]),
-    ("x-amz-bucket-object-lock-enabled", &["false"]),
-    ("x-amz-object-lock-legal-hold", &["OFF"]),
-    ("x-amz-object-ownership", &["BucketOwnerEnforced"]),
-];
-
-pub fn refuse_unsupported(headers: &HeaderMap) -> S3Result<()> {
-    for (name, value) in headers.iter().filter(|(name, _)| name.as_str().starts_with("x-amz-")) {
-        let (name, value) = (name.as_str(), value.to_str().unwrap_or_default());
-        if let Some((_, allowed)) = ONLY.iter().find(|(only, _)| *only == name) {
-            if !allowed.iter().any(|one| one.eq_ignore_ascii_case(value)) {
-                return Err(s3_error!(NotImplemented, "{name}: {value} is not supported"));
-            }
-        } else if let Some((_, feature)) = UNSUPPORTED.iter().find(|row| name.starts_with(row.0)) {
-            return Err(s3_error!(NotImplemented, "{feature} is not supported ({name})"));
-        }
-        if name.ends_with("-expected-bucket-owner") && value != OWNER {
-            return Err(s3_error!(AccessDenied, "the bucket's owner is {OWNER}"));
-        }
-    }
-    Ok(())
+/// Why a bucket's rules were not changed.
+#[derive(Debug, thiserror::Error)]
+#[allow(missing_docs)]
+pub enum ChangeError {
+    #[error(transparent)]
+    Refused(#[from] Refused),
+    #[error(transparent)]
+    Request(#[from] s3s::S3Error),
+    #[error(transparent)]
+    Client(#[from] binom_client::Error),
 }
 
-/// s3s takes a subresource that it does not know for the plain operation on that path, which would
-/// turn "delete this object's annotation" into "delete this object". S3 adds new ones, so on a
-/// request that changes something, any name without a value is taken for one.
-pub fn refuse_other_operations(operation: &str, query: &Query) -> S3Result<()> {
-    let (own, changes): (&[&str], _) = match operation {
-        "PutObject" | "CopyObject" | "CreateBucket" | "DeleteBucket" => (&[], true),
-        "DeleteObject" => (&["versionId"], true),
-        "GetObject" | "HeadObject" => (&["versionId", "partNumber"], false),
-        "ListObjects" => (&["list-type"], false),
-        _ => return Ok(()),
-    };
-    let is_foreign = |(name, value): &(&str, &str)| {
-        let lower = name.to_ascii_lowercase();
-        let header = lower.starts_with("x-") || lower.starts_with("content-");
-        !own.contains(name)
-            && (query::is_subresource(name) || (changes && value.is_empty() && !header))
-    };
-    match query.pairs().find(is_foreign) {
-        Some((name, _)) => {
-            Err(s3_error!(NotImplemented, "the parameter {name} is not supported here"))
+/// It is given the rules as they are stored, and a copy to change.
+pub(crate) type Edit<'a> =
+    dyn FnMut(&BucketRules, &mut Rules) -> Result<(), ChangeError> + Send + 'a;
+
+/// Reads the rules, edits and checks them, and stores them unless someone else has meanwhile. Then
+/// it begins again, so that neither change is lost and none gets past a block.
+pub(crate) async fn change(
+    client: &Client,
+    bucket: &str,
+    edit: &mut Edit<'_>,
+) -> Result<(), ChangeError> {
+    let mut attempts = 1..ATTEMPTS;
+    loop {
+        let before = client.rules(bucket).await?;
+        let mut after = before.existing()?.rules.clone();
+        edit(&before, &mut after)?;
+        let after = rules::settle(bucket, &before.rules, after)?;
+        if after == before.rules {
+            return Ok(());
         }
-        None => Ok(()),
+        match client.set_rules(&before, after).await {
+            Err(e) if e.kind() == ErrorKind::PreconditionFailed && attempts.next().is_some() => {}
+            stored => return Ok(stored?),
+        }
     }
+}
+
+/// What an operator changes in one step. Whatever is left out stays.
+#[derive(Debug, Default)]
+pub struct Changes {
+    /// Removes all public access blocks, before the rest.
+    pub unblock: bool,
+    /// The policy, or with an empty text none.
+    pub policy: Option<String>,
+    /// The CORS rules, in the JSON of AWS's tools.
+    pub cors: Option<String>,
+    /// Whether anyone may get its objects. With `false`, nothing is left public.
+    pub public: Option<bool>,
+}
+
+impl Changes {
+    /// Makes them, and returns a remark for each block that it had to turn on.
+    pub fn apply<'a>(
+        &'a self,
+        client: &'a Client,
+        bucket: &'a str,
+    ) -> BoxFuture<'a, Result<Vec<&'static str>, ChangeError>> {
+        Box::pin(async move {
+            let mut remarks = Vec::new();
+            let mut edit = |before: &BucketRules, rules: &mut Rules| {
+                remarks = self.edit(before, rules)?;
+                Ok(())
+            };
+            change(client, bucket, &mut edit).await?;
+            Ok(remarks)
+        })
+    }
+
+    fn edit(&self, before: &BucketRules, rules: &mut Rules) -> Result<Vec<&'static str>, Refused> {
+        if self.unblock {
+            rules.blocks = None;
+        }
+        if let Some(policy) = self.policy.as_ref().filter(|policy| **policy != rules.policy) {
+            (rules.policy, rules.policy_binds_owner) = (policy.clone(), false);
+        }
+        if let Some(text) = &self.cors {
+            rules.cors = cors::from_json(text).map_err(Refused::Cors)?;
+        }
+        match self.public {
+            Some(true) => rules::make_public(rules).map(|()| Vec::new()),
+            Some(false) => Ok(rules::make_private(&before.name, rules, before.public_objects)),
+            None => Ok(Vec::new()),
+        }
+    }
+}
+
+/// S3's name for an ownership control.
+pub(crate) const OWNERSHIPS: [(&str, Ownership); 3] = [
+    ("BucketOwnerEnforced", Ownership::BucketOwnerEnforced),
+    ("BucketOwnerPreferred", Ownership::BucketOwnerPreferred),
+    ("ObjectWriter", Ownership::ObjectWriter),
+];
+
+pub(crate) fn ownership_name(rules: &Rules) -> Option<&'static str> {
+    OWNERSHIPS.iter().find(|row| row.1 == rules.ownership()).map(|row| row.0)
+}
+
+/// The rules as a JSON object. `public` and `public_objects` are what is left open by the blocks.
+pub fn describe(stored: &BucketRules) -> Value {
+    let BucketRules { name, owner, rules, public_objects, .. } = stored;
+    let given = |text: &String| Some(text.clone()).filter(|text| !text.is_empty());
+    let website = rules.website.as_ref().map(|site| {
+        let [index, error, redirect] = [&site.index, &site.error, &site.redirect_host].map(given);
+        json!({ "index": index, "error": error, "redirect": redirect })
+    });
+    json!({
+        "owner": owner.as_deref().unwrap_or(OWNER),
+        "public": Bucket::new(name, None, rules).is_public(),
+        "public_reads": rules.public_reads,
+        "public_objects": if rules.ignores_acls() { 0 } else { *public_objects },
+        "policy": serde_json::from_str::<Value>(&rules.policy).ok(),
+        "acl": rules.acl().name(),
+        "blocks": rules::block_names(rules.blocks),
+        "ownership": ownership_name(rules),
+        "cors": cors::to_json(&rules.cors),
+        "tags": rules.tags,
+        "website": website,
+    })
 }

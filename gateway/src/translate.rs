@@ -8,9 +8,11 @@ use std::borrow::Cow;
 
 use http::header::{CONTENT_LENGTH, HOST};
 use http::request::Parts;
-use http::{HeaderMap, HeaderValue, Uri};
+use http::{HeaderMap, HeaderValue, Method, Request, Uri};
+use percent_encoding::utf8_percent_encode as escape;
 use s3s::{S3Result, s3_error};
 
+use crate::auth::v4::{IN_PATH, IN_QUERY};
 use crate::dates;
 use crate::query::{self, Query};
 
@@ -147,4 +149,16 @@ pub fn for_s3s(head: &mut Parts, length: Option<u64>) -> S3Result<()> {
     let headers = std::mem::replace(&mut head.headers, headers);
     head.extensions.insert(Sent { uri, headers });
     Ok(())
+}
+
+/// The head of a request on an object that the gateway makes itself, for a form or a web page.
+pub fn on_object(method: Method, bucket: &str, key: &str, headers: HeaderMap) -> S3Result<Parts> {
+    let path = format!("/{}/{}", escape(bucket, IN_QUERY), escape(key, IN_PATH));
+    let mut head = Request::new(()).into_parts().0;
+    head.uri = path.try_into().map_err(|_| s3_error!(KeyTooLongError))?;
+    (head.method, head.headers) = (method, headers);
+    // With an address for its host, the bucket is in the path.
+    head.headers.insert(HOST, HeaderValue::from_static("127.0.0.1"));
+    tidy(&mut head.headers);
+    Ok(head)
 }

@@ -3,15 +3,16 @@
 use std::path::PathBuf;
 use std::time::SystemTime;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use binom_client::{AccessKey, Client, KeyOptions};
 use binom_platform::world::blocking;
+use binom_policy::Policy;
 use clap::Subcommand;
 use serde_json::{Value, json};
 
 use super::secret_file;
-use crate::output;
 use crate::values::{self, Usage};
+use crate::{output, text_file};
 
 #[derive(Subcommand)]
 pub enum Key {
@@ -26,6 +27,9 @@ pub enum Key {
         /// A bucket that it may make, change and remove, or '*' for all. That is no right to read
         #[arg(long, value_name = "BUCKET", value_delimiter = ',')]
         write: Vec<String>,
+        /// A file with a policy in S3's JSON, which says what it may do instead; - for standard input
+        #[arg(long, value_name = "FILE", conflicts_with_all = ["read", "write"])]
+        policy: Option<PathBuf>,
         /// The id of an existing key to take over, so that its applications need no change
         #[arg(long, requires = "secret_file")]
         id: Option<String>,
@@ -63,6 +67,7 @@ fn describe(key: &AccessKey) -> Value {
     let created = output::time(key.created);
     let mut value = json!({ "id": key.id, "name": key.name, "created": created, "read": key.read, "write": key.write });
     value["expires"] = key.expires.map(output::time).into();
+    value["policy"] = key.policy.as_ref().and_then(|text| text.parse::<Value>().ok()).into();
     value["expired"] = key.has_expired().into();
     value
 }
@@ -73,12 +78,16 @@ fn row(key: AccessKey) -> Vec<String> {
         Some(time) => time,
         None => "never".to_owned(),
     };
+    let rights = |names: &[String]| match key.policy {
+        Some(_) => "(policy)".to_owned(),
+        None => names.join(","),
+    };
     vec![
         key.id,
         key.name,
         output::time(key.created),
-        key.read.join(","),
-        key.write.join(","),
+        rights(&key.read),
+        rights(&key.write),
         expires,
     ]
 }
@@ -86,15 +95,21 @@ fn row(key: AccessKey) -> Vec<String> {
 impl Key {
     pub async fn run(self, client: &Client, json: bool) -> Result<()> {
         match self {
-            Self::Create { name, mut read, mut write, id, secret_file, expires } => {
+            Self::Create { name, mut read, mut write, policy, id, secret_file, expires } => {
+                let is_bare = read.is_empty() && write.is_empty() && policy.is_none();
                 // Its applications are to go on as they are, whichever buckets they use.
-                if id.is_some() && read.is_empty() && write.is_empty() {
+                if id.is_some() && is_bare {
                     (read, write) = (vec!["*".to_owned()], vec!["*".to_owned()]);
                     output::remark("the key gets every right; --read and --write would confine it");
                 }
-                let no_rights = "a key needs --read or --write; give both with '*' for every right";
-                ensure!(!read.is_empty() || !write.is_empty(), Usage(no_rights.into()));
+                let no_rights = "a key needs --read or --write; give both with '*' for every right. Or give --policy";
+                ensure!(!is_bare || id.is_some(), Usage(no_rights.into()));
                 let mut options = KeyOptions::default();
+                if let Some(path) = policy {
+                    let text = text_file::policy(path).await?;
+                    Policy::of_key(&text).context("the policy is refused")?;
+                    options = options.policy(text);
+                }
                 if let Some(time) = expires {
                     options = options.expires(time);
                 }

@@ -3,40 +3,19 @@
 //! A secret that is misread shows only later, as signatures that do not match. So whatever looks
 //! like more than a bare secret is refused. No message repeats the file's content.
 
-use std::fs::File;
-use std::io::{self, Read};
 use std::path::Path;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Result, anyhow};
+
+use crate::text_file::{self, decode};
 
 /// Far more than any secret.
 const LONGEST_FILE_BYTES: usize = 4096;
 
 /// `-` is standard input. It blocks.
 pub fn read(path: &Path) -> Result<String> {
-    let input = match path == Path::new("-") {
-        true => Ok(Box::new(io::stdin()) as Box<dyn Read>),
-        false => File::open(path).map(|file| Box::new(file) as Box<dyn Read>),
-    };
-    let mut bytes = Vec::new();
-    input
-        .and_then(|input| input.take(LONGEST_FILE_BYTES as u64 + 1).read_to_end(&mut bytes))
-        .with_context(|| format!("cannot read {}", path.display()))?;
-    parse(&bytes)
+    parse(&text_file::read(path, LONGEST_FILE_BYTES)?)
         .map_err(|fault| anyhow!("{} {fault}; it must hold only the secret", path.display()))
-}
-
-/// Windows PowerShell's `>` writes UTF-16 with a byte order mark.
-fn decode(bytes: &[u8]) -> Option<String> {
-    let wide = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
-        let (pairs, []) = bytes.as_chunks::<2>() else { return None };
-        String::from_utf16(&Vec::from_iter(pairs.iter().copied().map(unit))).ok()
-    };
-    match bytes {
-        [0xff, 0xfe, rest @ ..] => wide(rest, u16::from_le_bytes),
-        [0xfe, 0xff, rest @ ..] => wide(rest, u16::from_be_bytes),
-        _ => String::from_utf8(bytes.to_vec()).ok(),
-    }
 }
 
 /// Whether it begins as `AWS_SECRET_ACCESS_KEY=` or `Secret key: ` does.

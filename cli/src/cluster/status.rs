@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Result, bail};
-use binom_client::{Client, ClusterStatus, NodeStatus};
+use binom_client::{Client, ClusterStatus, NodeStatus, PublicBucket};
 use clap::Args;
 use futures::TryStreamExt;
 
@@ -92,6 +92,16 @@ fn mirror_line(status: &ClusterStatus) -> String {
     }
 }
 
+/// The buckets that need no key, if there are any.
+fn public_line(status: &ClusterStatus) -> Option<String> {
+    let name = |bucket: &PublicBucket| match bucket.public {
+        true => bucket.name.clone(),
+        false => format!("{} in {}", count(bucket.public_objects, "object"), bucket.name),
+    };
+    let names = Vec::from_iter(status.public_buckets.iter().map(name));
+    (!names.is_empty()).then(|| names.join(", "))
+}
+
 fn show(status: &ClusterStatus) -> Result<()> {
     say!("{}: {}", status.health, status.summary)?;
     status.advice.iter().try_for_each(|advice| say!("  {}", plain(advice)))?;
@@ -131,6 +141,7 @@ fn show(status: &ClusterStatus) -> Result<()> {
     rows.push(("catalog mirror", mirror_line(status)));
     rows.extend(status.tolerates_zones.map(|zones| ("zones", format!("{zones} can be lost"))));
     rows.extend(status.tolerates_hosts.map(|hosts| ("hosts", format!("{hosts} can be lost"))));
+    rows.extend(public_line(status).map(|line| ("public", line)));
     rows.push(("level", status.level.max(1).to_string()));
     say!("")?;
     output::table(

@@ -1,11 +1,15 @@
 //! `binom bucket`: showing and changing a bucket's settings.
 
+use std::path::PathBuf;
+
 use anyhow::Result;
 use binom_client::{Bucket, BucketSettings, Client, Versioning};
+use binom_gateway::rules;
 use clap::{Args, Subcommand};
+use serde_json::Value;
 
 use super::{buckets, usage};
-use crate::{output, values};
+use crate::{output, text_file, values};
 
 #[derive(Subcommand)]
 pub enum Settings {
@@ -32,6 +36,18 @@ pub struct Changes {
     /// The most that it may hold, such as 500GiB, with old versions and unfinished uploads
     #[arg(long, value_name = "SIZE|none", value_parser = quota)]
     quota: Option<Quota>,
+    /// Let anyone get its objects through S3, without a key. They cannot list it
+    #[arg(long, conflicts_with = "private")]
+    public: bool,
+    /// Leave nothing public, by blocking a public policy and public objects too
+    #[arg(long)]
+    private: bool,
+    /// Remove its public access blocks
+    #[arg(long, conflicts_with = "private")]
+    unblock: bool,
+    /// A file with its policy in S3's JSON; - for standard input
+    #[arg(long, value_name = "FILE|none")]
+    policy: Option<PathBuf>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -52,12 +68,25 @@ fn quota(text: &str) -> Result<Quota, String> {
 }
 
 impl Changes {
-    fn settings(self) -> BucketSettings {
-        let mut settings = BucketSettings::default();
-        if let Some(Quota(bytes)) = self.quota {
-            settings = settings.quota(bytes);
+    /// The rules go first, since only they can be refused for what they say.
+    async fn apply(self, client: &Client, bucket: &str) -> Result<()> {
+        let policy = match self.policy {
+            Some(path) if path.as_os_str().eq_ignore_ascii_case("none") => Some(String::new()),
+            Some(path) => Some(text_file::policy(path).await?),
+            None => None,
+        };
+        let public = (self.public || self.private).then_some(self.public);
+        if self.unblock || policy.is_some() || public.is_some() {
+            let changes = rules::Changes { unblock: self.unblock, policy, cors: None, public };
+            for remark in changes.apply(client, bucket).await? {
+                output::remark(&format!("{remark}; --unblock would remove that block"));
+            }
         }
-        settings
+        if let Some(Quota(bytes)) = self.quota {
+            let set = client.set_bucket(bucket, BucketSettings::default().quota(bytes)).await?;
+            remark_on_quota(client, &set).await?;
+        }
+        Ok(())
     }
 }
 
@@ -65,33 +94,66 @@ impl Settings {
     pub async fn run(self, client: &Client, json: bool) -> Result<()> {
         match self {
             Self::Set { bucket, changes } => {
-                let bucket = client.set_bucket(&bucket, changes.settings()).await?;
-                show(&bucket, json)?;
-                remark_on_quota(client, &bucket).await
+                changes.apply(client, &bucket).await?;
+                show(client, &bucket, json).await
             }
-            Self::Show { bucket } => show(&client.bucket(&bucket).await?, json),
+            Self::Show { bucket } => show(client, &bucket, json).await,
         }
     }
 }
 
-fn show(bucket: &Bucket, json: bool) -> Result<()> {
+/// One of a bucket's rules in a few words. `--json` has all of it.
+fn brief(value: &Value) -> String {
+    let list = |items: Vec<String>| output::plain(&items.join(", ")).to_string();
+    match value {
+        Value::Bool(holds) => if *holds { "yes" } else { "no" }.to_owned(),
+        Value::String(text) => output::plain(text).to_string(),
+        Value::Number(number) => number.to_string(),
+        Value::Array(items) if !items.is_empty() => list(items.iter().map(brief).collect()),
+        Value::Object(members) if !members.is_empty() => {
+            let given = members.iter().filter(|(_, value)| !value.is_null());
+            list(given.map(|(name, value)| format!("{name}={}", brief(value))).collect())
+        }
+        _ => "none".to_owned(),
+    }
+}
+
+async fn show(client: &Client, name: &str, json: bool) -> Result<()> {
+    let bucket = &client.bucket(name).await?;
+    let mut value = rules::describe(&client.rules(name).await?);
     let versioning = match bucket.versioning {
         Versioning::Off => "off",
         Versioning::Enabled => "enabled",
         Versioning::Suspended => "suspended",
     };
     if json {
-        let mut value = buckets::describe(bucket);
+        for (name, member) in buckets::describe(bucket).as_object().into_iter().flatten() {
+            value[name] = member.clone();
+        }
         value["versioning"] = versioning.into();
         value["quota"] = bucket.quota.into();
         return output::json(&value);
     }
+    let counted = |value: &Value, what| match value {
+        Value::Null => "none".to_owned(),
+        _ => output::count(value.as_array().map_or(1, Vec::len) as u64, what),
+    };
     output::table(&[
         output::row(["name", &bucket.name]),
         output::row(["created", &output::time(bucket.created)]),
         output::row(["code", &bucket.code.to_string()]),
         output::row(["versioning", versioning]),
         output::row(["quota", &bucket.quota.map_or("none".to_owned(), output::size)]),
+        output::row(["owner", &brief(&value["owner"])]),
+        output::row(["public", &brief(&value["public"])]),
+        output::row(["public objects", &brief(&value["public_objects"])]),
+        output::row(["policy", &counted(&value["policy"]["Statement"], "statement")]),
+        output::row(["ACL", &brief(&value["acl"])]),
+        output::row(["blocks", &brief(&value["blocks"])]),
+        output::row(["ownership", &brief(&value["ownership"])]),
+        output::row(["CORS", &counted(&value["cors"], "rule")]),
+        output::row(["website", &brief(&value["website"])]),
+        output::row(["tags", &brief(&value["tags"])]),
     ])
 }
 

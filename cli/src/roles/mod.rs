@@ -190,6 +190,17 @@ pub struct Gateway {
     /// Take BUCKET.DOMAIN as a bucket's host name; can be given again
     #[arg(long, env = "BINOM_DOMAIN", default_value = "localhost", value_delimiter = ',')]
     domain: Vec<String>,
+    /// Where to serve buckets as static websites. The address is printed after the other
+    #[arg(long, env = "BINOM_WEBSITE_LISTEN", value_name = "IP:PORT")]
+    website_listen: Option<SocketAddr>,
+    /// Let pages of this origin, such as https://app.example.org or '*', use every bucket; can be given again
+    #[arg(long, env = "BINOM_CORS_ORIGIN", value_delimiter = ',', value_parser = values::origin)]
+    #[arg(value_name = "ORIGIN")]
+    cors_origin: Vec<String>,
+    /// Believe X-Forwarded-For and X-Forwarded-Proto from this address or network; can be given again
+    #[arg(long, env = "BINOM_TRUSTED_PROXY", value_delimiter = ',', value_name = "IP[/BITS]")]
+    #[arg(value_parser = |text: &str| binom_policy::parse_network(text.trim()))]
+    trusted_proxy: Vec<binom_policy::IpNet>,
     /// How long a client may send or take nothing before it is dropped
     #[arg(long, env = "BINOM_CLIENT_TIMEOUT", default_value = "30s", value_parser = values::timeout)]
     #[arg(value_name = "TIME")]
@@ -213,11 +224,18 @@ impl Gateway {
     pub async fn run(self, connection: &Connection, stop: CancellationToken) -> Result<()> {
         self.process.prepare(self.listen).await?;
         let (listener, bound) = binom_platform::transport::listen(self.listen).await?;
+        let mut websites = None;
+        if let Some(address) = self.website_listen {
+            websites = Some(binom_platform::transport::listen(address).await?);
+        }
+        let (websites, websites_bound) = websites.unzip();
         let name = format!("gateway :{}", bound.port());
         let (client, credentials) = self.process.client(connection, name)?;
         let config = binom_gateway::Config {
             region: self.region,
             domains: self.domain.iter().map(|domain| domain.to_ascii_lowercase()).collect(),
+            cors_origins: self.cors_origin,
+            trusted_proxies: self.trusted_proxy,
             tls: credentials.https()?,
             client_timeout: self.client_timeout,
             max_connections: self.max_connections.get().into(),
@@ -229,7 +247,8 @@ impl Gateway {
         }
         tracing::info!(%bound, "gateway listening");
         announce(bound);
-        binom_gateway::serve(listener, client, config, stop).await;
+        websites_bound.into_iter().for_each(announce);
+        binom_gateway::serve(listener, websites, client, config, stop).await;
         Ok(())
     }
 }

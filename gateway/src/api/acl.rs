@@ -1,54 +1,37 @@
-//! Access control lists. Everything is private, which tools may read and may say again.
+//! Reading and setting the ACLs of buckets and objects.
 
+use binom_proto::v1::{Acl, Ownership};
 use s3s::dto::*;
-use s3s::{S3Request, S3Result, s3_error};
+use s3s::{S3Request, S3Result};
 
-use super::{Api, Reply, open, owner, reply};
-use crate::OWNER;
-use crate::error::OrS3;
+use super::{Api, Reply, open, owner, reply, rules};
+use crate::access::{Permit, grants};
 
-fn private() -> Option<Vec<Grant>> {
-    let grantee = Grantee {
-        id: Some(OWNER.into()),
-        display_name: Some(OWNER.into()),
-        type_: Type::from_static(Type::CANONICAL_USER),
-        email_address: None,
-        uri: None,
-    };
-    Some(vec![Grant {
-        grantee: Some(grantee),
-        permission: Some(Permission::from_static(Permission::FULL_CONTROL)),
-    }])
-}
-
-/// Canned lists come as a header, and have been checked with the other headers.
-fn require_private(policy: Option<AccessControlPolicy>) -> S3Result<()> {
-    let is_private = |grant: &Grant| {
-        grant.grantee.as_ref().and_then(|grantee| grantee.id.as_deref()) == Some(OWNER)
-            && grant.permission.as_ref().map(Permission::as_str) == Some(Permission::FULL_CONTROL)
-    };
-    match policy.map(|policy| policy.grants.unwrap_or_default()) {
-        Some(grants) if grants.is_empty() || !grants.iter().all(is_private) => {
-            Err(s3_error!(NotImplemented, "access control beyond private is not supported"))
-        }
-        _ => Ok(()),
-    }
+/// Completes a permit with the grants in the request's XML. `also` is one more name for the owner.
+fn with_grants(permit: &Permit, xml: Option<AccessControlPolicy>, also: &str) -> S3Result<Permit> {
+    let mut owners = permit.owners();
+    owners.extend(Some(also).filter(|name| !name.is_empty()));
+    let listed = xml.map(|xml| grants::in_xml(&xml.grants.unwrap_or_default(), &owners));
+    permit.clone().with_listed_acl(listed.transpose()?)
 }
 
 pub async fn of_bucket(
     api: &Api,
     request: S3Request<GetBucketAclInput>,
 ) -> Reply<GetBucketAclOutput> {
-    api.client.bucket(&request.input.bucket).await.or_s3()?;
-    reply(GetBucketAclOutput { grants: private(), owner: owner() })
+    let acl = rules::current(api, &request.input.bucket).await?.acl();
+    let name = Permit::of(&request.extensions)?.who.bucket.owner();
+    reply(GetBucketAclOutput { grants: Some(grants::shown(acl, name)), owner: owner(name) })
 }
 
 pub async fn set_on_bucket(
     api: &Api,
     request: S3Request<PutBucketAclInput>,
 ) -> Reply<PutBucketAclOutput> {
-    api.client.bucket(&request.input.bucket).await.or_s3()?;
-    require_private(request.input.access_control_policy)?;
+    let permit = Permit::of(&request.extensions)?;
+    let permit = with_grants(permit, request.input.access_control_policy, "")?;
+    permit.require().and_then(|()| permit.check_acl())?;
+    rules::change(api, &permit, &|rules| rules.set_acl(permit.acl())).await?;
     reply(PutBucketAclOutput {})
 }
 
@@ -56,17 +39,32 @@ pub async fn of_object(
     api: &Api,
     request: S3Request<GetObjectAclInput>,
 ) -> Reply<GetObjectAclOutput> {
-    let GetObjectAclInput { bucket, key, version_id, .. } = request.input;
-    open::for_info(api, &bucket, &key, version_id.as_deref()).await?;
-    reply(GetObjectAclOutput { grants: private(), owner: owner(), ..Default::default() })
+    let permit = Permit::of(&request.extensions)?;
+    let (object, bucket) = (open::for_info(api, permit).await?, &permit.who.bucket);
+    let access = &object.info().access;
+    let (acl, name) = match bucket.stored.rules.ownership() {
+        Ownership::BucketOwnerEnforced => (Acl::Unspecified, bucket.owner()),
+        _ if access.owner.is_empty() => (access.acl(), bucket.owner()),
+        _ => (access.acl(), &access.owner[..]),
+    };
+    let grants = Some(grants::shown(acl, name));
+    reply(GetObjectAclOutput { grants, owner: owner(name), ..Default::default() })
 }
 
 pub async fn set_on_object(
     api: &Api,
     request: S3Request<PutObjectAclInput>,
 ) -> Reply<PutObjectAclOutput> {
-    let PutObjectAclInput { bucket, key, version_id, access_control_policy, .. } = request.input;
-    open::for_info(api, &bucket, &key, version_id.as_deref()).await?;
-    require_private(access_control_policy)?;
+    let permit = Permit::of(&request.extensions)?;
+    let (bucket, target) = (permit.bucket(), permit.target());
+    let opened = open::unchecked(api, bucket, target, (0..0).into()).await;
+    let writer = opened.as_ref().map_or("", |object| &object.info().access.owner);
+    let complete = with_grants(permit, request.input.access_control_policy, writer)?;
+    let object = open::decided(&complete, opened)?;
+    complete.check_acl()?;
+    let info = object.info();
+    if info.access.acl() != complete.acl() {
+        open::unless_replaced(api.client.set_acl(bucket, target.0, info, complete.acl()).await)?;
+    }
     reply(PutObjectAclOutput::default())
 }

@@ -1,18 +1,40 @@
 //! Operations on buckets.
 
 use binom_client::{ErrorKind, Versioning};
+use binom_policy::{Right, rules::settle};
+use binom_proto::v1::{Ownership, Rules};
 use s3s::dto::*;
-use s3s::{S3Request, s3_error};
+use s3s::{S3Request, S3Result, s3_error};
 
-use super::{Api, Reply, modified, owner, reply};
-use crate::access::caller;
-use crate::error::OrS3;
+use super::{Api, Reply, modified, owner, reply, rules};
+use crate::access::Permit;
+use crate::error::{self, OrS3};
+use crate::translate::text;
 
 /// The region that S3 treats apart: it has no location constraint, and there it is no error to
 /// make one's own bucket again.
 const CLASSIC_REGION: &str = "us-east-1";
 
 const MAX_BUCKETS_PAGE: i32 = 10_000;
+
+/// The rules that a request wants its new bucket to begin with, if any.
+fn first_rules(permit: &Permit, headers: &http::HeaderMap) -> S3Result<Option<Rules>> {
+    let mut first = Rules { acl: permit.acl().into(), ..Rules::default() };
+    if let Some(name) = text(headers, "x-amz-object-ownership") {
+        let unknown = || s3_error!(InvalidArgument, "{name} is no ObjectOwnership");
+        let ownership = rules::ownership_named(name).ok_or_else(unknown)?;
+        // Below level 2 there are no ACLs, and so every bucket is like that.
+        let is_implied = permit.who.bucket.stored.require_level("").is_err();
+        if !(is_implied && ownership == Ownership::BucketOwnerEnforced) {
+            first.set_ownership(ownership);
+        }
+    }
+    if first == Rules::default() {
+        return Ok(None);
+    }
+    permit.who.bucket.stored.require_level("a bucket's ACL or ownership").or_s3()?;
+    settle(permit.bucket(), &Rules::default(), first).map(Some).map_err(error::refused)
+}
 
 pub async fn create(api: &Api, request: S3Request<CreateBucketInput>) -> Reply<CreateBucketOutput> {
     let CreateBucketInput { bucket, create_bucket_configuration: configuration, .. } =
@@ -21,18 +43,35 @@ pub async fn create(api: &Api, request: S3Request<CreateBucketInput>) -> Reply<C
     if configuration.bucket.is_some() || configuration.location.is_some() {
         return Err(s3_error!(NotImplemented, "directory buckets are not supported"));
     }
-    match api.client.create_bucket(&bucket, None).await {
+    let permit = Permit::of(&request.extensions)?;
+    let maker = permit.who.caller().map_or("", |caller| &caller.name);
+    let first = first_rules(permit, &request.headers)?;
+    let created = api.client.create_owned_bucket(&bucket, maker, first).await;
+    api.rulebook.forget(&bucket);
+    match created {
         Err(error) if error.kind() == ErrorKind::Invalid => {
             return Err(s3_error!(InvalidBucketName, "{error}"));
         }
-        Err(error) if error.kind() == ErrorKind::BucketExists && api.region == CLASSIC_REGION => {}
-        created => drop(created.or_s3()?),
+        Err(error) if error.kind() == ErrorKind::BucketExists => {
+            let found = api.rulebook.get(&bucket).await?;
+            let is_own =
+                permit.who.has(Right::Write) || found.stored.owner.as_deref() == Some(maker);
+            if !is_own || found.stored.rules.acl() != permit.acl() {
+                let message = "the bucket exists, and is another's or has another ACL";
+                return Err(s3_error!(BucketAlreadyExists, "{message}"));
+            } else if api.region != CLASSIC_REGION {
+                return Err(error::to_s3(error));
+            }
+        }
+        created => created.or_s3()?,
     }
     reply(CreateBucketOutput { location: Some(format!("/{bucket}")) })
 }
 
 pub async fn delete(api: &Api, request: S3Request<DeleteBucketInput>) -> Reply<DeleteBucketOutput> {
-    api.client.delete_bucket(&request.input.bucket).await.or_s3()?;
+    let deleted = api.client.delete_bucket(&request.input.bucket).await;
+    api.rulebook.forget(&request.input.bucket);
+    deleted.or_s3()?;
     reply(DeleteBucketOutput {})
 }
 
@@ -43,7 +82,8 @@ pub async fn head(api: &Api, request: S3Request<HeadBucketInput>) -> Reply<HeadB
 
 /// A key sees the buckets that it has any right to.
 pub async fn list(api: &Api, request: S3Request<ListBucketsInput>) -> Reply<ListBucketsOutput> {
-    let key = caller(&request.extensions)?;
+    let key =
+        Permit::of(&request.extensions)?.who.caller().ok_or_else(|| s3_error!(AccessDenied))?;
     let ListBucketsInput { bucket_region, continuation_token, max_buckets, prefix } = request.input;
     let limit = max_buckets.unwrap_or(MAX_BUCKETS_PAGE);
     if !(1..=MAX_BUCKETS_PAGE).contains(&limit) {
@@ -51,7 +91,7 @@ pub async fn list(api: &Api, request: S3Request<ListBucketsInput>) -> Reply<List
     }
     let mut buckets = api.client.buckets().await.or_s3()?;
     buckets.retain(|bucket| {
-        (key.may_read(&bucket.name) || key.may_write(&bucket.name))
+        key.sees(&bucket.name, bucket.owner.as_deref())
             && bucket.name.starts_with(prefix.as_deref().unwrap_or_default())
             && Some(&bucket.name) > continuation_token.as_ref()
             && bucket_region.as_ref().is_none_or(|region| *region == api.region)
@@ -65,7 +105,7 @@ pub async fn list(api: &Api, request: S3Request<ListBucketsInput>) -> Reply<List
         bucket_region: Some(api.region.clone()),
     };
     let buckets = Some(buckets.into_iter().map(describe).collect());
-    reply(ListBucketsOutput { buckets, continuation_token, owner: owner(), prefix })
+    reply(ListBucketsOutput { buckets, continuation_token, owner: owner(&key.name), prefix })
 }
 
 pub async fn location(

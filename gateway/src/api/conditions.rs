@@ -5,7 +5,7 @@ use std::time::SystemTime;
 
 use binom_client::{ErrorKind, ObjectInfo, Precondition};
 use http::HeaderMap;
-use s3s::{S3Error, S3ErrorCode, S3Result, s3_error};
+use s3s::{S3Error, S3Result, s3_error};
 use time::OffsetDateTime;
 
 use super::{Api, open};
@@ -97,13 +97,8 @@ impl Demand {
         let [some, none] = names.map(|name| text(headers, name).map(etags));
         let mut current = None;
         if some.iter().chain(&none).any(|list| list.len() > 1) {
-            use S3ErrorCode::{MethodNotAllowed, NoSuchKey, NoSuchVersion};
-            current = match open::for_info(api, bucket, key, version).await {
-                Err(error)
-                    if matches!(error.code(), NoSuchKey | NoSuchVersion | MethodNotAllowed) =>
-                {
-                    None
-                }
+            current = match open::unchecked(api, bucket, (key, version), (0..0).into()).await {
+                Err(error) if open::is_absence(&error) => None,
                 found => Some(found?.info().etag.clone()),
             };
         }

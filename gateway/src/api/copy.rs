@@ -19,7 +19,7 @@ use super::{
     Api, Reply, checksum_type, download, etag, metadata, modified, multipart, open, reply,
     shown_version, write,
 };
-use crate::access::caller;
+use crate::access::Permit;
 use crate::checksum::{Algorithm, with_checksum};
 use crate::error::OrS3;
 use crate::http::slow::Slow;
@@ -32,55 +32,57 @@ const OBJECT_ANSWERS_AFTER: Duration = Duration::from_secs(10);
 
 struct Source {
     object: Object,
-    bucket: Box<str>,
-    key: Box<str>,
-    /// The request named a version.
-    pinned: bool,
+    /// What it takes to get that object.
+    permit: Permit,
 }
 
 impl Source {
-    /// Opens a copy's source, if the caller may read it and its conditions hold.
-    async fn of(api: &Api, headers: &HeaderMap, extensions: &Extensions) -> S3Result<Self> {
+    /// Opens a copy's source, if the requester may get it and its conditions hold.
+    async fn of(api: &Api, headers: &HeaderMap, copy: &Permit) -> S3Result<Self> {
         let header = text(headers, "x-amz-copy-source").unwrap_or_default();
-        let mut found = Self::open(api, extensions, header).await;
+        let (mut permit, mut found) = Self::open(api, copy, header).await?;
         // Some clients write a space as a plus, and others leave a plus as it is.
         if header.contains('+') {
             let lacks = |error: &S3Error| {
                 [S3ErrorCode::NoSuchKey, S3ErrorCode::NoSuchVersion].contains(error.code())
             };
-            match (&found, Self::open(api, extensions, &header.replace('+', "%20")).await) {
+            let (spaced, other) = Self::open(api, copy, &header.replace('+', "%20")).await?;
+            match (&found, other) {
                 (Ok(plus), Ok(space)) => {
+                    permit.require_on(plus.info()).and(spaced.require_on(space.info()))?;
                     return Err(s3_error!(
                         InvalidRequest,
                         "the copy source is ambiguous: both {:?} and {:?} exist. Write a plus as \
                          %2B and a space as %20",
-                        plus.key,
-                        space.key
+                        permit.target().0,
+                        spaced.target().0
                     ));
                 }
                 (_, Err(error)) if lacks(&error) => {}
                 (Err(error), _) if !lacks(error) => {}
-                (_, other) => found = other,
+                (_, other) => (permit, found) = (spaced, other),
             }
         }
-        let source = found?;
-        match conditions::judge(headers, conditions::OF_SOURCE, source.object.info()) {
-            Verdict::Proceed => Ok(source),
+        let object = open::decided(&permit, found)?;
+        permit.check_owner("x-amz-source-expected-bucket-owner")?;
+        match conditions::judge(headers, conditions::OF_SOURCE, object.info()) {
+            Verdict::Proceed => Ok(Self { object, permit }),
             Verdict::Failed(name) | Verdict::NotModified(name) => Err(conditions::failed(name)),
         }
     }
 
-    async fn open(api: &Api, extensions: &Extensions, header: &str) -> S3Result<Self> {
+    /// What one spelling of the source names. Nothing is decided yet.
+    async fn open(api: &Api, copy: &Permit, header: &str) -> S3Result<(Permit, S3Result<Object>)> {
         let malformed = |_| s3_error!(InvalidArgument, "the copy source must be BUCKET/KEY");
         let source = CopySource::parse(header).map_err(malformed)?;
         let CopySource::Bucket { bucket, key, version_id } = source else {
             return Err(s3_error!(NotImplemented, "access points are not supported"));
         };
-        if !caller(extensions)?.may_read(&bucket) {
-            return Err(s3_error!(AccessDenied, "the access key may not read the source"));
-        }
-        let object = open::for_info(api, &bucket, &key, version_id.as_deref()).await?;
-        Ok(Self { object, bucket, key, pinned: version_id.is_some() })
+        let mut permit = copy.for_operation("GetObject")?.under(api.rulebook.get(&bucket).await?);
+        permit.who.bucket.stored.existing().or_s3()?;
+        permit.aim(&key, version_id.as_deref());
+        let opened = open::unchecked(api, &bucket, permit.target(), (0..0).into()).await;
+        Ok((permit, opened))
     }
 
     /// Lets the answer begin while the bytes are still being copied.
@@ -134,7 +136,8 @@ fn replaces(directive: Option<&str>) -> S3Result<bool> {
 
 pub async fn object(api: &Api, request: S3Request<CopyObjectInput>) -> Reply<CopyObjectOutput> {
     let S3Request { input, headers, extensions, .. } = &request;
-    let source = Source::of(api, headers, extensions).await?;
+    let permit = Permit::of(extensions)?;
+    let source = Source::of(api, headers, permit).await?;
     let from = source.object.info();
     let new_metadata =
         replaces(input.metadata_directive.as_ref().map(|directive| directive.as_str()))?;
@@ -145,7 +148,7 @@ pub async fn object(api: &Api, request: S3Request<CopyObjectInput>) -> Reply<Cop
         .map(|name| Algorithm::named(name.as_str()))
         .transpose()?;
     let onto_itself =
-        !source.pinned && (&*source.bucket, &*source.key) == (&input.bucket, &input.key);
+        (source.permit.bucket(), source.permit.target()) == (&input.bucket, (&input.key, None));
     let changes = new_metadata || asked.is_some() || headers.contains_key("x-amz-storage-class");
     if onto_itself && !changes {
         return Err(s3_error!(
@@ -156,9 +159,16 @@ pub async fn object(api: &Api, request: S3Request<CopyObjectInput>) -> Reply<Cop
     let given = metadata::of_request(headers)?;
     let mut metadata = if new_metadata { given.clone() } else { from.metadata.clone() };
     metadata.tags = if new_tags { given.tags } else { from.metadata.tags.clone() };
+    if !new_tags && !metadata.tags.is_empty() {
+        source.permit.for_operation("GetObjectTagging")?.require_on(from)?;
+    }
+    permit.clone().with_source(&source.permit).with_tags(metadata.tags.clone()).require()?;
+    let access = permit.access_of_new_object()?;
     let demand = Demand::of(api, headers, &input.bucket, &input.key).await?;
-    let options =
-        PutOptions::default().metadata(metadata).precondition(demand.precondition.clone());
+    let options = PutOptions::default()
+        .metadata(metadata)
+        .access(access)
+        .precondition(demand.precondition.clone());
 
     // The chunks cannot be shared if a new checksum must be computed, or the bucket has another
     // code.
@@ -203,8 +213,10 @@ pub async fn part(
         multipart::find(api, &input.bucket, &input.key, &input.upload_id)?,
         multipart::number(input.part_number)?,
     );
-    let algorithm = multipart::algorithm(&upload).await?;
-    let source = Source::of(api, &request.headers, &request.extensions).await?;
+    let permit = Permit::of(&request.extensions)?;
+    let source = Source::of(api, &request.headers, permit).await?;
+    let algorithm =
+        multipart::admit_part(permit.clone().with_source(&source.permit), &upload).await?;
     let size = source.object.info().size;
     let range = match input.copy_source_range.as_deref().map(Range::parse) {
         None => 0..size,

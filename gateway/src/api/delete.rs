@@ -6,6 +6,7 @@ use s3s::{S3Request, S3Result, s3_error};
 
 use super::conditions::Demand;
 use super::{Api, Reply, parse_version, reply};
+use crate::access::Permit;
 use crate::error::{OrS3, to_s3};
 
 const MAX_KEYS: usize = 1000;
@@ -62,8 +63,12 @@ pub async fn many(api: &Api, request: S3Request<DeleteObjectsInput>) -> Reply<De
     if !(1..=MAX_KEYS).contains(&objects.len()) {
         return Err(s3_error!(MalformedXML, "name from 1 to {MAX_KEYS} keys"));
     }
+    let mut permit = Permit::of(&request.extensions)?.clone();
     let targets: Vec<S3Result<Target>> = (objects.iter())
         .map(|ObjectIdentifier { key, version_id, e_tag, size, last_modified_time }| {
+            permit.aim(key, version_id.as_deref());
+            permit.set_if_match(e_tag.as_ref().map(ETag::value));
+            permit.require()?;
             let precondition = match e_tag {
                 Some(etag) => Precondition::default().matches(etag.value()),
                 None => Precondition::default(),

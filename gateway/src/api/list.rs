@@ -7,8 +7,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use s3s::dto::*;
 use s3s::{S3Error, S3Request, S3Response, S3Result, s3_error};
 
-use super::{Api, Reply, checksum_type, etag, modified, owner, parse_version, reply};
-use crate::OWNER;
+use super::{Api, Reply, bucket_owner, checksum_type, etag, modified, owner, parse_version, reply};
 use crate::error::OrS3;
 use crate::http::normalize::Addendum;
 
@@ -27,8 +26,8 @@ pub fn limit(asked: Option<i32>) -> S3Result<i32> {
     }
 }
 
-pub fn initiator() -> Option<Initiator> {
-    Some(Initiator { id: Some(OWNER.into()), display_name: Some(OWNER.into()) })
+pub fn initiator(name: &str) -> Option<Initiator> {
+    Some(Initiator { id: Some(name.into()), display_name: Some(name.into()) })
 }
 
 /// One page, and how its names are to be shown.
@@ -104,14 +103,14 @@ impl Listing {
         Some(self.entries.iter().filter_map(describe).collect())
     }
 
-    fn objects(&self, with_owner: bool) -> Option<Vec<Object>> {
+    fn objects(&self, owned_by: Option<&str>) -> Option<Vec<Object>> {
         self.each(|key, info, _| {
             Some(Object {
                 key,
                 size: Some(info.size as i64),
                 e_tag: etag(&info.etag),
                 last_modified: modified(info.modified),
-                owner: owner().filter(|_| with_owner),
+                owner: owned_by.and_then(owner),
                 storage_class: Some(ObjectStorageClass::from_static(ObjectStorageClass::STANDARD)),
                 checksum_algorithm: algorithm(info).map(|algorithm| vec![algorithm]),
                 checksum_type: checksum_type(info.checksum.as_ref()),
@@ -134,7 +133,7 @@ fn after(key: &Option<String>, id: &Option<String>) -> S3Result<ListOptions> {
 }
 
 pub async fn objects(api: &Api, request: S3Request<ListObjectsInput>) -> Reply<ListObjectsOutput> {
-    let input = request.input;
+    let (input, name) = (request.input, bucket_owner(&request.extensions)?);
     let page = fetch!(api, input, input.max_keys, after(&input.marker, &None)?)?;
     reply(ListObjectsOutput {
         // Unlike the second version, S3 does not encode this one, and SDKs do not decode it.
@@ -144,7 +143,7 @@ pub async fn objects(api: &Api, request: S3Request<ListObjectsInput>) -> Reply<L
         max_keys: Some(page.limit),
         is_truncated: Some(page.next.is_some()),
         next_marker: page.next_key(),
-        contents: page.objects(true),
+        contents: page.objects(Some(name)),
         common_prefixes: page.prefixes(),
         name: Some(input.bucket),
         encoding_type: input.encoding_type,
@@ -156,7 +155,7 @@ pub async fn objects_v2(
     api: &Api,
     request: S3Request<ListObjectsV2Input>,
 ) -> Reply<ListObjectsV2Output> {
-    let input = request.input;
+    let (input, name) = (request.input, bucket_owner(&request.extensions)?);
     let decode = |token: &String| {
         let key = TOKEN.decode(token).ok().and_then(|key| String::from_utf8(key).ok());
         key.ok_or_else(|| s3_error!(InvalidArgument, "the continuation token is not one of ours"))
@@ -177,7 +176,7 @@ pub async fn objects_v2(
         key_count: Some(page.entries.len() as i32),
         is_truncated: Some(page.next.is_some()),
         next_continuation_token: page.next.as_ref().map(|next| TOKEN.encode(&next.key)),
-        contents: page.objects(input.fetch_owner == Some(true)),
+        contents: page.objects(Some(name).filter(|_| input.fetch_owner == Some(true))),
         common_prefixes: page.prefixes(),
         name: Some(input.bucket),
         continuation_token: input.continuation_token,
@@ -190,7 +189,7 @@ pub async fn versions(
     api: &Api,
     request: S3Request<ListObjectVersionsInput>,
 ) -> Reply<ListObjectVersionsOutput> {
-    let input = request.input;
+    let (input, name) = (request.input, bucket_owner(&request.extensions)?);
     let page = fetch!(
         api,
         input,
@@ -205,7 +204,7 @@ pub async fn versions(
         e_tag: etag(&info.etag),
         // Tools order a key's versions by it.
         last_modified: Some(info.modified.into()),
-        owner: owner(),
+        owner: owner(name),
         storage_class: Some(ObjectVersionStorageClass::from_static(
             ObjectVersionStorageClass::STANDARD,
         )),
@@ -250,7 +249,7 @@ pub async fn uploads(
     api: &Api,
     request: S3Request<ListMultipartUploadsInput>,
 ) -> Reply<ListMultipartUploadsOutput> {
-    let input = request.input;
+    let (input, name) = (request.input, bucket_owner(&request.extensions)?);
     let page = fetch!(
         api,
         input,
@@ -262,8 +261,8 @@ pub async fn uploads(
             key,
             upload_id: Some(info.version.to_string()),
             initiated: Some(info.modified.into()),
-            initiator: initiator(),
-            owner: owner(),
+            initiator: initiator(name),
+            owner: owner(name),
             storage_class: Some(StorageClass::from_static(StorageClass::STANDARD)),
             checksum_algorithm: algorithm(info),
             checksum_type: checksum_type(info.checksum.as_ref()),

@@ -3,17 +3,19 @@
 use std::collections::BTreeMap;
 
 use binom_client::Metadata;
-use http::{HeaderMap, HeaderName, HeaderValue};
+use binom_policy::Tags;
+use http::{Extensions, HeaderMap, HeaderName, HeaderValue};
 use s3s::dto::{self, *};
 use s3s::{S3Request, S3Result, s3_error};
 
 use super::{Api, Reply, encoded_words, open, parse_version, reply, shown_version};
+use crate::access::Permit;
 use crate::error::OrS3;
 use crate::query::Query;
 use crate::translate::text;
 
 /// The headers that are stored with an object, and that a get may override.
-const CONTENT_HEADERS: [&str; 6] = [
+pub const CONTENT_HEADERS: [&str; 6] = [
     "cache-control",
     "content-disposition",
     "content-encoding",
@@ -56,9 +58,14 @@ pub fn of_request(headers: &HeaderMap) -> S3Result<Metadata> {
     if bytes(&metadata.user) > MAX_USER_BYTES || bytes(&metadata.headers) > MAX_HEADER_BYTES {
         return Err(s3_error!(MetadataTooLarge));
     }
-    let tagging = text(headers, "x-amz-tagging").unwrap_or_default();
-    metadata.tags = checked_tags(form_urlencoded::parse(tagging.as_bytes()).into_owned())?;
+    metadata.tags = tags_in(headers)?;
     Ok(metadata)
+}
+
+/// The tags in a request's headers.
+pub fn tags_in(headers: &HeaderMap) -> S3Result<Tags> {
+    let tagging = text(headers, "x-amz-tagging").unwrap_or_default();
+    checked_tags(&mut form_urlencoded::parse(tagging.as_bytes()).into_owned(), MAX_TAGS)
 }
 
 /// An object's content headers, with the `response-` parameters of a query in their place.
@@ -89,17 +96,15 @@ pub fn user(metadata: &Metadata) -> Option<dto::Metadata> {
     Some(fits.map(|(name, value)| (name.clone(), value.clone())).collect())
 }
 
-fn checked_tags(
-    pairs: impl Iterator<Item = (String, String)>,
-) -> S3Result<BTreeMap<String, String>> {
+fn checked_tags(pairs: &mut dyn Iterator<Item = (String, String)>, most: usize) -> S3Result<Tags> {
     let mut tags = BTreeMap::new();
     for (key, value) in pairs {
         let fits = (1..=MAX_TAG_KEY_CHARS).contains(&key.chars().count())
             && value.chars().count() <= MAX_TAG_VALUE_CHARS;
-        if !fits || tags.insert(key, value).is_some() || tags.len() > MAX_TAGS {
+        if !fits || tags.insert(key, value).is_some() || tags.len() > most {
             return Err(s3_error!(
                 InvalidTag,
-                "up to {MAX_TAGS} tags with distinct keys of up to {MAX_TAG_KEY_CHARS} characters, \
+                "up to {most} tags with distinct keys of up to {MAX_TAG_KEY_CHARS} characters, \
                  and values of up to {MAX_TAG_VALUE_CHARS}"
             ));
         }
@@ -107,42 +112,48 @@ fn checked_tags(
     Ok(tags)
 }
 
-pub async fn tags(
-    api: &Api,
-    request: S3Request<GetObjectTaggingInput>,
-) -> Reply<GetObjectTaggingOutput> {
-    let GetObjectTaggingInput { bucket, key, version_id, .. } = request.input;
-    let object = open::for_info(api, &bucket, &key, version_id.as_deref()).await?;
+pub fn of_tag_set(set: Vec<Tag>, most: usize) -> S3Result<Tags> {
+    let pair = |tag: Tag| (tag.key.unwrap_or_default(), tag.value.unwrap_or_default());
+    checked_tags(&mut set.into_iter().map(pair), most)
+}
+
+pub fn tag_set(tags: &Tags) -> Vec<Tag> {
     let tag = |(key, value): (&String, &String)| Tag {
         key: Some(key.clone()),
         value: Some(value.clone()),
     };
-    let tag_set = object.info().metadata.tags.iter().map(tag).collect();
+    tags.iter().map(tag).collect()
+}
+
+pub async fn tags(
+    api: &Api,
+    request: S3Request<GetObjectTaggingInput>,
+) -> Reply<GetObjectTaggingOutput> {
+    let object = open::for_info(api, Permit::of(&request.extensions)?).await?;
+    let tag_set = tag_set(&object.info().metadata.tags);
     reply(GetObjectTaggingOutput { tag_set, version_id: shown_version(object.info().version) })
 }
 
-async fn replace_tags(
-    api: &Api,
-    bucket: &str,
-    key: &str,
-    version: Option<String>,
-    tags: Vec<Tag>,
-) -> S3Result<Option<String>> {
-    let tags = checked_tags(
-        tags.into_iter().map(|tag| (tag.key.unwrap_or_default(), tag.value.unwrap_or_default())),
-    )?;
-    let version =
-        api.client.set_tags(bucket, key, parse_version(version.as_deref())?, tags).await.or_s3()?;
-    Ok(shown_version(version))
+async fn replace_tags(api: &Api, extensions: &Extensions, tags: Tags) -> S3Result<Option<String>> {
+    let permit = Permit::of(extensions)?.clone().with_tags(tags.clone());
+    let (key, version) = permit.target();
+    if permit.require().is_ok() {
+        let set = api.client.set_tags(permit.bucket(), key, parse_version(version)?, tags);
+        return Ok(shown_version(set.await.or_s3()?));
+    }
+    // It may depend on the present tags, and then holds for that version alone.
+    let object = open::for_info(api, &permit).await?;
+    open::unless_replaced(api.client.retag(permit.bucket(), key, object.info(), tags).await)?;
+    Ok(shown_version(object.info().version))
 }
 
 pub async fn set_tags(
     api: &Api,
     request: S3Request<PutObjectTaggingInput>,
 ) -> Reply<PutObjectTaggingOutput> {
-    let PutObjectTaggingInput { bucket, key, version_id, tagging, .. } = request.input;
+    let tags = of_tag_set(request.input.tagging.tag_set, MAX_TAGS)?;
     reply(PutObjectTaggingOutput {
-        version_id: replace_tags(api, &bucket, &key, version_id, tagging.tag_set).await?,
+        version_id: replace_tags(api, &request.extensions, tags).await?,
     })
 }
 
@@ -150,8 +161,6 @@ pub async fn delete_tags(
     api: &Api,
     request: S3Request<DeleteObjectTaggingInput>,
 ) -> Reply<DeleteObjectTaggingOutput> {
-    let DeleteObjectTaggingInput { bucket, key, version_id, .. } = request.input;
-    reply(DeleteObjectTaggingOutput {
-        version_id: replace_tags(api, &bucket, &key, version_id, Vec::new()).await?,
-    })
+    let version_id = replace_tags(api, &request.extensions, Tags::new()).await?;
+    reply(DeleteObjectTaggingOutput { version_id })
 }

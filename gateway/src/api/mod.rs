@@ -1,6 +1,6 @@
 //! S3's operations, each as calls to the client library.
 //!
-//! By the time a request gets here, its signature and its key's rights have been checked. The table
+//! By the time a request gets here, its signature has been checked and it has a [`Permit`]. The table
 //! at the end of this file gives each operation's handler. Any other answers NotImplemented.
 //!
 //! - Reading: [`read`] opens one version with [`open`], and answers from that version alone,
@@ -11,7 +11,8 @@
 //! - [`conditions`] has `If-Match` and its kin. A write's condition goes to the catalog with the
 //!   commit, since only there can it be checked atomically.
 //! - [`buckets`], [`list`], [`delete`] and [`metadata`] are thin translations.
-//! - [`acl`] and [`settings`] answer for features that binom lacks, but that tools ask about.
+//! - [`acl`], [`rules`] and [`web`] keep what decides who may use a bucket, and how.
+//! - [`settings`] answers for features that binom lacks, but that tools ask about.
 //!
 //! s3s is shown only a few of a request's headers, so most fields of its input types are empty. A
 //! handler must read the headers themselves, which [`as_sent`] has put back.
@@ -29,7 +30,9 @@ mod multipart;
 mod open;
 pub mod range;
 mod read;
+mod rules;
 mod settings;
+mod web;
 mod write;
 
 use binom_client::{Client, VersionId};
@@ -37,15 +40,17 @@ use binom_platform::budget::Budget;
 use s3s::dto::*;
 use s3s::{S3, S3Request, S3Response, S3Result};
 
-use crate::OWNER;
+use crate::access::Permit;
 use crate::checksum::kind_of;
 use crate::error::OrS3;
+use crate::rulebook::Rulebook;
 use crate::translate::Sent;
 
 pub struct Api {
     pub client: Client,
     pub region: String,
     pub budget: Budget,
+    pub rulebook: Rulebook,
 }
 
 type Reply<T> = S3Result<S3Response<T>>;
@@ -54,8 +59,13 @@ fn reply<T>(output: T) -> Reply<T> {
     Ok(S3Response::new(output))
 }
 
-fn owner() -> Option<Owner> {
-    Some(Owner { id: Some(OWNER.into()), display_name: Some(OWNER.into()) })
+fn owner(name: &str) -> Option<Owner> {
+    Some(Owner { id: Some(name.into()), display_name: Some(name.into()) })
+}
+
+/// The name of the owner of the bucket that a request is aimed at.
+fn bucket_owner(extensions: &http::Extensions) -> S3Result<&str> {
+    Ok(Permit::of(extensions)?.who.bucket.owner())
 }
 
 fn etag(value: &str) -> Option<ETag> {
@@ -132,17 +142,29 @@ operations! {
     list_parts(ListPartsInput) -> ListPartsOutput = multipart::list_parts;
     complete_multipart_upload(CompleteMultipartUploadInput) -> CompleteMultipartUploadOutput = multipart::complete;
     abort_multipart_upload(AbortMultipartUploadInput) -> AbortMultipartUploadOutput = multipart::abort;
+    get_bucket_policy_status(GetBucketPolicyStatusInput) -> GetBucketPolicyStatusOutput = rules::policy_status;
+    get_bucket_policy(GetBucketPolicyInput) -> GetBucketPolicyOutput = rules::policy;
+    put_bucket_policy(PutBucketPolicyInput) -> PutBucketPolicyOutput = rules::set_policy;
+    delete_bucket_policy(DeleteBucketPolicyInput) -> DeleteBucketPolicyOutput = rules::delete_policy;
+    get_public_access_block(GetPublicAccessBlockInput) -> GetPublicAccessBlockOutput = rules::blocks;
+    put_public_access_block(PutPublicAccessBlockInput) -> PutPublicAccessBlockOutput = rules::set_blocks;
+    delete_public_access_block(DeletePublicAccessBlockInput) -> DeletePublicAccessBlockOutput = rules::delete_blocks;
+    get_bucket_ownership_controls(GetBucketOwnershipControlsInput) -> GetBucketOwnershipControlsOutput = rules::ownership;
+    put_bucket_ownership_controls(PutBucketOwnershipControlsInput) -> PutBucketOwnershipControlsOutput = rules::set_ownership;
+    delete_bucket_ownership_controls(DeleteBucketOwnershipControlsInput) -> DeleteBucketOwnershipControlsOutput = rules::delete_ownership;
+    get_bucket_tagging(GetBucketTaggingInput) -> GetBucketTaggingOutput = rules::tags;
+    put_bucket_tagging(PutBucketTaggingInput) -> PutBucketTaggingOutput = rules::set_tags;
+    delete_bucket_tagging(DeleteBucketTaggingInput) -> DeleteBucketTaggingOutput = rules::delete_tags;
+    get_bucket_cors(GetBucketCorsInput) -> GetBucketCorsOutput = web::cors;
+    put_bucket_cors(PutBucketCorsInput) -> PutBucketCorsOutput = web::set_cors;
+    delete_bucket_cors(DeleteBucketCorsInput) -> DeleteBucketCorsOutput = web::delete_cors;
+    get_bucket_website(GetBucketWebsiteInput) -> GetBucketWebsiteOutput = web::website;
+    put_bucket_website(PutBucketWebsiteInput) -> PutBucketWebsiteOutput = web::set_website;
+    delete_bucket_website(DeleteBucketWebsiteInput) -> DeleteBucketWebsiteOutput = web::delete_website;
     get_bucket_lifecycle_configuration(GetBucketLifecycleConfigurationInput) -> GetBucketLifecycleConfigurationOutput = settings::absent;
-    get_bucket_cors(GetBucketCorsInput) -> GetBucketCorsOutput = settings::absent;
-    get_bucket_policy(GetBucketPolicyInput) -> GetBucketPolicyOutput = settings::absent;
-    get_bucket_policy_status(GetBucketPolicyStatusInput) -> GetBucketPolicyStatusOutput = settings::absent;
-    get_bucket_tagging(GetBucketTaggingInput) -> GetBucketTaggingOutput = settings::absent;
-    get_bucket_website(GetBucketWebsiteInput) -> GetBucketWebsiteOutput = settings::absent;
     get_bucket_replication(GetBucketReplicationInput) -> GetBucketReplicationOutput = settings::absent;
     get_bucket_encryption(GetBucketEncryptionInput) -> GetBucketEncryptionOutput = settings::absent;
     get_object_lock_configuration(GetObjectLockConfigurationInput) -> GetObjectLockConfigurationOutput = settings::absent;
-    get_public_access_block(GetPublicAccessBlockInput) -> GetPublicAccessBlockOutput = settings::absent;
-    get_bucket_ownership_controls(GetBucketOwnershipControlsInput) -> GetBucketOwnershipControlsOutput = settings::absent;
     get_bucket_analytics_configuration(GetBucketAnalyticsConfigurationInput) -> GetBucketAnalyticsConfigurationOutput = settings::absent;
     get_bucket_intelligent_tiering_configuration(GetBucketIntelligentTieringConfigurationInput) -> GetBucketIntelligentTieringConfigurationOutput = settings::absent;
     get_bucket_inventory_configuration(GetBucketInventoryConfigurationInput) -> GetBucketInventoryConfigurationOutput = settings::absent;
@@ -154,15 +176,9 @@ operations! {
     list_bucket_intelligent_tiering_configurations(ListBucketIntelligentTieringConfigurationsInput) -> ListBucketIntelligentTieringConfigurationsOutput = settings::empty;
     list_bucket_inventory_configurations(ListBucketInventoryConfigurationsInput) -> ListBucketInventoryConfigurationsOutput = settings::empty;
     list_bucket_metrics_configurations(ListBucketMetricsConfigurationsInput) -> ListBucketMetricsConfigurationsOutput = settings::empty;
-    delete_bucket_cors(DeleteBucketCorsInput) -> DeleteBucketCorsOutput = settings::empty;
     delete_bucket_encryption(DeleteBucketEncryptionInput) -> DeleteBucketEncryptionOutput = settings::empty;
     delete_bucket_lifecycle(DeleteBucketLifecycleInput) -> DeleteBucketLifecycleOutput = settings::empty;
-    delete_bucket_ownership_controls(DeleteBucketOwnershipControlsInput) -> DeleteBucketOwnershipControlsOutput = settings::empty;
-    delete_bucket_policy(DeleteBucketPolicyInput) -> DeleteBucketPolicyOutput = settings::empty;
     delete_bucket_replication(DeleteBucketReplicationInput) -> DeleteBucketReplicationOutput = settings::empty;
-    delete_bucket_tagging(DeleteBucketTaggingInput) -> DeleteBucketTaggingOutput = settings::empty;
-    delete_bucket_website(DeleteBucketWebsiteInput) -> DeleteBucketWebsiteOutput = settings::empty;
-    delete_public_access_block(DeletePublicAccessBlockInput) -> DeletePublicAccessBlockOutput = settings::empty;
     get_bucket_request_payment(GetBucketRequestPaymentInput) -> GetBucketRequestPaymentOutput = settings::payer;
     get_object_retention(GetObjectRetentionInput) -> GetObjectRetentionOutput = settings::unlocked;
     get_object_legal_hold(GetObjectLegalHoldInput) -> GetObjectLegalHoldOutput = settings::unlocked;

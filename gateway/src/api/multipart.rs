@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use binom_client::{Checksum, ErrorKind, Multipart, Part, PutOptions};
+use binom_client::{Checksum, ErrorKind, Multipart, Part, Parts, PutOptions};
 use s3s::dto::{
     self, AbortMultipartUploadInput, AbortMultipartUploadOutput, ChecksumType,
     CompleteMultipartUploadInput, CompleteMultipartUploadOutput, CompletedPart,
@@ -13,8 +13,10 @@ use s3s::{S3Request, S3Response, S3Result, s3_error};
 
 use super::conditions::Demand;
 use super::{
-    Api, Reply, checksum_type, etag, list, metadata, modified, owner, reply, shown_version, write,
+    Api, Reply, bucket_owner, checksum_type, etag, list, metadata, modified, owner, reply,
+    shown_version, write,
 };
+use crate::access::Permit;
 use crate::checksum::{self, Algorithm, Claim, kind_of, with_checksum};
 use crate::error::OrS3;
 
@@ -34,15 +36,11 @@ pub fn number(number: i32) -> S3Result<u32> {
     }
 }
 
-/// The checksum that an upload was started with. It also shows early whether the upload exists.
-pub async fn algorithm(upload: &Multipart) -> S3Result<Option<Algorithm>> {
-    upload
-        .parts(0, 0)
-        .await
-        .or_s3()?
-        .checksum
-        .map(|checksum| Algorithm::named(&checksum.algorithm))
-        .transpose()
+/// Decides a request that adds a part, and returns the checksum that its upload was started with.
+pub async fn admit_part(permit: Permit, upload: &Multipart) -> S3Result<Option<Algorithm>> {
+    let started = upload.parts(0, 0).await.or_s3()?;
+    permit.require_in(&started)?;
+    started.checksum.map(|checksum| Algorithm::named(&checksum.algorithm)).transpose()
 }
 
 /// The kind of checksum that an upload asks for, if S3 allows it.
@@ -73,7 +71,9 @@ pub async fn create(
 ) -> Reply<CreateMultipartUploadOutput> {
     let input = request.input;
     let checksum = wanted_checksum(&input)?;
-    let options = PutOptions::default().metadata(metadata::of_request(&request.headers)?);
+    let access = Permit::of(&request.extensions)?.access_of_new_object()?;
+    let options =
+        PutOptions::default().metadata(metadata::of_request(&request.headers)?).access(access);
     let started = api.client.start_multipart(
         &input.bucket,
         &input.key,
@@ -97,7 +97,7 @@ pub async fn put_part(
     let input = &request.input;
     let (upload, number) =
         (find(api, &input.bucket, &input.key, &input.upload_id)?, number(input.part_number)?);
-    let required = algorithm(&upload).await?;
+    let required = admit_part(Permit::of(&request.extensions)?.clone(), &upload).await?;
     upload.check_room(number, write::announced(input.content_length)).await.or_s3()?;
     let (written, checksum) = write::receive(
         api,
@@ -121,6 +121,7 @@ pub async fn list_parts(api: &Api, request: S3Request<ListPartsInput>) -> Reply<
     let (after, limit) = (part_number_marker.unwrap_or(0).max(0), list::limit(max_parts)?);
     let page =
         find(api, &bucket, &key, &upload_id)?.parts(after as u32, limit as u32).await.or_s3()?;
+    let name = bucket_owner(&request.extensions)?;
     let describe = |part: &Part| {
         let (part_number, size) = (Some(part.number as i32), Some(part.size as i64));
         let (e_tag, last_modified) = (etag(&part.etag), modified(part.modified));
@@ -138,8 +139,8 @@ pub async fn list_parts(api: &Api, request: S3Request<ListPartsInput>) -> Reply<
         max_parts: Some(limit),
         is_truncated: Some(page.truncated),
         parts: Some(page.parts.iter().map(describe).collect()),
-        initiator: list::initiator(),
-        owner: owner(),
+        initiator: list::initiator(name),
+        owner: owner(name),
         storage_class: Some(StorageClass::from_static(StorageClass::STANDARD)),
         checksum_type: checksum_type(page.checksum.as_ref()),
         checksum_algorithm: page.checksum.map(|checksum| checksum.algorithm.into()),
@@ -147,17 +148,16 @@ pub async fn list_parts(api: &Api, request: S3Request<ListPartsInput>) -> Reply<
     })
 }
 
-/// All the parts of an upload, and the kind of its checksum.
-async fn uploaded(
-    upload: &Multipart,
-) -> binom_client::Result<(BTreeMap<u32, Part>, Option<Checksum>)> {
+/// All the parts of an upload, and what it was started with.
+async fn uploaded(upload: &Multipart) -> binom_client::Result<(BTreeMap<u32, Part>, Parts)> {
     let mut parts = BTreeMap::new();
     loop {
-        let page = upload.parts(parts.keys().next_back().copied().unwrap_or(0), u32::MAX).await?;
+        let mut page =
+            upload.parts(parts.keys().next_back().copied().unwrap_or(0), u32::MAX).await?;
         let more = page.truncated && !page.parts.is_empty();
-        parts.extend(page.parts.into_iter().map(|part| (part.number, part)));
+        parts.extend(page.parts.drain(..).map(|part| (part.number, part)));
         if !more {
-            return Ok((parts, page.checksum));
+            return Ok((parts, page));
         }
     }
 }
@@ -244,10 +244,15 @@ pub async fn complete(
     } else if !named.is_sorted_by(|a, b| a.part_number < b.part_number) {
         return Err(s3_error!(InvalidPartOrder));
     }
+    let permit = Permit::of(&request.extensions)?;
     let checksum = match uploaded(&upload).await {
         // The upload may be gone because this is a retry of its completion. The catalog can tell.
-        Err(error) if error.kind() == ErrorKind::NoSuchUpload => None,
-        found => check(&request, &named, found.or_s3()?)?,
+        Err(error) if error.kind() == ErrorKind::NoSuchUpload && permit.require().is_ok() => None,
+        found => {
+            let (parts, started) = found.or_s3()?;
+            permit.clone().require_in(&started)?;
+            check(&request, &named, (parts, started.checksum))?
+        }
     };
     let demand = Demand::of(api, &request.headers, &bucket, &key).await?;
     let options = PutOptions::default().precondition(demand.precondition.clone());

@@ -1,17 +1,17 @@
-//! Opening the version that a request names.
+//! Opening the version that a request names, and deciding the request on that very version.
 
 use binom_client::{ByteRange, ErrorKind, Object, OpenOptions};
-use s3s::{S3Result, s3_error};
+use s3s::{S3Error, S3ErrorCode, S3Result, s3_error};
 
 use super::{Api, parse_version};
+use crate::access::Permit;
 use crate::error::{OrS3, with_header};
 
-/// Opens a version, or else the key's newest. `expected` is the range that is likely to be read.
-pub async fn for_range(
+/// Opens a version, or else the key's newest, for the gateway's own use.
+pub async fn unchecked(
     api: &Api,
     bucket: &str,
-    key: &str,
-    version: Option<&str>,
+    (key, version): (&str, Option<&str>),
     expected: ByteRange,
 ) -> S3Result<Object> {
     let mut options = OpenOptions::default().expect(expected);
@@ -27,12 +27,37 @@ pub async fn for_range(
     }
 }
 
+/// Whether opening has failed because there is no such version, or it is a delete marker.
+pub fn is_absence(error: &S3Error) -> bool {
+    use S3ErrorCode::{MethodNotAllowed, NoSuchKey, NoSuchVersion};
+    matches!(error.code(), NoSuchKey | NoSuchVersion | MethodNotAllowed)
+}
+
+/// Decides a request on what opening has found.
+pub fn decided(permit: &Permit, opened: S3Result<Object>) -> S3Result<Object> {
+    match opened {
+        Ok(object) => permit.require_on(object.info()).map(|()| object),
+        Err(error) if is_absence(&error) => Err(permit.disclose(error)),
+        Err(error) => Err(error),
+    }
+}
+
+/// Opens what a request names, if it may. `expected` is the range that is likely to be read.
+pub async fn for_range(api: &Api, permit: &Permit, expected: ByteRange) -> S3Result<Object> {
+    decided(permit, unchecked(api, permit.bucket(), permit.target(), expected).await)
+}
+
 /// The same, without looking up where any of the bytes are until they are read.
-pub async fn for_info(
-    api: &Api,
-    bucket: &str,
-    key: &str,
-    version: Option<&str>,
-) -> S3Result<Object> {
-    for_range(api, bucket, key, version, (0..0).into()).await
+pub async fn for_info(api: &Api, permit: &Permit) -> S3Result<Object> {
+    for_range(api, permit, (0..0).into()).await
+}
+
+/// The outcome of a change to a version that was opened before.
+pub fn unless_replaced(changed: binom_client::Result<()>) -> S3Result<()> {
+    match changed {
+        Err(error) if error.kind() == ErrorKind::PreconditionFailed => {
+            Err(s3_error!(OperationAborted, "the object has been replaced; try again"))
+        }
+        changed => changed.or_s3(),
+    }
 }

@@ -14,6 +14,7 @@ use super::{
     Api, Reply, checksum_type, download, etag, list, metadata, modified, open, range, reply,
     shown_version,
 };
+use crate::access::Permit;
 use crate::checksum::{self, with_checksum};
 use crate::dates;
 use crate::error::{OrS3, with_header};
@@ -22,8 +23,7 @@ use crate::translate::text;
 
 /// What a get or head asks for.
 struct Question<'a> {
-    bucket: &'a str,
-    key: &'a str,
+    permit: &'a Permit,
     version: Option<&'a str>,
     part: Option<i32>,
     wants_checksum: bool,
@@ -35,8 +35,7 @@ macro_rules! question {
     ($request:expr) => {{
         let input = &$request.input;
         Question {
-            bucket: &input.bucket,
-            key: &input.key,
+            permit: Permit::of(&$request.extensions)?,
             version: input.version_id.as_deref(),
             part: input.part_number,
             wants_checksum: input.checksum_mode.is_some(),
@@ -74,8 +73,7 @@ async fn find(api: &Api, question: Question<'_>, with_body: bool) -> S3Result<Fo
         Some(Range::Suffix { length }) => ByteRange::last(length),
         None => ByteRange::default(),
     };
-    let object =
-        open::for_range(api, question.bucket, question.key, question.version, expected).await?;
+    let object = open::for_range(api, question.permit, expected).await?;
     let info = object.info();
     let mut headers = metadata::content_headers(&info.metadata, &Query::of(question.uri))?;
     match conditions::judge(question.headers, conditions::OWN, info) {
@@ -131,7 +129,10 @@ async fn find(api: &Api, question: Question<'_>, with_body: bool) -> S3Result<Fo
         ),
         ("x-amz-version-id", shown_version(info.version).or(question.version.map(str::to_owned))),
         ("x-amz-mp-parts-count", question.part.and(info.parts).map(|parts| parts.to_string())),
-        ("x-amz-tagging-count", (tags > 0).then(|| tags.to_string())),
+        (
+            "x-amz-tagging-count",
+            (tags > 0 && question.permit.may_see_tags(info)).then(|| tags.to_string()),
+        ),
     ];
     for (name, value) in more {
         if let Some(value) = value.and_then(|value| HeaderValue::try_from(value).ok()) {
@@ -180,8 +181,7 @@ pub async fn attributes(
     request: S3Request<GetObjectAttributesInput>,
 ) -> Reply<GetObjectAttributesOutput> {
     let input = request.input;
-    let object =
-        open::for_info(api, &input.bucket, &input.key, input.version_id.as_deref()).await?;
+    let object = open::for_info(api, Permit::of(&request.extensions)?).await?;
     let info = object.info();
     let wants = |name| {
         input

@@ -15,6 +15,7 @@ use tokio_util::io::StreamReader;
 
 use super::conditions::Demand;
 use super::{Api, Reply, etag, metadata, shown_version};
+use crate::access::Permit;
 use crate::checksum::{self, Algorithm, Claim};
 use crate::error::OrS3;
 use crate::http::body::Watch;
@@ -123,6 +124,7 @@ pub async fn put(api: &Api, mut request: S3Request<PutObjectInput>) -> Reply<Put
     let demand = Demand::of(api, &request.headers, &input.bucket, &input.key).await?;
     let options = PutOptions::default()
         .metadata(metadata::of_request(&request.headers)?)
+        .access(Permit::of(&request.extensions)?.access_of_new_object()?)
         .precondition(demand.precondition.clone());
     let size = announced(input.content_length);
     api.client.check_room(&input.bucket, &input.key, size).await.or_s3()?;

@@ -7,6 +7,7 @@
 //! There are two versions of the canonical form, [`v4`] and the older [`v2`]. In either, the
 //! signature is in the `Authorization` header, or in the query of a *presigned* URL, which its
 //! holder can use until it expires. [`verify`] tells the four cases apart, and refuses a mixture.
+//! A browser's [`form`] has its signature in the body instead.
 //!
 //! Whoever holds a signed request must not be able to make it do something else. So `x-amz-`
 //! headers must be covered by the signature, a parameter that is read may be given only once, and a
@@ -15,6 +16,7 @@
 //! The body is not read here. Its signed hash, or with [`ChunkSigner`] the signature of each of its
 //! pieces, is checked by `http::body` as it arrives. What the key may do is left to `access`.
 
+pub mod form;
 mod v2;
 pub mod v4;
 
@@ -22,14 +24,13 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use binom_client::AccessKey;
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use s3s::{S3Result, s3_error};
 use time::OffsetDateTime;
 
 use crate::dates;
-use crate::keys::Keys;
+use crate::keys::{Key, Keys};
 use crate::query::{self, Query};
 use crate::translate::text;
 pub use v4::ChunkSigner;
@@ -41,8 +42,18 @@ const CLOCK_SKEW: Duration = Duration::from_secs(900);
 const SIGNATURE_PARAMETERS: [&str; 7] =
     ["algorithm", "credential", "date", "expires", "signedheaders", "signature", "content-sha256"];
 
-pub struct Caller {
-    pub key: Arc<AccessKey>,
+/// The key that signed a request, and how it did, in the words of policies' conditions.
+#[derive(Clone)]
+pub struct Signer {
+    pub key: Arc<Key>,
+    pub place: &'static str,
+    pub algorithm: &'static str,
+}
+
+pub const IN_HEADER: &str = "REST-HEADER";
+
+pub struct Signed {
+    pub signer: Signer,
     /// For a body whose chunks are signed too.
     pub chunks: Option<ChunkSigner>,
 }
@@ -53,7 +64,7 @@ pub async fn verify(
     head: &mut Parts,
     bucket: Option<&str>,
     keys: &Keys,
-) -> S3Result<Option<Caller>> {
+) -> S3Result<Option<Signed>> {
     let uri = head.uri.clone();
     let query = Query::of(&uri);
     refuse_repeats(&query)?;
@@ -83,7 +94,9 @@ pub async fn verify(
         }
         _ => return Err(s3_error!(InvalidArgument, "only one way of signing is allowed")),
     };
-    Ok(Some(Caller { key, chunks }))
+    let place = if header.is_some() { IN_HEADER } else { "REST-QUERY-STRING" };
+    let algorithm = if version_4 || chunks.is_some() { v4::ALGORITHM } else { v2::ALGORITHM };
+    Ok(Some(Signed { signer: Signer { key, place, algorithm }, chunks }))
 }
 
 /// Two readers of a repeated parameter might not take the same value.

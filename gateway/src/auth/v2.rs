@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
-use binom_client::AccessKey;
 use hmac::{Hmac, KeyInit, Mac};
 use http::request::Parts;
 use s3s::{S3Result, s3_error};
@@ -13,9 +12,11 @@ use time::OffsetDateTime;
 
 use super::{CLOCK_SKEW, LONGEST_PRESIGN, date_of, has_expired, lasts_too_long};
 use crate::error::with_detail;
-use crate::keys::Keys;
+use crate::keys::{Key, Keys};
 use crate::query::{self, Query};
 use crate::translate::decode;
+
+pub const ALGORITHM: &str = "AWS";
 
 /// Those that a presigned URL has its signature in.
 pub const PARAMETERS: [&str; 3] = ["AWSAccessKeyId", "Expires", "Signature"];
@@ -65,7 +66,7 @@ pub async fn in_header(
     bucket: Option<&str>,
     proof: &str,
     keys: &Keys,
-) -> S3Result<Arc<AccessKey>> {
+) -> S3Result<Arc<Key>> {
     let proof = proof.rsplit_once(':').ok_or_else(|| s3_error!(AuthorizationHeaderMalformed))?;
     date_of(&head.headers)?;
     let date = head.headers.get("date").filter(|_| !head.headers.contains_key("x-amz-date"));
@@ -77,7 +78,7 @@ pub async fn presigned(
     query: &Query<'_>,
     bucket: Option<&str>,
     keys: &Keys,
-) -> S3Result<Arc<AccessKey>> {
+) -> S3Result<Arc<Key>> {
     let [id, expires, signature] = PARAMETERS.map(|name| query.get(name).unwrap_or_default());
     let until: i64 = expires.parse().map_err(|_| lasts_too_long())?;
     match until.saturating_sub(OffsetDateTime::now_utc().unix_timestamp()) {
@@ -104,7 +105,7 @@ async fn verify(
     date: &str,
     (id, signature): (&str, &str),
     keys: &Keys,
-) -> S3Result<Arc<AccessKey>> {
+) -> S3Result<Arc<Key>> {
     let (key, parameters) = (keys.get(id).await?, parameters(query)?);
     let header = |name| head.headers.get(name).map(decode).unwrap_or_default();
     let (md5, kind) = (header("content-md5"), header("content-type"));
@@ -114,13 +115,7 @@ async fn verify(
         start += &format!("{name}:{}\n", decode(value).trim_ascii());
     }
     let path = bucket.map(|bucket| format!("/{bucket}")).unwrap_or_default() + head.uri.path();
-    let signature = BASE64_STANDARD.decode(signature).unwrap_or_default();
-    let fits = |slash| {
-        Hmac::<sha1::Sha1>::new_from_slice(key.secret.as_bytes()).is_ok_and(|mac| {
-            let text = format!("{start}{path}{slash}{parameters}");
-            mac.chain_update(text).verify_slice(&signature).is_ok()
-        })
-    };
+    let fits = |slash| signs(key.secret(), &format!("{start}{path}{slash}{parameters}"), signature);
     // boto3 signs a bucket's path with a slash that it does not send.
     if fits("") || (path.len() > 1 && path.rfind('/') == Some(0) && fits("/")) {
         return Ok(key);
@@ -131,6 +126,13 @@ async fn verify(
          proxy may have changed the path or a header"
     );
     Err(with_detail(refusal, "StringToSign", &format!("{start}{path}{parameters}")))
+}
+
+/// Whether `signature`, in Base64, is that of the text.
+pub fn signs(secret: &str, text: &str, signature: &str) -> bool {
+    let signature = BASE64_STANDARD.decode(signature).unwrap_or_default();
+    Hmac::<sha1::Sha1>::new_from_slice(secret.as_bytes())
+        .is_ok_and(|mac| mac.chain_update(text).verify_slice(&signature).is_ok())
 }
 
 fn parameters(query: &Query) -> S3Result<String> {

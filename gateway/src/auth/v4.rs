@@ -3,7 +3,6 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use binom_client::AccessKey;
 use hmac::{Hmac, KeyInit, Mac};
 use http::HeaderName;
 use http::request::Parts;
@@ -16,7 +15,7 @@ use time::OffsetDateTime;
 use super::{CLOCK_SKEW, LONGEST_PRESIGN, date_of, has_expired, lasts_too_long};
 use crate::dates;
 use crate::error::with_detail;
-use crate::keys::Keys;
+use crate::keys::{Key, Keys};
 use crate::query::Query;
 use crate::translate::{decode, text};
 
@@ -38,6 +37,16 @@ pub fn hmac(key: &[u8], text: &str) -> Vec<u8> {
 /// The key for one day, region and service, which is derived from the secret.
 pub fn signing_key(secret: &str, scope: [&str; 4]) -> Vec<u8> {
     scope.iter().fold(format!("AWS4{secret}").into_bytes(), |key, step| hmac(&key, step))
+}
+
+/// A credential's key id and scope. Any region is taken: the key is derived for the one it names.
+pub fn credential(text: &str) -> S3Result<(&str, [&str; 4])> {
+    match Vec::from_iter(text.rsplitn(5, '/'))[..] {
+        [end @ "aws4_request", service @ "s3", region, day, id] => {
+            Ok((id, [day, region, service, end]))
+        }
+        _ => Err(malformed("the credential must be KEY/DAY/REGION/s3/aws4_request")),
+    }
 }
 
 fn malformed(what: &str) -> S3Error {
@@ -136,23 +145,15 @@ impl<'a> Proof<'a> {
         }
     }
 
-    pub async fn verify(
-        self,
-        head: &Parts,
-        keys: &Keys,
-    ) -> S3Result<(Arc<AccessKey>, ChunkSigner)> {
+    pub async fn verify(self, head: &Parts, keys: &Keys) -> S3Result<(Arc<Key>, ChunkSigner)> {
         let (covered, date) = (self.covered(head)?, dates::compact(self.date));
-        let parts = Vec::from_iter(self.credential.rsplitn(5, '/'));
-        // Any region is taken: the key is derived for the one that the client named.
-        let [end @ "aws4_request", service @ "s3", region, day, id] = parts[..] else {
-            return Err(malformed("the credential must be KEY/DAY/REGION/s3/aws4_request"));
-        };
-        if date.get(..8) != Some(day) {
+        let (id, scope) = credential(self.credential)?;
+        if date.get(..8) != Some(scope[0]) {
             return Err(malformed("the credential's day is not the request's"));
         }
-        let (key, scope) = (keys.get(id).await?, [day, region, service, end]);
+        let key = keys.get(id).await?;
         let signer = ChunkSigner {
-            key: signing_key(&key.secret, scope),
+            key: signing_key(key.secret(), scope),
             date_and_scope: format!("{date}\n{}", scope.join("/")),
             previous: self.signature.to_owned(),
         };

@@ -88,9 +88,11 @@ pub struct Payload {
 }
 
 impl Payload {
+    /// The holder of a presigned URL could add any header, and so `may_be_framed` is not for them.
     pub fn new(
         headers: &HeaderMap,
         incoming: Incoming,
+        may_be_framed: bool,
         signer: Option<ChunkSigner>,
         watch: Watch,
         stall: StallTimeout,
@@ -99,7 +101,7 @@ impl Payload {
             |how| s3_error!(NotImplemented, "{how} is not supported for this request");
         let (decoder, sha256) = match text(headers, "x-amz-content-sha256") {
             None | Some("UNSIGNED-PAYLOAD") => (None, None),
-            Some("STREAMING-UNSIGNED-PAYLOAD-TRAILER") if headers.contains_key("authorization") => {
+            Some("STREAMING-UNSIGNED-PAYLOAD-TRAILER") if may_be_framed => {
                 (Some(Decoder::new(None)), None)
             }
             Some(
@@ -145,7 +147,7 @@ impl Payload {
     }
 
     /// The next piece of the payload. The end, `None`, comes only once every check has passed.
-    async fn next(&mut self) -> S3Result<Option<Bytes>> {
+    pub(super) async fn next(&mut self) -> S3Result<Option<Bytes>> {
         loop {
             if let Some((decoder, input)) = &mut self.framing
                 && let Some(piece) = decoder.next(input)?
@@ -183,13 +185,13 @@ impl Payload {
         StreamingBlob::wrap(SyncStream::new(pieces)).into()
     }
 
-    /// Reads and verifies a body of XML, which the operations never see as bytes. Keep the leases
-    /// until it has been used.
-    pub async fn into_xml(
+    /// Reads and verifies a body of XML or JSON, which the operations never see as bytes. Keep the
+    /// leases until it has been used.
+    pub async fn into_document(
         mut self,
         headers: &HeaderMap,
         completes: bool,
-    ) -> S3Result<(Bytes, Vec<Lease>)> {
+    ) -> S3Result<(Vec<u8>, Vec<Lease>)> {
         let too_long = || s3_error!(MaxMessageLengthExceeded, "XML may have {MAX_XML_BYTES} bytes");
         if self.length > Some(MAX_XML_BYTES as u64) {
             return Err(too_long());
@@ -215,7 +217,7 @@ impl Payload {
         if !xml.is_empty() {
             self.check_sums(headers, &xml, completes)?;
         }
-        Ok((crate::xml::for_s3s(&xml, MAX_XML_BYTES)?.into(), leases))
+        Ok((xml, leases))
     }
 
     fn check_sums(&self, headers: &HeaderMap, xml: &[u8], completes: bool) -> S3Result<()> {

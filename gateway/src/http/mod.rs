@@ -13,19 +13,28 @@
 //! verify the body, s3s calls the operation, and [`normalize`] corrects the response. [`slow`]
 //! keeps the client waiting for an operation that takes long. [`health`] answers load balancers.
 //!
+//! Browsers need more. [`cors`] tells them which pages may see an answer. A [`form`] upload and a
+//! page of a [`website`] are each turned into a plain request on an object, so that one piece of
+//! code decides and serves them all. [`peer`] finds the client behind a proxy.
+//!
 //! Nothing here knows the operations. They get what they need from this module through the
 //! request's extensions: a [`body::Watch`] and a [`slow::Slow`].
 
 pub mod body;
 pub mod chunked;
+pub mod cors;
 mod domains;
+mod form;
 mod health;
 pub mod normalize;
+mod parts;
+mod peer;
 mod request;
 pub mod slow;
 mod stall;
+mod website;
 
-use std::future::poll_fn;
+use std::future::{pending, poll_fn};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -33,6 +42,7 @@ use std::time::Duration;
 use binom_platform::budget::Budget;
 use binom_platform::transport::next_socket;
 use binom_platform::world;
+use binom_proto::v1::CorsRule;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -46,7 +56,9 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::Config;
+use crate::access::Peer;
 use crate::keys::Keys;
+use crate::rulebook::Rulebook;
 pub use domains::Domains;
 pub use health::Health;
 use stall::{Socket, StallTimeout};
@@ -77,6 +89,9 @@ const GAUGE_EVERY: Duration = Duration::from_secs(1);
 pub struct Gateway {
     pub service: S3Service,
     pub keys: Keys,
+    pub rulebook: Rulebook,
+    /// What holds for every bucket, after its own rules.
+    pub cors: Vec<CorsRule>,
     pub domains: Domains,
     pub budget: Budget,
     pub health: Arc<Health>,
@@ -89,27 +104,46 @@ impl Gateway {
     }
 }
 
-pub async fn serve(listener: TcpListener, gateway: Arc<Gateway>, stop: CancellationToken) {
+/// What the requests of one connection have in common.
+#[derive(Clone)]
+struct Line {
+    gateway: Arc<Gateway>,
+    peer: Peer,
+    is_website: bool,
+    /// If not, it is over the limit, and its first request is told to slow down.
+    is_admitted: bool,
+}
+
+pub async fn serve(
+    listener: TcpListener,
+    websites: Option<TcpListener>,
+    gateway: Arc<Gateway>,
+    stop: CancellationToken,
+) {
     let slots = Arc::new(Semaphore::new(gateway.config.max_connections));
     let waiting = Arc::new(Semaphore::new(MAX_WAITING));
     let (connections, closing) = (TaskTracker::new(), CancellationToken::new());
     world::spawn(publish_memory(gateway.budget.clone(), stop.clone()));
-    let admit = |socket| {
+    let admit = |socket: TcpStream, is_website| {
         let Ok(in_line) = waiting.clone().try_acquire_owned() else { return };
         let (gateway, closing, slots) = (gateway.clone(), closing.clone(), slots.clone());
+        let address = socket.peer_addr().ok().map(|address| address.ip().to_canonical());
+        let peer = Peer { address, is_secure: gateway.config.tls.is_some() };
         world::spawn(connections.track_future(async move {
-            match timeout(WAIT, slots.acquire()).await {
-                Ok(_slot) => {
-                    drop(in_line);
-                    connection(socket, gateway, true, closing).await;
-                }
-                Err(_) => _ = timeout(LINGER, connection(socket, gateway, false, closing)).await,
+            let slot = timeout(WAIT, slots.acquire()).await;
+            let line = Line { gateway, peer, is_website, is_admitted: slot.is_ok() };
+            if slot.is_ok() {
+                drop(in_line);
+                connection(socket, line, closing).await;
+            } else {
+                _ = timeout(LINGER, connection(socket, line, closing)).await;
             }
         }));
     };
-    let accept = async {
+    let accept = async |listener: Option<&TcpListener>, is_website| {
+        let Some(listener) = listener else { return pending::<()>().await };
         loop {
-            admit(next_socket(&listener).await);
+            admit(next_socket(listener).await, is_website);
         }
     };
     let withdraw = async {
@@ -119,10 +153,11 @@ pub async fn serve(listener: TcpListener, gateway: Arc<Gateway>, stop: Cancellat
     // Accepting comes first, since closing the port resets the connections that wait there.
     tokio::select! {
         biased;
-        () = accept => {}
+        () = accept(Some(&listener), false) => {}
+        () = accept(websites.as_ref(), true) => {}
         () = withdraw => {}
     }
-    drop(listener);
+    drop((listener, websites));
     connections.close();
     if timeout(LAST_REQUESTS, connections.wait()).await.is_err() {
         closing.cancel();
@@ -145,18 +180,12 @@ trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
 
-/// Serves one connection. If it is not `admitted`, its first request is told to slow down.
-async fn connection(
-    socket: TcpStream,
-    gateway: Arc<Gateway>,
-    admitted: bool,
-    stop: CancellationToken,
-) {
+async fn connection(socket: TcpStream, line: Line, stop: CancellationToken) {
+    let gateway = &line.gateway;
     let _ = socket.set_nodelay(true);
     let socket = Socket::new(socket, gateway.stall_timeout());
     let client_timeout = gateway.config.client_timeout;
     let tls = gateway.config.tls.clone().map(TlsAcceptor::from);
-    let gateway = admitted.then_some(gateway);
     let socket: Box<dyn Io> = match tls {
         None => Box::new(socket),
         Some(tls) => match timeout(client_timeout, tls.accept(socket)).await {
@@ -167,17 +196,13 @@ async fn connection(
             }
         },
     };
-    requests(socket, gateway, client_timeout, stop).await
+    requests(socket, line, stop).await
 }
 
 /// Answers a connection's requests until it ends or the gateway stops, and then closes it gently.
-async fn requests(
-    socket: Box<dyn Io>,
-    gateway: Option<Arc<Gateway>>,
-    client_timeout: Duration,
-    stop: CancellationToken,
-) {
-    let answer = service_fn(move |request| Box::pin(request::answer(gateway.clone(), request)));
+async fn requests(socket: Box<dyn Io>, line: Line, stop: CancellationToken) {
+    let client_timeout = line.gateway.config.client_timeout;
+    let answer = service_fn(move |request| Box::pin(request::answer(line.clone(), request)));
     let mut builder = http1::Builder::new();
     builder.timer(TokioTimer::new()).header_read_timeout(client_timeout).max_headers(MAX_HEADERS);
     let mut connection = builder.serve_connection(TokioIo::new(socket), answer);

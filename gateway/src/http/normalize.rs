@@ -9,6 +9,9 @@ use crate::error;
 #[derive(Clone)]
 pub struct Addendum(pub String);
 
+/// The content type of a policy.
+pub const JSON: &str = "application/json";
+
 pub fn response(response: &mut Response<Body>, request_id: &str) {
     // s3s does this for a get, but not for a head.
     if response.status() == StatusCode::OK && response.headers().contains_key("content-range") {
@@ -22,8 +25,9 @@ pub fn response(response: &mut Response<Body>, request_id: &str) {
         ..400 => response.extensions_mut().remove().map(|Addendum(xml)| xml).unwrap_or_default(),
         _ => error::take_details(response.headers_mut()) + &error::element("RequestId", request_id),
     };
-    // Only XML is in memory. An object's bytes are always a stream.
-    let xml = response.body().bytes().filter(|xml| !xml.is_empty());
+    // Only XML and policies are in memory. An object's bytes are always a stream.
+    let is_json = || response.headers().get("content-type").is_some_and(|kind| kind == JSON);
+    let xml = response.body().bytes().filter(|xml| !xml.is_empty() && !is_json());
     if let Some(xml) = xml.as_deref().and_then(|xml| str::from_utf8(xml).ok()) {
         let (start, end) = xml.split_at(xml.rfind("</").unwrap_or(xml.len()));
         let mut xml = escape_controls([start, &addendum, end].concat());

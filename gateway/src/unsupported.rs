@@ -1,0 +1,64 @@
+//! What binom lacks is refused. It is never accepted and ignored, nor taken for something else.
+
+use http::HeaderMap;
+use s3s::{S3Result, s3_error};
+
+use crate::query::{self, Query};
+
+/// Headers that ask for what binom does not have, by how their names begin.
+const UNSUPPORTED: [(&str, &str); 7] = [
+    ("x-amz-server-side-encryption", "encryption"),
+    ("x-amz-copy-source-server-side-encryption", "encryption"),
+    ("x-amz-object-lock-", "object lock"),
+    ("x-amz-website-", "a redirect for one object"),
+    ("x-amz-write-offset-", "appending"),
+    ("x-amz-rename-", "renaming"),
+    ("x-amz-mfa", "MFA delete"),
+];
+
+/// Headers that are taken with only these values.
+const ONLY: [(&str, &[&str]); 4] = [
+    ("x-amz-storage-class", &["STANDARD"]),
+    ("x-amz-bucket-namespace", &["global"]),
+    ("x-amz-bucket-object-lock-enabled", &["false"]),
+    ("x-amz-object-lock-legal-hold", &["OFF"]),
+];
+
+pub fn refuse_headers(headers: &HeaderMap) -> S3Result<()> {
+    for (name, value) in headers.iter().filter(|(name, _)| name.as_str().starts_with("x-amz-")) {
+        let (name, value) = (name.as_str(), value.to_str().unwrap_or_default());
+        if let Some((_, allowed)) = ONLY.iter().find(|(only, _)| *only == name) {
+            if !allowed.iter().any(|one| one.eq_ignore_ascii_case(value)) {
+                return Err(s3_error!(NotImplemented, "{name}: {value} is not supported"));
+            }
+        } else if let Some((_, feature)) = UNSUPPORTED.iter().find(|row| name.starts_with(row.0)) {
+            return Err(s3_error!(NotImplemented, "{feature} is not supported ({name})"));
+        }
+    }
+    Ok(())
+}
+
+/// s3s takes a subresource that it does not know for the plain operation on that path, which would
+/// turn "delete this object's annotation" into "delete this object". S3 adds new ones, so on a
+/// request that changes something, any name without a value is taken for one.
+pub fn refuse_other_operations(operation: &str, query: &Query) -> S3Result<()> {
+    let (own, changes): (&[&str], _) = match operation {
+        "PutObject" | "CopyObject" | "CreateBucket" | "DeleteBucket" => (&[], true),
+        "DeleteObject" => (&["versionId"], true),
+        "GetObject" | "HeadObject" => (&["versionId", "partNumber"], false),
+        "ListObjects" => (&["list-type"], false),
+        _ => return Ok(()),
+    };
+    let is_foreign = |(name, value): &(&str, &str)| {
+        let lower = name.to_ascii_lowercase();
+        let header = lower.starts_with("x-") || lower.starts_with("content-");
+        !own.contains(name)
+            && (query::is_subresource(name) || (changes && value.is_empty() && !header))
+    };
+    match query.pairs().find(is_foreign) {
+        Some((name, _)) => {
+            Err(s3_error!(NotImplemented, "the parameter {name} is not supported here"))
+        }
+        None => Ok(()),
+    }
+}
