@@ -10,6 +10,7 @@ import uuid
 from contextlib import contextmanager
 from pathlib import Path
 from urllib.parse import urlsplit
+from xml.etree import ElementTree
 
 import boto3
 import botocore.auth
@@ -21,6 +22,10 @@ from botocore.exceptions import ClientError
 
 BINOM = os.environ.get("BINOM", str(Path(__file__).parents[2] / "target/debug/binom"))
 MIB = 1 << 20
+REPOSITORY = Path(__file__).parents[2]
+ALL_RIGHTS = ("--read", "*", "--write", "*")
+# A session reads S3's description once, which takes far longer than making a client.
+SESSION = boto3.Session(region_name="us-east-1")
 
 
 def until(what, holds):
@@ -35,6 +40,27 @@ def refused(code):
     with pytest.raises(ClientError) as caught:
         yield
     assert caught.value.response["Error"]["Code"] == code
+
+
+def outcome(call, **arguments):
+    """The code of the error that a call ends in, or "OK"."""
+    try:
+        answer = call(**arguments)
+    except ClientError as error:
+        # The answer to a HEAD has no body, and so only its status for a code.
+        return {"403": "AccessDenied"}.get(code := error.response["Error"]["Code"], code)
+    if "Body" in answer:
+        answer["Body"].read()
+    return answer["Errors"][0]["Code"] if "Errors" in answer else "OK"
+
+
+def code_of(response):
+    """The same for a response of `exchange`."""
+    return "OK" if response.status < 400 else ElementTree.fromstring(response.data).findtext("Code")
+
+
+def keys_in(s3, bucket):
+    return [entry["Key"] for entry in s3.list_objects_v2(Bucket=bucket).get("Contents", [])]
 
 
 class S3Signer(botocore.auth.SigV4Auth):
@@ -106,9 +132,18 @@ class Cluster:
 
     def client(self, url=None, key=None, verify=None, **config):
         key = key or self.key
+        key = {"aws_access_key_id": key[0], "aws_secret_access_key": key[1]}
         config = botocore.config.Config(retries={"total_max_attempts": 1}, **config)
-        session = boto3.Session(key[0], key[1], region_name="us-east-1")
-        return session.client("s3", endpoint_url=url or self.url, verify=verify, config=config)
+        url = url or self.url
+        return SESSION.client("s3", endpoint_url=url, verify=verify, config=config, **key)
+
+    def new_key(self, name, *rights):
+        key = self.binom("key", "create", name, *rights)
+        return key["id"], key["secret"]
+
+    def keyed(self, name, *rights, **config):
+        """A client with a new key."""
+        return self.client(key=self.new_key(name, *rights), **config)
 
     def sign(self, method, url, headers, region="us-east-1"):
         """Headers with a signature. The payload is unsigned unless they say otherwise."""
@@ -176,6 +211,12 @@ def own_cluster(tmp_path):
 @pytest.fixture
 def s3(cluster):
     return cluster.client()
+
+
+@pytest.fixture(scope="session")
+def anyone(cluster):
+    """A client that does not sign."""
+    return cluster.client(signature_version=botocore.UNSIGNED)
 
 
 @pytest.fixture

@@ -6,15 +6,11 @@ import pytest
 from conftest import begin, refused, send, until
 
 
-def key_with(cluster, *rights):
-    key = cluster.binom("key", "create", "test", *rights)
-    return key["id"], key["secret"]
-
-
-def test_nothing_is_anonymous(cluster, s3, bucket):
+def test_nothing_is_public_by_default(cluster, s3, bucket):
     s3.put_object(Bucket=bucket, Key="key")
     for method, path in [("GET", ""), ("GET", bucket), ("GET", f"{bucket}/key"), ("PUT", "new")]:
         assert send(method, f"{cluster.url}/{path}")[0] == 403
+    assert b"NoSuchBucket" in send("GET", f"{cluster.url}/no-such-bucket/key")[1]
     with refused("SignatureDoesNotMatch"):
         cluster.client(key=(cluster.key[0], "wrong")).list_buckets()
 
@@ -22,10 +18,10 @@ def test_nothing_is_anonymous(cluster, s3, bucket):
 def test_rights_are_by_bucket_and_end_when_the_key_is_revoked(cluster, s3, bucket):
     inbox, source = f"{bucket}-inbox", {"Bucket": bucket, "Key": "key"}
     s3.put_object(**source, Body=b"secret")
-    key = key_with(cluster, "--read", bucket)
+    key = cluster.new_key("test", "--read", bucket)
     reader, writer = (
         cluster.client(key=key),
-        cluster.client(key=key_with(cluster, "--write", inbox)),
+        cluster.client(key=cluster.new_key("test", "--write", inbox)),
     )
     writer.create_bucket(Bucket=inbox)
     writer.put_object(Bucket=inbox, Key="key")
@@ -70,7 +66,7 @@ def test_what_binom_lacks_is_refused_and_never_ignored(s3, bucket):
     rule = {"Status": "Enabled", "Prefix": "", "Expiration": {"Days": 1}}
     for attempt in [
         lambda: s3.put_object(**name, ServerSideEncryption="AES256"),
-        lambda: s3.put_object(**name, ACL="public-read"),
+        lambda: s3.put_object(**name, WebsiteRedirectLocation="/other"),
         lambda: s3.put_object(**name, GrantRead="id=other"),
         lambda: s3.put_object(**name, ObjectLockLegalHoldStatus="ON"),
         lambda: s3.put_object(**name, StorageClass="GLACIER"),
@@ -78,8 +74,7 @@ def test_what_binom_lacks_is_refused_and_never_ignored(s3, bucket):
             **name, SSECustomerAlgorithm="AES256", SSECustomerKey="k" * 32
         ),
         lambda: s3.create_bucket(Bucket=f"{bucket}-locked", ObjectLockEnabledForBucket=True),
-        lambda: s3.put_bucket_acl(Bucket=bucket, ACL="public-read"),
-        lambda: s3.put_bucket_policy(Bucket=bucket, Policy="{}"),
+        lambda: s3.put_bucket_acl(Bucket=bucket, GrantWrite="id=other"),
         lambda: s3.put_bucket_lifecycle_configuration(
             Bucket=bucket, LifecycleConfiguration={"Rules": [rule]}
         ),
@@ -129,6 +124,6 @@ def test_a_signature_cannot_be_read_in_two_ways(cluster, s3, bucket):
 
 def test_a_body_is_not_waited_for_from_a_key_that_may_not_write(cluster, bucket):
     reader = copy.copy(cluster)
-    reader.key, url = key_with(cluster, "--read", bucket), f"{cluster.url}/{bucket}?delete="
+    reader.key, url = cluster.new_key("test", "--read", bucket), f"{cluster.url}/{bucket}?delete="
     delete = begin("POST", url, reader.sign("POST", url, {"Content-Length": "1000"}))
     assert b"AccessDenied" in delete.getresponse().read()

@@ -117,7 +117,7 @@ def test_what_is_too_large_is_refused_without_being_held(cluster, s3, bucket):
     endless = b"40000000;chunk-signature=" + b"0" * 64 + b"\r\n" + bytes(18 * MIB)
     assert b"IncompleteBody" in send("PUT", url, cluster.sign("PUT", url, headers), endless)[1]
     form = {"Content-Type": "multipart/form-data; boundary=x"}
-    assert send("POST", f"{cluster.url}/{bucket}", form, b"--x")[0] == 501
+    assert send("POST", f"{cluster.url}/{bucket}", form, b"--x")[0] == 400
     with refused("MetadataTooLarge"):
         s3.put_object(Bucket=bucket, Key="key", Metadata={"name": "x" * 2048})
 

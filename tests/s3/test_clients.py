@@ -4,13 +4,12 @@
 """
 
 import os
-import socket
-import subprocess
 import sys
 from pathlib import Path
 
+import proxy
 import pytest
-from conftest import MIB, tree, until
+from conftest import MIB, tree
 
 NAMES = [
     "plain",
@@ -124,25 +123,8 @@ def test_s3cmd_lists_and_describes(cluster, s3, bucket):
 
 @pytest.fixture
 def nginx(cluster, tmp_path):
-    """The URL of nginx with the settings in deploy/, and the CA that it is trusted by."""
-    cluster.binom("certs", tmp_path)
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
-    site = (Path(__file__).parents[2] / "deploy/nginx.conf").read_text()
-    site = site.replace("127.0.0.1:9000", cluster.url.split("//")[1])
-    site = site.replace("listen 443", f"listen 127.0.0.1:{port}")
-    site = site.replace("/etc/nginx/binom", str(tmp_path))
-    kinds = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
-    paths = "".join(f"{kind}_temp_path {tmp_path};" for kind in kinds)
-    alone = "daemon off; master_process off; pid nginx.pid; events {}"
-    (tmp_path / "nginx.conf").write_text(f"{alone} http {{ access_log off; {paths}\n{site} }}")
-    command = ["/usr/sbin/nginx", "-p", tmp_path, "-c", "nginx.conf", "-e", "stderr"]
-    with subprocess.Popen(command) as server:
-        try:
-            until("nginx", lambda: server.poll() is not None or (tmp_path / "nginx.pid").exists())
-            yield f"https://127.0.0.1:{port}", str(tmp_path / "ca.pem")
-        finally:
-            server.terminate()
+    with proxy.nginx(cluster, cluster.url, tmp_path) as started:
+        yield started
 
 
 def test_through_nginx(cluster, s3, bucket, files, tmp_path, nginx):

@@ -3,27 +3,24 @@
 import json
 import os
 import re
-import shutil
 import signal
 import subprocess
 import zipfile
 from pathlib import Path
 
 import pytest
+from browser import chromium
 from conftest import BINOM, MIB, running, send, until
-from playwright.sync_api import expect, sync_playwright
-
-expect.set_options(timeout=120_000)
+from playwright.sync_api import expect
+from statements import allow, policy
 
 MARKUP = "<img src=x onerror=\"document.title='ran'\">"
 
 
 @pytest.fixture(scope="module")
 def browser():
-    with sync_playwright() as playwright:
-        # Its own calls home go nowhere.
-        local = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
-        yield playwright.chromium.launch(executable_path=shutil.which("chromium"), args=[local])
+    with chromium() as launched:
+        yield launched
 
 
 @pytest.fixture
@@ -97,7 +94,7 @@ def test_nothing_is_answered_without_a_session_or_to_another_site(cluster):
     assert call("POST", "sign-in", "wrong")[0] == 403
     for path in "status events history keys buckets bucket objects versions room stripe".split():
         assert call("GET", path, token)[0] == 401
-    for path in ["quota", "deletions", "tickets", "archives", "share"]:
+    for path in ["quota", "access", "deletions", "tickets", "archives", "share"]:
         assert call("POST", path, token)[0] == 401
     assert send("GET", f"{url}/download?ticket=")[0] == 403
     session = json.loads(call("POST", "sign-in", token)[1])["session"]
@@ -300,6 +297,41 @@ def test_a_folder_goes_up_is_searched_and_comes_down_or_goes_as_one(
     assert [entry["Key"] for entry in s3.list_objects_v2(Bucket=bucket)["Contents"]] == ["in/x"]
     page.reload()
     expect(region(page, "Objects")).to_contain_text("No key here begins with tr")
+
+
+def test_a_buckets_access_and_cors_are_shown_and_changed(cluster, s3, bucket, visit):
+    s3.put_object(Bucket=bucket, Key="key")
+    url, page = f"{cluster.url}/{bucket}/key", visit(cluster, "page=buckets")
+    access = page.get_by_role("row", name=bucket).locator("[data-heading=Access]")
+    expect(access).to_have_text("private")
+    press(page, f"Access to {bucket}")
+    press(page, "Make public")
+    expect(access).to_have_text("public")
+    until("it public", lambda: send("GET", url)[0] == 200)
+
+    rules = [{"AllowedOrigins": ["https://app.test"], "AllowedMethods": ["GET"]}]
+    press(page, f"Access to {bucket}")
+    page.get_by_label("CORS rules").fill(json.dumps(rules))
+    page.get_by_label("Policy").fill(policy(bucket, allow(MARKUP)))
+    press(page, "Save")
+    expect(page.get_by_role("dialog").get_by_role("alert")).to_contain_text("policy is refused")
+    assert cluster.binom("bucket", "show", bucket)["cors"] == []
+    fits_a_phone(page, "access")
+    page.get_by_label("Policy").fill(policy(bucket, allow()))
+    press(page, "Save")
+    expect(page.get_by_role("dialog")).to_be_hidden()
+    assert s3.get_bucket_cors(Bucket=bucket)["CORSRules"] == rules
+
+    press(page, f"Access to {bucket}")
+    expect(page.get_by_label("Policy")).to_have_value(re.compile("s3:GetObject"))
+    press(page, "Make private")
+    expect(page.get_by_role("alert")).to_contain_text("RestrictPublicBuckets is now on")
+    expect(access).to_have_text("private")
+    until("it private", lambda: send("GET", url)[0] == 403)
+    press(page, f"Access to {bucket}")
+    page.get_by_label("CORS rules").fill("")
+    press(page, "Save")
+    until("no rules", lambda: cluster.binom("bucket", "show", bucket)["cors"] == [])
 
 
 def test_a_quota_is_shown_changed_and_met(cluster, s3, bucket, visit, tmp_path):

@@ -92,7 +92,7 @@ def test_other_spellings_do_not_get_past_a_check(cluster, s3, bucket):
     assert b"BadDigest" in send("POST", url.replace("?d", "?%64"), headers, xml)[1]
 
     form = {"Content-Type": 'multipart/form-data; boundary=x; a="é"'.encode()}
-    assert send("POST", f"{cluster.url}/{bucket}", form, b"--x")[0] == 501
+    assert send("POST", f"{cluster.url}/{bucket}", form, b"--x")[0] == 400
 
     # A second value, in whatever encoding, cannot hide or extend a signed header.
     url = f"{cluster.url}/{bucket}/key"
