@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use binom_client::{BucketRules, Client};
+use binom_proto::v1::{Acl, ObjectAccess, Ownership};
 use s3s::S3Result;
 
 use crate::OWNER;
@@ -23,6 +24,15 @@ impl Ruled {
 
     pub fn owner(&self) -> &str {
         self.stored.owner.as_deref().unwrap_or(OWNER)
+    }
+
+    /// The ACL and the owner that count for an object or an upload in this bucket.
+    pub fn in_force<'a>(&'a self, access: &'a ObjectAccess) -> (Acl, &'a str) {
+        match self.stored.rules.ownership() {
+            Ownership::BucketOwnerEnforced => (Acl::Unspecified, self.owner()),
+            _ if access.owner.is_empty() => (access.acl(), self.owner()),
+            _ => (access.acl(), &access.owner),
+        }
     }
 }
 

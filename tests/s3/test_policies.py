@@ -702,12 +702,15 @@ def test_owners_and_ownership_controls(cluster, s3, admin, anyone, bucket):
     admin.put_object(**name, ACL="public-read")
     assert s3.get_object_acl(**name)["Owner"]["ID"] == "admin"
     assert s3.list_objects(Bucket=bucket)["Contents"][0]["Owner"]["ID"] == "binom-dev"
+    upload = name | {"UploadId": admin.create_multipart_upload(**name)["UploadId"]}
+    assert s3.list_parts(**upload)["Owner"]["ID"] == "admin"
 
     own(s3, bucket, "BucketOwnerEnforced")
     rules = s3.get_bucket_ownership_controls(Bucket=bucket)["OwnershipControls"]["Rules"]
     assert rules == [{"ObjectOwnership": "BucketOwnerEnforced"}]
     assert outcome(anyone.get_object, **name) == DENIED
     assert s3.get_object_acl(**name)["Owner"]["ID"] == "binom-dev"
+    assert s3.list_parts(**upload)["Owner"]["ID"] == "binom-dev"
     for call, target in [(s3.put_object, name), (s3.put_bucket_acl, {"Bucket": bucket})]:
         with refused("AccessControlListNotSupported"):
             call(**target, ACL="public-read")

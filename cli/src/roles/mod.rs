@@ -193,7 +193,7 @@ pub struct Gateway {
     /// Where to serve buckets as static websites. The address is printed after the other
     #[arg(long, env = "BINOM_WEBSITE_LISTEN", value_name = "IP:PORT")]
     website_listen: Option<SocketAddr>,
-    /// Let pages of this origin, such as https://app.example.org or '*', use every bucket; can be given again
+    /// Let pages of this origin, such as `https://app.example.org` or '*', use every bucket; can be given again
     #[arg(long, env = "BINOM_CORS_ORIGIN", value_delimiter = ',', value_parser = values::origin)]
     #[arg(value_name = "ORIGIN")]
     cors_origin: Vec<String>,

@@ -1,6 +1,5 @@
 //! Reading and setting the ACLs of buckets and objects.
 
-use binom_proto::v1::{Acl, Ownership};
 use s3s::dto::*;
 use s3s::{S3Request, S3Result};
 
@@ -40,13 +39,8 @@ pub async fn of_object(
     request: S3Request<GetObjectAclInput>,
 ) -> Reply<GetObjectAclOutput> {
     let permit = Permit::of(&request.extensions)?;
-    let (object, bucket) = (open::for_info(api, permit).await?, &permit.who.bucket);
-    let access = &object.info().access;
-    let (acl, name) = match bucket.stored.rules.ownership() {
-        Ownership::BucketOwnerEnforced => (Acl::Unspecified, bucket.owner()),
-        _ if access.owner.is_empty() => (access.acl(), bucket.owner()),
-        _ => (access.acl(), &access.owner[..]),
-    };
+    let object = open::for_info(api, permit).await?;
+    let (acl, name) = permit.who.bucket.in_force(&object.info().access);
     let grants = Some(grants::shown(acl, name));
     reply(GetObjectAclOutput { grants, owner: owner(name), ..Default::default() })
 }

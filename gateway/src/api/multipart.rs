@@ -13,8 +13,7 @@ use s3s::{S3Request, S3Response, S3Result, s3_error};
 
 use super::conditions::Demand;
 use super::{
-    Api, Reply, bucket_owner, checksum_type, etag, list, metadata, modified, owner, reply,
-    shown_version, write,
+    Api, Reply, checksum_type, etag, list, metadata, modified, owner, reply, shown_version, write,
 };
 use crate::access::Permit;
 use crate::checksum::{self, Algorithm, Claim, kind_of, with_checksum};
@@ -121,7 +120,7 @@ pub async fn list_parts(api: &Api, request: S3Request<ListPartsInput>) -> Reply<
     let (after, limit) = (part_number_marker.unwrap_or(0).max(0), list::limit(max_parts)?);
     let page =
         find(api, &bucket, &key, &upload_id)?.parts(after as u32, limit as u32).await.or_s3()?;
-    let name = bucket_owner(&request.extensions)?;
+    let (_, name) = Permit::of(&request.extensions)?.who.bucket.in_force(&page.access);
     let describe = |part: &Part| {
         let (part_number, size) = (Some(part.number as i32), Some(part.size as i64));
         let (e_tag, last_modified) = (etag(&part.etag), modified(part.modified));
