@@ -171,7 +171,6 @@ def test_a_setting_that_is_not_set_gets_s3s_answer(s3, bucket):
         (s3.get_bucket_lifecycle_configuration, "NoSuchLifecycleConfiguration"),
         (s3.get_bucket_cors, "NoSuchCORSConfiguration"),
         (s3.get_bucket_policy, "NoSuchBucketPolicy"),
-        (s3.get_bucket_policy_status, "NoSuchBucketPolicy"),
         (s3.get_bucket_tagging, "NoSuchTagSet"),
         (s3.get_bucket_website, "NoSuchWebsiteConfiguration"),
         (s3.get_bucket_replication, "ReplicationConfigurationNotFoundError"),
@@ -195,3 +194,6 @@ def test_a_setting_that_is_not_set_gets_s3s_answer(s3, bucket):
     ]:
         assert list(call(Bucket=bucket)) == ["ResponseMetadata"]
     assert s3.get_bucket_request_payment(Bucket=bucket)["Payer"] == "BucketOwner"
+    assert s3.get_bucket_policy_status(Bucket=bucket)["PolicyStatus"] == {"IsPublic": False}
+    with refused("NoSuchBucket"):
+        s3.get_bucket_policy_status(Bucket="no-such-bucket")

@@ -153,7 +153,7 @@ def test_access_keys_are_made_and_revoked(cluster, bucket, visit):
     key = re.findall(r"=(\w+)", page.locator("pre").inner_text())
     listed = cluster.client(key=key).list_buckets()["Buckets"]
     assert [entry["Name"] for entry in listed] == [bucket]
-    _, _, made, _, _, expires, _ = next(k for k in api(page, "GET", "keys") if k[0] == key[0])
+    _, _, made, _, _, expires, *_ = next(k for k in api(page, "GET", "keys") if k[0] == key[0])
     assert round((expires - made) / 86_400_000) == 30
     fits_a_phone(page, "keys")
     press(page, "Revoke from-console")
@@ -422,12 +422,6 @@ def test_the_overview_is_true_with_a_zone_down_and_without_a_leader(tmp_path, vi
         expect(safety).to_contain_text("degraded")
         expect(safety).not_to_contain_text(re.compile(r"\b0 (whole )?(zone|node)|zone can be lost"))
         expect(events).to_contain_text("node-3 is down")
-        cluster.binom("repair")
-        expect(
-            region(page, "What to do").locator("code", has_text="binom forget")
-        ).not_to_have_count(0)
-        assert "`" not in page.locator("main").inner_text()
-        fits_a_phone(page, "zone-down")
 
         # The history outlasts the leader that made it.
         first = samples(page)[0]
@@ -452,6 +446,14 @@ def test_the_overview_is_true_with_a_zone_down_and_without_a_leader(tmp_path, vi
             os.kill(frozen, signal.SIGCONT)
         expect(safety).to_contain_text("degraded")
         expect(page.locator(".stale")).to_have_count(0)
+
+        # This comes last, since the cluster is degraded only until the repair ends.
+        cluster.binom("repair")
+        expect(
+            region(page, "What to do").locator("code", has_text="binom forget")
+        ).not_to_have_count(0)
+        assert "`" not in page.locator("main").inner_text()
+        fits_a_phone(page, "zone-down")
 
 
 def test_maintenance_and_warnings_in_the_status_are_shown(cluster, visit):
