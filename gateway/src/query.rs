@@ -96,7 +96,14 @@ pub fn is_for_s3s(name: &str) -> bool {
 pub struct Query<'a>(Vec<(Cow<'a, str>, Cow<'a, str>)>);
 
 impl<'a> Query<'a> {
+    /// Without the parameters of a signature, which are long and concern only its verification.
     pub fn of(uri: &'a Uri) -> Self {
+        let pairs = uri.query().unwrap_or_default().split('&');
+        let own = pairs.filter(|pair| !pair.starts_with("X-Amz-"));
+        Self(own.flat_map(|pair| form_urlencoded::parse(pair.as_bytes())).collect())
+    }
+
+    pub fn with_signature(uri: &'a Uri) -> Self {
         Self(form_urlencoded::parse(uri.query().unwrap_or_default().as_bytes()).collect())
     }
 

@@ -66,7 +66,7 @@ pub async fn verify(
     keys: &Keys,
 ) -> S3Result<Option<Signed>> {
     let uri = head.uri.clone();
-    let query = Query::of(&uri);
+    let query = Query::with_signature(&uri);
     refuse_repeats(&query)?;
     let header = head.headers.get("authorization").filter(|header| !header.is_empty());
     let header = header.map(|header| String::from_utf8_lossy(header.as_bytes()).into_owned());

@@ -1,5 +1,6 @@
 //! Signature version 4: of a request, and of the chunks and trailers of its body.
 
+use std::borrow::Cow;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
@@ -205,14 +206,17 @@ fn escaped(text: &str, set: &'static AsciiSet) -> String {
 }
 
 fn canonical_query(query: &str) -> String {
-    let pair = |pair: &str| {
-        let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
-        [name, value].map(|text| escaped(&text.replace('+', " "), IN_QUERY))
+    let canonical = |text| match str::bytes(text).all(|c| c.is_ascii_alphanumeric() || c == b'-') {
+        true => Cow::Borrowed(text),
+        false => escaped(&text.replace('+', " "), IN_QUERY).into(),
     };
-    let pairs = query.split('&').filter(|pair| !pair.is_empty()).map(pair);
+    let pairs = query.split('&').filter(|pair| !pair.is_empty());
+    let pairs = pairs.map(|pair| pair.split_once('=').unwrap_or((pair, "")));
+    let pairs = pairs.map(|(name, value)| [name, value].map(canonical));
     let mut pairs = Vec::from_iter(pairs.filter(|[name, _]| name != "X-Amz-Signature"));
     pairs.sort_unstable();
-    Vec::from_iter(pairs.iter().map(|pair| pair.join("="))).join("&")
+    let pieces = Vec::from_iter(pairs.iter().flat_map(|[name, value]| ["&", name, "=", value]));
+    pieces.get(1..).unwrap_or_default().concat()
 }
 
 /// The likely causes of a signature that does not match.

@@ -37,7 +37,7 @@ pub fn is_asked_by<B>(request: &Request<B>, domains: &Domains) -> bool {
         "/_health" => true,
         // These are also keys in a bucket named `minio`, which a signed request is after.
         "/minio/health/live" | "/minio/health/ready" => {
-            let query = Query::of(request.uri());
+            let query = Query::with_signature(request.uri());
             !request.headers().contains_key(AUTHORIZATION)
                 && !query.has("X-Amz-Signature")
                 && !query.has("AWSAccessKeyId")
