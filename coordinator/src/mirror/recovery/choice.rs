@@ -137,11 +137,9 @@ pub fn choose(reports: &[Report], from: Option<&str>) -> Choice {
             choice.summary
         ))
     } else {
-        choice.after = match absent.is_empty() {
-            true => Duration::ZERO,
-            false if certain || from.is_some() => SHORT_WAIT,
-            false => LONG_WAIT,
-        };
+        // Even if none is absent: the anchor may be old, and not know the nodes that hold a newer one.
+        let complete = absent.is_empty() || certain || from.is_some();
+        choice.after = if complete { SHORT_WAIT } else { LONG_WAIT };
         choice.warnings.extend((!absent.is_empty()).then(|| format!("no report from {names}")));
         Ok(edition.clone())
     };
@@ -183,7 +181,7 @@ mod tests {
 
     #[test]
     fn the_fewer_have_reported_in_the_longer_it_waits_until_it_refuses() {
-        assert_eq!(chosen(&all(&[1, 2, 3, 4, 5, 6, 7]), None), Ok((5, Duration::ZERO)));
+        assert_eq!(chosen(&all(&[1, 2, 3, 4, 5, 6, 7]), None), Ok((5, SHORT_WAIT)));
         assert_eq!(chosen(&all(&[3, 4, 5, 6, 7]), None), Ok((5, SHORT_WAIT)));
         assert_eq!(chosen(&all(&[3, 4, 5, 6]), None), Ok((5, LONG_WAIT)));
         assert!(chosen(&all(&[1, 2, 3]), None).unwrap_err().contains("others (n4, n5, n6, n7)"));
