@@ -260,6 +260,10 @@ pub async fn run(hosts: &mut Hosts, operator: &Client, damaged: bool) -> usize {
         for node in status.nodes.iter().filter(|node| node.maintenance_seconds > 0) {
             operator.end_maintenance(&node.name).await?;
         }
+        // An empty drive takes over its node's first name. One with a second stays down for good.
+        for node in status.nodes.iter().filter(|node| hosts.wiped.contains(&node.name)) {
+            operator.forget(&node.name, false).await?;
+        }
         // A scrub passes over the nodes that are not there yet.
         let up = Vec::from_iter(members(hosts, &status).map(|(host, _)| host.address.clone()));
         if damaged && scrubbed.as_ref() != Some(&up) {

@@ -220,6 +220,7 @@ impl Story {
         (self.lost, self.damaged) = (true, true);
         if how == "wiped" {
             self.hosts.contested.borrow_mut().insert(host.drive.name.clone());
+            self.hosts.wiped.extend(host.drive.second_name());
             host.mount(Drive::empty(&host.drive.name));
             return;
         }

@@ -84,6 +84,8 @@ pub struct Hosts {
     /// The names that two drives have had, or that an operator has tried to forget. No other node
     /// may ever be turned away.
     pub contested: Rc<RefCell<BTreeSet<String>>>,
+    /// The [second names](Drive::second_name) of the drives that were wiped.
+    pub wiped: BTreeSet<String>,
 }
 
 fn new_dir() -> PathBuf {
@@ -100,6 +102,13 @@ impl Drive {
     /// Its anchor, and its files of the catalog's mirror.
     pub fn mirror(&self) -> BTreeSet<PathBuf> {
         self.dir.as_ref().map(|dir| files(&dir.join(MIRROR))).unwrap_or_default()
+    }
+
+    /// What its node is called if it is let in beside the one that has taken its name.
+    pub fn second_name(&self) -> Option<String> {
+        let identity = fs::read(self.dir.as_ref()?.join("node.json")).ok()?;
+        let id = serde_json::from_slice::<serde_json::Value>(&identity).ok()?["id"].as_u64()?;
+        Some(format!("{}.old-{:04x}", self.name, id as u16))
     }
 
     pub fn empty(name: &str) -> Self {

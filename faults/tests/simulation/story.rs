@@ -87,9 +87,10 @@ pub async fn run(seed: u64) -> String {
     tracing::info!(?settings);
     let mut workload = Workload::new(BUCKET, "key-");
     (workload.dawdle, workload.long, workload.lied_to) = (2 * settings.lease, 0.001, settings.lies);
-    let (workload, contested) = (Arc::new(workload), Default::default());
+    let (workload, (contested, wiped)) = (Arc::new(workload), Default::default());
     let mut story =
-        Story::begin(Hosts { network, settings, workload, all: Vec::new(), contested }).await;
+        Story::begin(Hosts { network, settings, workload, all: Vec::new(), contested, wiped })
+            .await;
     let lull_after = random_range(FAULTS / 2..FAULTS * 3 / 2);
     let (disaster_after, mut disaster) = (random_range(0..FAULTS * 2), "");
     for count in 0..FAULTS {
