@@ -20,7 +20,7 @@ use binom_platform::transport::Channels;
 use binom_platform::world::blocking;
 use binom_proto::ids::NodeId;
 use binom_proto::limits::MAX_CONNECTIONS;
-use binom_proto::v1::{Reason, Refusal};
+use binom_proto::v1::{Identity, Reason, Refusal};
 use futures::future::join_all;
 use itertools::Itertools;
 use parking_lot::Mutex;
@@ -209,10 +209,7 @@ impl Recovery {
 /// the peers. Fails if one has any other catalog, which may be better than the mirror.
 async fn gives_way(replica: &Replica) -> Result<bool, Error> {
     let (peers, own) = (replica.ask_peers().await, replica.identity(false).id);
-    let mut earlier = peers.iter().take_while(|(_, who)| who.id != own);
-    if earlier.any(|(_, who)| !who.recovering.is_empty())
-        || peers.iter().any(|(_, who)| who.recovered)
-    {
+    if is_overtaken(&peers, own) {
         tracing::info!("another coordinator recovers the catalog; this one will join it");
         return Ok(true);
     }
@@ -223,5 +220,27 @@ async fn gives_way(replica: &Replica) -> Result<bool, Error> {
              coordinator without --recover, or if no majority is left, stop that one and use `binom \
              catalog backup FILE --dir DIR`. If it was started empty, start it with --recover too"
         ))),
+    }
+}
+
+/// If its call to itself has failed, it cannot tell who comes earlier. It must not then give way
+/// to a later one, which gives way to it in turn.
+fn is_overtaken(peers: &[(&str, Identity)], own: u64) -> bool {
+    let place = peers.iter().position(|(_, who)| who.id == own).unwrap_or(0);
+    peers[..place].iter().any(|(_, who)| !who.recovering.is_empty())
+        || peers.iter().any(|(_, who)| who.recovered)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_later_coordinators_give_way_whichever_answers_are_lost() {
+        let peer = |id| ("", Identity { id, recovering: "waiting".into(), ..Identity::default() });
+        let all = [peer(1), peer(2), peer(3)];
+        assert_eq!([1, 2, 3].map(|own| is_overtaken(&all, own)), [false, true, true]);
+        assert!(!is_overtaken(&all[1..], 1));
+        assert!(is_overtaken(&[("", Identity { recovered: true, ..peer(2).1 })], 1));
     }
 }
