@@ -137,6 +137,10 @@ impl Story {
         let mut again = false;
         self.heal();
         eventually("a recovery from the newest mirror", async || {
+            // One that stopped beside another's catalog gets a new directory, as it asks.
+            for host in self.hosts.all.iter_mut().filter(|host| host.outdone.take()) {
+                host.mount(Drive::empty(&host.drive.name));
+            }
             self.heal();
             let status = self.operator.status().await?;
             let mirror = status.catalog_mirror.clone().unwrap();

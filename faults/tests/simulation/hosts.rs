@@ -57,6 +57,8 @@ pub struct Host {
     pub recover: bool,
     /// Its node has been turned away, and is started again and again.
     pub refused: Rc<Cell<bool>>,
+    /// It has recovered the catalog, and stopped on finding that another has too.
+    pub outdone: Rc<Cell<bool>>,
     life: Option<CancellationToken>,
 }
 
@@ -179,6 +181,7 @@ impl Hosts {
             alone: false,
             recover: false,
             refused,
+            outdone: Rc::default(),
             life: None,
         });
         index
@@ -265,6 +268,7 @@ impl Hosts {
         host.life = Some(life.clone());
         let (lies, contested, refused) =
             (settings.lies, self.contested.clone(), host.refused.clone());
+        let (recovers, outdone) = (host.recover, host.outdone.clone());
         let (network, address) = (self.network, host.address.clone());
         let span = tracing::info_span!("host", name, address);
         let supervised = async move {
@@ -272,7 +276,8 @@ impl Hosts {
             {
                 tracing::info!("stopped: {end}");
                 let turned_away = end.contains("Refused") && contested.borrow().contains(&name);
-                let gave_up = end.contains("Unrecovered");
+                outdone.set(recovers && end.contains("has a catalog too"));
+                let gave_up = end.contains("Unrecovered") || outdone.get();
                 assert!(lies || turned_away || gave_up, "{name} stopped by itself: {end}");
                 refused.set(true);
                 oracle::leaves(&address);
