@@ -224,3 +224,30 @@ def bucket(s3):
     name = f"b-{uuid.uuid4().hex}"
     s3.create_bucket(Bucket=name)
     return name
+
+
+@pytest.fixture(scope="module")
+def guest(cluster):
+    return cluster.keyed("guest", "--read", "nowhere")
+
+
+@pytest.fixture(scope="module")
+def writer(cluster):
+    return cluster.keyed("writer", "--write", "*")
+
+
+@pytest.fixture(scope="module")
+def admin(cluster):
+    """It has every right, but has not made the tests' buckets."""
+    return cluster.keyed("admin", *ALL_RIGHTS)
+
+
+@pytest.fixture
+def name(s3, bucket):
+    s3.put_object(Bucket=bucket, Key="key", Body=b"bytes")
+    return {"Bucket": bucket, "Key": "key"}
+
+
+def check(rows, run):
+    """Each row is what `run` is given, and then what it must return."""
+    assert [(*row[:-1], run(*row[:-1])) for row in rows] == rows
