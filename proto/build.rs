@@ -1,6 +1,16 @@
 //! Generates the gRPC types with protox, so that building needs no `protoc`.
 
-const FILES: [&str; 7] = ["base", "rules", "node", "membership", "catalog", "admin", "secrets"];
+const FILES: [&str; 9] = [
+    "base",
+    "retention",
+    "encryption",
+    "rules",
+    "node",
+    "membership",
+    "catalog",
+    "admin",
+    "secrets",
+];
 
 /// Reports that the client library hands on as they are. Fields may be added to them.
 const REPORTS: [&str; 13] = [

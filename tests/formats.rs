@@ -101,7 +101,7 @@ fn published() -> ObjectAccess {
 
 /// What the first format cannot hold.
 async fn fill_second(client: &Client) -> binom_client::Result<()> {
-    client.create_owned_bucket("ruled", "maker", Some(rules())).await?;
+    client.create_owned_bucket("ruled", "maker", Some(rules()), None).await?;
     client.set_bucket("ruled", BucketSettings::default().quota(Some(1000))).await?;
     let options = PutOptions::default().access(published());
     client.upload("ruled", &pattern(10)[..]).await?.commit("public", options).await?;

@@ -45,6 +45,7 @@ async fn keys_metadata_sums_and_parts() {
     let part = |number| {
         let upload = Some(UploadName { bucket: BUCKET.into(), key: "key".into(), id });
         Operation::PutPart(PutPart {
+            seal: None,
             upload,
             stripes: stripes(),
             part: Some(Part { number, ..Part::default() }),

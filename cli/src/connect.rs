@@ -8,7 +8,7 @@ use binom_client::Client;
 use binom_platform::transport::Credentials;
 use clap::Args;
 
-use crate::env_file;
+use crate::{env_file, master_key};
 
 #[derive(Args)]
 #[command(next_help_heading = "Global options")]
@@ -29,6 +29,15 @@ pub struct Connection {
     /// Use TLS within the cluster, and trust the CAs in this PEM file
     #[arg(long, global = true, env = "BINOM_TLS_CA", value_name = "FILE", hide_env_values = true)]
     pub tls_ca: Option<PathBuf>,
+    /// A file with the master key, which encrypted objects need; nodes and coordinators never read it [default: that of `binom dev`]
+    #[arg(
+        long,
+        global = true,
+        env = "BINOM_MASTER_KEY_FILE",
+        value_name = "FILE",
+        hide_env_values = true
+    )]
+    master_key_file: Option<PathBuf>,
 }
 
 /// Reads a small text file, without the byte-order mark that an editor may have given it.
@@ -86,8 +95,24 @@ impl Connection {
         Ok((endpoint, self.given_token()?.unwrap_or(token)))
     }
 
+    /// The file that was given, or else that of the default local cluster, if that is the one meant.
+    pub fn master_key_file(&self) -> Option<PathBuf> {
+        let is_local = self.endpoint.as_ref().is_none_or(String::is_empty);
+        let local = || env_file::default_dir().ok().map(|dir| dir.join(master_key::FILE));
+        self.master_key_file.clone().or_else(|| local().filter(|path| is_local && path.exists()))
+    }
+
+    /// Adds the master keys, if there is a file of them.
+    pub fn with_master_keys(&self, credentials: Credentials) -> Result<Credentials> {
+        if let Some(path) = self.master_key_file() {
+            let taken = credentials.replace_master_keys(&String::from_utf8_lossy(&read(&path)?));
+            taken.with_context(|| format!("cannot use the master key file {}", path.display()))?;
+        }
+        Ok(credentials)
+    }
+
     pub fn client(&self) -> Result<Client> {
         let (endpoint, token) = self.resolve()?;
-        Ok(Client::with(&endpoint, self.credentials(&token)?)?)
+        Ok(Client::with(&endpoint, self.with_master_keys(self.credentials(&token)?)?)?)
     }
 }

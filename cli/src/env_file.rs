@@ -18,10 +18,23 @@ pub fn path(dir: &Path) -> PathBuf {
     dir.join("env")
 }
 
-/// The values are addresses and generated secrets, none of which needs quoting.
+/// A value as a shell reads it. Only a path can need quotes.
+fn quoted(value: &str) -> String {
+    match value.chars().all(|c| c.is_ascii_alphanumeric() || "/:,.+=_-".contains(c)) {
+        true => value.to_owned(),
+        false => format!("'{}'", value.replace('\'', "'\''")),
+    }
+}
+
 pub fn write(dir: &Path, variables: &[(&str, &str)]) -> io::Result<()> {
-    let lines: String =
-        variables.iter().map(|(name, value)| format!("export {name}={value}\n")).collect();
+    let line = |(name, value): &(&str, &str)| {
+        format!(
+            "export {name}={}
+",
+            quoted(value)
+        )
+    };
+    let lines: String = variables.iter().map(line).collect();
     replace_synced(&path(dir), lines.as_bytes())
 }
 

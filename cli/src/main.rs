@@ -31,6 +31,7 @@ mod env_file;
 mod local;
 mod logging;
 mod manual;
+mod master_key;
 mod memory;
 mod objects;
 mod roles;

@@ -113,9 +113,16 @@ impl Client {
         self.0.coordinator.release(Nothing {}).await.map(drop)
     }
 
-    /// [`Self::release`], which also gives up any newer catalog that a node holds.
+    /// [`Self::release`], which also gives up any newer catalog that a node holds, and goes ahead
+    /// although locked objects cannot be read.
     pub async fn force_release(&self) -> Result<()> {
         self.0.coordinator.force_release(Nothing {}).await.map(drop)
+    }
+
+    /// Sets the cluster's clock to that of the nodes, when [`ClusterStatus::clock_behind_ms`] shows
+    /// a gap. Whatever falls due within the gap can then be removed.
+    pub async fn accept_clock(&self) -> Result<()> {
+        self.0.coordinator.accept_clock(Nothing {}).await.map(drop)
     }
 
     /// Raises the cluster's level, so that it may use the newest formats. It can then no longer go

@@ -39,6 +39,20 @@ impl BucketSettings {
         self.0.quota = Some(v1::Quota { bytes });
         self
     }
+
+    /// Turns object lock on for good, and sets the default retention. It is no stable interface.
+    #[doc(hidden)]
+    pub fn lock(mut self, lock: v1::BucketLock) -> Self {
+        self.0.lock = Some(lock);
+        self
+    }
+
+    /// Sets the default encryption, or removes it. It is no stable interface.
+    #[doc(hidden)]
+    pub fn encryption(mut self, encryption: Option<v1::Encryption>) -> Self {
+        self.0.encryption = Some(v1::DefaultEncryption { encryption });
+        self
+    }
 }
 
 /// Whether a bucket keeps old versions, as in S3.
@@ -108,9 +122,13 @@ impl Client {
 
     /// Changes some of a bucket's settings in one step, and returns it as it then is.
     pub async fn set_bucket(&self, name: &str, settings: BucketSettings) -> Result<Bucket> {
+        let encrypts = settings.0.encryption.as_ref().is_some_and(|it| it.encryption.is_some());
         let set = Operation::SetBucket(SetBucket { bucket: name.to_owned(), ..settings.0 });
         let outcome = self.0.leases.change(set).await?;
         self.0.placer.forget(name);
+        if encrypts {
+            crate::write::outlast_offers().await;
+        }
         Bucket::from_wire(outcome.bucket.unwrap_or_default())
     }
 

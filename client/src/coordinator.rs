@@ -175,6 +175,8 @@ calls! {
     catalog.list_access_keys(v1::NamesRequest) -> v1::ListAccessKeysReply;
     catalog.list_usage(v1::NamesRequest) -> v1::ListUsageReply;
     catalog.check_room(v1::RoomRequest) -> Nothing;
+    catalog.get_keyring(Nothing) -> v1::Keyring;
+    admin.accept_clock(Nothing) -> Nothing;
     admin.get_status(Nothing) -> v1::ClusterStatus;
     admin.identify(Nothing) -> v1::Identity;
     admin.watch(Nothing) -> Streaming<v1::Event>;

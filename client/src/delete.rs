@@ -8,7 +8,7 @@ use crate::{Client, Error, Precondition, Result, VersionId};
 
 /// What to delete. A key alone converts to it.
 #[derive(Clone, Debug)]
-pub struct Target(v1::Target);
+pub struct Target(pub(crate) v1::Target);
 
 impl<K: AsRef<str>> From<K> for Target {
     fn from(key: K) -> Self {
@@ -20,6 +20,11 @@ impl Target {
     /// This version, for good, even in a bucket that keeps versions.
     pub fn version(self, version: VersionId) -> Self {
         Self(v1::Target { version: Some(version.0), ..self.0 })
+    }
+
+    /// Even if the version has a retention in governance mode.
+    pub fn bypass_governance(self) -> Self {
+        Self(v1::Target { bypass_governance: true, ..self.0 })
     }
 
     /// Only if this holds, or nothing is there.

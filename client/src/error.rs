@@ -31,7 +31,8 @@ pub enum ErrorKind {
     PreconditionFailed,
     /// The access key does not exist.
     NoSuchAccessKey,
-    /// A copy cannot share its source's chunks, because the buckets' codes differ.
+    /// A copy cannot share its source's chunks, because the buckets' codes differ, or only the
+    /// target encrypts.
     OtherCode,
     /// The node does not exist.
     NoSuchNode,
@@ -55,6 +56,18 @@ pub enum ErrorKind {
     Other,
     /// The write would take its bucket over its quota.
     QuotaExceeded,
+    /// A retention or a legal hold forbids it.
+    Locked,
+    /// The bucket's versioning or object lock rules it out.
+    BucketState,
+    /// The master key is missing or wrong.
+    MasterKey,
+    /// The object needs a key that its writer keeps, and that is missing or wrong.
+    CustomerKey,
+    /// No encryption key has that name.
+    NoSuchEncryptionKey,
+    /// The bytes are not encrypted as their bucket or their upload demands.
+    OtherKey,
 }
 
 /// A failure. It displays as one line that names the cause.
@@ -125,6 +138,9 @@ impl From<Refusal> for Error {
             Reason::BucketNotEmpty => ErrorKind::BucketNotEmpty,
             Reason::TooFewNodes => ErrorKind::TooFewNodes,
             Reason::QuotaExceeded => ErrorKind::QuotaExceeded,
+            Reason::Locked => ErrorKind::Locked,
+            Reason::BucketState => ErrorKind::BucketState,
+            Reason::OtherKey => ErrorKind::OtherKey,
             Reason::Unsafe => ErrorKind::Unsafe,
             Reason::Busy | Reason::NotLeader | Reason::SessionExpired => ErrorKind::Unavailable,
             _ => ErrorKind::Other,

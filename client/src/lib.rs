@@ -37,6 +37,8 @@
 //!   nodes, and then commits the key in one change to the catalog.
 //! - **A get** (`read`) asks where the version's stripes are, and fetches the chunks that it needs,
 //!   from their holders or through their groups.
+//! - **Encryption** (`seal`) comes before the coding and after the decoding, where a bucket asks for
+//!   it. It needs [`Client::set_master_keys`].
 //! - **Leases** (`leases`) are renewed in the background. They keep the cluster from collecting the
 //!   chunks of a put that has not committed yet, or of a deleted version that is still being read.
 //! - **Calls** to the coordinator are repeated until the leader answers (`coordinator`). Small
@@ -65,6 +67,7 @@ mod peers;
 mod queue;
 mod read;
 mod rules;
+mod seal;
 mod task;
 mod transfer;
 mod usage;
@@ -92,6 +95,8 @@ pub use read::{
 };
 #[doc(hidden)]
 pub use rules::BucketRules;
+#[doc(hidden)]
+pub use seal::{CustomerKey, Sealing};
 pub use usage::BucketUsage;
 pub use write::Upload;
 
@@ -104,6 +109,7 @@ struct Shared {
     coordinator: coordinator::Coordinator,
     lookups: Arc<read::Lookups>,
     leases: leases::Leases,
+    keys: seal::Keys,
     peers: peers::Peers,
     placer: write::Placer,
     hedging: read::Hedging,
@@ -131,6 +137,7 @@ impl Client {
             lookups: read::lookups(coordinator.clone()),
             leases: leases::Leases::new(coordinator.clone()),
             coordinator,
+            keys: seal::Keys::new(credentials.clone()),
             peers: peers::Peers::new(credentials),
             placer: write::Placer::default(),
             hedging: read::Hedging::default(),

@@ -8,7 +8,9 @@ use binom_proto::v1::{self, CompleteUpload, ListPartsRequest, StartUpload, Uploa
 use md5::{Digest, Md5};
 
 use crate::objects::time;
-use crate::{Checksum, Client, Error, ErrorKind, ObjectInfo, PutOptions, Result, VersionId};
+use crate::{
+    Checksum, Client, Error, ErrorKind, ObjectInfo, PutOptions, Result, Sealing, VersionId,
+};
 
 /// An unfinished multipart upload. [`crate::Upload::commit_part`] adds to it.
 #[derive(Clone, Debug)]
@@ -51,6 +53,9 @@ pub struct Parts {
     /// Its tags. It is no stable interface.
     #[doc(hidden)]
     pub tags: std::collections::BTreeMap<String, String>,
+    /// Its encryption. It is no stable interface.
+    #[doc(hidden)]
+    pub encryption: Option<v1::Encryption>,
 }
 
 impl Client {
@@ -62,15 +67,31 @@ impl Client {
         key: &str,
         options: PutOptions,
     ) -> Result<Multipart> {
+        let started = self.start_sealed(bucket, key, options, &Sealing::ByDefault).await?;
+        Ok(self.multipart(bucket, key, started.version))
+    }
+
+    /// The same with an encryption. It describes the upload as a version, and is no stable interface.
+    #[doc(hidden)]
+    pub async fn start_sealed(
+        &self,
+        bucket: &str,
+        key: &str,
+        options: PutOptions,
+        sealing: &Sealing,
+    ) -> Result<ObjectInfo> {
+        if let Sealing::Named(name) = sealing {
+            self.check_encryption_key(name).await?;
+        }
         let start = StartUpload {
             bucket: bucket.to_owned(),
             key: key.to_owned(),
             metadata: options.wire_metadata(),
             checksum: options.checksum.map(Checksum::into_wire),
+            lock: options.lock,
+            encryption: sealing.encryption(None)?,
         };
-        let started =
-            ObjectInfo::from_outcome(self.0.leases.change(Operation::StartUpload(start)).await?);
-        Ok(self.multipart(bucket, key, started.version))
+        Ok(ObjectInfo::from_outcome(self.0.leases.change(Operation::StartUpload(start)).await?))
     }
 
     /// A handle on an upload that was started earlier.
@@ -93,6 +114,7 @@ impl Client {
             checksum: upload.checksum,
             access: upload.access,
             tags: upload.metadata.tags,
+            encryption: upload.encryption,
         })
     }
 }

@@ -33,6 +33,12 @@ pub struct ObjectInfo {
     /// Its ACL and owner in S3. Only an opened object has them. It is no stable interface.
     #[doc(hidden)]
     pub access: v1::ObjectAccess,
+    /// Its retention and legal hold. It is no stable interface.
+    #[doc(hidden)]
+    pub lock: v1::ObjectLock,
+    /// Whose key it is encrypted under. It is no stable interface.
+    #[doc(hidden)]
+    pub encryption: Option<v1::Encryption>,
 }
 
 /// Text that is stored with an object.
@@ -68,11 +74,13 @@ impl ObjectInfo {
         Self {
             access: version.metadata.as_mut().and_then(|it| it.access.take()).unwrap_or_default(),
             size: version.size,
+            lock: version.lock.unwrap_or_default(),
             modified: time(version.modified_ms),
             version: VersionId::of(&version),
             delete_marker: version.delete_marker,
             parts: (version.parts > 0).then_some(version.parts),
             etag: version.etag,
+            encryption: version.encryption,
             checksum: version.checksum.map(Checksum::from_wire),
             metadata: Metadata::from_wire(version.metadata),
         }
@@ -181,6 +189,7 @@ pub struct PutOptions {
     pub(crate) checksum: Option<Checksum>,
     pub(crate) precondition: Precondition,
     pub(crate) access: Option<v1::ObjectAccess>,
+    pub(crate) lock: Option<v1::ObjectLock>,
 }
 
 impl PutOptions {
@@ -188,6 +197,12 @@ impl PutOptions {
     #[doc(hidden)]
     pub fn access(self, access: v1::ObjectAccess) -> Self {
         Self { access: Some(access).filter(|access| *access != Default::default()), ..self }
+    }
+
+    /// Its retention and legal hold. It is no stable interface.
+    #[doc(hidden)]
+    pub fn lock(self, lock: Option<v1::ObjectLock>) -> Self {
+        Self { lock, ..self }
     }
 
     pub(crate) fn wire_metadata(&self) -> Option<v1::Metadata> {
@@ -220,8 +235,11 @@ impl Client {
         version: Option<VersionId>,
         tags: BTreeMap<String, String>,
     ) -> Result<VersionId> {
-        let target =
-            v1::Target { key: key.to_owned(), version: version.map(|id| id.0), precondition: None };
+        let target = v1::Target {
+            key: key.to_owned(),
+            version: version.map(|id| id.0),
+            ..Default::default()
+        };
         let set = v1::SetTags { bucket: bucket.to_owned(), target: Some(target), tags };
         Ok(ObjectInfo::from_outcome(self.0.leases.change(Operation::SetTags(set)).await?).version)
     }

@@ -1,4 +1,4 @@
-//! Buckets' rules and objects' ACLs, for the gateway and the tools. None of it is a stable
+//! Buckets' rules and objects' ACLs and locks, for the gateway and the tools. None of it is a stable
 //! interface: programs set these through S3, which checks them.
 
 use std::collections::BTreeMap;
@@ -7,7 +7,7 @@ use binom_proto::level::{self, Level};
 use binom_proto::v1::change::Operation;
 use binom_proto::v1::{self, Acl, CreateBucket, NamesRequest, Rules, SetAcl, SetRules};
 
-use crate::{Client, Error, ErrorKind, ObjectInfo, Precondition, Result};
+use crate::{Client, Error, ErrorKind, ObjectInfo, Precondition, Result, Target, VersionId};
 
 /// A bucket's rules, as they were at one moment.
 #[doc(hidden)]
@@ -20,6 +20,11 @@ pub struct BucketRules {
     pub rules: Rules,
     /// Its versions whose ACL is not private.
     pub public_objects: u64,
+    pub lock: Option<v1::BucketLock>,
+    /// Its own default, or else the cluster's.
+    pub encryption: Option<v1::Encryption>,
+    /// The cluster has a default.
+    pub encrypts_all: bool,
     level: Level,
     revision: u64,
 }
@@ -50,10 +55,15 @@ impl Client {
         };
         let bucket = reply.buckets.pop().filter(|bucket| bucket.name == name);
         let level = if reply.rules.is_some() { level::SECOND } else { level::FIRST };
-        let v1::BucketRules { rules, revision, public_objects } = reply.rules.unwrap_or_default();
+        let v1::BucketRules { rules, revision, public_objects, encrypts_all } =
+            reply.rules.unwrap_or_default();
+        let own = bucket.as_ref().and_then(|bucket| bucket.encryption.clone());
         Ok(BucketRules {
             name: name.to_owned(),
             exists: bucket.is_some(),
+            lock: bucket.as_ref().and_then(|bucket| bucket.lock),
+            encryption: own.or_else(|| encrypts_all.then(v1::Encryption::default)),
+            encrypts_all,
             owner: bucket.map(|bucket| bucket.owner).filter(|owner| !owner.is_empty()),
             rules: rules.unwrap_or_default(),
             public_objects,
@@ -78,10 +88,24 @@ impl Client {
         name: &str,
         owner: &str,
         rules: Option<Rules>,
+        lock: Option<v1::BucketLock>,
     ) -> Result<()> {
         binom_proto::limits::check_bucket_name(name)?;
-        let create = CreateBucket { name: name.into(), code: 0, owner: owner.into(), rules };
+        let create = CreateBucket { name: name.into(), code: 0, owner: owner.into(), rules, lock };
         self.0.leases.change(Operation::CreateBucket(create)).await.map(drop)
+    }
+
+    /// Changes those parts of a version's lock that `lock` has, and says which version that was.
+    #[doc(hidden)]
+    pub async fn set_lock(
+        &self,
+        bucket: &str,
+        target: Target,
+        lock: v1::ObjectLock,
+    ) -> Result<VersionId> {
+        let set =
+            v1::SetLock { bucket: bucket.to_owned(), target: Some(target.0), lock: Some(lock) };
+        Ok(ObjectInfo::from_outcome(self.0.leases.change(Operation::SetLock(set)).await?).version)
     }
 
     /// Replaces the ACL of a version that was opened, unless that has been replaced since.
@@ -91,7 +115,7 @@ impl Client {
         self.0.leases.change(Operation::SetAcl(set)).await.map(drop)
     }
 
-    /// The same for its tags.
+    /// As [`Self::set_acl`], for its tags.
     #[doc(hidden)]
     pub async fn retag(
         &self,
@@ -109,5 +133,5 @@ impl Client {
 fn the_same(key: &str, info: &ObjectInfo) -> Option<v1::Target> {
     let precondition = Precondition::default().matches(&info.etag).modified(info.modified);
     let (version, precondition) = (Some(info.version.0), precondition.into_wire());
-    Some(v1::Target { key: key.to_owned(), version, precondition })
+    Some(v1::Target { key: key.to_owned(), version, precondition, bypass_governance: false })
 }

@@ -10,8 +10,8 @@
 //! - The `catalog` is durable. It changes only by commands that have gone through the log (`raft`),
 //!   and its rows and commands are the `records`.
 //! - *Soft state* is what the leader hears: who is up (`roster`), what clients still use
-//!   (`leases`), and what is hot. It lives in `leader`, begins empty in each term, and is soon
-//!   rebuilt.
+//!   (`leases`), what time the nodes have (`clock`), and what is hot. It lives in `leader`, begins
+//!   empty in each term, and is soon rebuilt.
 //!
 //! The planners in `plan` are pure functions of a snapshot of both. The gRPC services in `service`
 //! and the background loops in `work` call them, and carry out what they decide:
@@ -37,6 +37,7 @@
 //! interface.
 
 mod catalog;
+mod clock;
 mod failing;
 mod gauges;
 mod history;
@@ -121,6 +122,8 @@ pub struct Config {
     pub lease: Duration,
     /// How long a multipart upload may stay unfinished.
     pub upload_expiry: Duration,
+    /// How long a day in a lifecycle rule lasts.
+    pub lifecycle_day: Duration,
 }
 
 /// Why a coordinator stopped or could not start.

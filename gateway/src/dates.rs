@@ -1,5 +1,6 @@
 //! Dates, in the spellings that clients write.
 
+use binom_proto::limits::LATEST_TIME_MS;
 use time::format_description::well_known::{Iso8601, Rfc2822, Rfc3339};
 use time::macros::format_description;
 use time::{OffsetDateTime, PrimitiveDateTime, UtcOffset};
@@ -55,6 +56,23 @@ pub fn http(date: impl Into<OffsetDateTime>) -> String {
         "[weekday repr:short], [day] [month repr:short] [year] [hour]:[minute]:[second] GMT"
     );
     date.into().format(form).unwrap_or_default()
+}
+
+/// As S3 writes it in XML.
+pub fn iso(date: OffsetDateTime) -> String {
+    let form =
+        format_description!("[year]-[month]-[day]T[hour]:[minute]:[second].[subsecond digits:3]Z");
+    date.format(form).unwrap_or_default()
+}
+
+/// Milliseconds since 1970, rounded up. An earlier date gives zero.
+pub fn to_ms(date: OffsetDateTime) -> u64 {
+    u128::try_from(date.unix_timestamp_nanos()).map_or(0, |nanos| nanos.div_ceil(1_000_000) as u64)
+}
+
+/// The reverse, up to the last date that can be written.
+pub fn of_ms(milliseconds: u64) -> OffsetDateTime {
+    OffsetDateTime::UNIX_EPOCH + std::time::Duration::from_millis(milliseconds.min(LATEST_TIME_MS))
 }
 
 /// As signature version 4 writes it.

@@ -34,16 +34,27 @@ pub fn to_s3(error: Error) -> S3Error {
             Code::ServiceUnavailable
         }
         ErrorKind::QuotaExceeded => Code::Custom("QuotaExceeded".into()),
+        ErrorKind::Locked => Code::AccessDenied,
+        ErrorKind::BucketState => Code::InvalidBucketState,
+        ErrorKind::CustomerKey | ErrorKind::OtherKey => Code::InvalidRequest,
+        ErrorKind::MasterKey => Code::Custom("KMS.DisabledException".into()),
+        ErrorKind::NoSuchEncryptionKey => Code::Custom("KMS.NotFoundException".into()),
         ErrorKind::Input => Code::IncompleteBody,
         _ => Code::InternalError,
     };
-    if matches!(code, Code::ServiceUnavailable | Code::InternalError) {
+    if matches!(code, Code::ServiceUnavailable | Code::InternalError)
+        || error.kind() == ErrorKind::MasterKey
+    {
         tracing::warn!(%error, "a request failed");
     }
     let mut s3 = S3Error::with_message(code, error.to_string());
-    if error.kind() == ErrorKind::QuotaExceeded {
+    match error.kind() {
         // As in Ceph. No client tries again after this status.
-        s3.set_status_code(http::StatusCode::FORBIDDEN);
+        ErrorKind::QuotaExceeded => s3.set_status_code(http::StatusCode::FORBIDDEN),
+        ErrorKind::MasterKey | ErrorKind::NoSuchEncryptionKey => {
+            s3.set_status_code(http::StatusCode::BAD_REQUEST)
+        }
+        _ => {}
     }
     if matches!(error.kind(), ErrorKind::NoSuchKey | ErrorKind::DeleteMarker) {
         let marker = if error.kind() == ErrorKind::DeleteMarker { "true" } else { "false" };

@@ -76,6 +76,8 @@ pub struct Config {
     pub trusted_proxies: Vec<IpNet>,
     /// Serve HTTPS with this.
     pub tls: Option<Arc<ServerConfig>>,
+    /// Customers' keys are taken without TLS too.
+    pub allows_plaintext: bool,
     /// How long a client may send or take nothing before it is dropped.
     pub client_timeout: Duration,
     /// Connections that are served at once. Further ones are told to slow down.
@@ -111,7 +113,13 @@ fn assemble(client: Client, config: Config) -> http::Gateway {
     limits.normalize_forward_slash_path = false;
     let health = Arc::new(http::Health::new(client.clone()));
     let (rulebook, region) = (rulebook::Rulebook::new(client.clone()), config.region.clone());
-    let api = api::Api { client, region, budget: budget.clone(), rulebook: rulebook.clone() };
+    let api = api::Api {
+        client,
+        region,
+        budget: budget.clone(),
+        rulebook: rulebook.clone(),
+        allows_plaintext: config.allows_plaintext,
+    };
     let mut builder = S3ServiceBuilder::new(api);
     builder.set_config(Arc::new(StaticConfigProvider::new(Arc::new(limits))));
     builder.set_host(domains.clone());

@@ -6,10 +6,8 @@ use s3s::{S3Result, s3_error};
 use crate::query::{self, Query};
 
 /// Headers that ask for what binom does not have, by how their names begin.
-const UNSUPPORTED: [(&str, &str); 7] = [
-    ("x-amz-server-side-encryption", "encryption"),
-    ("x-amz-copy-source-server-side-encryption", "encryption"),
-    ("x-amz-object-lock-", "object lock"),
+const UNSUPPORTED: [(&str, &str); 5] = [
+    ("x-amz-server-side-encryption-context", "an encryption context"),
     ("x-amz-website-", "a redirect for one object"),
     ("x-amz-write-offset-", "appending"),
     ("x-amz-rename-", "renaming"),
@@ -17,12 +15,8 @@ const UNSUPPORTED: [(&str, &str); 7] = [
 ];
 
 /// Headers that are taken with only these values.
-const ONLY: [(&str, &[&str]); 4] = [
-    ("x-amz-storage-class", &["STANDARD"]),
-    ("x-amz-bucket-namespace", &["global"]),
-    ("x-amz-bucket-object-lock-enabled", &["false"]),
-    ("x-amz-object-lock-legal-hold", &["OFF"]),
-];
+const ONLY: [(&str, &[&str]); 2] =
+    [("x-amz-storage-class", &["STANDARD"]), ("x-amz-bucket-namespace", &["global"])];
 
 pub fn refuse_headers(headers: &HeaderMap) -> S3Result<()> {
     for (name, value) in headers.iter().filter(|(name, _)| name.as_str().starts_with("x-amz-")) {

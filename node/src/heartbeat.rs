@@ -183,6 +183,7 @@ fn heartbeat(node: &Node) -> Heartbeat {
     counter!("binom_node_written_bytes_total").increment(traffic.written_bytes);
     Heartbeat {
         hello: None,
+        clock: Some(node.clock.read()),
         traffic: Some(traffic),
         usage: Some(usage),
         load: Some(node.scheduler.take_load()),

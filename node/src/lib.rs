@@ -33,6 +33,7 @@
 
 mod background;
 mod chain;
+mod clock;
 mod heartbeat;
 mod heat;
 mod identity;
@@ -118,6 +119,7 @@ pub enum Error {
 /// What a node's tasks share.
 struct Node {
     identity: Identity,
+    clock: clock::Clock,
     store: Box<dyn Chunks>,
     mirror: mirror::Mirror,
     scheduler: ReadScheduler,
@@ -216,6 +218,7 @@ async fn open_and_serve(
         ..Hello::default()
     };
     let node = Arc::new(Node {
+        clock: clock::Clock::start(identity.name()),
         identity,
         store,
         mirror: mirror::Mirror::new(&config.dir),

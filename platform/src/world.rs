@@ -29,8 +29,8 @@ pub trait World: Sync {
     /// Passes the time that some work on another thread would take.
     fn pause(&self) -> BoxFuture<'static, ()>;
 
-    /// The wall clock.
-    fn now(&self) -> SystemTime;
+    /// The wall clock of the node of this name, or else of the coordinators.
+    fn now(&self, node: Option<&str>) -> SystemTime;
 }
 
 /// Set once, before anything else runs.
@@ -38,7 +38,16 @@ pub static SIMULATED: OnceLock<&'static dyn World> = OnceLock::new();
 
 /// Microseconds since 1970.
 pub fn now_us() -> u64 {
-    let now = SIMULATED.get().map_or_else(SystemTime::now, |world| world.now());
+    wall_clock_us(None)
+}
+
+/// The same on a node, which in a simulation has a clock of its own.
+pub fn node_now_us(name: &str) -> u64 {
+    wall_clock_us(Some(name))
+}
+
+fn wall_clock_us(node: Option<&str>) -> u64 {
+    let now = SIMULATED.get().map_or_else(SystemTime::now, |world| world.now(node));
     now.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |time| time.as_micros() as u64)
 }
 

@@ -7,8 +7,9 @@
 //!
 //! The other modules are the shared rules: how bytes are cut into chunks ([`Geometry`]), how they
 //! are checksummed ([`checksum`], [`chunks`]), how large things may be ([`limits`], [`codec`]),
-//! and which formats a cluster may write ([`level`]). Nothing here does I/O; connections and
-//! directories are in `binom-platform`.
+//! how sealed bytes are laid out ([`segments`]), what must stay and what is due to go ([`lock`],
+//! [`lifecycle`]), and which formats a cluster may write ([`level`]). Nothing here does I/O;
+//! connections and directories are in `binom-platform`.
 //!
 //! The `.proto` files are a stable interface. This crate's Rust items are not: programs use
 //! `binom-client`.
@@ -19,11 +20,14 @@ pub mod codec;
 pub mod ids;
 pub mod latency;
 pub mod level;
+pub mod lifecycle;
 pub mod limits;
+pub mod lock;
 pub mod mirror;
 mod mounting;
 mod refusal;
 pub mod rules;
+pub mod segments;
 mod shape;
 mod tasks;
 

@@ -46,6 +46,12 @@ pub const MAX_PARTS: u32 = 10_000;
 /// The most that an object's headers, user metadata and tags add up to.
 pub const MAX_METADATA_BYTES: usize = 32 << 10;
 
+/// The end of the year 9999 in milliseconds since 1970, beyond which a time cannot be written as a date.
+pub const LATEST_TIME_MS: u64 = 253_402_300_799_999;
+
+/// A day of the calendar.
+pub const DAY_MS: u64 = 86_400_000;
+
 const MAX_SUMS_BYTES: usize = 1024;
 
 /// Checks a bucket's name by S3's rules, so that every bucket can be reached through S3.

@@ -5,8 +5,9 @@ use crate::v1::{Acl, Metadata, Ownership, Refusal, Rules};
 /// The longest policy of a bucket or a key, as in S3.
 pub const MAX_POLICY_BYTES: usize = 20 << 10;
 
-/// Room for a policy, CORS rules and tags, each at its own limit.
-const MAX_RULES_BYTES: usize = 160 << 10;
+/// Room for a policy, CORS rules and tags, each at its own limit, and a thousand lifecycle rules of
+/// the usual length.
+const MAX_RULES_BYTES: usize = 400 << 10;
 
 impl Rules {
     /// Whether the ACLs of the bucket and its objects allow nothing.

@@ -88,6 +88,7 @@ impl Coordinator {
 async fn reopened<T>(root: &Path, ask: impl AsyncFnOnce(&str) -> T) -> Result<T, String> {
     let (address, long) = (own_address(), Duration::from_secs(3600));
     let config = binom_coordinator::Config {
+        lifecycle_day: Duration::from_secs(86_400),
         recover: false,
         recover_from: None,
         sealing: crate::harness::TOKEN.parse().unwrap(),

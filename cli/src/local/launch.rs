@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 use super::children::Children;
 use super::recover;
 use crate::values::{self, Usage};
-use crate::{certs, env_file, output};
+use crate::{certs, env_file, master_key, output};
 
 const FORMAT: u32 = 1;
 const FILE: &str = "cluster.json";
@@ -58,6 +58,9 @@ pub struct Settings {
     /// How long deleted data outlasts its last reader [default: 30s]
     #[arg(long, value_parser = values::timeout, value_name = "TIME")]
     pub lease: Option<Duration>,
+    /// How long a day in a lifecycle rule lasts, for tests [default: 1d]
+    #[arg(long, value_parser = values::timeout, value_name = "TIME")]
+    pub lifecycle_day: Option<Duration>,
     /// The S3 port, with the console on the next; 0 picks free ones
     #[arg(long, default_value_t = 9000)]
     pub port: u16,
@@ -174,6 +177,7 @@ impl Cluster {
                 flag("repair-after", Some(settings.repair_after.map_or("10s".to_owned(), millis))),
                 flag("min-tolerance", settings.min_tolerance),
                 flag("lease", settings.lease.map(millis)),
+                flag("lifecycle-day", settings.lifecycle_day.map(millis)),
                 settings.recover.then(|| "--recover".to_owned()),
             ];
             let arguments: Vec<_> = arguments.into_iter().flatten().collect();
@@ -209,6 +213,9 @@ impl Cluster {
         if let Err(error) = client.finish_upgrade().await {
             output::complain(&error.to_string());
         }
+        let master = master_key_in(path, &client).await?;
+        let with_master = master.as_deref().map(|file| ("BINOM_MASTER_KEY_FILE", file));
+        let variables = Vec::from_iter(variables.into_iter().chain(with_master));
         let listen = format!("--listen=127.0.0.1:{}", settings.port);
         children.start("gateway", &["gateway".to_owned(), listen], &variables)?;
         let s3_url = format!("http://{}", children.address().await?);
@@ -239,6 +246,24 @@ impl Cluster {
             .context("cannot write the env file")?;
         Ok(Self { children, client, endpoint, s3_url, console_url, code, nodes: state.nodes, dir })
     }
+}
+
+/// The path of the cluster's master key. It is made if nothing has been encrypted yet.
+async fn master_key_in(dir: &Path, client: &Client) -> Result<Option<String>> {
+    let path = std::path::absolute(dir.join(master_key::FILE))?;
+    // An empty file is what a power cut leaves of one that was being made.
+    if fs::metadata(&path).map_or(true, |file| file.len() == 0) {
+        if !client.keyring().await?.keys.is_empty() {
+            output::complain(&format!(
+                "{} is missing; encrypted objects cannot be read until it is back",
+                path.display()
+            ));
+            return Ok(None);
+        }
+        let _ = fs::remove_file(&path);
+        master_key::create(&path)?;
+    }
+    path.into_os_string().into_string().ok().context("the directory's name is not UTF-8").map(Some)
 }
 
 /// The key of the env file, which has every right. It is made on the first start.

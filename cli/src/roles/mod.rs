@@ -3,7 +3,7 @@
 //! Each role is a crate of its own that knows nothing of flags. Here its flags become that crate's
 //! configuration, and it is run until `stop` is cancelled. [`process`] has the start-up that all
 //! four share, [`monitor`] the metrics port, and [`web`] the HTTP server for that port and the
-//! console. [`reread`] follows changes to the token file and the certificates.
+//! console. [`reread`] follows changes to the files that hold secrets.
 
 mod monitor;
 mod process;
@@ -141,6 +141,10 @@ pub struct Coordinator {
     #[arg(long, env = "BINOM_UPLOAD_EXPIRY", default_value = "7d", value_parser = values::duration)]
     #[arg(value_name = "TIME")]
     upload_expiry: Duration,
+    /// How long a day in a lifecycle rule lasts. Only for tests: a shorter one removes data sooner
+    #[arg(long, env = "BINOM_LIFECYCLE_DAY", default_value = "1d", value_parser = values::timeout)]
+    #[arg(value_name = "TIME")]
+    lifecycle_day: Duration,
     #[command(flatten)]
     process: Process,
 }
@@ -171,6 +175,7 @@ impl Coordinator {
             scrub_every: self.scrub_every,
             lease: self.lease,
             upload_expiry: self.upload_expiry,
+            lifecycle_day: self.lifecycle_day,
         };
         Ok(binom_coordinator::run(config, stop, announce).await?)
     }
@@ -237,6 +242,7 @@ impl Gateway {
             cors_origins: self.cors_origin,
             trusted_proxies: self.trusted_proxy,
             tls: credentials.https()?,
+            allows_plaintext: self.process.allows_plaintext(self.listen),
             client_timeout: self.client_timeout,
             max_connections: self.max_connections.get().into(),
             memory: self.memory,

@@ -35,9 +35,14 @@ pub struct Process {
 }
 
 impl Process {
+    /// Whether secrets may come to this address without TLS.
+    pub fn allows_plaintext(&self, listen: SocketAddr) -> bool {
+        listen.ip().is_loopback() || self.allow_plaintext
+    }
+
     /// Checks that it is safe to listen there, and sets the process up as a server.
     pub async fn prepare(&self, listen: SocketAddr) -> Result<()> {
-        let safe = listen.ip().is_loopback() || self.tls_cert.is_some() || self.allow_plaintext;
+        let safe = self.tls_cert.is_some() || self.allows_plaintext(listen);
         ensure!(
             safe,
             Usage(format!(
@@ -78,7 +83,11 @@ impl Process {
         if let Some((certificate, key)) = self.pem()? {
             credentials = credentials.presenting(&certificate, &key)?;
         }
+        if !server.is_called {
+            credentials = connection.with_master_keys(credentials)?;
+        }
         let files = Files {
+            master_keys: connection.master_key_file().filter(|_| !server.is_called),
             token: connection.token_file.clone(),
             ca: connection.tls_ca.clone(),
             certificate: self.tls_cert.clone(),

@@ -1,9 +1,10 @@
-//! Following changes to a server's token file and certificates, and telling the coordinators.
+//! Following changes to a server's tokens, certificates and master keys, and telling the coordinators.
 //!
 //! The files are read again and again, which works whether they are edited, replaced, or reached
 //! through a link that is changed. Their content is taken once it has been the same twice, since a
 //! copy may be under way. What cannot be used is reported, and the process keeps what it has.
 
+use std::borrow::Cow;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -36,6 +37,7 @@ pub struct Files {
     pub ca: Option<PathBuf>,
     pub certificate: Option<PathBuf>,
     pub key: Option<PathBuf>,
+    pub master_keys: Option<PathBuf>,
 }
 
 /// What some files hold, or why one cannot be read.
@@ -104,22 +106,28 @@ pub fn start(files: Files, credentials: &Credentials, server: Server) {
     spawn(check_in(credentials.clone(), server));
 }
 
+fn text(file: &Option<Vec<u8>>) -> Cow<'_, str> {
+    String::from_utf8_lossy(file.as_deref().unwrap_or_default())
+}
+
 async fn follow(files: Files, credentials: Credentials, is_called: bool) {
     let mut tokens = Followed::new("tokens", [files.token]);
     let mut certificates = Followed::new("certificates", [files.ca, files.certificate, files.key]);
+    let mut masters = Followed::new("master keys", [files.master_keys]);
     loop {
-        let take_tokens = |[text]: &[Option<Vec<u8>>; 1]| -> Result<()> {
-            let text = String::from_utf8_lossy(text.as_deref().unwrap_or_default());
-            Ok(credentials.replace_tokens(&text)?)
-        };
+        let take_tokens =
+            |[file]: &[Option<Vec<u8>>; 1]| Ok(credentials.replace_tokens(&text(file))?);
+        let take_masters =
+            |[file]: &[Option<Vec<u8>>; 1]| Ok(credentials.replace_master_keys(&text(file))?);
         let take_certificates = |[ca, certificate, key]: &[Option<Vec<u8>>; 3]| -> Result<()> {
             let identity = certificate.as_deref().zip(key.as_deref());
             Ok(credentials.replace_certificates(ca.as_deref(), identity, is_called)?)
         };
         tokens.look(take_tokens).await;
         certificates.look(take_certificates).await;
-        credentials
-            .set_problems(tokens.problem.iter().chain(&certificates.problem).cloned().collect());
+        masters.look(take_masters).await;
+        let problems = [&tokens.problem, &certificates.problem, &masters.problem];
+        credentials.set_problems(problems.into_iter().flatten().cloned().collect());
         sleep(EVERY).await;
     }
 }

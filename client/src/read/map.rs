@@ -8,9 +8,10 @@ use std::time::Duration;
 
 use binom_proto::Geometry;
 use binom_proto::ids::{NodeId, PgId, required};
+use binom_proto::segments::plain_length;
 use binom_proto::v1::{
     self, LocateRequest, LookupReply, LookupRequest, LookupResult, Map, MappedStripe, Routes,
-    StripeId,
+    SealedStripe, StripeId,
 };
 use futures::FutureExt;
 use tokio::time::Instant;
@@ -63,12 +64,19 @@ pub struct Stripe {
     /// By label.
     pub holders: Vec<Option<Holder>>,
     pub routes: Vec<Routes>,
+    pub sealed: Option<SealedStripe>,
 }
 
 impl Stripe {
+    /// Where in the object one of its own bytes is.
+    pub fn position(&self, byte: usize) -> u64 {
+        let byte = byte as u64;
+        self.offset.saturating_add(if self.sealed.is_some() { plain_length(byte) } else { byte })
+    }
+
     /// The part of the object that it holds.
-    pub fn span(&self) -> Range<u64> {
-        self.offset..self.offset.saturating_add(self.length as u64)
+    pub fn content(&self) -> Range<u64> {
+        self.offset..self.position(self.length)
     }
 }
 
@@ -79,7 +87,7 @@ fn parse(shared: &Shared, map: Map) -> Result<Vec<Arc<Stripe>>> {
         let Listed { peer, up } = peers.get(&NodeId::new(node)?).cloned()?;
         Some(Holder { far: zone.as_ref().is_some_and(|zone| peer.is_outside(zone)), peer, up })
     };
-    let stripe = |MappedStripe { id, offset, shape, nodes, group, routes, disputed }| {
+    let stripe = |MappedStripe { id, offset, shape, nodes, group, routes, disputed, sealed }| {
         let shape = shape.unwrap_or_default();
         let geometry = shape.geometry().map_err(Error::malformed)?;
         if nodes.len() != geometry.code.n() {
@@ -98,6 +106,7 @@ fn parse(shared: &Shared, map: Map) -> Result<Vec<Arc<Stripe>>> {
             geometry,
             holders,
             routes,
+            sealed,
         }))
     };
     map.stripes.into_iter().map(stripe).collect()
@@ -142,7 +151,7 @@ impl StripeMapCache {
         refresh: Refresh,
     ) -> Result<Arc<Stripe>> {
         let find = |stripes: &[Arc<Stripe>]| {
-            stripes.iter().find(|s| s.span().contains(&range.start)).cloned()
+            stripes.iter().find(|s| s.content().contains(&range.start)).cloned()
         };
         let mut latest = self.latest.lock().await;
         if let Some(stripe) = find(&latest.stripes)
@@ -155,6 +164,7 @@ impl StripeMapCache {
             start: range.start,
             length: range.end - range.start,
             inspect: refresh == Refresh::AfterInspection,
+            unseals: true,
         };
         *latest = Cached::new(shared, shared.coordinator.locate(request).await?)?;
         find(&latest.stripes).ok_or_else(|| Error::malformed("the map leaves out the range"))

@@ -16,6 +16,7 @@
 //!      them as far as that proves to make its reads faster (`trial`).
 //! 4. What was not read directly is XORed together. A stripe that cannot be read is tried once more
 //!    with a new map, since its chunks may have moved. `report` tells an observer what was done.
+//! 5. Of an encrypted version, whole segments are read, and then opened (`unseal`).
 //!
 //! The invariant: a body yields the bytes of one version, in order and without a gap, or it ends
 //! with an error. Every answer from a node is checked against a checksum that covers its chunk's id
@@ -33,6 +34,7 @@ mod range;
 mod report;
 mod route;
 mod trial;
+mod unseal;
 pub mod written;
 
 use std::ops::Range;
@@ -52,7 +54,10 @@ use futures::{FutureExt, Stream, StreamExt, TryStreamExt, stream};
 use crate::leases::{Hold, Subject};
 use crate::objects::StoredVersionId;
 use crate::task::{SyncBoxFuture, start};
-use crate::{Checksum, Client, Error, ErrorKind, ObjectInfo, Parts, PutOptions, Result, VersionId};
+use crate::{
+    Checksum, Client, CustomerKey, Error, ErrorKind, ObjectInfo, Parts, PutOptions, Result,
+    VersionId,
+};
 use fetch::Failure;
 pub use hedging::Hedging;
 pub use map::{Lookups, lookups};
@@ -76,6 +81,7 @@ pub struct OpenOptions {
     range: ByteRange,
     direct_only: bool,
     observer: Option<Observer>,
+    customer_key: Option<CustomerKey>,
 }
 
 impl OpenOptions {
@@ -93,6 +99,12 @@ impl OpenOptions {
     /// This is the baseline for measuring what those two gain.
     pub fn direct_only(self) -> Self {
         Self { direct_only: true, ..self }
+    }
+
+    /// The key to read it with, if it is one that the writer keeps. It is no stable interface.
+    #[doc(hidden)]
+    pub fn customer_key(self, customer_key: Option<CustomerKey>) -> Self {
+        Self { customer_key, ..self }
     }
 
     /// Is told how each piece was read.
@@ -144,6 +156,7 @@ impl Client {
             bucket: bucket.to_owned(),
             key: key.to_owned(),
             span,
+            unseals: true,
             version: options.version.map(|id| id.0),
         };
         let bytes = bucket.len() + key.len();
@@ -173,18 +186,30 @@ impl Object {
         &self.0.info
     }
 
+    /// Fails unless it was opened with just the customer's key that it needs, if any. It is no
+    /// stable interface.
+    #[doc(hidden)]
+    pub fn check_customer_key(&self) -> Result<()> {
+        CustomerKey::check(self.0.options.customer_key.clone(), self.0.info.encryption.as_ref())
+            .map(drop)
+    }
+
     /// Reads a range, such as `..` or `100..=199`. One that runs past the end stops there, and one
     /// that begins past it is an error.
     pub fn read(&self, range: impl Into<ByteRange>) -> Result<Body> {
         let range = range.into().within(self.0.info.size)?;
+        self.check_customer_key()?;
         // The body may be polled far from the request that it belongs to.
         let (opened, request, all) = (self.0.clone(), trace::current(), range.clone());
         let pieces = (self.walk(range.clone()))
             .map_ok(move |(stripe, wanted)| {
                 // A task of its own lets a stripe be read ahead, which is no use if it is the only one.
                 let alone = wanted == all;
-                let read =
-                    trace::scope(request, read_stripe(opened.clone(), stripe, wanted).boxed());
+                let read = match stripe.sealed.clone() {
+                    Some(sealed) => unseal::read(opened.clone(), stripe, sealed, wanted).boxed(),
+                    None => read_stripe(opened.clone(), stripe, wanted).boxed(),
+                };
+                let read = trace::scope(request, read);
                 if alone { read.left_future() } else { start(read.boxed()).right_future() }
             })
             .try_buffered(WINDOW)
@@ -198,9 +223,10 @@ impl Object {
         self.0.client.list_parts(Of::Version(self.0.id.0), after, limit).await
     }
 
-    /// Makes another object that shares this one's chunks, so no bytes move. It keeps the ETag and
-    /// checksum, and the metadata unless the options have some. Between buckets of different codes
-    /// this fails with [`ErrorKind::OtherCode`]; read the bytes and put them instead.
+    /// Makes another object that shares this one's chunks, so no bytes move. It keeps the ETag,
+    /// checksum and encryption, and the metadata unless the options have some. Between buckets of
+    /// different codes, or from plain bytes to a bucket that encrypts, this fails with
+    /// [`ErrorKind::OtherCode`]; read the bytes and put them instead.
     pub async fn copy_to(
         &self,
         bucket: &str,
@@ -212,6 +238,8 @@ impl Object {
         let source = Version {
             id: self.0.id.0,
             etag: info.etag,
+            encryption: info.encryption,
+            lock: options.lock,
             parts: info.parts.unwrap_or(0),
             checksum: info.checksum.map(Checksum::into_wire),
             metadata: Some(metadata.clone().into_wire(options.access)),
@@ -247,13 +275,14 @@ impl Object {
             }
             let stripe =
                 opened.maps.stripe(&opened.client.0, left.clone(), Refresh::IfStale).await?;
-            let end = left.end.min(stripe.span().end);
+            let end = left.end.min(stripe.content().end);
             Ok(Some(((stripe, left.start..end), (opened, end..left.end))))
         };
         stream::try_unfold((self.0.clone(), range), next).boxed()
     }
 }
 
+/// Reads stored bytes. The range counts them from the stripe's offset in the object.
 async fn read_stripe(
     opened: Arc<Opened>,
     mut stripe: Arc<Stripe>,
@@ -276,8 +305,8 @@ async fn read_stripe(
             Failure::OutOfReach(_) => Refresh::Always,
             Failure::Inconsistent => Refresh::AfterInspection,
         };
-        let again = opened.maps.stripe(shared, range.clone(), refresh).await?;
-        if again.span() != stripe.span() {
+        let again = opened.maps.stripe(shared, stripe.content(), refresh).await?;
+        if again.content() != stripe.content() {
             return Err(Error::malformed("a stripe has changed its place in the object"));
         }
         stripe = again;

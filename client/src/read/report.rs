@@ -95,7 +95,7 @@ impl ReadReport {
             },
         };
         Self {
-            range: stripe.offset + start as u64..stripe.offset + end as u64,
+            range: stripe.position(start)..stripe.position(end),
             fetched: situation.in_hand.iter().map(fetched).collect(),
             rebuilt: plan.steps.iter().map(rebuilt).collect(),
             hedged: situation.raced,
@@ -165,7 +165,7 @@ impl StripeInfo {
         };
         Self {
             id: stripe.id.to_string(),
-            range: stripe.span(),
+            range: stripe.content(),
             code: geometry.code.spec(),
             shortened: geometry.form != Form::Full,
             placement_group: stripe.pg.0,

@@ -23,7 +23,8 @@ pub async fn read(shared: &Shared, id: StripeId, written: &WrittenStripe) -> Res
         geometry: shape.geometry()?,
         holders: written.nodes.iter().map(holder).collect(),
         routes: Vec::new(),
+        sealed: None,
     };
-    let read = fetch::range(shared, &stripe, stripe.span(), &OpenOptions::default()).await;
+    let read = fetch::range(shared, &stripe, stripe.content(), &OpenOptions::default()).await;
     read.map_err(|failure| Error::new(ErrorKind::Unreadable, failure))
 }

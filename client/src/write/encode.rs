@@ -4,6 +4,7 @@ use binom_code::{Code, Form};
 use binom_proto::Geometry;
 use binom_proto::checksum::{digest, stripe_digest};
 use binom_proto::limits::{MAX_CHUNK_BYTES, MAX_STRIPE_BYTES};
+use binom_proto::segments::plain_length;
 use binom_proto::v1::{Chunk, Shape, StripeId};
 use bytes::Bytes;
 
@@ -21,6 +22,14 @@ const SHORT_LABELS: usize = 16;
 pub fn stripe_bytes(code: &Code) -> usize {
     let fits = (MAX_STRIPE_BYTES / code.n()).min(MAX_CHUNK_BYTES);
     code.k() << fits.ilog2()
+}
+
+/// The input that fills one.
+pub fn input_bytes(code: &Code, is_sealed: bool) -> usize {
+    match is_sealed {
+        true => plain_length(stripe_bytes(code) as u64) as usize,
+        false => stripe_bytes(code),
+    }
 }
 
 pub struct Encoded {

@@ -6,9 +6,9 @@
 //!
 //! 1. The put takes a *session* (`leases`), and numbers its blob within it. While the session is
 //!    renewed, the cluster does not collect the blob's chunks.
-//! 2. `input` reads a stripe's worth of bytes, and `encode` makes checksummed data and parity
-//!    chunks of them. `pipeline` keeps a few stripes under way, so memory does not grow with the
-//!    object.
+//! 2. `input` reads a stripe's worth of bytes. They are sealed if the put is encrypted, and `encode`
+//!    makes checksummed data and parity chunks of them. `pipeline` keeps a few stripes under way, so
+//!    memory does not grow with the object.
 //! 3. `placer` says which nodes take the stripe, from an offer that the coordinator made a moment ago.
 //! 4. `send` writes to all of them at once. A node that fails is left out if the stripe is safe
 //!    enough without it. If not, the stripe is placed anew.
@@ -40,9 +40,11 @@ use futures::future::BoxFuture;
 use tokio::io::AsyncRead;
 
 use crate::leases::Session;
-use crate::{Checksum, Client, Multipart, ObjectInfo, PutOptions, Result};
+use crate::seal::Sealer;
+use crate::{Checksum, Client, Multipart, ObjectInfo, PutOptions, Result, Sealing};
+use input::Cutter;
 use pipeline::Pipeline;
-pub use placer::Placer;
+pub use placer::{Placer, outlast_offers};
 
 /// Bytes that are synced on the nodes and are not yet an object. If it is dropped, they are collected.
 pub struct Upload {
@@ -54,6 +56,9 @@ pub struct Upload {
     /// The others, as far as they are remembered for writing the blob again.
     registered: Vec<WrittenStripe>,
     budget: Budget,
+    /// How it is to be encrypted, and what that has come to.
+    sealing: Sealing,
+    sealer: Option<Sealer>,
     size: u64,
     md5: [u8; 16],
 }
@@ -70,19 +75,21 @@ impl Client {
 
     /// The first half of [`Self::put`], for callers that decide what to commit after the last byte.
     pub async fn upload(&self, bucket: &str, input: impl AsyncRead) -> Result<Upload> {
-        self.upload_within(&Budget::new(usize::MAX), bucket, input).await
+        self.upload_within(&Budget::new(usize::MAX), bucket, Sealing::ByDefault, input).await
     }
 
-    /// The same, with buffers that count towards the gateway's budget. It is no stable interface.
+    /// The same with an encryption, and with buffers that count towards the gateway's budget. It is
+    /// no stable interface.
     #[doc(hidden)]
     pub async fn upload_within(
         &self,
         budget: &Budget,
         bucket: &str,
+        sealing: Sealing,
         input: impl AsyncRead,
     ) -> Result<Upload> {
-        let (mut upload, code) = self.begin_upload(budget, bucket).await?;
-        upload.write(code, budget, input).await?;
+        let (mut upload, code) = self.begin_upload(budget, bucket, sealing).await?;
+        upload.write(code, upload.cutter(code), input).await?;
         Ok(upload)
     }
 
@@ -92,14 +99,24 @@ impl Client {
         &'a self,
         budget: &'a Budget,
         bucket: &'a str,
+        sealing: Sealing,
     ) -> BoxFuture<'a, Result<(Upload, &'static Code)>> {
         Box::pin(async move {
             let session = self.0.leases.session().await?;
-            let code = self.0.placer.offer(&self.0, bucket).await?.code;
-            let stripes = Stripes { blob: session.number(), ..Stripes::default() };
-            let (client, bucket) = (self.clone(), bucket.to_owned());
-            let (registered, budget, size, md5) = (Vec::new(), budget.clone(), 0, [0; 16]);
-            Ok((Upload { client, session, bucket, stripes, registered, budget, size, md5 }, code))
+            let mut upload = Upload {
+                client: self.clone(),
+                session,
+                bucket: bucket.to_owned(),
+                stripes: Stripes::default(),
+                registered: Vec::new(),
+                budget: budget.clone(),
+                sealing,
+                sealer: None,
+                size: 0,
+                md5: [0; 16],
+            };
+            let code = upload.begin_blob().await?;
+            Ok((upload, code))
         })
     }
 }
@@ -115,6 +132,15 @@ impl Upload {
         self.md5
     }
 
+    /// Their ETag. It is no stable interface.
+    #[doc(hidden)]
+    pub fn etag(&self) -> String {
+        match &self.sealing {
+            Sealing::Customer(key) => key.etag(self.md5),
+            _ => hex::encode(self.md5),
+        }
+    }
+
     /// Makes the bytes the key's new version, in one step.
     pub async fn commit(self, key: &str, options: PutOptions) -> Result<ObjectInfo> {
         let metadata = options.wire_metadata();
@@ -122,11 +148,12 @@ impl Upload {
         let put = PutObject {
             bucket: self.bucket.clone(),
             key: key.to_owned(),
-            stripes: None,
-            etag: hex::encode(self.md5),
+            etag: self.etag(),
+            lock: options.lock,
             metadata,
             checksum: options.checksum.map(Checksum::into_wire),
             precondition: options.precondition.into_wire(),
+            ..PutObject::default()
         };
         let outcome = self.submit(Operation::PutObject(put)).await?;
         let metadata = options.metadata.unwrap_or_default();
@@ -140,26 +167,38 @@ impl Upload {
         number: u32,
         checksum: Option<Checksum>,
     ) -> Result<()> {
-        let (etag, checksum) = (hex::encode(self.md5), checksum.map(Checksum::into_wire));
+        let (etag, checksum) = (self.etag(), checksum.map(Checksum::into_wire));
         let part = Some(Part { number, etag, checksum, ..Part::default() });
-        let put = PutPart { upload: Some(of.name.clone()), stripes: None, part };
+        let put = PutPart { upload: Some(of.name.clone()), part, ..PutPart::default() };
         self.submit(Operation::PutPart(put)).await.map(drop)
+    }
+
+    /// Takes a new blob's number and key, and returns the code to write it in.
+    async fn begin_blob(&mut self) -> Result<&'static Code> {
+        let offer = self.client.0.placer.offer(&self.client.0, &self.bucket).await?;
+        self.sealer = self
+            .client
+            .sealer(&self.sealing, offer.encryption.as_ref(), offer.keyring_revision)
+            .await?;
+        self.stripes = Stripes { blob: self.session.number(), ..Stripes::default() };
+        Ok(offer.code)
+    }
+
+    fn cutter(&self, code: &Code) -> Cutter {
+        Cutter::new(code, self.budget.clone(), self.sealer.is_some())
     }
 
     /// This is compiled again for each type of input, so all that it does itself is read.
     async fn write(
         &mut self,
         code: &'static Code,
-        budget: &Budget,
+        mut cutter: Cutter,
         input: impl AsyncRead,
     ) -> Result<()> {
-        let mut input = pin!(input);
-        let mut pipeline = Pipeline::new(self, code, budget);
-        let mut index = 0;
+        let (mut input, mut pipeline, mut index) = (pin!(input), Pipeline::new(self, code), 0);
         loop {
-            let (padded, length) = input::read_stripe(&mut input, code, budget, index == 0).await?;
-            let was_last = pipeline.push(index, padded, length).await?;
-            if was_last {
+            let data = cutter.next(&mut input).await?;
+            if pipeline.push(index, data).await? {
                 return Ok(());
             }
             index += 1;

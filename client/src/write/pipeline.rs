@@ -1,10 +1,11 @@
-//! The stripes of a blob that are under way. Hashing, encoding and sending all overlap, with each
-//! other and with reading the next stripe.
+//! The stripes of a blob that are under way. Hashing, sealing, encoding and sending all overlap,
+//! with each other and with reading the next stripe.
 
 use std::collections::VecDeque;
 
 use binom_code::Code;
-use binom_platform::budget::{Budget, SMALL_BYTES, Use};
+use binom_platform::budget::{SMALL_BYTES, Use};
+use binom_proto::segments::SEALED_BYTES;
 use binom_proto::v1::change::Operation;
 use binom_proto::v1::{BlobId, StripeId, Stripes, WrittenStripe};
 use bytes::Bytes;
@@ -12,7 +13,7 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 use md5::{Digest, Md5};
 
-use super::input::lease;
+use super::input::{Data, lease};
 use super::{Upload, encode, send};
 use crate::Result;
 use crate::task::{INLINE_WORK_BYTES, compute, start};
@@ -29,7 +30,6 @@ const MAX_REMEMBERED: usize = 1024;
 pub struct Pipeline<'a> {
     upload: &'a mut Upload,
     code: &'static Code,
-    budget: &'a Budget,
     /// Oldest first.
     writing: VecDeque<BoxFuture<'static, Result<WrittenStripe>>>,
     /// The MD5 of all the stripes so far. `None` before the first.
@@ -37,25 +37,20 @@ pub struct Pipeline<'a> {
 }
 
 impl<'a> Pipeline<'a> {
-    pub fn new(upload: &'a mut Upload, code: &'static Code, budget: &'a Budget) -> Self {
-        Self { upload, code, budget, writing: VecDeque::new(), hashing: None }
+    pub fn new(upload: &'a mut Upload, code: &'static Code) -> Self {
+        Self { upload, code, writing: VecDeque::new(), hashing: None }
     }
 
     /// Takes the stripe with this index, and says whether it was the last. If so, every stripe is
     /// written by the time that this returns. Boxed, so that it is compiled only in this crate.
     #[inline(never)]
-    pub fn push(
-        &mut self,
-        index: u32,
-        padded: Bytes,
-        length: usize,
-    ) -> BoxFuture<'_, Result<bool>> {
+    pub fn push(&mut self, index: u32, data: Data) -> BoxFuture<'_, Result<bool>> {
         Box::pin(async move {
-            let full = length == encode::stripe_bytes(self.code);
+            let (length, last) = (data.length, data.ends || index + 1 == u32::MAX);
             // A short object is not worth a task.
-            let short = index == 0 && !full && length <= INLINE_WORK_BYTES;
+            let short = index == 0 && last && length <= INLINE_WORK_BYTES;
             self.upload.size += length as u64;
-            self.hash(padded.slice(..length), short).await?;
+            self.hash(data.padded.slice(..length), short).await?;
             if self.writing.len() == WINDOW
                 && let Some(oldest) = self.writing.pop_front()
             {
@@ -64,16 +59,15 @@ impl<'a> Pipeline<'a> {
             if length > 0 {
                 let (session, number) = (self.upload.session.id().0, self.upload.stripes.blob);
                 let id = BlobId { session, number }.stripe(index);
-                let write = self.write(id, padded, length);
+                let write = self.write(id, data);
                 self.writing.push_back(start_unless(short, write));
             } else {
                 // Its memory goes back to the budget now, and not after the waits below.
-                drop(padded);
+                drop(data);
             }
-            if full && self.upload.stripes.stripes.len() >= REGISTER_EVERY {
+            if !last && self.upload.stripes.stripes.len() >= REGISTER_EVERY {
                 self.register().await?;
             }
-            let last = !full || index + 1 == u32::MAX;
             if last {
                 self.finish().await?;
             }
@@ -100,21 +94,29 @@ impl<'a> Pipeline<'a> {
         Ok(())
     }
 
-    /// The work of encoding a stripe and sending it.
+    /// The work of sealing and encoding a stripe, and sending it.
     fn write(
         &self,
         id: StripeId,
-        padded: Bytes,
-        length: usize,
+        Data { padded, length, ends }: Data,
     ) -> BoxFuture<'static, Result<WrittenStripe>> {
         let (client, bucket) = (self.upload.client.clone(), self.upload.bucket.clone());
-        let (code, budget) = (self.code, self.budget.clone());
-        // Parity, and a copy of each chunk in its message.
-        let more = 2 * length * code.n() / code.k() - length;
+        let (code, budget) = (self.code, self.upload.budget.clone());
+        let key = self.upload.sealer.as_ref().map(|sealer| sealer.key.clone());
+        // Parity, a copy of each chunk in its message, and the sealed bytes beside the plain ones.
+        let more = 2 * length * code.n() / code.k() - if key.is_some() { 0 } else { length };
+        let encode = move || {
+            let Some(key) = key else { return encode::stripe(code, id, padded, length) };
+            let first = u64::from(id.index) * (encode::stripe_bytes(code) / SEALED_BYTES) as u64;
+            let mut sealed = key.seal(&padded[..length], first, ends, code.k());
+            let length = sealed.len();
+            sealed.resize(length.next_multiple_of(code.k()), 0);
+            encode::stripe(code, id, sealed.into(), length)
+        };
         Box::pin(async move {
             let purpose = if length <= SMALL_BYTES { Use::Small } else { Use::Storing };
             let _lease = lease(&budget, purpose, more).await?;
-            let encoded = compute(length, move || encode::stripe(code, id, padded, length)).await?;
+            let encoded = compute(length, encode).await?;
             send::stripe(&client.0, &bucket, &encoded).await
         })
     }

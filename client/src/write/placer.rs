@@ -23,6 +23,11 @@ const USES_OF_EACH: usize = 64;
 /// A writer is more patient than a reader, because leaving a node out costs a repair.
 pub const SILENT_AFTER: Duration = Duration::from_millis(500);
 
+/// Waits until no writer begins a put on an offer that was made before now.
+pub async fn outlast_offers() {
+    tokio::time::sleep(KEPT_FOR + KEPT_FOR / 5).await;
+}
+
 /// One place for a stripe.
 pub struct Placement {
     pub pg: PgId,
@@ -41,6 +46,9 @@ pub struct Offer {
     pub code: &'static Code,
     pub min_tolerance: usize,
     pub has_quota: bool,
+    /// The bucket's default.
+    pub encryption: Option<v1::Encryption>,
+    pub keyring_revision: u64,
     pub peers: Directory,
     placements: Vec<Placement>,
     turn: AtomicUsize,
@@ -70,7 +78,7 @@ impl Placer {
             return Ok(offer);
         }
         let avoid = avoided.iter().map(|node| node.get()).collect();
-        let request = PlaceRequest { bucket: bucket.to_owned(), avoid };
+        let request = PlaceRequest { bucket: bucket.to_owned(), avoid, seals: true };
         let reply = shared.coordinator.place(request).await?;
         let code = Code::from_id(reply.code).map_err(Error::malformed)?;
         if reply.placements.is_empty() || reply.placements.iter().any(|p| p.nodes.len() != code.n())
@@ -81,6 +89,8 @@ impl Placer {
             code,
             min_tolerance: reply.min_tolerance as usize,
             has_quota: reply.has_quota,
+            encryption: reply.encryption,
+            keyring_revision: reply.keyring_revision,
             peers: shared.peers.directory(reply.contacts)?,
             placements: reply.placements.iter().map(Placement::parse).collect(),
             turn: AtomicUsize::new(0),

@@ -1,6 +1,8 @@
 //! Access keys for the S3 gateway.
 
-use binom_proto::limits::{MAX_PAGE, check_bucket_name, check_count, check_credential, check_name};
+use binom_proto::limits::{
+    LATEST_TIME_MS, MAX_PAGE, check_bucket_name, check_count, check_credential, check_name,
+};
 use binom_proto::rules::MAX_POLICY_BYTES;
 use binom_proto::v1::{AccessKey, NamesRequest, Outcome, Reason, Refusal};
 use itertools::Itertools;
@@ -8,9 +10,6 @@ use itertools::Itertools;
 use super::rows::Rows;
 use super::tables::ACCESS_KEYS;
 use super::{Edit, Result};
-
-/// The end of the year 9999, beyond which a time cannot be written as a date.
-const LATEST_EXPIRY_MS: u64 = 253_402_300_799_999;
 
 pub fn create(edit: &mut Edit, key: &AccessKey) -> Result<Outcome> {
     check_name("key id", &key.id)?;
@@ -51,7 +50,7 @@ pub fn add(edit: &mut Edit, key: &AccessKey) -> Result<Outcome> {
     if !key.policy.is_empty() && key.read.len() + key.write.len() > 0 {
         return Err(Refusal::invalid("a key has rights to buckets or a policy, not both").into());
     }
-    if key.expires_ms > Some(LATEST_EXPIRY_MS) {
+    if key.expires_ms > Some(LATEST_TIME_MS) {
         return Err(Refusal::invalid("a key must expire before the year 10000, or never").into());
     }
     if ACCESS_KEYS.get(&edit.rows, &key.id)?.is_some() {

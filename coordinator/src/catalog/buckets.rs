@@ -9,11 +9,11 @@ use binom_proto::v1::{
 
 use super::names::bucket;
 use super::tables::{BUCKETS, HISTORY, OBJECTS, UPLOADS};
-use super::{Edit, Result, counting, quota, rules, uploads, usage};
+use super::{Edit, Result, counting, locks, quota, rules, sealing, uploads, usage};
 use crate::ids::BucketId;
 
 pub fn create(edit: &mut Edit, create: &CreateBucket) -> Result<Outcome> {
-    let CreateBucket { name, code, owner, rules } = create;
+    let CreateBucket { name, code, owner, rules, lock } = create;
     check_bucket_name(name)?;
     if !owner.is_empty() {
         check_name("key", owner)?;
@@ -23,7 +23,7 @@ pub fn create(edit: &mut Edit, create: &CreateBucket) -> Result<Outcome> {
         let message = format!("bucket {name:?} already exists");
         return Err(Refusal::new(Reason::BucketExists, message).into());
     }
-    let bucket = Bucket {
+    let mut bucket = Bucket {
         name: name.clone(),
         code: *code,
         created_ms: edit.time_ms,
@@ -31,6 +31,10 @@ pub fn create(edit: &mut Edit, create: &CreateBucket) -> Result<Outcome> {
         owner: owner.clone(),
         ..Bucket::default()
     };
+    if let Some(lock) = *lock {
+        bucket.set_versioning(Versioning::Enabled);
+        locks::enable(edit, &mut bucket, lock)?;
+    }
     BUCKETS.put(&mut edit.rows, name, &bucket)?;
     usage::open(edit, &bucket)?;
     if let Some(first) = rules {
@@ -50,6 +54,7 @@ pub fn delete(edit: &mut Edit, name: &str) -> Result<Outcome> {
     for (((_, key), id), _) in UPLOADS.first(&edit.rows, &bucket_id, usize::MAX)? {
         uploads::abort(edit, &UploadName { bucket: bucket.name.clone(), key, id: id.0 })?;
     }
+    edit.head.locked_buckets -= u32::from(bucket.lock.is_some());
     usage::close(edit, &bucket)?;
     rules::remove(edit, &bucket)?;
     BUCKETS.remove(&mut edit.rows, &bucket.name)?;
@@ -65,6 +70,13 @@ pub fn set(edit: &mut Edit, set: &SetBucket) -> Result<Outcome> {
         let bytes = usage::counters(&edit.rows, &bucket)?.bytes;
         quota::index(edit, &bucket, bytes)?;
     }
+    if let Some(lock) = set.lock {
+        locks::enable(edit, &mut bucket, lock)?;
+    }
+    if let Some(default) = &set.encryption {
+        default.encryption.as_ref().map_or(Ok(()), sealing::check_default)?;
+        bucket.encryption.clone_from(&default.encryption);
+    }
     BUCKETS.put(&mut edit.rows, &bucket.name, &bucket)?;
     Ok(Outcome { bucket: Some(bucket), ..Outcome::default() })
 }
@@ -74,6 +86,7 @@ pub fn set_versioning(edit: &mut Edit, set: &SetVersioning) -> Result<Outcome> {
         return Err(Refusal::invalid("versioning can be suspended, but not taken back").into());
     }
     let bucket = Bucket { versioning: set.versioning, ..bucket(&edit.rows, &set.bucket)? };
+    locks::check_versioning(&bucket)?;
     BUCKETS.put(&mut edit.rows, &bucket.name, &bucket)?;
     Ok(Outcome::default())
 }

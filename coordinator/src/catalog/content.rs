@@ -7,7 +7,8 @@ use std::ops::Range;
 
 use binom_proto::ids::SessionId;
 use binom_proto::limits::{MAX_PAGE, check_size};
-use binom_proto::v1::{BlobId, Outcome, Reason, Refusal, StripeId, Stripes};
+use binom_proto::segments::SEALED_BYTES;
+use binom_proto::v1::{BlobId, Outcome, Reason, Refusal, SealedStripe, StripeId, Stripes};
 
 use super::rows::Rows;
 use super::tables::{OWNERS, PARTS, PENDING, STRIPES, UNREFERENCED};
@@ -68,7 +69,7 @@ pub fn attach(
 ) -> Result<u64> {
     let mut end = 0;
     for (part, place) in parts.into_iter().zip(1..) {
-        end += part.blob.length;
+        end += part.size();
         OWNERS.put(&mut edit.rows, &(part.blob.id, version), owner)?;
         PARTS.put_parsed(&mut edit.rows, &(version, (end, place)), part)?;
     }
@@ -103,6 +104,7 @@ pub struct Located {
     pub id: StripeId,
     pub offset: u64,
     pub stripe: Stripe,
+    pub sealed: Option<SealedStripe>,
 }
 
 /// The first `limit` stripes that hold a range of a version, which may be in the trash.
@@ -119,12 +121,18 @@ pub fn locate(
     while !range.is_empty() && located.len() < limit {
         let ((_, (end, _)), part) = parts.next().ok_or_else(gone)??;
         let blob = part.blob;
-        let (start, stripe_bytes) = (end - blob.length, u64::from(blob.stripe_bytes));
+        let (start, stripe_bytes) = (end - part.size(), part.size_of(blob.stripe_bytes.into()));
         while range.start < end.min(range.end) && located.len() < limit {
             let index = range.start.checked_sub(start).ok_or_else(gone)? / stripe_bytes;
             let id = blob.id.stripe(index as u32);
             let offset = start + index * stripe_bytes;
-            located.push(Located { id, offset, stripe: STRIPES.get(rows, &id)?.ok_or_else(gone)? });
+            let sealed = part.seal.clone().map(|seal| SealedStripe {
+                seal: Some(seal),
+                segment: index * u64::from(blob.stripe_bytes) / SEALED_BYTES as u64,
+                last: index + 1 == u64::from(blob.stripes),
+            });
+            let stripe = STRIPES.get(rows, &id)?.ok_or_else(gone)?;
+            located.push(Located { id, offset, stripe, sealed });
             range.start = (offset + stripe_bytes).min(end);
         }
     }

@@ -25,7 +25,7 @@ fn rolled_up<'a>(key: &'a str, prefix: &str, delimiter: &str) -> Option<&'a str>
 }
 
 /// What a listing shows between two points, which are given as points of `OBJECTS`.
-fn scan<'a>(
+pub(super) fn scan<'a>(
     rows: &'a dyn Rows,
     listing: Listing,
     from: &Cut,
@@ -110,7 +110,7 @@ pub fn entries(rows: &dyn Rows, request: &ListRequest) -> Result<ListReply> {
 
 pub fn parts(rows: &dyn Rows, request: &ListPartsRequest) -> Result<ListPartsReply> {
     let describe = |number, end: u64, part: crate::records::Part| {
-        let (size, modified_ms) = (part.blob.length, part.modified_ms);
+        let (size, modified_ms) = (part.size(), part.modified_ms);
         let offset = end.saturating_sub(size);
         Part { number, etag: part.etag, checksum: part.checksum, size, modified_ms, offset }
     };

@@ -21,7 +21,9 @@
 //! - A deleted version goes to the trash, and is purged once nobody reads it. Only then are its
 //!   chunks [`garbage`]. The command returns [`hints`] of where they are.
 //! - Each change keeps its bucket's counters right ([`usage`]), and is held to its [`quota`].
-//! - A bucket's [`rules`] are kept for the gateways, which enforce them.
+//! - A bucket's [`rules`] are kept for the gateways, which enforce them. Its [`lifecycle`] rules
+//!   and its versions' [`locks`] are enforced here, by the cluster's clock that each command carries.
+//! - [`sealing`] keeps the data keys, and sees to it that every sealed blob's key is among them.
 //! - [`members`] has the nodes, and [`restore`] what happens to a catalog that comes from a backup.
 //!
 //! A command takes effect whole or not at all: if it is refused, its changes are undone. A client's
@@ -43,7 +45,9 @@ pub mod content;
 pub mod counting;
 pub mod garbage;
 pub mod hints;
+pub mod lifecycle;
 pub mod listing;
+pub mod locks;
 pub mod members;
 mod names;
 pub mod objects;
@@ -52,6 +56,7 @@ pub mod quota;
 pub mod restore;
 pub mod rows;
 pub mod rules;
+pub mod sealing;
 pub mod tables;
 #[cfg(test)]
 mod tests;
@@ -113,7 +118,10 @@ pub struct Effect {
 pub struct Edit<'a> {
     rows: Undoable<'a>,
     head: Head,
+    /// The time that new records get.
     time_ms: u64,
+    /// A time that has surely passed: by the cluster's clock, and by the leader's own.
+    passed_ms: u64,
     hints: Vec<GarbageHint>,
 }
 
@@ -145,11 +153,16 @@ pub fn apply(rows: &mut dyn RowsMut, command: &Command) -> Result<Effect> {
     let previous = head.revision;
     // The cap leaves room to go on counting, even after a clock that was absurdly far ahead.
     head.revision = Revision(command.time_us.min(u64::MAX / 2)).max(previous.next());
-    let time_ms = command.time_us / 1000;
-    let mut edit = Edit { rows: Undoable::new(rows), head, time_ms, hints: Vec::new() };
+    let wall_ms = command.time_us / 1000;
+    let time_ms = if command.stamp_ms == 0 { wall_ms } else { command.stamp_ms };
+    let passed_ms = wall_ms.min(command.clock_ms);
+    let mut edit = Edit { rows: Undoable::new(rows), head, time_ms, passed_ms, hints: Vec::new() };
     let outcome = edit.attempt(|edit| {
         if command.epoch != 0 && edit.head.epoch.is_none_or(|epoch| epoch.nonce != command.epoch) {
             return Err(Refusal::new(Reason::NotLeader, "the leader has changed").into());
+        }
+        if command.clock_ms != 0 {
+            edit.head.clock_ms = command.clock_ms;
         }
         match command.action.as_ref().ok_or(Fault::UnknownCommand)? {
             Action::Change(change) => return change_once(edit, change),
@@ -185,6 +198,8 @@ pub fn apply(rows: &mut dyn RowsMut, command: &Command) -> Result<Effect> {
             Action::TakeBack(chunks) => placement_groups::take_back(edit, chunks)?,
             Action::Readmit(node) => members::readmit(edit, NodeId::parse(*node)?)?,
             Action::CountBucket(name) => counting::step(edit, name)?,
+            Action::Expire(step) => lifecycle::expire(edit, step)?,
+            Action::Tick(_) => {}
             Action::Adopt(adopt) => placement_groups::adopt(edit, adopt)?,
             Action::LimitRepair(limit) => edit.head.repair_limit = Some(*limit),
             Action::ResetRepairLimit(_) => edit.head.repair_limit = None,
@@ -239,6 +254,8 @@ fn change_once(edit: &mut Edit, change: &Change) -> Result<Outcome> {
             Operation::AddAccessKey(key) => access::add(edit, key),
             Operation::SetRules(set) => rules::set(edit, set),
             Operation::SetAcl(set) => objects::set_acl(edit, set),
+            Operation::SetLock(set) => locks::set(edit, set),
+            Operation::SetKeyring(set) => sealing::set_keyring(edit, set),
         })?;
     if outcome.refusal.is_none() {
         edit.head.note_change();

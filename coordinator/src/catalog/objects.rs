@@ -11,7 +11,7 @@ use super::names::{bucket, resolve};
 use super::rows::Rows;
 use super::tables::{BUCKETS, OBJECTS, OWNERS, PARTS, STRIPES};
 use super::versions::{self, VersionRef};
-use super::{Edit, Result, content, quota, rules, usage};
+use super::{Edit, Fault, Result, content, locks, quota, rules, sealing, usage};
 use crate::ids::{BucketId, VersionId};
 use crate::records::{Owner, Part};
 
@@ -34,19 +34,31 @@ pub fn commit(
     if precondition.is_some() {
         versions::check(OBJECTS.get(&edit.rows, &name)?.as_ref(), precondition)?;
     }
+    let lock = locks::of_new(edit, &bucket, version.lock)?;
+    version.encryption.as_ref().map_or(Ok(()), sealing::check_encryption)?;
+    for part in parts.as_ref() {
+        sealing::check_part(&edit.rows, version.encryption.as_ref(), part)?;
+    }
     let id = edit.new_id();
     let stored_bytes = usage::stamp(edit, parts.as_ref())?;
     let size = content::attach(edit, &owner, VersionId(id), parts)?;
     let write = if version.upload == 0 { quota::Write::Object } else { quota::Write::Completion };
     quota::check(&edit.rows, &bucket, &name, write, size)?;
-    let version = Version { id, size, stored_bytes, delete_marker: false, ..version };
+    let version = Version { id, size, stored_bytes, lock, delete_marker: false, ..version };
     Ok(reporting(versions::push(edit, &bucket, &name, version)?))
 }
 
 pub fn put(edit: &mut Edit, session: SessionId, put: &PutObject) -> Result<Outcome> {
-    let part = Part::whole(content::finish(edit, session, put.stripes.as_ref())?);
+    let part = Part::whole(content::finish(edit, session, put.stripes.as_ref())?, put.seal.clone());
+    let (lock, encryption) = (put.lock, put.encryption.clone());
+    sealing::require_sealed(
+        edit,
+        &bucket(&edit.rows, &put.bucket)?,
+        encryption.as_ref(),
+        Reason::OtherKey,
+    )?;
     let (etag, metadata, checksum) = (put.etag.clone(), put.metadata.clone(), put.checksum.clone());
-    let version = Version { etag, metadata, checksum, ..Version::default() };
+    let version = Version { etag, metadata, checksum, lock, encryption, ..Version::default() };
     let owner = Owner { bucket: put.bucket.clone(), key: put.key.clone() };
     commit(edit, owner, version, [part], put.precondition.as_ref())
 }
@@ -59,10 +71,11 @@ pub fn copy(edit: &mut Edit, copy: &CopyObject) -> Result<Outcome> {
         return Err(Refusal::new(Reason::NoSuchKey, "the source has been deleted").into());
     }
     let parts: Vec<Part> = rows.into_iter().map(|(_, part)| part).collect();
-    let code = bucket(&edit.rows, &copy.bucket)?.code;
+    let target = bucket(&edit.rows, &copy.bucket)?;
+    sealing::require_sealed(edit, &target, source.encryption.as_ref(), Reason::OtherCode)?;
     for part in &parts {
         let first = STRIPES.get(&edit.rows, &part.blob.id.stripe(0))?;
-        if first.is_some_and(|stripe| stripe.shape.code != code) {
+        if first.is_some_and(|stripe| stripe.shape.code != target.code) {
             return Err(Refusal::new(Reason::OtherCode, "the buckets' codes differ").into());
         }
     }
@@ -71,7 +84,7 @@ pub fn copy(edit: &mut Edit, copy: &CopyObject) -> Result<Outcome> {
 }
 
 pub fn set_tags(edit: &mut Edit, set: &SetTags) -> Result<Outcome> {
-    let Target { key, version, precondition } = set.target.clone().unwrap_or_default();
+    let Target { key, version, precondition, .. } = set.target.clone().unwrap_or_default();
     let mut version = lookup(&edit.rows, &set.bucket, &key, version.map(VersionRef::new))?;
     // The first release ignores it, and every coordinator must apply a command alike.
     if edit.head.level() >= binom_proto::level::SECOND {
@@ -86,7 +99,7 @@ pub fn set_tags(edit: &mut Edit, set: &SetTags) -> Result<Outcome> {
 }
 
 pub fn set_acl(edit: &mut Edit, set: &SetAcl) -> Result<Outcome> {
-    let Target { key, version, precondition } = set.target.clone().unwrap_or_default();
+    let Target { key, version, precondition, .. } = set.target.clone().unwrap_or_default();
     let mut version = lookup(&edit.rows, &set.bucket, &key, version.map(VersionRef::new))?;
     versions::check(Some(&version), precondition.as_ref())?;
     let (bucket, name) = resolve(&edit.rows, &set.bucket, &key)?;
@@ -119,14 +132,22 @@ fn delete_one(edit: &mut Edit, bucket: &Bucket, target: &Target) -> Result<Delet
         return Ok(Deletion { refusal: Some(refusal), ..Deletion::default() });
     }
     let existed = found.is_some();
-    let marker = if target.version.is_none() && bucket.versioning() != Versioning::Unspecified {
-        let marker = Version { id: edit.new_id(), delete_marker: true, ..Version::default() };
-        Some(versions::push(edit, bucket, &name, marker)?)
-    } else {
-        found.iter().try_for_each(|version| versions::remove(edit, bucket, &name, version))?;
-        found.filter(|version| version.delete_marker)
-    };
-    Ok(Deletion { existed, marker, refusal: None })
+    if target.version.is_none() && bucket.versioning() != Versioning::Unspecified {
+        let marker = Some(versions::mark_deleted(edit, bucket, &name)?);
+        return Ok(Deletion { existed, marker, refusal: None });
+    }
+    let remove = |version| versions::remove(edit, bucket, &name, version, target.bypass_governance);
+    match found.iter().try_for_each(remove) {
+        Err(Fault::Refused(refusal)) => {
+            Ok(Deletion { refusal: Some(refusal), ..Deletion::default() })
+        }
+        Err(fault) => Err(fault),
+        Ok(()) => Ok(Deletion {
+            existed,
+            marker: found.filter(|version| version.delete_marker),
+            refusal: None,
+        }),
+    }
 }
 
 /// A key's current version, or the one with an id.
@@ -143,20 +164,19 @@ pub fn lookup(rows: &dyn Rows, bucket: &str, key: &str, id: Option<VersionRef>) 
     Err(Refusal::new(reason, format!("no such {what} in {bucket}: {key:?}")).into())
 }
 
-/// The keys that a blob is part of a version of, leaving out what is in the trash.
-pub fn owners(rows: &dyn Rows, blob: BlobId) -> Result<Vec<Owner>> {
+/// The versions that a blob is part of, with their keys, leaving out what is in the trash.
+pub fn owners(rows: &dyn Rows, blob: BlobId) -> Result<Vec<(Owner, Version)>> {
     let mut live = Vec::new();
     for row in OWNERS.under(rows, &blob)? {
         let ((_, version), owner) = row?;
         if let Some(bucket) = BUCKETS.get(rows, &owner.bucket)?
-            && versions::find(
+            && let Some(found) = versions::find(
                 rows,
                 &(BucketId(bucket.id), owner.key.clone()),
                 VersionRef::Id(version),
             )?
-            .is_some()
         {
-            live.push(owner);
+            live.push((owner, found));
         }
     }
     Ok(live)

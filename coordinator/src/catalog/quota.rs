@@ -43,7 +43,7 @@ pub fn check(rows: &dyn Rows, bucket: &Bucket, name: &Name, write: Write, size: 
         Write::Object => (held.bytes, replaced, quota),
         Write::Completion => (finished, replaced, quota),
         Write::Part(upload, number) => {
-            let old = UPLOAD_PARTS.get(rows, &(upload, number))?.map_or(0, |part| part.blob.length);
+            let old = UPLOAD_PARTS.get(rows, &(upload, number))?.map_or(0, |part| part.size());
             (held.bytes, old, quota.max(finished).saturating_add(replaced))
         }
     };

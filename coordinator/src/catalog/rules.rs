@@ -4,30 +4,36 @@
 //! between releases, and what a command does may not. A writer therefore reads the rules, changes
 //! and checks them, and sends them back with the revision that it read.
 
-use binom_proto::level;
 use binom_proto::limits::MAX_PAGE;
 use binom_proto::v1::{
     Bucket, BucketRules, Outcome, PublicBucket, Reason, Refusal, Rules, SetRules, Version,
 };
+use binom_proto::{level, lifecycle};
 
 use super::names::bucket;
 use super::rows::Rows;
-use super::tables::{BUCKETS, HEAD, PUBLIC, RULES};
+use super::tables::{BUCKETS, HEAD, PASSES, PUBLIC, RULES};
 use super::{Edit, Result};
+use crate::records::Pass;
 
-fn stored(rows: &dyn Rows, bucket: &Bucket) -> Result<BucketRules> {
+pub(super) fn stored(rows: &dyn Rows, bucket: &Bucket) -> Result<BucketRules> {
     let none = || BucketRules { revision: bucket.id, ..BucketRules::default() };
     Ok(RULES.get(rows, &bucket.name)?.unwrap_or_else(none))
 }
 
 /// The rules of a bucket, which are empty if it does not exist. Below level 2 there are none.
 pub fn of(rows: &dyn Rows, name: &String) -> Result<Option<BucketRules>> {
-    if HEAD.require(rows, &())?.level() < level::SECOND {
+    let head = HEAD.require(rows, &())?;
+    if head.level() < level::SECOND {
         return Ok(None);
     }
     let Some(bucket) = BUCKETS.get(rows, name)? else { return Ok(Some(BucketRules::default())) };
     let public_objects = PUBLIC.get(rows, name)?.map_or(0, |row| row.public_objects);
-    Ok(Some(BucketRules { public_objects, ..stored(rows, &bucket)? }))
+    Ok(Some(BucketRules {
+        public_objects,
+        encrypts_all: head.encrypts_all,
+        ..stored(rows, &bucket)?
+    }))
 }
 
 pub(super) fn set(edit: &mut Edit, set: &SetRules) -> Result<Outcome> {
@@ -43,12 +49,20 @@ pub(super) fn set(edit: &mut Edit, set: &SetRules) -> Result<Outcome> {
 pub(super) fn store(edit: &mut Edit, bucket: &Bucket, rules: Rules) -> Result<()> {
     rules.check_size()?;
     index(edit, &bucket.name, |row| row.public = rules.is_public)?;
-    let row = BucketRules { rules: Some(rules), revision: edit.new_id(), public_objects: 0 };
+    lifecycle::check(&rules.lifecycle)?;
+    let before = stored(&edit.rows, bucket)?.rules.unwrap_or_default();
+    if !rules.lifecycle.iter().any(|rule| rule.enabled) {
+        PASSES.remove(&mut edit.rows, &bucket.name)?;
+    } else if rules.lifecycle != before.lifecycle {
+        PASSES.put(&mut edit.rows, &bucket.name, &Pass::default())?;
+    }
+    let row = BucketRules { rules: Some(rules), revision: edit.new_id(), ..BucketRules::default() };
     RULES.put(&mut edit.rows, &bucket.name, &row)
 }
 
 pub(super) fn remove(edit: &mut Edit, bucket: &Bucket) -> Result<()> {
     RULES.remove(&mut edit.rows, &bucket.name)?;
+    PASSES.remove(&mut edit.rows, &bucket.name)?;
     PUBLIC.remove(&mut edit.rows, &bucket.name)
 }
 

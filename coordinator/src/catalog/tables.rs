@@ -4,13 +4,13 @@ use std::cmp::Reverse;
 
 use binom_proto::ids::{NodeId, PgId, SessionId};
 use binom_proto::v1::{
-    AccessKey, BlobId, Bucket, BucketRules, Outcome, PublicBucket, StripeId, Version,
+    AccessKey, BlobId, Bucket, BucketRules, DataKey, Outcome, PublicBucket, StripeId, Version,
 };
 
 use super::rows::Table;
 use crate::ids::{BucketId, DirectoryId, Position, Revision, UploadId, VersionId};
 use crate::records::{
-    Applied, Blob, Epoch, Head, Ledger, Member, Notes, Owner, Part, PlacementGroup, Stripe,
+    Applied, Blob, Epoch, Head, Ledger, Member, Notes, Owner, Part, Pass, PlacementGroup, Stripe,
 };
 
 pub const HEAD: Table<(), Head> = Table::new(b'H');
@@ -40,6 +40,12 @@ pub const RULES: Table<String, BucketRules> = Table::new(b'R');
 
 /// Level 2. The buckets that are public, or hold versions whose ACL is.
 pub const PUBLIC: Table<String, PublicBucket> = Table::new(b'P');
+
+/// Level 2. The buckets that have lifecycle rules in force, and how far those have been applied.
+pub const PASSES: Table<String, Pass> = Table::new(b'L');
+
+/// Level 2. The keys that seal objects, by id.
+pub const DATA_KEYS: Table<u64, DataKey> = Table::new(b'k');
 
 /// The current version of each key. Older versions and delete markers are kept apart, so that
 /// a listing never steps over them.

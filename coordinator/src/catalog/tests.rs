@@ -224,10 +224,7 @@ fn a_long_blob_is_located_by_offset_and_purged_in_steps() {
 fn an_older_copy_never_passes_for_the_original_and_collects_nothing_newer() {
     let mut simulation = new();
     let at = |simulation: &mut Simulation, time_us, action| {
-        apply(&mut simulation.rows, &Command { time_us, epoch: 0, action: Some(action) })
-            .unwrap()
-            .revision
-            .0
+        apply(&mut simulation.rows, &Command::at(time_us, action)).unwrap().revision.0
     };
     let (copy, early) = (simulation.rows.clone(), simulation.cluster().head.mark());
     simulation.session = SessionId(at(&mut simulation, 1000, Action::OpenSession(Nothing {})));
@@ -247,9 +244,11 @@ fn an_older_copy_never_passes_for_the_original_and_collects_nothing_newer() {
 #[test]
 fn an_object_may_be_five_tebibytes_and_no_more() {
     let mut rows = new().rows;
-    let part =
-        |length| Part::whole(Blob { id: BlobId::default(), length, stripes: 0, stripe_bytes: 0 });
+    let part = |length| {
+        Part::whole(Blob { id: BlobId::default(), length, stripes: 0, stripe_bytes: 0 }, None)
+    };
     let mut edit = Edit {
+        passed_ms: 0,
         rows: Undoable::new(&mut rows),
         head: Head::default(),
         time_ms: 0,
@@ -267,8 +266,11 @@ fn revisions_go_on_rising_after_an_absurd_time() {
     let mut simulation = new();
     let action = Some(Action::OpenSession(Nothing {}));
     let revisions = [u64::MAX, u64::MAX, 0].map(|time_us| {
-        apply(&mut simulation.rows, &Command { time_us, epoch: 0, action: action.clone() })
-            .unwrap();
+        apply(
+            &mut simulation.rows,
+            &Command { time_us, action: action.clone(), ..Command::default() },
+        )
+        .unwrap();
         HEAD.require(&simulation.rows, &()).unwrap().revision
     });
     assert!(revisions.is_sorted_by(|earlier, later| earlier < later), "{revisions:?}");
@@ -281,7 +283,7 @@ fn absurd_counts_of_repair_stop_at_their_maximum() {
     let tally = Some(Tally { local: u64::MAX, global: 1, ..Tally::default() });
     let action = Some(Action::Progress(Progress { pg, tally, ..Progress::default() }));
     for _ in 0..2 {
-        apply(&mut simulation.rows, &Command { time_us: 0, epoch: 0, action: action.clone() })
+        apply(&mut simulation.rows, &Command { action: action.clone(), ..Command::default() })
             .unwrap();
     }
     let repair = simulation.status().repair.unwrap();

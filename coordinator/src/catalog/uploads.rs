@@ -11,7 +11,7 @@ use super::names::resolve;
 use super::objects::{self, reporting};
 use super::rows::Rows;
 use super::tables::{OBJECTS, OWNERS, UPLOAD_OWNERS, UPLOAD_PARTS, UPLOADS};
-use super::{Edit, Result, content, quota, usage};
+use super::{Edit, Result, content, locks, quota, sealing, usage};
 use crate::ids::UploadId;
 use crate::records::{Counters, Owner, Part};
 
@@ -33,14 +33,17 @@ fn owner(upload: &UploadName) -> Owner {
 }
 
 pub fn start(edit: &mut Edit, start: &StartUpload) -> Result<Outcome> {
-    let StartUpload { bucket, key, metadata, checksum } = start.clone();
+    let StartUpload { bucket, key, metadata, checksum, lock, encryption } = start.clone();
     let (home, name) = resolve(&edit.rows, &bucket, &key)?;
     metadata.as_ref().map_or(Ok(()), check_metadata)?;
     check_sums("", checksum.as_ref())?;
+    locks::check_given(&home, lock)?;
+    let encryption = encryption.or_else(|| sealing::default_of(&edit.head, &home));
+    encryption.as_ref().map_or(Ok(()), sealing::check_encryption)?;
     let (id, modified_ms) = (edit.new_id(), edit.time_ms);
     let upload =
         Version { id, modified_ms, metadata, checksum, versioned: true, ..Version::default() };
-    let upload = Version { stored_bytes: usage::stamp(edit, &[])?, ..upload };
+    let upload = Version { stored_bytes: usage::stamp(edit, &[])?, lock, encryption, ..upload };
     usage::exchange(edit, &home, None, Counters::upload(&edit.rows, &upload, &[])?)?;
     UPLOADS.put(&mut edit.rows, &(name, UploadId(id)), &upload)?;
     UPLOAD_OWNERS.put(&mut edit.rows, &UploadId(id), &Owner { bucket, key })?;
@@ -57,9 +60,11 @@ pub fn put_part(edit: &mut Edit, session: SessionId, put: &PutPart) -> Result<Ou
     check_sums(&etag, checksum.as_ref())?;
     let blob = content::finish(edit, session, put.stripes.as_ref())?;
     let id = UploadId(upload.id);
-    let part = Part { blob, number, etag, checksum, modified_ms: edit.time_ms };
+    let part =
+        Part { blob, number, etag, checksum, modified_ms: edit.time_ms, seal: put.seal.clone() };
+    sealing::check_part(&edit.rows, started.encryption.as_ref(), &part)?;
     let (bucket, name) = resolve(&edit.rows, &upload.bucket, &upload.key)?;
-    quota::check(&edit.rows, &bucket, &name, quota::Write::Part(id, number), blob.length)?;
+    quota::check(&edit.rows, &bucket, &name, quota::Write::Part(id, number), part.size())?;
     let old = UPLOAD_PARTS.get(&edit.rows, &(id, number))?;
     let before = Counters::upload(&edit.rows, &started, old.as_slice())?;
     let after = Counters::upload(&edit.rows, &started, std::slice::from_ref(&part))?;

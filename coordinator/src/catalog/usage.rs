@@ -40,7 +40,7 @@ impl Counters {
         if upload.stored_bytes.is_none() {
             return Ok(None);
         }
-        let bytes = parts.iter().map(|part| part.blob.length).sum();
+        let bytes = parts.iter().map(Part::size).sum();
         let stored_bytes = stored_bytes(rows, parts)?;
         Ok(Some(Self { bytes, stored_bytes, uploads: 1, upload_bytes: bytes, ..Self::default() }))
     }

@@ -10,7 +10,7 @@ use binom_proto::v1::{Bucket, Precondition, Reason, Refusal, Version, Versioning
 use super::names::Name;
 use super::rows::Rows;
 use super::tables::{HISTORY, OBJECTS, TRASH};
-use super::{Edit, Result, rules, usage};
+use super::{Edit, Result, locks, rules, usage};
 use crate::ids::VersionId;
 use crate::records::Counters;
 
@@ -92,7 +92,7 @@ pub fn push(edit: &mut Edit, bucket: &Bucket, name: &Name, version: Version) -> 
     let versioned = bucket.versioning() == Versioning::Enabled;
     let version = Version { versioned, modified_ms: edit.time_ms, ..version };
     if !versioned && let Some(null) = find(&edit.rows, name, VersionRef::Null)? {
-        remove(edit, bucket, name, &null)?;
+        remove(edit, bucket, name, &null, false)?;
     }
     if let Some(current) = OBJECTS.get(&edit.rows, name)? {
         OBJECTS.remove(&mut edit.rows, name)?;
@@ -111,6 +111,12 @@ pub fn push(edit: &mut Edit, bucket: &Bucket, name: &Name, version: Version) -> 
     Ok(version)
 }
 
+/// Makes a delete marker the key's latest version.
+pub fn mark_deleted(edit: &mut Edit, bucket: &Bucket, name: &Name) -> Result<Version> {
+    let marker = Version { id: edit.new_id(), delete_marker: true, ..Version::default() };
+    push(edit, bucket, name, marker)
+}
+
 pub fn is_current(rows: &dyn Rows, name: &Name, version: &Version) -> Result<bool> {
     Ok(OBJECTS.get(rows, name)?.is_some_and(|current| current.id == version.id))
 }
@@ -124,7 +130,16 @@ pub fn update(edit: &mut Edit, name: &Name, version: &Version) -> Result<()> {
 }
 
 /// Removes one of the key's versions for good. The next older one may become current.
-pub fn remove(edit: &mut Edit, bucket: &Bucket, name: &Name, version: &Version) -> Result<()> {
+///
+/// A locked one is refused before anything has changed. `bypass` overrides governance mode.
+pub fn remove(
+    edit: &mut Edit,
+    bucket: &Bucket,
+    name: &Name,
+    version: &Version,
+    bypass: bool,
+) -> Result<()> {
+    locks::check_removal(version, edit.passed_ms, bypass)?;
     if is_current(&edit.rows, name, version)? {
         OBJECTS.remove(&mut edit.rows, name)?;
         usage::exchange(edit, bucket, Counters::current(version), None)?;

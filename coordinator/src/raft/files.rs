@@ -136,8 +136,8 @@ pub fn restore(backup: &Path, path: &Path) -> Result<u64, Error> {
         }
         dir.set_format(HEAD.require(rows, &())?.level())?;
         APPLIED.remove(&mut Undoable::new(rows), &())?;
-        let action = Some(Action::Restore(rand::random()));
-        catalog::apply(rows, &Command { time_us: now_us(), epoch: 0, action })?;
+        let action = Action::Restore(rand::random());
+        catalog::apply(rows, &Command::at(now_us(), action))?;
         Ok(HEAD.require(rows, &())?.objects)
     });
     restored.map_err(failed)

@@ -9,14 +9,15 @@ use std::time::Duration;
 
 use binom_platform::world::{blocking, now_us, spawn};
 use binom_proto::codec::decode;
-use binom_proto::level::Level;
+use binom_proto::level::{self, Level};
 use binom_proto::limits::{MAX_MESSAGE_BYTES, MAX_MESSAGE_TOKENS};
 use binom_proto::v1::{Reason, Refusal};
 use bytes::Bytes;
 use openraft::RaftMetrics;
+use parking_lot::Mutex;
 use prost::Message;
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::archive::{self, Archive};
@@ -25,6 +26,7 @@ use super::{Replica, ReplicaError, ReplicaId, log, machine};
 use crate::catalog::rows::Rows;
 use crate::catalog::tables::APPLIED;
 use crate::catalog::{self, Effect};
+use crate::clock::Clock;
 use crate::records::command::Action;
 use crate::records::{Batch, BeginEpoch, Command, Head};
 
@@ -57,6 +59,7 @@ pub struct Term {
     pub replica: Arc<Replica>,
     number: u64,
     pub epoch: u64,
+    pub clock: Mutex<Clock>,
     proposals: mpsc::Sender<Proposal>,
     readers: mpsc::Sender<oneshot::Sender<()>>,
     _tasks: [AbortOnDropHandle<()>; 3],
@@ -100,21 +103,19 @@ impl Term {
             } else {
                 0
             };
-            let begin = Command {
-                time_us: now_us(),
-                epoch: 0,
-                action: Some(Action::BeginEpoch(BeginEpoch { nonce: epoch, level })),
-            };
+            let begin =
+                Command::at(now_us(), Action::BeginEpoch(BeginEpoch { nonce: epoch, level }));
             // openraft never answers a write that a snapshot has overtaken.
             let mut metrics = replica.raft.metrics();
             let begun = tokio::select! {
                 written = replica.raft.client_write(Batch { commands: vec![begin] }) => written.is_ok(),
                 _ = metrics.wait_for(|now| !leads(now) || now.current_term != number) => false,
             };
-            if !begun {
+            let Some(head) = replica.head().await.ok().filter(|_| begun) else {
                 sleep(QUORUM_RETRY_AFTER).await;
                 continue;
-            }
+            };
+            let clock = Clock::resume(head.clock_ms, head.level() >= level::SECOND, Instant::now());
             let ((proposals, to_append), (readers, to_confirm)) =
                 (mpsc::channel(MAX_WAITING), mpsc::channel(MAX_WAITING));
             let tasks = [
@@ -126,6 +127,7 @@ impl Term {
                 replica: replica.clone(),
                 number,
                 epoch,
+                clock: Mutex::new(clock),
                 proposals,
                 readers,
                 _tasks: tasks.map(AbortOnDropHandle::new),
@@ -157,11 +159,27 @@ impl Term {
         leads_in_touch(&self.replica.metrics())
     }
 
+    /// A time that has surely passed: by the cluster's clock, and by this coordinator's own.
+    pub fn passed_ms(&self) -> u64 {
+        self.clock.lock().now_ms(Instant::now()).min(now_us() / 1000)
+    }
+
+    fn blank_command(&self) -> Command {
+        let (clock, time_us, now) = (self.clock.lock(), now_us(), Instant::now());
+        let mut command = Command { time_us, epoch: self.epoch, ..Command::default() };
+        if clock.is_recorded {
+            let stamp_ms = clock.stamp_ms(time_us / 1000, now);
+            command.stamp_ms = if stamp_ms == time_us / 1000 { 0 } else { stamp_ms };
+            command.clock_ms = clock.now_ms(now);
+        }
+        command
+    }
+
     /// Returns the last effect, once the commands are synced on a majority and applied. They share
     /// an entry, so nothing comes between them. The refusal of any is an error.
     pub async fn propose(&self, actions: Vec<Action>) -> Result<Effect, ReplicaError> {
-        let ((done, answer), time_us) = (oneshot::channel(), now_us());
-        let command = |action| Command { time_us, epoch: self.epoch, action: Some(action) };
+        let ((done, answer), blank) = (oneshot::channel(), self.blank_command());
+        let command = |action| Command { action: Some(action), ..blank };
         let batch = Batch { commands: actions.into_iter().map(command).collect() };
         let length = batch.encoded_len();
         if length > COMMAND_BYTES

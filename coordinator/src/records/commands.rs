@@ -3,9 +3,10 @@
 use binom_proto::ids::{NodeId, SessionId};
 use binom_proto::v1::ChunkId;
 
+use super::command::Action;
 use super::{
-    Fence, FinishMove, Motive, PlacementGroup, PlacementGroups, Progress, Record, Relocation,
-    Retarget, Tally,
+    Command, Fence, FinishMove, Motive, PlacementGroup, PlacementGroups, Progress, Record,
+    Relocation, Retarget, Tally,
 };
 use crate::ids::Position;
 
@@ -93,5 +94,12 @@ impl Tally {
         ] {
             *count = count.saturating_add(more);
         }
+    }
+}
+
+impl Command {
+    /// A command for any epoch, which leaves the cluster's clock as it is.
+    pub fn at(time_us: u64, action: Action) -> Self {
+        Self { time_us, action: Some(action), ..Self::default() }
     }
 }

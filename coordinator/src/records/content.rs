@@ -2,7 +2,8 @@
 
 use binom_proto::Geometry;
 use binom_proto::ids::PgId;
-use binom_proto::v1::{BlobId, Checksum, Refusal, Shape};
+use binom_proto::segments::plain_length;
+use binom_proto::v1::{BlobId, Checksum, Refusal, Seal, Shape};
 
 use super::{Exception, Record, parse_all, stored};
 use crate::ids::Position;
@@ -15,6 +16,8 @@ pub struct Part {
     pub etag: String,
     pub checksum: Option<Checksum>,
     pub modified_ms: u64,
+    /// If it has one, its blob holds sealed segments.
+    pub seal: Option<Seal>,
 }
 
 impl Record for Part {
@@ -27,6 +30,7 @@ impl Record for Part {
             etag: stored.etag,
             checksum: stored.checksum,
             modified_ms: stored.modified_ms,
+            seal: stored.seal,
         })
     }
 
@@ -37,14 +41,24 @@ impl Record for Part {
             etag: self.etag,
             checksum: self.checksum,
             modified_ms: self.modified_ms,
+            seal: self.seal,
         }
     }
 }
 
 impl Part {
     /// The only part of an ordinary put.
-    pub fn whole(blob: Blob) -> Self {
-        Self { blob, number: 0, etag: String::new(), checksum: None, modified_ms: 0 }
+    pub fn whole(blob: Blob, seal: Option<Seal>) -> Self {
+        Self { blob, number: 0, etag: String::new(), checksum: None, modified_ms: 0, seal }
+    }
+
+    /// How many bytes of the object are in the first `length` bytes of its blob.
+    pub fn size_of(&self, length: u64) -> u64 {
+        if self.seal.is_some() { plain_length(length) } else { length }
+    }
+
+    pub fn size(&self) -> u64 {
+        self.size_of(self.blob.length)
     }
 }
 

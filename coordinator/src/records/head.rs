@@ -39,6 +39,14 @@ pub struct Head {
     pub recovered_to_us: u64,
     /// It was read from one stopped coordinator, which may have been behind, and is not released yet.
     pub salvaged: bool,
+    /// The cluster's clock at the last command. Zero until a leader has known it.
+    pub clock_ms: u64,
+    /// How many buckets have object lock.
+    pub locked_buckets: u32,
+    /// When the keyring last changed.
+    pub keyring_revision: u64,
+    /// Buckets without a default of their own encrypt under the cluster's key.
+    pub encrypts_all: bool,
 }
 
 impl Record for Head {
@@ -64,6 +72,10 @@ impl Record for Head {
             released: Revision(stored.released),
             recovered_to_us: stored.recovered_to_us,
             salvaged: stored.salvaged,
+            clock_ms: stored.clock_ms,
+            locked_buckets: stored.locked_buckets,
+            keyring_revision: stored.keyring_revision,
+            encrypts_all: stored.encrypts_all,
         })
     }
 
@@ -87,6 +99,10 @@ impl Record for Head {
             released: self.released.0,
             recovered_to_us: self.recovered_to_us,
             salvaged: self.salvaged,
+            clock_ms: self.clock_ms,
+            locked_buckets: self.locked_buckets,
+            keyring_revision: self.keyring_revision,
+            encrypts_all: self.encrypts_all,
         }
     }
 }

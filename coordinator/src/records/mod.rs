@@ -64,7 +64,7 @@ impl<M: Message + Default> Record for M {
 
 #[cfg(test)]
 mod tests {
-    use binom_proto::v1::{BlobId, Checksum, Shape};
+    use binom_proto::v1::{BlobId, Checksum, Seal, Shape};
 
     use super::*;
 
@@ -116,6 +116,7 @@ mod tests {
             etag: "e".into(),
             checksum,
             modified_ms: 6,
+            seal: Some(Seal { key: 7, salt: vec![8].into() }),
         });
         survives::<Member>(stored::Member {
             id: 1,
@@ -145,6 +146,10 @@ mod tests {
             released: 12,
             recovered_to_us: 13,
             salvaged: true,
+            clock_ms: 15,
+            locked_buckets: 16,
+            keyring_revision: 17,
+            encrypts_all: true,
         });
     }
 }

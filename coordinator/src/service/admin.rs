@@ -58,7 +58,7 @@ fn unreadable_page(
     for (id, stripe) in &page {
         if stripe.disputed || cluster.stripe_safety(&pg, stripe).is_none() {
             names.extend(
-                objects::owners(rows, id.blob_id())?.into_iter().map(|o| (o.bucket, o.key)),
+                objects::owners(rows, id.blob_id())?.into_iter().map(|(o, _)| (o.bucket, o.key)),
             );
         }
     }
@@ -120,33 +120,27 @@ impl admin_server::Admin for Service {
         ))
     }
 
-    async fn release(&self, request: Request<Nothing>) -> Answer<Nothing> {
-        let (leader, cluster) = (self.leader().await?, self.settled_cluster().await?);
-        // Whoever restores a backup of the running cluster has chosen an older catalog.
-        let head = &cluster.head;
-        if head.collection_paused && (head.recovered_to_us != 0 || head.salvaged) {
-            let able = leader.roster.lock().at_least(level::SECOND);
-            leader.mirror.check_release(able).await?;
-        }
-        self.force_release(request).await
+    async fn release(&self, _: Request<Nothing>) -> Answer<Nothing> {
+        release::release(&*self.leader().await?, false).await?;
+        done()
     }
 
     async fn force_release(&self, _: Request<Nothing>) -> Answer<Nothing> {
-        let cluster = self.settled_cluster().await?;
-        // Such a node may have chunks that moved after the backup, and are still to be adopted.
-        let unseen = |node: &&Node| !node.is_gone() && (!node.is_up() || cluster.is_checking(node));
-        if let Some(node) =
-            cluster.nodes.values().find(unseen).filter(|_| cluster.head.collection_paused)
-        {
-            let message =
-                format!("{} is down or still being checked; wait, or forget it", node.member.name);
-            return Err(Refusal::new(Reason::Unsafe, message).into());
-        }
+        release::release(&*self.leader().await?, true).await?;
+        done()
+    }
+
+    async fn accept_clock(&self, _: Request<Nothing>) -> Answer<Nothing> {
         let leader = self.leader().await?;
-        if cluster.head.collection_paused {
-            release::require_readable(&leader, cluster).await?;
+        let level = self.settled_cluster().await?.head.level();
+        if !leader.term.clock.lock().accept() {
+            return Err(
+                Refusal::new(Reason::TooFewNodes, "too few hosts are up to tell the time").into()
+            );
         }
-        leader.propose(Action::Release(Nothing {})).await?;
+        if level >= level::SECOND {
+            leader.propose(Action::Tick(Nothing {})).await?;
+        }
         done()
     }
 

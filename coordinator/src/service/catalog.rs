@@ -7,17 +7,17 @@ use binom_proto::ids::SessionId;
 use binom_proto::level;
 use binom_proto::limits::{MAX_BATCH, check_count};
 use binom_proto::v1::{
-    Change, Changes, ListAccessKeysReply, ListBucketsReply, ListPartsReply, ListPartsRequest,
-    ListReply, ListRequest, ListUsageReply, LocateRequest, LookupResult, LookupResults, Lookups,
-    Map, NamesRequest, Nothing, Outcome, Outcomes, PlaceReply, PlaceRequest, Reason, Refusal,
-    RenewRequest, RoomRequest, Session, catalog_server,
+    Change, Changes, Keyring, ListAccessKeysReply, ListBucketsReply, ListPartsReply,
+    ListPartsRequest, ListReply, ListRequest, ListUsageReply, LocateRequest, LookupResult,
+    LookupResults, Lookups, Map, NamesRequest, Nothing, Outcome, Outcomes, PlaceReply,
+    PlaceRequest, Reason, Refusal, RenewRequest, RoomRequest, Session, catalog_server,
 };
 use futures::future::join_all;
 use tonic::{Request, Response, Status};
 
 use super::{Answer, Service, done, mapping, writes};
 use crate::catalog::tables::{BUCKETS, HEAD};
-use crate::catalog::{Fault, access, listing, quota, rules};
+use crate::catalog::{Fault, access, listing, quota, rules, sealing};
 use crate::ids::VersionId;
 use crate::leader::Leader;
 use crate::records::command::Action;
@@ -25,6 +25,8 @@ use crate::work::scrub;
 
 async fn submit(leader: &Arc<Leader>, mut change: Change) -> Result<Outcome, Status> {
     leader.leases.lock().renew(&[SessionId(change.session)], &[]);
+    // Until then, the time that the change would get may be wrong.
+    leader.settled().await;
     writes::validate(leader, &mut change)
         .await
         .map_err(|status| writes::unless_unsure(leader, status))?;
@@ -91,7 +93,7 @@ impl catalog_server::Catalog for Service {
 
     async fn locate(&self, request: Request<LocateRequest>) -> Answer<Map> {
         let leader = self.leader_with_data().await?;
-        let LocateRequest { version, start, length, inspect } = request.into_inner();
+        let LocateRequest { version, start, length, inspect, unseals } = request.into_inner();
         leader.settled().await;
         let reader = leader.clone();
         let version = VersionId(version);
@@ -99,7 +101,8 @@ impl catalog_server::Catalog for Service {
         if inspect {
             scrub::inspect_first(&leader, version, range.clone()).await;
         }
-        let read = leader.term.read(move |rows| mapping::map(&reader, rows, version, range));
+        let read =
+            leader.term.read(move |rows| mapping::map(&reader, rows, version, range, unseals));
         Ok(Response::new(read.await?))
     }
 
@@ -144,6 +147,10 @@ impl catalog_server::Catalog for Service {
             listing::usages(rows, &request)
         });
         Ok(Response::new(ListUsageReply { buckets: buckets.await? }))
+    }
+
+    async fn get_keyring(&self, _: Request<Nothing>) -> Answer<Keyring> {
+        Ok(Response::new(self.leader_with_data().await?.term.read(sealing::keyring).await?))
     }
 
     async fn check_room(&self, request: Request<RoomRequest>) -> Answer<Nothing> {

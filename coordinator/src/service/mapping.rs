@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 
 use binom_proto::ids::NodeId;
-use binom_proto::v1::{LookupReply, LookupRequest, Map, MappedStripe};
+use binom_proto::v1::{LookupReply, LookupRequest, Map, MappedStripe, Refusal};
 
 use crate::catalog::content::{self, Located};
 use crate::catalog::rows::Rows;
@@ -21,14 +21,28 @@ pub fn lookup(leader: &Leader, rows: &dyn Rows, request: LookupRequest) -> Resul
     let version =
         objects::lookup(rows, &request.bucket, &request.key, request.version.map(VersionRef::new))?;
     let range = request.span.map_or(0..0, |span| span.within(version.size));
-    let (map, lease_ms) =
-        (map(leader, rows, VersionId(version.id), range)?, leader.config.lease.as_millis() as u64);
+    let (map, lease_ms) = (
+        map(leader, rows, VersionId(version.id), range, request.unseals)?,
+        leader.config.lease.as_millis() as u64,
+    );
     Ok(LookupReply { version: Some(version), map: Some(map), lease_ms })
 }
 
-pub fn map(leader: &Leader, rows: &dyn Rows, version: VersionId, range: Range<u64>) -> Result<Map> {
+/// A reader that is not known to `unseal` would take sealed bytes for the object's own.
+pub fn map(
+    leader: &Leader,
+    rows: &dyn Rows,
+    version: VersionId,
+    range: Range<u64>,
+    unseals: bool,
+) -> Result<Map> {
     let mut stripes = Vec::new();
-    for Located { id, offset, stripe } in content::locate(rows, version, range, STRIPES)? {
+    for Located { id, offset, stripe, sealed } in content::locate(rows, version, range, STRIPES)? {
+        if sealed.is_some() && !unseals {
+            let message =
+                "the object is encrypted, and this client is too old to decrypt it: upgrade binom";
+            return Err(Refusal::invalid(message).into());
+        }
         let (pg, geometry) = (PGS.require(rows, &stripe.pg)?, stripe.geometry()?);
         let mut nodes = pg.holders(geometry.code, geometry.form, &stripe.exceptions);
         // A node that the placement group moved away from while it was down may be back with its
@@ -48,6 +62,7 @@ pub fn map(leader: &Leader, rows: &dyn Rows, version: VersionId, range: Range<u6
             group: pg.id.0,
             routes,
             disputed: stripe.disputed,
+            sealed,
         });
     }
     let named: BTreeSet<NodeId> =

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use binom_proto::ids::NodeId;
 use binom_proto::limits::MAX_PAGE;
 use binom_proto::v1::{
-    Heartbeat, JudgeReply, JudgeRequest, Orders, Refusal, Usage, membership_server,
+    ClockReading, Heartbeat, JudgeReply, JudgeRequest, Orders, Refusal, membership_server,
 };
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
@@ -46,6 +46,12 @@ impl Drop for HeartbeatCall {
 }
 
 impl HeartbeatCall {
+    fn hear(&self, clock: Option<ClockReading>) {
+        if let Some(reading) = clock {
+            self.leader.term.clock.lock().hear(self.node, reading, Instant::now());
+        }
+    }
+
     async fn orders(&mut self) -> Result<Orders, Status> {
         let (node, told) = (self.node, self.told);
         let journal = self.leader.term.replica.journal.clone();
@@ -75,6 +81,7 @@ impl HeartbeatCall {
         if !self.leader.roster.lock().beat((self.node, self.call), report, Instant::now()) {
             return Err(Status::aborted("a later call has taken over"));
         }
+        self.hear(beat.clock);
         if let Some(traffic) = &beat.traffic {
             self.leader.history.lock().add(traffic);
         }
@@ -99,10 +106,13 @@ async fn next_beat(beats: &mut Streaming<Heartbeat>) -> Result<Heartbeat, Status
     Err(Status::deadline_exceeded("no heartbeat"))
 }
 
-async fn introduction(beats: &mut Streaming<Heartbeat>) -> Result<(Introduction, Usage), Status> {
-    let first = next_beat(beats).await?;
-    let hello = first.hello.ok_or_else(|| Refusal::invalid("the node did not say who it is"))?;
-    Ok((Introduction::parse(hello)?, first.usage.unwrap_or_default()))
+async fn introduction(
+    beats: &mut Streaming<Heartbeat>,
+) -> Result<(Introduction, Heartbeat), Status> {
+    let mut first = next_beat(beats).await?;
+    let hello =
+        first.hello.take().ok_or_else(|| Refusal::invalid("the node did not say who it is"))?;
+    Ok((Introduction::parse(hello)?, first))
 }
 
 #[tonic::async_trait]
@@ -116,11 +126,12 @@ impl membership_server::Membership for Service {
             recovery.greet(introduction(&mut beats).await?.0);
         }
         let leader = self.leader().await?;
-        let (mut hello, usage) = introduction(&mut beats).await?;
-        let admitted = admission::admit(&leader, &mut hello, usage).await;
+        let (mut hello, first) = introduction(&mut beats).await?;
+        let admitted = admission::admit(&leader, &mut hello, first.usage.unwrap_or_default()).await;
         let call = admitted.inspect_err(|status| report_refusal(&leader, "node", status))?;
         let told = hello.ordered_through.map(Cursor::after);
         let mut heartbeats = HeartbeatCall { leader: leader.clone(), node: hello.node, call, told };
+        heartbeats.hear(first.clock);
         leader.report("node", format!("{} is up at {}", hello.name, hello.address));
         leader.changed.notify_one();
         let mounting = self.replica.mounting.clone();

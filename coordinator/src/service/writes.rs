@@ -14,8 +14,8 @@ use binom_proto::v1::{
 };
 use tonic::Status;
 
-use crate::catalog;
 use crate::catalog::tables::{HEAD, PGS, RECEIPTS, STRIPES};
+use crate::catalog::{self, sealing};
 use crate::leader::Leader;
 use crate::plan::{Cluster, Node, placement};
 use crate::records::PlacementGroups;
@@ -38,9 +38,20 @@ pub fn unless_unsure(leader: &Leader, status: Status) -> Status {
 }
 
 pub async fn place(leader: &Leader, request: PlaceRequest) -> Result<PlaceReply, Status> {
-    let PlaceRequest { bucket, avoid } = request;
+    let PlaceRequest { bucket, avoid, seals } = request;
     let avoid = Vec::from_iter(avoid.into_iter().filter_map(NodeId::new));
-    let bucket = leader.term.read(move |rows| catalog::bucket(rows, &bucket)).await?;
+    let read = leader
+        .term
+        .read(move |rows| Ok((HEAD.require(rows, &())?, catalog::bucket(rows, &bucket)?)));
+    let (head, bucket) = read.await?;
+    let encryption = sealing::default_of(&head, &bucket);
+    if encryption.is_some() && !seals {
+        let message = format!(
+            "bucket {:?} is encrypted, and this client is too old to encrypt: upgrade binom",
+            bucket.name
+        );
+        return Err(Refusal::invalid(message).into());
+    }
     let code = Code::from_id(bucket.code).map_err(Refusal::invalid)?;
     leader.settled().await;
     let min_tolerance = leader.config.min_tolerance;
@@ -62,7 +73,15 @@ pub async fn place(leader: &Leader, request: PlaceRequest) -> Result<PlaceReply,
     let contacts =
         cluster.contacts(placements.iter().flat_map(|p| &p.nodes).copied().filter_map(NodeId::new));
     let (min_tolerance, has_quota) = (min_tolerance as u32, bucket.quota.is_some());
-    Ok(PlaceReply { code: bucket.code, min_tolerance, placements, contacts, has_quota })
+    Ok(PlaceReply {
+        code: bucket.code,
+        min_tolerance,
+        placements,
+        contacts,
+        has_quota,
+        encryption,
+        keyring_revision: head.keyring_revision,
+    })
 }
 
 async fn require_nodes(
@@ -133,7 +152,25 @@ async fn fit_to_level(leader: &Leader, operation: &mut Operation) -> Result<(), 
     let level = async || leader.term.read(|rows| Ok(HEAD.require(rows, &())?.level())).await;
     let has_access = |metadata: Option<&Metadata>| metadata.is_some_and(|it| it.access.is_some());
     const ACL: &str = "an object's ACL";
+    const NEW: &str = "object lock or encryption";
     let what = match operation {
+        Operation::SetLock(_) | Operation::SetKeyring(_) => NEW,
+        Operation::CreateBucket(create) if create.lock.is_some() => NEW,
+        Operation::PutObject(put)
+            if put.lock.is_some() || put.encryption.is_some() || put.seal.is_some() =>
+        {
+            NEW
+        }
+        Operation::PutPart(put) if put.seal.is_some() => NEW,
+        Operation::StartUpload(start) if start.lock.is_some() || start.encryption.is_some() => NEW,
+        Operation::CopyObject(copy)
+            if copy
+                .source
+                .as_ref()
+                .is_some_and(|it| it.lock.is_some() || it.encryption.is_some()) =>
+        {
+            NEW
+        }
         Operation::SetBucket(_) | Operation::SetRules(_) => "changing a bucket",
         Operation::AddAccessKey(_) => "a key that expires, has a policy or is taken over",
         Operation::CreateBucket(create) if create.rules.is_some() => "a bucket's rules",

@@ -95,8 +95,7 @@ impl Simulation {
     }
 
     pub(crate) fn apply(&mut self, action: Action) -> Effect {
-        catalog::apply(&mut self.rows, &Command { time_us: 0, epoch: 0, action: Some(action) })
-            .unwrap()
+        catalog::apply(&mut self.rows, &Command::at(0, action)).unwrap()
     }
 
     pub(crate) fn number(&mut self) -> u64 {

@@ -3,19 +3,19 @@
 
 use std::sync::Arc;
 
-use binom_platform::world::now_us;
 use binom_proto::limits::MAX_PAGE;
 use binom_proto::v1::UploadName;
 
-use super::WorkError;
+use super::{Pace, WorkError};
 use crate::catalog::tables::{HEAD, SESSIONS, TRASH, UNREFERENCED, UPLOAD_OWNERS};
+use crate::catalog::uploads;
 use crate::ids::Revision;
 use crate::leader::Leader;
 use crate::records::command::Action;
 use crate::records::{Fence, Owner, Purge, Trash};
 
-/// The most purges in one tick. Leases are counted in ticks, so a tick must not take long.
-const PURGES: usize = 32;
+/// The most uploads that one tick ends. Leases are counted in ticks, so a tick must not take long.
+const UPLOADS_PER_TICK: usize = 32;
 
 /// A session takes its receipts with it, so few go in one command.
 const SESSIONS_PER_FENCE: usize = 64;
@@ -30,32 +30,49 @@ pub async fn tick(leader: &Arc<Leader>) -> Result<(), WorkError> {
     for sessions in lapsed.chunks(SESSIONS_PER_FENCE) {
         leader.propose(Action::Fence(Fence::new(sessions))).await?;
     }
-    expire_uploads(leader).await?;
-    for _ in 0..PURGES {
-        let Some(purge) = purgeable(leader).await? else { break };
-        leader.propose(Action::Purge(purge)).await?;
-    }
-    Ok(())
+    expire_uploads(leader).await
 }
 
-/// An upload's id is the time at which it began.
+/// Ids rise with time, so the oldest uploads come first.
 async fn expire_uploads(leader: &Leader) -> Result<(), WorkError> {
-    let oldest = now_us().saturating_sub(leader.config.upload_expiry.as_micros() as u64);
-    let read = leader.term.read(|rows| UPLOAD_OWNERS.first(rows, &(), PURGES));
-    for (id, Owner { bucket, key }) in read.await?.into_iter().filter(|(id, _)| id.0 < oldest) {
-        leader.propose(Action::ExpireUpload(UploadName { bucket, key, id: id.0 })).await?;
+    let oldest_ms =
+        leader.term.passed_ms().saturating_sub(leader.config.upload_expiry.as_millis() as u64);
+    let read = leader.term.read(move |rows| {
+        let mut stale = Vec::new();
+        for (id, Owner { bucket, key }) in UPLOAD_OWNERS.first(rows, &(), UPLOADS_PER_TICK)? {
+            let name = UploadName { bucket, key, id: id.0 };
+            stale.extend((uploads::find(rows, &name)?.modified_ms < oldest_ms).then_some(name));
+        }
+        Ok(stale)
+    });
+    for name in read.await? {
+        leader.propose(Action::ExpireUpload(name)).await?;
     }
     Ok(())
 }
 
-async fn purgeable(leader: &Arc<Leader>) -> Result<Option<Purge>, WorkError> {
+/// Purges until nothing is left. If clients delete faster than it goes, its steps grow.
+pub async fn purge(leader: &Arc<Leader>) -> Result<(), WorkError> {
+    loop {
+        let pace = Pace::begin(leader);
+        let Some(purge) = purgeable(leader, pace.items).await? else { return Ok(()) };
+        leader.propose(Action::Purge(purge)).await?;
+        pace.rest().await;
+    }
+}
+
+async fn purgeable(leader: &Arc<Leader>, items: usize) -> Result<Option<Purge>, WorkError> {
     let reader = leader.clone();
     let horizon = leader.leases.lock().horizon().unwrap_or(Revision::NONE);
+    let lease_us = leader.config.lease.as_micros().max(1) as u64;
     let read = leader.term.read(move |rows| {
-        let mut trash = Vec::new();
+        let mut trash: Vec<Trash> = Vec::new();
         for row in TRASH.between(rows, TRASH.at(&()), TRASH.at(&horizon).past())? {
             let ((revision, version), ()) = row?;
-            if trash.len() == MAX_PAGE {
+            // Revisions count microseconds.
+            let leases_behind =
+                trash.first().map_or(0, |first| (horizon.0 - first.revision) / lease_us);
+            if trash.len() >= items.saturating_mul(1 + leases_behind as usize).min(MAX_PAGE) {
                 break;
             } else if !reader.leases.lock().is_being_read(version) {
                 trash.push(Trash { revision: revision.0, version: version.0 });

@@ -15,7 +15,8 @@
 //! - **Finding copies.** If a stripe cannot be read, [`search`] asks every node for spare copies of
 //!   its chunks, and [`adopt`] makes those the recorded ones.
 //! - **Making garbage.** [`cleanup`] fences the sessions whose lease has run out, ends old uploads,
-//!   and purges the trash.
+//!   and purges the trash. [`lifecycle`] expires what the buckets' rules say, by the time that [`clock`]
+//!   keeps. Both leave room for clients ([`pace`]).
 //! - [`mirror`] keeps the catalog's mirror on the nodes up to date.
 //! - [`usage`] counts the buckets that are older than their counters, and publishes the counters.
 //! - [`heat`] plans the routes to hot data, and [`notes`] saves what the next leader should know.
@@ -32,11 +33,14 @@
 
 pub mod adopt;
 mod cleanup;
+mod clock;
 mod error;
 mod heat;
 pub mod inspect;
+mod lifecycle;
 mod mirror;
 mod notes;
+mod pace;
 mod repair;
 mod sample;
 mod scheduler;
@@ -56,6 +60,7 @@ use crate::gauges;
 use crate::history::SAMPLE_EVERY;
 use crate::leader::Leader;
 pub use error::WorkError;
+use pace::Pace;
 
 /// The name of the work that checks the chunks of nodes that have just started. While it keeps
 /// failing, a line of a status's `failing` list begins with this.
@@ -90,6 +95,7 @@ async fn once_settled(leader: &Arc<Leader>) -> Infallible {
         }
     };
     let _ = timeout(WAIT_FOR_NODES, all_present).await;
+    let _ = timeout(WAIT_FOR_NODES, clock::follow(leader)).await;
     leader.settled.send_replace(true);
     let tick = leader.config.lease / crate::leases::TICKS_PER_LEASE as u32;
     tokio::select! {
@@ -97,8 +103,11 @@ async fn once_settled(leader: &Arc<Leader>) -> Infallible {
         never = search::run(leader) => never,
         never = mirror::run(leader).boxed() => never,
         never = usage::count(leader) => never,
+        never = lifecycle::run(leader).boxed() => never,
+        never = repeat(leader, "keeping the clock", clock::TICK, |leader| clock::follow(leader).boxed()) => never,
+        never = repeat(leader, "ending sessions and uploads", tick, |leader| cleanup::tick(leader).boxed()) => never,
         never = repeat(leader, "publishing usage", usage::PUBLISH_EVERY, |leader| usage::publish(leader).boxed()) => never,
-        never = repeat(leader, "purging", tick, |leader| cleanup::tick(leader).boxed()) => never,
+        never = repeat(leader, "purging", tick, |leader| cleanup::purge(leader).boxed()) => never,
         never = repeat(leader, "planning hot reads", heat::TICK, |leader| heat::tick(leader).boxed()) => never,
         never = repeat(leader, CHECKING_NODES, scrub::TICK, |leader| scrub::check_nodes(leader).boxed()) => never,
         never = repeat(leader, "checking reported chunks", scrub::TICK, |leader| scrub::check_suspects(leader).boxed()) => never,

@@ -213,6 +213,7 @@ impl Hosts {
         let process = match host.role {
             Role::Coordinator => {
                 let config = binom_coordinator::Config {
+                    lifecycle_day: Duration::from_secs(4),
                     dir,
                     listen,
                     advertise: None,

@@ -272,7 +272,7 @@ impl World for Network {
         }
     }
 
-    fn now(&self) -> SystemTime {
+    fn now(&self, _: Option<&str>) -> SystemTime {
         let seconds = 1_800_000_000 + self.state.lock().wall_clock_offset_s;
         SystemTime::UNIX_EPOCH + Duration::from_secs(seconds as u64) + self.began.elapsed()
     }

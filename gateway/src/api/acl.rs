@@ -51,7 +51,7 @@ pub async fn set_on_object(
 ) -> Reply<PutObjectAclOutput> {
     let permit = Permit::of(&request.extensions)?;
     let (bucket, target) = (permit.bucket(), permit.target());
-    let opened = open::unchecked(api, bucket, target, (0..0).into()).await;
+    let opened = open::unchecked(api, bucket, target, open::lazily()).await;
     let writer = opened.as_ref().map_or("", |object| &object.info().access.owner);
     let complete = with_grants(permit, request.input.access_control_policy, writer)?;
     let object = open::decided(&complete, opened)?;

@@ -2,11 +2,11 @@
 
 use binom_client::{ErrorKind, Versioning};
 use binom_policy::{Right, rules::settle};
-use binom_proto::v1::{Ownership, Rules};
+use binom_proto::v1::{BucketLock, Ownership, Rules};
 use s3s::dto::*;
 use s3s::{S3Request, S3Result, s3_error};
 
-use super::{Api, Reply, modified, owner, reply, rules};
+use super::{Api, Reply, lock, modified, owner, reply, rules};
 use crate::access::Permit;
 use crate::error::{self, OrS3};
 use crate::translate::text;
@@ -46,7 +46,12 @@ pub async fn create(api: &Api, request: S3Request<CreateBucketInput>) -> Reply<C
     let permit = Permit::of(&request.extensions)?;
     let maker = permit.who.caller().map_or("", |caller| &caller.name);
     let first = first_rules(permit, &request.headers)?;
-    let created = api.client.create_owned_bucket(&bucket, maker, first).await;
+    let lock =
+        lock::flag(&request.headers, "x-amz-bucket-object-lock-enabled")?.then(BucketLock::default);
+    if lock.is_some() {
+        permit.who.bucket.stored.require_level("object lock").or_s3()?;
+    }
+    let created = api.client.create_owned_bucket(&bucket, maker, first, lock).await;
     api.rulebook.forget(&bucket);
     match created {
         Err(error) if error.kind() == ErrorKind::Invalid => {
@@ -59,7 +64,9 @@ pub async fn create(api: &Api, request: S3Request<CreateBucketInput>) -> Reply<C
             if !is_own || found.stored.rules.acl() != permit.acl() {
                 let message = "the bucket exists, and is another's or has another ACL";
                 return Err(s3_error!(BucketAlreadyExists, "{message}"));
-            } else if api.region != CLASSIC_REGION {
+            } else if api.region != CLASSIC_REGION
+                || (lock.is_some() && found.stored.lock.is_none())
+            {
                 return Err(error::to_s3(error));
             }
         }

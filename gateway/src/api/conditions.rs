@@ -97,7 +97,7 @@ impl Demand {
         let [some, none] = names.map(|name| text(headers, name).map(etags));
         let mut current = None;
         if some.iter().chain(&none).any(|list| list.len() > 1) {
-            current = match open::unchecked(api, bucket, (key, version), (0..0).into()).await {
+            current = match open::unchecked(api, bucket, (key, version), open::lazily()).await {
                 Err(error) if open::is_absence(&error) => None,
                 found => Some(found?.info().etag.clone()),
             };

@@ -4,7 +4,7 @@ use std::io;
 use std::ops;
 use std::time::Duration;
 
-use binom_client::{Checksum, ErrorKind, Object, PutOptions, Upload};
+use binom_client::{Checksum, ErrorKind, Object, OpenOptions, PutOptions, Sealing, Upload};
 use futures::{StreamExt, TryStreamExt, stream};
 use http::{Extensions, HeaderMap};
 use s3s::dto::{
@@ -12,12 +12,13 @@ use s3s::dto::{
     UploadPartCopyInput, UploadPartCopyOutput,
 };
 use s3s::header::X_AMZ_COPY_SOURCE_VERSION_ID;
-use s3s::{S3Error, S3ErrorCode, S3Request, S3Result, s3_error};
+use s3s::{S3Error, S3ErrorCode, S3Request, S3Response, S3Result, s3_error};
 
 use super::conditions::{self, Demand, Verdict};
+use super::write::Destination;
 use super::{
-    Api, Reply, checksum_type, download, etag, metadata, modified, multipart, open, reply,
-    shown_version, write,
+    Api, Reply, checksum_type, download, encryption, etag, headers_of, lock, metadata, modified,
+    multipart, open, shown_version, write,
 };
 use crate::access::Permit;
 use crate::checksum::{Algorithm, with_checksum};
@@ -40,13 +41,20 @@ impl Source {
     /// Opens a copy's source, if the requester may get it and its conditions hold.
     async fn of(api: &Api, headers: &HeaderMap, copy: &Permit) -> S3Result<Self> {
         let header = text(headers, "x-amz-copy-source").unwrap_or_default();
-        let (mut permit, mut found) = Self::open(api, copy, header).await?;
+        let options = open::lazily().customer_key(encryption::customer_key(
+            api,
+            copy,
+            headers,
+            encryption::OF_SOURCE,
+        )?);
+        let (mut permit, mut found) = Self::open(api, copy, header, options.clone()).await?;
         // Some clients write a space as a plus, and others leave a plus as it is.
         if header.contains('+') {
             let lacks = |error: &S3Error| {
                 [S3ErrorCode::NoSuchKey, S3ErrorCode::NoSuchVersion].contains(error.code())
             };
-            let (spaced, other) = Self::open(api, copy, &header.replace('+', "%20")).await?;
+            let (spaced, other) =
+                Self::open(api, copy, &header.replace('+', "%20"), options).await?;
             match (&found, other) {
                 (Ok(plus), Ok(space)) => {
                     permit.require_on(plus.info()).and(spaced.require_on(space.info()))?;
@@ -65,6 +73,7 @@ impl Source {
         }
         let object = open::decided(&permit, found)?;
         permit.check_owner("x-amz-source-expected-bucket-owner")?;
+        object.check_customer_key().or_s3()?;
         match conditions::judge(headers, conditions::OF_SOURCE, object.info()) {
             Verdict::Proceed => Ok(Self { object, permit }),
             Verdict::Failed(name) | Verdict::NotModified(name) => Err(conditions::failed(name)),
@@ -72,7 +81,12 @@ impl Source {
     }
 
     /// What one spelling of the source names. Nothing is decided yet.
-    async fn open(api: &Api, copy: &Permit, header: &str) -> S3Result<(Permit, S3Result<Object>)> {
+    async fn open(
+        api: &Api,
+        copy: &Permit,
+        header: &str,
+        options: OpenOptions,
+    ) -> S3Result<(Permit, S3Result<Object>)> {
         let malformed = |_| s3_error!(InvalidArgument, "the copy source must be BUCKET/KEY");
         let source = CopySource::parse(header).map_err(malformed)?;
         let CopySource::Bucket { bucket, key, version_id } = source else {
@@ -81,14 +95,14 @@ impl Source {
         let mut permit = copy.for_operation("GetObject")?.under(api.rulebook.get(&bucket).await?);
         permit.who.bucket.stored.existing().or_s3()?;
         permit.aim(&key, version_id.as_deref());
-        let opened = open::unchecked(api, &bucket, permit.target(), (0..0).into()).await;
+        let opened = open::unchecked(api, &bucket, permit.target(), options).await;
         Ok((permit, opened))
     }
 
     /// Lets the answer begin while the bytes are still being copied.
-    fn may_be_slow(&self, extensions: &Extensions, after: Duration) {
+    fn may_be_slow(&self, extensions: &Extensions, after: Duration, mut headers: HeaderMap) {
         let version = shown_version(self.object.info().version).and_then(|id| id.try_into().ok());
-        let headers = version.map(|id| (X_AMZ_COPY_SOURCE_VERSION_ID, id)).into_iter().collect();
+        headers.extend(version.map(|id| (X_AMZ_COPY_SOURCE_VERSION_ID, id)));
         if let Some(slow) = extensions.get::<Slow>() {
             slow.allow(after, headers);
         }
@@ -99,7 +113,7 @@ impl Source {
         &self,
         api: &Api,
         range: ops::Range<u64>,
-        bucket: &str,
+        to: Destination<'_>,
         algorithm: Option<Algorithm>,
     ) -> S3Result<(Upload, Option<Checksum>)> {
         let length = range.end - range.start;
@@ -117,7 +131,7 @@ impl Source {
             fault = Some(error);
             io::Error::from(io::ErrorKind::InvalidData)
         });
-        let stored = write::store(api, bucket, pieces.boxed(), algorithm).await;
+        let stored = write::store(api, to, pieces.boxed(), algorithm).await;
         let (upload, checksum) = fault.map_or_else(|| stored.or_s3(), Err)?;
         match upload.size() == length {
             true => Ok((upload, checksum)),
@@ -149,7 +163,15 @@ pub async fn object(api: &Api, request: S3Request<CopyObjectInput>) -> Reply<Cop
         .transpose()?;
     let onto_itself =
         (source.permit.bucket(), source.permit.target()) == (&input.bucket, (&input.key, None));
-    let changes = new_metadata || asked.is_some() || headers.contains_key("x-amz-storage-class");
+    let sealing = encryption::of_request(api, permit, headers)?;
+    let is_sealed_alike =
+        sealing.is_met_by(from.encryption.as_ref(), permit.who.bucket.stored.encryption.as_ref());
+    let names_encryption = !matches!(sealing, Sealing::ByDefault);
+    let changes = new_metadata
+        || asked.is_some()
+        || headers.contains_key("x-amz-storage-class")
+        || names_encryption
+        || (!is_sealed_alike && permit.who.bucket.stored.encryption.is_some());
     if onto_itself && !changes {
         return Err(s3_error!(
             InvalidRequest,
@@ -168,13 +190,14 @@ pub async fn object(api: &Api, request: S3Request<CopyObjectInput>) -> Reply<Cop
     let options = PutOptions::default()
         .metadata(metadata)
         .access(access)
+        .lock(lock::of_request(api, permit, headers).await?)
         .precondition(demand.precondition.clone());
 
-    // The chunks cannot be shared if a new checksum must be computed, or the bucket has another
-    // code.
+    // The chunks cannot be shared if a new checksum must be computed, or the copy is to have another
+    // key or another code.
     let had =
         from.checksum.as_ref().and_then(|checksum| Algorithm::named(&checksum.algorithm).ok());
-    let shared = match asked.is_none() || asked == had {
+    let shared = match is_sealed_alike && (asked.is_none() || asked == had) {
         true => Some(source.object.copy_to(&input.bucket, &input.key, options.clone()).await),
         false => None,
     };
@@ -184,9 +207,15 @@ pub async fn object(api: &Api, request: S3Request<CopyObjectInput>) -> Reply<Cop
         Some(copy) => demand.outcome(copy)?,
         None => {
             api.client.check_room(&input.bucket, &input.key, from.size).await.or_s3()?;
-            source.may_be_slow(extensions, OBJECT_ANSWERS_AFTER);
-            let (upload, checksum) =
-                source.stream(api, 0..from.size, &input.bucket, asked.or(had)).await?;
+            source.may_be_slow(extensions, OBJECT_ANSWERS_AFTER, HeaderMap::new());
+            let (upload, checksum) = source
+                .stream(
+                    api,
+                    0..from.size,
+                    Destination { bucket: &input.bucket, sealing },
+                    asked.or(had),
+                )
+                .await?;
             demand.outcome(upload.commit(&input.key, write::with(options, checksum)).await)?
         }
     };
@@ -196,12 +225,13 @@ pub async fn object(api: &Api, request: S3Request<CopyObjectInput>) -> Reply<Cop
         checksum_type: checksum_type(info.checksum.as_ref()),
         ..Default::default()
     };
-    reply(CopyObjectOutput {
+    let output = CopyObjectOutput {
         copy_object_result: Some(with_checksum!(result, info.checksum.as_ref())),
         copy_source_version_id: shown_version(from.version),
         version_id: shown_version(info.version),
         ..Default::default()
-    })
+    };
+    Ok(S3Response::with_headers(output, headers_of(permit, &info, headers)))
 }
 
 pub async fn part(
@@ -215,8 +245,9 @@ pub async fn part(
     );
     let permit = Permit::of(&request.extensions)?;
     let source = Source::of(api, &request.headers, permit).await?;
-    let algorithm =
-        multipart::admit_part(permit.clone().with_source(&source.permit), &upload).await?;
+    let copying = permit.clone().with_source(&source.permit);
+    let multipart::Terms { algorithm, sealing, headers } =
+        multipart::admit_part(api, copying, &request.headers, &upload).await?;
     let size = source.object.info().size;
     let range = match input.copy_source_range.as_deref().map(Range::parse) {
         None => 0..size,
@@ -227,17 +258,19 @@ pub async fn part(
         Some(_) => return Err(s3_error!(InvalidArgument, "the range must be bytes=FIRST-LAST")),
     };
     upload.check_room(number, range.end - range.start).await.or_s3()?;
-    source.may_be_slow(&request.extensions, PART_ANSWERS_AFTER);
-    let (written, checksum) = source.stream(api, range, &input.bucket, algorithm).await?;
-    let (e_tag, last_modified) =
-        (etag(&hex::encode(written.md5())), modified(std::time::SystemTime::now()));
+    source.may_be_slow(&request.extensions, PART_ANSWERS_AFTER, headers.clone());
+    let (written, checksum) = source
+        .stream(api, range, Destination { bucket: &input.bucket, sealing }, algorithm)
+        .await?;
+    let (e_tag, last_modified) = (etag(&written.etag()), modified(std::time::SystemTime::now()));
     written.commit_part(&upload, number, checksum.clone()).await.or_s3()?;
-    reply(UploadPartCopyOutput {
+    let output = UploadPartCopyOutput {
         copy_part_result: Some(with_checksum!(
             CopyPartResult { e_tag, last_modified, ..Default::default() },
             checksum.as_ref()
         )),
         copy_source_version_id: shown_version(source.object.info().version),
         ..Default::default()
-    })
+    };
+    Ok(S3Response::with_headers(output, headers))
 }

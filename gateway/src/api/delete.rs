@@ -5,7 +5,7 @@ use s3s::dto::*;
 use s3s::{S3Request, S3Result, s3_error};
 
 use super::conditions::Demand;
-use super::{Api, Reply, parse_version, reply};
+use super::{Api, Reply, lock, parse_version, reply};
 use crate::access::Permit;
 use crate::error::{OrS3, to_s3};
 
@@ -49,6 +49,7 @@ pub async fn one(api: &Api, request: S3Request<DeleteObjectInput>) -> Reply<Dele
         if_match_size,
         if_match_last_modified_time,
     )?;
+    let target = lock::bypassing(target, Permit::of(&request.extensions)?, &request.headers)?;
     let marker = demand.outcome(api.client.delete(&bucket, target).await)?.marker;
     let version_id = version_id.or(marker.map(|marker| marker.to_string()));
     reply(DeleteObjectOutput {
@@ -73,7 +74,14 @@ pub async fn many(api: &Api, request: S3Request<DeleteObjectsInput>) -> Reply<De
                 Some(etag) => Precondition::default().matches(etag.value()),
                 None => Precondition::default(),
             };
-            target(key, version_id.as_deref(), precondition, *size, last_modified_time.clone())
+            let target = target(
+                key,
+                version_id.as_deref(),
+                precondition,
+                *size,
+                last_modified_time.clone(),
+            )?;
+            lock::bypassing(target, &permit, &request.headers)
         })
         .collect();
     let valid = targets.iter().flatten().cloned().collect();

@@ -12,6 +12,7 @@
 //!   commit, since only there can it be checked atomically.
 //! - [`buckets`], [`list`], [`delete`] and [`metadata`] are thin translations.
 //! - [`acl`], [`rules`] and [`web`] keep what decides who may use a bucket, and how.
+//! - [`lock`], [`lifecycle`] and [`encryption`] have the settings and the headers of those features.
 //! - [`settings`] answers for features that binom lacks, but that tools ask about.
 //!
 //! s3s is shown only a few of a request's headers, so most fields of its input types are empty. A
@@ -24,7 +25,10 @@ mod copy;
 mod delete;
 mod download;
 mod encoded_words;
+mod encryption;
+mod lifecycle;
 mod list;
+mod lock;
 pub mod metadata;
 mod multipart;
 mod open;
@@ -35,8 +39,9 @@ mod settings;
 mod web;
 mod write;
 
-use binom_client::{Client, VersionId};
+use binom_client::{Client, ObjectInfo, VersionId};
 use binom_platform::budget::Budget;
+use http::{HeaderMap, HeaderValue};
 use s3s::dto::*;
 use s3s::{S3, S3Request, S3Response, S3Result};
 
@@ -51,12 +56,28 @@ pub struct Api {
     pub region: String,
     pub budget: Budget,
     pub rulebook: Rulebook,
+    pub allows_plaintext: bool,
 }
 
 type Reply<T> = S3Result<S3Response<T>>;
 
 fn reply<T>(output: T) -> Reply<T> {
     Ok(S3Response::new(output))
+}
+
+/// Adds a header, unless the value cannot be one.
+fn set_header(headers: &mut HeaderMap, name: &'static str, value: &str) {
+    if let Ok(value) = HeaderValue::try_from(value) {
+        headers.insert(name, value);
+    }
+}
+
+/// The headers that tell how a version is encrypted and when it expires.
+fn headers_of(permit: &Permit, info: &ObjectInfo, sent: &HeaderMap) -> HeaderMap {
+    let mut headers = HeaderMap::new();
+    encryption::describe(info.encryption.as_ref(), sent, &mut headers);
+    lifecycle::describe(permit, info, &mut headers);
+    headers
 }
 
 fn owner(name: &str) -> Option<Owner> {
@@ -161,10 +182,19 @@ operations! {
     get_bucket_website(GetBucketWebsiteInput) -> GetBucketWebsiteOutput = web::website;
     put_bucket_website(PutBucketWebsiteInput) -> PutBucketWebsiteOutput = web::set_website;
     delete_bucket_website(DeleteBucketWebsiteInput) -> DeleteBucketWebsiteOutput = web::delete_website;
-    get_bucket_lifecycle_configuration(GetBucketLifecycleConfigurationInput) -> GetBucketLifecycleConfigurationOutput = settings::absent;
+    get_bucket_lifecycle_configuration(GetBucketLifecycleConfigurationInput) -> GetBucketLifecycleConfigurationOutput = lifecycle::get;
+    put_bucket_lifecycle_configuration(PutBucketLifecycleConfigurationInput) -> PutBucketLifecycleConfigurationOutput = lifecycle::put;
+    delete_bucket_lifecycle(DeleteBucketLifecycleInput) -> DeleteBucketLifecycleOutput = lifecycle::delete;
+    get_bucket_encryption(GetBucketEncryptionInput) -> GetBucketEncryptionOutput = encryption::get;
+    put_bucket_encryption(PutBucketEncryptionInput) -> PutBucketEncryptionOutput = encryption::put;
+    delete_bucket_encryption(DeleteBucketEncryptionInput) -> DeleteBucketEncryptionOutput = encryption::delete;
+    get_object_lock_configuration(GetObjectLockConfigurationInput) -> GetObjectLockConfigurationOutput = lock::configuration;
+    put_object_lock_configuration(PutObjectLockConfigurationInput) -> PutObjectLockConfigurationOutput = lock::configure;
+    get_object_retention(GetObjectRetentionInput) -> GetObjectRetentionOutput = lock::retention;
+    put_object_retention(PutObjectRetentionInput) -> PutObjectRetentionOutput = lock::set_retention;
+    get_object_legal_hold(GetObjectLegalHoldInput) -> GetObjectLegalHoldOutput = lock::hold;
+    put_object_legal_hold(PutObjectLegalHoldInput) -> PutObjectLegalHoldOutput = lock::set_hold;
     get_bucket_replication(GetBucketReplicationInput) -> GetBucketReplicationOutput = settings::absent;
-    get_bucket_encryption(GetBucketEncryptionInput) -> GetBucketEncryptionOutput = settings::absent;
-    get_object_lock_configuration(GetObjectLockConfigurationInput) -> GetObjectLockConfigurationOutput = settings::absent;
     get_bucket_analytics_configuration(GetBucketAnalyticsConfigurationInput) -> GetBucketAnalyticsConfigurationOutput = settings::absent;
     get_bucket_intelligent_tiering_configuration(GetBucketIntelligentTieringConfigurationInput) -> GetBucketIntelligentTieringConfigurationOutput = settings::absent;
     get_bucket_inventory_configuration(GetBucketInventoryConfigurationInput) -> GetBucketInventoryConfigurationOutput = settings::absent;
@@ -176,10 +206,6 @@ operations! {
     list_bucket_intelligent_tiering_configurations(ListBucketIntelligentTieringConfigurationsInput) -> ListBucketIntelligentTieringConfigurationsOutput = settings::empty;
     list_bucket_inventory_configurations(ListBucketInventoryConfigurationsInput) -> ListBucketInventoryConfigurationsOutput = settings::empty;
     list_bucket_metrics_configurations(ListBucketMetricsConfigurationsInput) -> ListBucketMetricsConfigurationsOutput = settings::empty;
-    delete_bucket_encryption(DeleteBucketEncryptionInput) -> DeleteBucketEncryptionOutput = settings::empty;
-    delete_bucket_lifecycle(DeleteBucketLifecycleInput) -> DeleteBucketLifecycleOutput = settings::empty;
     delete_bucket_replication(DeleteBucketReplicationInput) -> DeleteBucketReplicationOutput = settings::empty;
     get_bucket_request_payment(GetBucketRequestPaymentInput) -> GetBucketRequestPaymentOutput = settings::payer;
-    get_object_retention(GetObjectRetentionInput) -> GetObjectRetentionOutput = settings::unlocked;
-    get_object_legal_hold(GetObjectLegalHoldInput) -> GetObjectLegalHoldOutput = settings::unlocked;
 }

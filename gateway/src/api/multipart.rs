@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use binom_client::{Checksum, ErrorKind, Multipart, Part, Parts, PutOptions};
+use binom_client::{Checksum, ErrorKind, Multipart, Part, Parts, PutOptions, Sealing};
+use http::HeaderMap;
 use s3s::dto::{
     self, AbortMultipartUploadInput, AbortMultipartUploadOutput, ChecksumType,
     CompleteMultipartUploadInput, CompleteMultipartUploadOutput, CompletedPart,
@@ -13,7 +14,8 @@ use s3s::{S3Request, S3Response, S3Result, s3_error};
 
 use super::conditions::Demand;
 use super::{
-    Api, Reply, checksum_type, etag, list, metadata, modified, owner, reply, shown_version, write,
+    Api, Reply, checksum_type, encryption, etag, headers_of, lifecycle, list, lock, metadata,
+    modified, owner, reply, shown_version, write,
 };
 use crate::access::Permit;
 use crate::checksum::{self, Algorithm, Claim, kind_of, with_checksum};
@@ -35,11 +37,33 @@ pub fn number(number: i32) -> S3Result<u32> {
     }
 }
 
-/// Decides a request that adds a part, and returns the checksum that its upload was started with.
-pub async fn admit_part(permit: Permit, upload: &Multipart) -> S3Result<Option<Algorithm>> {
-    let started = upload.parts(0, 0).await.or_s3()?;
+/// What an upload demands of a part.
+pub struct Terms {
+    pub algorithm: Option<Algorithm>,
+    pub sealing: Sealing,
+    /// What the answer says of the encryption.
+    pub headers: HeaderMap,
+}
+
+/// Decides a request that adds a part.
+pub async fn admit_part(
+    api: &Api,
+    permit: Permit,
+    sent: &HeaderMap,
+    upload: &Multipart,
+) -> S3Result<Terms> {
+    let key = encryption::customer_key(api, &permit, sent, encryption::OWN)?;
+    let (started, mut headers) = (upload.parts(0, 0).await.or_s3()?, HeaderMap::new());
     permit.require_in(&started)?;
-    started.checksum.map(|checksum| Algorithm::named(&checksum.algorithm)).transpose()
+    encryption::describe(started.encryption.as_ref(), sent, &mut headers);
+    Ok(Terms {
+        sealing: Sealing::like(started.encryption.as_ref(), key).or_s3()?,
+        algorithm: started
+            .checksum
+            .map(|checksum| Algorithm::named(&checksum.algorithm))
+            .transpose()?,
+        headers,
+    })
 }
 
 /// The kind of checksum that an upload asks for, if S3 allows it.
@@ -70,22 +94,26 @@ pub async fn create(
 ) -> Reply<CreateMultipartUploadOutput> {
     let input = request.input;
     let checksum = wanted_checksum(&input)?;
-    let access = Permit::of(&request.extensions)?.access_of_new_object()?;
-    let options =
-        PutOptions::default().metadata(metadata::of_request(&request.headers)?).access(access);
-    let started = api.client.start_multipart(
-        &input.bucket,
-        &input.key,
-        write::with(options, checksum.clone()),
-    );
-    reply(CreateMultipartUploadOutput {
-        upload_id: Some(started.await.or_s3()?.id().to_string()),
+    let (permit, sent) = (Permit::of(&request.extensions)?, &request.headers);
+    let sealing = encryption::of_request(api, permit, sent)?;
+    let options = write::with(PutOptions::default(), checksum.clone())
+        .access(permit.access_of_new_object()?)
+        .metadata(metadata::of_request(sent)?)
+        .lock(lock::of_request(api, permit, sent).await?);
+    let started =
+        api.client.start_sealed(&input.bucket, &input.key, options, &sealing).await.or_s3()?;
+    let mut headers = HeaderMap::new();
+    encryption::describe(started.encryption.as_ref(), sent, &mut headers);
+    lifecycle::describe_upload(permit, started.modified, &mut headers);
+    let output = CreateMultipartUploadOutput {
+        upload_id: Some(started.version.to_string()),
         bucket: Some(input.bucket),
         key: Some(input.key),
         checksum_type: checksum_type(checksum.as_ref()),
         checksum_algorithm: checksum.map(|checksum| checksum.algorithm.into()),
         ..Default::default()
-    })
+    };
+    Ok(S3Response::with_headers(output, headers))
 }
 
 pub async fn put_part(
@@ -96,22 +124,24 @@ pub async fn put_part(
     let input = &request.input;
     let (upload, number) =
         (find(api, &input.bucket, &input.key, &input.upload_id)?, number(input.part_number)?);
-    let required = admit_part(Permit::of(&request.extensions)?.clone(), &upload).await?;
+    let permit = Permit::of(&request.extensions)?.clone();
+    let Terms { algorithm, sealing, mut headers } =
+        admit_part(api, permit, &request.headers, &upload).await?;
     upload.check_room(number, write::announced(input.content_length)).await.or_s3()?;
     let (written, checksum) = write::receive(
         api,
         &request.headers,
         &request.extensions,
-        &input.bucket,
+        write::Destination { bucket: &input.bucket, sealing },
         body,
         input.content_length,
-        required,
+        algorithm,
     )
     .await?;
-    let output =
-        UploadPartOutput { e_tag: etag(&hex::encode(written.md5())), ..Default::default() };
+    let output = UploadPartOutput { e_tag: etag(&written.etag()), ..Default::default() };
     written.commit_part(&upload, number, checksum.clone()).await.or_s3()?;
-    Ok(S3Response::with_headers(output, checksum::headers(checksum.as_ref(), None)))
+    headers.extend(checksum::headers(checksum.as_ref(), None));
+    Ok(S3Response::with_headers(output, headers))
 }
 
 pub async fn list_parts(api: &Api, request: S3Request<ListPartsInput>) -> Reply<ListPartsOutput> {
@@ -244,13 +274,20 @@ pub async fn complete(
         return Err(s3_error!(InvalidPartOrder));
     }
     let permit = Permit::of(&request.extensions)?;
-    let checksum = match uploaded(&upload).await {
+    let customer_key = encryption::customer_key(api, permit, &request.headers, encryption::OWN)?;
+    let (checksum, tags) = match uploaded(&upload).await {
         // The upload may be gone because this is a retry of its completion. The catalog can tell.
-        Err(error) if error.kind() == ErrorKind::NoSuchUpload && permit.require().is_ok() => None,
+        Err(error) if error.kind() == ErrorKind::NoSuchUpload && permit.require().is_ok() => {
+            Default::default()
+        }
         found => {
             let (parts, started) = found.or_s3()?;
             permit.clone().require_in(&started)?;
-            check(&request, &named, (parts, started.checksum))?
+            // As in S3, only an upload with checksums needs its key again.
+            if customer_key.is_some() || started.checksum.is_some() {
+                Sealing::like(started.encryption.as_ref(), customer_key).or_s3()?;
+            }
+            (check(&request, &named, (parts, started.checksum))?, started.tags)
         }
     };
     let demand = Demand::of(api, &request.headers, &bucket, &key).await?;
@@ -263,7 +300,9 @@ pub async fn complete(
             )
         })
         .collect();
-    let info = demand.outcome(upload.complete(&parts, write::with(options, checksum)).await)?;
+    let mut info = demand.outcome(upload.complete(&parts, write::with(options, checksum)).await)?;
+    info.metadata.tags = tags;
+    let headers = headers_of(permit, &info, &request.headers);
     let output = CompleteMultipartUploadOutput {
         location: Some(request.uri.path().to_owned()),
         bucket: Some(bucket),
@@ -273,7 +312,7 @@ pub async fn complete(
         checksum_type: checksum_type(info.checksum.as_ref()),
         ..Default::default()
     };
-    reply(with_checksum!(output, info.checksum.as_ref()))
+    Ok(S3Response::with_headers(with_checksum!(output, info.checksum.as_ref()), headers))
 }
 
 pub async fn abort(

@@ -1,20 +1,24 @@
 //! Opening the version that a request names, and deciding the request on that very version.
 
-use binom_client::{ByteRange, ErrorKind, Object, OpenOptions};
+use binom_client::{ErrorKind, Object, OpenOptions};
 use s3s::{S3Error, S3ErrorCode, S3Result, s3_error};
 
 use super::{Api, parse_version};
 use crate::access::Permit;
 use crate::error::{OrS3, with_header};
 
+/// Looks up where the bytes are only once they are read.
+pub fn lazily() -> OpenOptions {
+    OpenOptions::default().expect(0..0)
+}
+
 /// Opens a version, or else the key's newest, for the gateway's own use.
 pub async fn unchecked(
     api: &Api,
     bucket: &str,
     (key, version): (&str, Option<&str>),
-    expected: ByteRange,
+    mut options: OpenOptions,
 ) -> S3Result<Object> {
-    let mut options = OpenOptions::default().expect(expected);
     if let Some(version) = parse_version(version)? {
         options = options.version(version);
     }
@@ -42,14 +46,14 @@ pub fn decided(permit: &Permit, opened: S3Result<Object>) -> S3Result<Object> {
     }
 }
 
-/// Opens what a request names, if it may. `expected` is the range that is likely to be read.
-pub async fn for_range(api: &Api, permit: &Permit, expected: ByteRange) -> S3Result<Object> {
-    decided(permit, unchecked(api, permit.bucket(), permit.target(), expected).await)
+/// Opens what a request names, if it may.
+pub async fn with(api: &Api, permit: &Permit, options: OpenOptions) -> S3Result<Object> {
+    decided(permit, unchecked(api, permit.bucket(), permit.target(), options).await)
 }
 
-/// The same, without looking up where any of the bytes are until they are read.
+/// The same, for what is known about it.
 pub async fn for_info(api: &Api, permit: &Permit) -> S3Result<Object> {
-    for_range(api, permit, (0..0).into()).await
+    with(api, permit, lazily()).await
 }
 
 /// The outcome of a change to a version that was opened before.

@@ -2,17 +2,17 @@
 
 use std::ops;
 
-use binom_client::{ByteRange, Object, ObjectInfo};
+use binom_client::{ByteRange, Object, ObjectInfo, OpenOptions};
 use futures::{StreamExt, TryStreamExt, stream};
-use http::{HeaderMap, HeaderValue, Uri};
+use http::{HeaderMap, Uri};
 use s3s::dto::*;
 use s3s::{S3Error, S3Request, S3Response, S3Result, s3_error};
 use sync_wrapper::SyncStream;
 
 use super::conditions::{self, Verdict};
 use super::{
-    Api, Reply, checksum_type, download, etag, list, metadata, modified, open, range, reply,
-    shown_version,
+    Api, Reply, checksum_type, download, encryption, etag, headers_of, list, lock, metadata,
+    modified, open, range, reply, set_header, shown_version,
 };
 use crate::access::Permit;
 use crate::checksum::{self, with_checksum};
@@ -65,6 +65,10 @@ fn not_modified(info: &ObjectInfo, content: &HeaderMap) -> S3Error {
     present.fold(s3_error!(NotModified), |answer, (name, value)| with_header(answer, name, &value))
 }
 
+fn no_part(number: i32) -> S3Error {
+    s3_error!(InvalidPart, "the object has no part {number}")
+}
+
 async fn find(api: &Api, question: Question<'_>, with_body: bool) -> S3Result<Found> {
     let mut asked = text(question.headers, "range").and_then(range::parse);
     let expected = match asked {
@@ -73,8 +77,14 @@ async fn find(api: &Api, question: Question<'_>, with_body: bool) -> S3Result<Fo
         Some(Range::Suffix { length }) => ByteRange::last(length),
         None => ByteRange::default(),
     };
-    let object = open::for_range(api, question.permit, expected).await?;
+    let key = encryption::key_to_read(api, question.permit, question.headers)?;
+    let options = OpenOptions::default().expect(expected).customer_key(key);
+    let object = open::with(api, question.permit, options).await?;
     let info = object.info();
+    if let Some(number) = question.part.filter(|&number| number > info.parts.unwrap_or(1) as i32) {
+        return Err(no_part(number));
+    }
+    object.check_customer_key().or_s3()?;
     let mut headers = metadata::content_headers(&info.metadata, &Query::of(question.uri))?;
     match conditions::judge(question.headers, conditions::OWN, info) {
         Verdict::Failed(condition) => return Err(conditions::failed(condition)),
@@ -104,10 +114,9 @@ async fn find(api: &Api, question: Question<'_>, with_body: bool) -> S3Result<Fo
             )
         }
         (None, Some(..=0)) => return Err(s3_error!(InvalidArgument, "part numbers begin at 1")),
-        (None, Some(number)) if info.parts.is_some() || number > 1 => {
+        (None, Some(number)) if info.parts.is_some() => {
             let part = object.parts(number as u32 - 1, 1).await.or_s3()?.parts.pop();
-            let part =
-                part.ok_or_else(|| s3_error!(InvalidPart, "the object has no part {number}"))?;
+            let part = part.ok_or_else(|| no_part(number))?;
             (part.offset..part.offset + part.size, part.checksum)
         }
         (None, _) => (0..info.size, info.checksum.clone()),
@@ -135,10 +144,10 @@ async fn find(api: &Api, question: Question<'_>, with_body: bool) -> S3Result<Fo
         ),
     ];
     for (name, value) in more {
-        if let Some(value) = value.and_then(|value| HeaderValue::try_from(value).ok()) {
-            headers.insert(name, value);
-        }
+        value.inspect(|value| set_header(&mut headers, name, value));
     }
+    headers.extend(headers_of(question.permit, info, question.headers));
+    lock::describe(question.permit, info, &mut headers);
     Ok(Found { object, range, headers })
 }
 
@@ -181,7 +190,10 @@ pub async fn attributes(
     request: S3Request<GetObjectAttributesInput>,
 ) -> Reply<GetObjectAttributesOutput> {
     let input = request.input;
-    let object = open::for_info(api, Permit::of(&request.extensions)?).await?;
+    let permit = Permit::of(&request.extensions)?;
+    let key = encryption::key_to_read(api, permit, &request.headers)?;
+    let object = open::with(api, permit, open::lazily().customer_key(key)).await?;
+    object.check_customer_key().or_s3()?;
     let info = object.info();
     let wants = |name| {
         input

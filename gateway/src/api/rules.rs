@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use binom_client::BucketRules;
+use binom_client::{BucketRules, BucketSettings};
 use binom_policy::rules::check_policy;
 use binom_proto::v1::{Ownership, PublicAccessBlock, Rules};
 use futures::future::BoxFuture;
@@ -22,12 +22,31 @@ use crate::translate::text;
 
 const MAX_BUCKET_TAGS: usize = 50;
 
-/// The rules as they are now, whichever gateway has changed them.
-pub fn current<'a>(api: &'a Api, bucket: &'a str) -> BoxFuture<'a, S3Result<Rules>> {
+/// A bucket's rules and settings as they are now, whichever gateway has changed them.
+pub fn stored<'a>(api: &'a Api, bucket: &'a str) -> BoxFuture<'a, S3Result<BucketRules>> {
     Box::pin(async move {
         let stored = api.client.rules(bucket).await.or_s3()?;
         stored.existing().or_s3()?;
-        Ok(stored.rules)
+        Ok(stored)
+    })
+}
+
+/// Its rules alone.
+pub async fn current(api: &Api, bucket: &str) -> S3Result<Rules> {
+    Ok(stored(api, bucket).await?.rules)
+}
+
+/// Changes settings that the catalog keeps in the bucket itself.
+pub fn set<'a>(
+    api: &'a Api,
+    permit: &'a Permit,
+    settings: BucketSettings,
+) -> BoxFuture<'a, S3Result<()>> {
+    Box::pin(async move {
+        permit.who.bucket.stored.require_level("changing a bucket").or_s3()?;
+        let changed = api.client.set_bucket(permit.bucket(), settings).await;
+        api.rulebook.forget(permit.bucket());
+        changed.or_s3().map(drop)
     })
 }
 

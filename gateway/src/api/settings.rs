@@ -3,7 +3,7 @@
 
 use http::StatusCode;
 use s3s::dto::{GetBucketRequestPaymentInput, GetBucketRequestPaymentOutput, Payer};
-use s3s::{S3Error, S3Request, s3_error};
+use s3s::{S3Error, S3Request};
 
 use super::{Api, Reply, reply};
 use crate::access::Permit;
@@ -40,10 +40,6 @@ pub async fn absent<T, U>(_: &Api, request: S3Request<T>) -> Reply<U> {
 
 pub async fn empty<T, U: Default>(_: &Api, _: S3Request<T>) -> Reply<U> {
     reply(U::default())
-}
-
-pub async fn unlocked<T, U>(_: &Api, _: S3Request<T>) -> Reply<U> {
-    Err(s3_error!(InvalidRequest, "Bucket is missing Object Lock Configuration"))
 }
 
 pub async fn payer(

@@ -4,7 +4,7 @@ use std::io;
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
-use binom_client::{Checksum, PutOptions, Upload};
+use binom_client::{Checksum, PutOptions, Sealing, Upload};
 use bytes::Bytes;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
@@ -14,7 +14,7 @@ use s3s::{Body, S3Request, S3Response, S3Result, s3_error};
 use tokio_util::io::StreamReader;
 
 use super::conditions::Demand;
-use super::{Api, Reply, etag, metadata, shown_version};
+use super::{Api, Reply, encryption, etag, headers_of, lock, metadata, shown_version};
 use crate::access::Permit;
 use crate::checksum::{self, Algorithm, Claim};
 use crate::error::OrS3;
@@ -23,19 +23,28 @@ use crate::http::body::Watch;
 /// The most in one request, as in S3.
 pub const MAX_PUT_BYTES: u64 = 5 << 30;
 
+/// Where bytes are to go, and how they are to be encrypted.
+pub struct Destination<'a> {
+    pub bucket: &'a str,
+    pub sealing: Sealing,
+}
+
 /// Writes a stream's bytes to the nodes, and computes a checksum of them on the way.
 ///
 /// The stream is boxed so that the client's write path is compiled once for puts, parts and copies.
 pub async fn store(
     api: &Api,
-    bucket: &str,
+    to: Destination<'_>,
     bytes: BoxStream<'_, io::Result<Bytes>>,
     algorithm: Option<Algorithm>,
 ) -> binom_client::Result<(Upload, Option<Checksum>)> {
     let mut hasher = algorithm.map(Algorithm::hasher);
     let hashed =
         bytes.inspect_ok(|bytes| hasher.iter_mut().for_each(|hasher| hasher.update(bytes)));
-    let upload = api.client.upload_within(&api.budget, bucket, StreamReader::new(hashed)).await?;
+    let upload = api
+        .client
+        .upload_within(&api.budget, to.bucket, to.sealing, StreamReader::new(hashed))
+        .await?;
     Ok((
         upload,
         algorithm
@@ -49,7 +58,7 @@ pub async fn receive(
     api: &Api,
     headers: &HeaderMap,
     extensions: &Extensions,
-    bucket: &str,
+    to: Destination<'_>,
     body: Option<StreamingBlob>,
     length: Option<i64>,
     required: Option<Algorithm>,
@@ -89,8 +98,7 @@ pub async fn receive(
             _ => Ok(bytes),
         })
     });
-    let (upload, computed) =
-        store(api, bucket, counted.boxed(), claimed.or(required)).await.or_s3()?;
+    let (upload, computed) = store(api, to, counted.boxed(), claimed.or(required)).await.or_s3()?;
     if length.is_some_and(|length| length != upload.size()) {
         return Err(s3_error!(IncompleteBody));
     }
@@ -122,9 +130,12 @@ pub fn with(options: PutOptions, checksum: Option<Checksum>) -> PutOptions {
 pub async fn put(api: &Api, mut request: S3Request<PutObjectInput>) -> Reply<PutObjectOutput> {
     let (body, input) = (request.input.body.take(), &request.input);
     let demand = Demand::of(api, &request.headers, &input.bucket, &input.key).await?;
+    let permit = Permit::of(&request.extensions)?;
+    let sealing = encryption::of_request(api, permit, &request.headers)?;
     let options = PutOptions::default()
+        .lock(lock::of_request(api, permit, &request.headers).await?)
         .metadata(metadata::of_request(&request.headers)?)
-        .access(Permit::of(&request.extensions)?.access_of_new_object()?)
+        .access(permit.access_of_new_object()?)
         .precondition(demand.precondition.clone());
     let size = announced(input.content_length);
     api.client.check_room(&input.bucket, &input.key, size).await.or_s3()?;
@@ -132,7 +143,7 @@ pub async fn put(api: &Api, mut request: S3Request<PutObjectInput>) -> Reply<Put
         api,
         &request.headers,
         &request.extensions,
-        &input.bucket,
+        Destination { bucket: &input.bucket, sealing },
         body,
         input.content_length,
         None,
@@ -145,8 +156,7 @@ pub async fn put(api: &Api, mut request: S3Request<PutObjectInput>) -> Reply<Put
         ..Default::default()
     };
     let checksum = info.checksum.as_ref();
-    Ok(S3Response::with_headers(
-        output,
-        checksum::headers(checksum, checksum.map(checksum::kind_of)),
-    ))
+    let mut headers = headers_of(permit, &info, &request.headers);
+    headers.extend(checksum::headers(checksum, checksum.map(checksum::kind_of)));
+    Ok(S3Response::with_headers(output, headers))
 }

@@ -1,4 +1,5 @@
-//! The cluster token, which every call carries, and the certificates that keep it secret.
+//! The cluster token, which every call carries, and the certificates that keep it secret. A client
+//! may also have master keys.
 //!
 //! They can be replaced while a process runs. So nothing keeps a copy: each call asks for the
 //! token, and each new connection for the certificates. Connections that are open stay open.
@@ -16,6 +17,7 @@ use tonic::service::Interceptor;
 use tonic::{Request, Status};
 
 use super::callers::{Callers, Host};
+use super::master_keys::MasterKey;
 use super::tls::{self, Authorities, CLUSTER_NAME};
 use super::tokens::Tokens;
 use super::trace;
@@ -25,6 +27,7 @@ struct Secrets {
     tokens: Tokens,
     authorities: Option<Arc<Authorities>>,
     identity: Option<Arc<CertifiedKey>>,
+    master_keys: Arc<[MasterKey]>,
 }
 
 impl Secrets {
@@ -55,7 +58,8 @@ impl FromStr for Credentials {
     type Err = Refusal;
 
     fn from_str(text: &str) -> Result<Self, Refusal> {
-        Ok(Self::new(Secrets { tokens: Tokens::parse(text)?, authorities: None, identity: None }))
+        let (tokens, master_keys) = (Tokens::parse(text)?, Arc::default());
+        Ok(Self::new(Secrets { tokens, authorities: None, identity: None, master_keys }))
     }
 }
 
@@ -90,6 +94,17 @@ impl Credentials {
     pub fn replace_tokens(&self, text: &str) -> Result<(), Refusal> {
         let mut secrets = self.0.secrets.write();
         secrets.tokens = secrets.tokens.successor(text)?;
+        Ok(())
+    }
+
+    /// The master keys, in the order of their file.
+    pub fn master_keys(&self) -> Arc<[MasterKey]> {
+        self.0.secrets.read().master_keys.clone()
+    }
+
+    /// Takes the keys of a master key file's text. After an error, nothing has changed.
+    pub fn replace_master_keys(&self, text: &str) -> Result<(), Refusal> {
+        self.0.secrets.write().master_keys = MasterKey::parse_all(text)?.into();
         Ok(())
     }
 
@@ -139,6 +154,7 @@ impl Credentials {
             authorities: secrets.authorities.iter().flat_map(|all| all.fingerprints()).collect(),
             signed_by: secrets.signer().unwrap_or_default().to_owned(),
             problems: self.0.problems.lock().clone(),
+            master_keys: secrets.master_keys.iter().map(|key| key.fingerprint.clone()).collect(),
         }
     }
 

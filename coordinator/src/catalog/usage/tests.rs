@@ -47,7 +47,7 @@ impl Store {
     fn edit(&mut self, work: impl FnOnce(&mut Edit) -> Result<()>) {
         let head = HEAD.require(self.rows(), &()).unwrap();
         let rows = Undoable::new(&mut self.simulation.rows);
-        work(&mut Edit { rows, head, time_ms: 0, hints: Vec::new() }).unwrap();
+        work(&mut Edit { rows, head, time_ms: 0, passed_ms: 0, hints: Vec::new() }).unwrap();
     }
 
     fn rows(&self) -> &dyn Rows {
@@ -94,7 +94,7 @@ impl Store {
     }
 
     fn delete(&mut self, key: &str, version: Option<u64>) {
-        let targets = vec![Target { key: key.into(), version, precondition: None }];
+        let targets = vec![Target { key: key.into(), version, ..Target::default() }];
         let delete = DeleteObjects { bucket: BUCKET.into(), targets };
         let outcome = self.change(Operation::DeleteObjects(delete)).unwrap();
         assert_eq!(outcome.deletions[0].refusal, None);
@@ -108,7 +108,8 @@ impl Store {
 
     fn part(&mut self, upload: &UploadName, number: u32, size: u32) -> Result<(), Reason> {
         let part = Some(v1::Part { number, ..v1::Part::default() });
-        let put = PutPart { upload: Some(upload.clone()), stripes: self.write(size), part };
+        let put =
+            PutPart { upload: Some(upload.clone()), stripes: self.write(size), part, seal: None };
         self.change(Operation::PutPart(put)).map(drop)
     }
 
@@ -128,7 +129,11 @@ impl Store {
     }
 
     fn set_quota(&mut self, bytes: Option<u64>) {
-        let set = SetBucket { bucket: BUCKET.into(), quota: Some(Quota { bytes }) };
+        let set = SetBucket {
+            bucket: BUCKET.into(),
+            quota: Some(Quota { bytes }),
+            ..SetBucket::default()
+        };
         self.change(Operation::SetBucket(set)).unwrap();
     }
 
@@ -206,7 +211,7 @@ impl Store {
             (21 | 22, _) if has_counters && !versions.is_empty() => {
                 let (key, version, _) = &versions[which % versions.len()];
                 let target =
-                    Target { key: key.clone(), version: Some(version.id), precondition: None };
+                    Target { key: key.clone(), version: Some(version.id), ..Target::default() };
                 let set =
                     SetAcl { bucket: BUCKET.into(), target: Some(target), acl: size as i32 % 3 };
                 _ = self.change(Operation::SetAcl(set));
@@ -342,8 +347,7 @@ fn buffering_a_batch_changes_no_row() {
     let mut buffered = Buffered::new(&mut rows);
     for action in actions {
         store.simulation.apply(action.clone());
-        catalog::apply(&mut buffered, &Command { time_us: 0, epoch: 0, action: Some(action) })
-            .unwrap();
+        catalog::apply(&mut buffered, &Command::at(0, action)).unwrap();
     }
     buffered.flush().unwrap();
     assert_eq!(store.usage().bytes, 950);

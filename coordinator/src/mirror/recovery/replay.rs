@@ -107,7 +107,7 @@ impl Recovery {
             now if now > counted_to => now,
             _ => counted_to.saturating_add(rand::random_range(ID_MARGIN_US..2 * ID_MARGIN_US)),
         };
-        let action = Some(Action::Recover(Recover { nonce: rand::random(), to_us }));
-        Ok(blocking(move || rebuild.finish(&Command { time_us, epoch: 0, action })).await?)
+        let action = Action::Recover(Recover { nonce: rand::random(), to_us });
+        Ok(blocking(move || rebuild.finish(&Command::at(time_us, action))).await?)
     }
 }
