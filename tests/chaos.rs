@@ -148,10 +148,12 @@ async fn the_default_repair_limit_holds_only_while_clients_are_at_work() {
 }
 
 /// Ten nodes, of which one is dead and its repair has begun under a limit that keeps it from
-/// ending. Returns the first event of that repair.
+/// ending. A third of the objects are encrypted. Returns the first event of that repair.
 async fn in_mid_repair() -> (Cluster, Event) {
     let mut cluster = Cluster::with(10, "--lease 2s", "").await;
-    cluster.fill("key", 60, SIZE).await;
+    cluster.fill("key", 40, SIZE).await;
+    cluster.encrypt().await;
+    cluster.fill("sealed", 20, SIZE).await;
     cluster.binom(&["repair", "--limit", "1KiB"]).bytes();
     cluster.wait("the limit", |status| repair(status).limit == 1024).await;
     let events = cluster.client.watch().await.unwrap();
@@ -168,6 +170,7 @@ async fn finish(mut cluster: Cluster) {
     assert_eq!(cluster.binom(&["repair", "--wait"]).json()["tolerates"], 2);
     assert_eq!(cluster.binom(&["scrub", "--wait"]).json()["scrub"]["chunks_bad"], 0);
     let status = cluster.swept().await;
+    assert!(!cluster.shows_plain_text("sealed"));
     let live = status.nodes.iter().filter(|node| node.state == "up").map(|node| index(&node.name));
     cluster.kill(&Vec::from_iter(live.take(2))).await;
     cluster.verify().await;

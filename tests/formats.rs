@@ -7,14 +7,13 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use binom_client::{
-    BucketSettings, Checksum, Client, KeyOptions, ListOptions, Metadata, OpenOptions, PutOptions,
-};
-use binom_proto::v1::{Acl, CorsRule, ObjectAccess, Rules, Website};
+use binom_client::{Checksum, Client, ListOptions, Metadata, OpenOptions, PutOptions};
 use futures::TryStreamExt;
 
 use crate::dev::dev;
 use crate::harness::{Cluster, MIB, advises, binom, disk};
+
+mod second;
 
 const VERSION: &str = "2";
 const NODES: usize = 5;
@@ -86,42 +85,7 @@ pub async fn fill(client: &Client) -> binom_client::Result<()> {
     client.delete("versions", "key").await.map(drop)
 }
 
-const POLICY: &str = r#"{"Statement": {"Effect": "Allow", "Action": "s3:*", "Resource": "*"}}"#;
-
-fn rules() -> Rules {
-    let (origins, methods) = (vec!["*".into()], vec!["GET".into()]);
-    let cors = vec![CorsRule { origins, methods, ..CorsRule::default() }];
-    let website = Some(Website { index: "index.html".into(), ..Website::default() });
-    Rules { public_reads: true, is_public: true, cors, website, ..Rules::default() }
-}
-
-fn published() -> ObjectAccess {
-    ObjectAccess { acl: Acl::PublicRead.into(), owner: "writer".into() }
-}
-
-/// What the first format cannot hold.
-async fn fill_second(client: &Client) -> binom_client::Result<()> {
-    client.create_owned_bucket("ruled", "maker", Some(rules()), None).await?;
-    client.set_bucket("ruled", BucketSettings::default().quota(Some(1000))).await?;
-    let options = PutOptions::default().access(published());
-    client.upload("ruled", &pattern(10)[..]).await?.commit("public", options).await?;
-    let options = KeyOptions::default().policy(POLICY.into());
-    client.create_access_key_with("confined", &[], &[], options).await.map(drop)
-}
-
-/// It revokes the key that it finds, and so leaves what [`check`] expects.
-async fn check_second(client: &Client) -> binom_client::Result<()> {
-    let found = client.rules("ruled").await?;
-    assert_eq!((found.rules, found.public_objects), (rules(), 1));
-    assert_eq!(found.owner.as_deref(), Some("maker"));
-    assert_eq!(client.bucket("ruled").await?.quota, Some(1000));
-    assert_eq!(client.stat("ruled", "public").await?.access, published());
-    let keys = client.access_keys().await?;
-    let key = keys.iter().find(|key| key.policy.as_deref() == Some(POLICY)).unwrap();
-    client.revoke_access_key(&key.id).await
-}
-
-async fn complete(upload: &binom_client::Multipart) -> binom_client::Result<()> {
+pub async fn complete(upload: &binom_client::Multipart) -> binom_client::Result<()> {
     let parts = upload.parts(0, 10).await?.parts;
     let parts = Vec::from_iter(parts.iter().map(|part| (part.number, &part.etag[..])));
     upload.complete(&parts, PutOptions::default()).await.map(drop)
@@ -180,7 +144,7 @@ async fn every_fixture_opens_whole_and_so_does_its_backup() {
         cluster.start_coordinator(0);
         cluster.start_nodes(0..NODES).await;
         if name != "format-1.tar.gz" {
-            check_second(&cluster.client).await.unwrap();
+            second::check(&cluster.client, &cluster.path("")).await.unwrap();
         }
         check(&cluster.client).await.unwrap();
         let status = cluster.binom(&["scrub", "--wait"]).json();
@@ -232,7 +196,7 @@ async fn a_local_cluster_that_has_a_mirror_is_recovered_from_three_of_its_nodes(
         let variables = fs::read_to_string(dir.join("env")).unwrap();
         let value = |name| variables.lines().find_map(|line| line.split_once(name)).unwrap().1;
         let client = Client::new(value("ENDPOINT="), value("TOKEN=")).unwrap();
-        check_second(&client).await.unwrap();
+        second::check(&client, &dir).await.unwrap();
         assert!(
             client.stat("plain", "copy").await.is_ok()
                 && client.access_keys().await.unwrap().len() == 1
@@ -250,7 +214,7 @@ async fn write_a_fixture() {
     let value = |name| variables.lines().find_map(|line| line.split_once(name)).unwrap().1;
     let client = Client::new(value("ENDPOINT="), value("TOKEN=")).unwrap();
     fill(&client).await.unwrap();
-    fill_second(&client).await.unwrap();
+    second::fill(&client, &dir).await.unwrap();
     binom(home.path(), &["catalog", "backup", dir.join("backup").to_str().unwrap()]).bytes();
     let mirror = || binom(home.path(), &["status"]).json()["catalog_mirror"].clone();
     crate::harness::until("the catalog mirrored", || {

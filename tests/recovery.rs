@@ -45,6 +45,8 @@ async fn everything_comes_back_without_the_coordinators_and_two_of_the_mirror_no
     formats::fill(&cluster.client).await.unwrap();
     let key = cluster.client.create_access_key("a-secret-name", &["*".into()], &[]).await.unwrap();
     cluster.fill("key", 10, 100_000).await;
+    cluster.encrypt().await;
+    cluster.fill("sealed", 3, 100_000).await;
     // Another leader goes on with the same mirror, and one of its nodes has to be replaced.
     let (first, leader) = (cluster.mirrored().await[0], cluster.all_vote().await);
     cluster.kill_coordinator(leader);
@@ -86,6 +88,7 @@ async fn everything_comes_back_without_the_coordinators_and_two_of_the_mirror_no
     cluster.put("afterwards", 1000).await;
     cluster.swept().await;
     cluster.verify().await;
+    assert!(!cluster.shows_plain_text("sealed"));
 
     // Once released, it is a catalog like any other, which a recovery does not wait to join.
     [0, 2].into_iter().for_each(|index| cluster.kill_coordinator(index));
@@ -259,6 +262,7 @@ async fn collection_waits_for_a_mirror_that_cannot_be_written_and_puts_do_not() 
 #[tokio::test]
 async fn one_survivor_of_three_coordinators_gives_the_whole_catalog() {
     let mut cluster = Cluster::replicated(3, 5, "", "").await;
+    cluster.encrypt().await;
     cluster.fill("key", 20, 1000).await;
     let survivor = (cluster.all_vote().await + 1) % 3;
     let dir = format!("coordinator-{survivor}");

@@ -119,8 +119,8 @@ impl Client {
         self.0.coordinator.force_release(Nothing {}).await.map(drop)
     }
 
-    /// Sets the cluster's clock to that of the nodes, when [`ClusterStatus::clock_behind_ms`] shows
-    /// a gap. Whatever falls due within the gap can then be removed.
+    /// Sets the cluster's clock to that of the nodes, when [`ClusterStatus::clock_behind_ms`] or
+    /// [`ClusterStatus::clock_ahead_ms`] shows a gap. What falls due within it can then be removed.
     pub async fn accept_clock(&self) -> Result<()> {
         self.0.coordinator.accept_clock(Nothing {}).await.map(drop)
     }

@@ -5,26 +5,26 @@
 //! the hosts with nodes have reached. Nodes report a *steady* time, which leaves out any jump since
 //! they started, so that even a time server that misleads all hosts at once moves nothing.
 //!
-//! Where that cannot work, the clock stays behind until an operator accepts the gap: after a true
-//! correction of all clocks, and after a long stop of a cluster that has only one host.
+//! It never goes back by itself, and follows no gap of more than a few minutes while anything
+//! depends on it: hosts may share one clock, or all start with a wrong one. Such a difference stays
+//! until an operator accepts it. New records never get an earlier time than this clock has, so a
+//! clock that is set back does not make them old.
 //!
 //! The error is always towards keeping things longer. What is not yet due can still be removed later.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use binom_proto::ids::NodeId;
-use binom_proto::v1::ClockReading;
+use binom_proto::v1::{ClockReading, ClusterStatus};
 use itertools::Itertools;
 use tokio::time::Instant;
 
-/// A leader whose clock is further than this from the nodes' gives records their time, and not its own.
-const OFF_MS: u64 = 2000;
-
-/// A lesser difference between the cluster's clock and the nodes' is not worth a word.
+/// A lesser difference between two clocks may be no more than a heartbeat that was held up.
 const NOTABLE_MS: u64 = 60_000;
 
-/// One host's word is taken for a gap of up to this. The catalog is told the time more often.
-const LONE_GAP_MS: u64 = 15 * 60_000;
+/// The longest gap that is followed unasked. The catalog is told the time more often.
+const GAP_MS: u64 = 15 * 60_000;
 
 /// A time, and the moment at which it held.
 #[derive(Clone, Copy)]
@@ -47,6 +47,8 @@ pub struct Clock {
     claimed: Option<Running>,
     /// The cluster's level lets commands carry the time.
     pub is_recorded: bool,
+    /// There are locks, lifecycle rules or unfinished uploads.
+    pub is_needed: bool,
 }
 
 impl Clock {
@@ -63,17 +65,29 @@ impl Clock {
 
     /// The time for a new record. It must not be too early, or the record would expire too soon.
     pub fn stamp_ms(&self, wall_ms: u64, now: Instant) -> u64 {
-        let common = self.common.map(|time| time.at(now));
-        common
-            .filter(|common| common.abs_diff(wall_ms) > OFF_MS)
-            .unwrap_or(wall_ms)
-            .max(self.now_ms(now))
+        let common = self.common.map_or(wall_ms, |time| time.at(now));
+        let is_plausible = wall_ms <= common.saturating_add(NOTABLE_MS);
+        common.max(self.now_ms(now)).max(if is_plausible { wall_ms } else { 0 })
     }
 
-    /// How far it is behind the nodes, if that is notable. Else zero.
-    pub fn behind_ms(&self, now: Instant) -> u64 {
-        let gap = self.claimed.map_or(0, |time| time.at(now)).saturating_sub(self.now_ms(now));
-        if gap > NOTABLE_MS { gap } else { 0 }
+    /// Adds it to a status, with advice if it is far from the nodes' clocks.
+    pub fn describe(&self, status: &mut ClusterStatus, now: Instant) {
+        let own = self.now_ms(now);
+        let claimed = self.claimed.map_or(own, |time| time.at(now));
+        let gap = Some(own.abs_diff(claimed)).filter(|&gap| gap > NOTABLE_MS).unwrap_or(0);
+        status.clock_ms = own;
+        (status.clock_behind_ms, status.clock_ahead_ms) =
+            if own < claimed { (gap, 0) } else { (0, gap) };
+        let effect = match own < claimed {
+            _ if gap == 0 => return,
+            true if !self.is_needed => return,
+            true => "ahead of the cluster's, so retentions end and objects expire that much later",
+            false => "behind the cluster's, whose time new objects get",
+        };
+        let gap = humantime::format_duration(Duration::from_secs(gap / 60_000 * 60));
+        status.advice.push(format!(
+            "The nodes' clocks are {gap} {effect}. If their time is right, run `binom clock accept`."
+        ));
     }
 
     pub fn hear(&mut self, node: NodeId, reading: ClockReading, now: Instant) {
@@ -88,14 +102,8 @@ impl Clock {
         self.common = walls.get(walls.len() / 2).map(|&time| Running(time, now));
     }
 
-    /// Follows the nodes, which are given by host. With `trusting`, it follows any gap.
-    pub fn follow(
-        &mut self,
-        hosts: &[Vec<NodeId>],
-        is_up: impl Fn(NodeId) -> bool,
-        trusting: bool,
-        now: Instant,
-    ) {
+    /// Follows the nodes, which are given by host.
+    pub fn follow(&mut self, hosts: &[Vec<NodeId>], is_up: impl Fn(NodeId) -> bool, now: Instant) {
         self.heard.retain(|&node, _| is_up(node));
         self.find_common(now);
         // The latest time that most hosts have reached. A host has if most of its nodes have.
@@ -111,14 +119,10 @@ impl Clock {
         let (wall, steady, own) = (reached(0), reached(1), self.now_ms(now));
         self.claimed = wall.map(|time| Running(time, now));
         let Some((wall, steady)) = wall.zip(steady) else { return };
-        let time = match () {
-            _ if wall.saturating_add(NOTABLE_MS) < own => wall,
-            _ if trusting || own == 0 => wall.max(own),
-            _ if hosts.len() > 1 || steady <= own.saturating_add(LONE_GAP_MS) => steady.max(own),
-            _ => own,
-        };
-        if time != own {
-            self.agreed = Some(Running(time, now));
+        if own == 0 {
+            self.agreed = Some(Running(wall, now));
+        } else if steady > own && (steady - own <= GAP_MS || !self.is_needed) {
+            self.agreed = Some(Running(steady, now));
         }
     }
 
@@ -129,21 +133,8 @@ impl Clock {
     }
 }
 
-/// What to tell an operator about a clock that is behind.
-pub fn advice(behind_ms: u64) -> Option<String> {
-    let gap = humantime::format_duration(std::time::Duration::from_secs(behind_ms / 60_000 * 60));
-    (behind_ms > 0).then(|| {
-        format!(
-            "The nodes' clocks are {gap} ahead of the cluster's, so retentions end and objects expire that \
-             much later. If their time is right, run `binom clock accept`."
-        )
-    })
-}
-
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use super::*;
     use crate::simulate::node_id;
 
@@ -161,43 +152,52 @@ mod tests {
             id
         };
         let hosts = hosts.iter().map(|nodes| nodes.iter().map(&mut hear).collect()).collect_vec();
-        clock.follow(&hosts, |_| true, false, now);
+        clock.is_needed = true;
+        clock.follow(&hosts, |_| true, now);
         clock
+    }
+
+    /// The time, how far it is behind and ahead, and the lines of advice.
+    fn shown(clock: &Clock, now: Instant) -> [u64; 4] {
+        let mut status = ClusterStatus::default();
+        clock.describe(&mut status, now);
+        [status.clock_ms, status.clock_behind_ms, status.clock_ahead_ms, status.advice.len() as u64]
     }
 
     #[test]
     fn it_moves_forward_only_with_most_hosts() {
         let now = Instant::now();
         let time = |hosts: &[&[_]]| followed(hosts, now).now_ms(now);
-        let (right, ahead) = (Some((NOW, NOW)), Some((NOW + YEAR, NOW + YEAR)));
+        let (right, ahead) = (Some((NOW, NOW)), Some((NOW + GAP_MS, NOW + GAP_MS)));
         assert_eq!(time(&[&[ahead; 5], &[right], &[right]]), NOW);
         assert_eq!(time(&[&[ahead], &[right]]), NOW);
         assert_eq!(time(&[&[ahead], &[None], &[None]]), NOW);
-        assert_eq!(time(&[&[ahead], &[ahead], &[None]]), NOW + YEAR);
+        assert_eq!(time(&[&[ahead], &[ahead], &[None]]), NOW + GAP_MS);
+        assert_eq!(time(&[&[Some((NOW + GAP_MS, NOW))]]), NOW);
     }
 
     #[test]
-    fn a_jump_of_all_clocks_and_a_lone_hosts_long_gap_wait_for_an_operator() {
+    fn a_jump_of_all_clocks_waits_for_an_operator_even_after_a_restart() {
         let now = Instant::now();
-        let (jumped, restarted) = ([Some((NOW + YEAR, NOW))], [Some((NOW + YEAR, NOW + YEAR)); 5]);
-        for mut clock in [followed(&[&jumped, &jumped, &jumped], now), followed(&[&restarted], now)]
-        {
-            assert_eq!((clock.now_ms(now), clock.behind_ms(now)), (NOW, YEAR));
+        for host in [[Some((NOW + YEAR, NOW))], [Some((NOW + YEAR, NOW + YEAR))]] {
+            let mut clock = followed(&[&host, &host, &host], now);
+            assert_eq!(shown(&clock, now), [NOW, YEAR, 0, 1]);
             assert_eq!(clock.now_ms(now + Duration::from_secs(1)), NOW + 1000);
             assert!(clock.accept());
-            assert_eq!((clock.now_ms(now), clock.behind_ms(now)), (NOW + YEAR, 0));
+            assert_eq!(shown(&clock, now), [NOW + YEAR, 0, 0, 0]);
         }
-        let soon = NOW + LONE_GAP_MS;
-        assert_eq!(followed(&[&[Some((soon, soon))]], now).now_ms(now), soon);
     }
 
     #[test]
-    fn records_get_the_nodes_time_from_a_leader_that_is_off_and_a_wrong_time_is_taken_back() {
+    fn no_clock_that_is_set_back_makes_a_record_old() {
         let now = Instant::now();
         let clock = followed(&[&[Some((NOW, NOW))]], now);
         let stamps =
             [NOW - YEAR, NOW - 5, NOW + 5, NOW + YEAR].map(|wall| clock.stamp_ms(wall, now));
         assert_eq!(stamps, [NOW, NOW, NOW + 5, NOW]);
-        assert_eq!(followed(&[&[Some((NOW - YEAR, NOW - YEAR))]], now).now_ms(now), NOW - YEAR);
+        let mut clock = followed(&[&[Some((NOW - YEAR, NOW - YEAR))]], now);
+        assert_eq!((clock.stamp_ms(NOW - YEAR, now), shown(&clock, now)), (NOW, [NOW, 0, YEAR, 1]));
+        assert!(clock.accept());
+        assert_eq!(clock.stamp_ms(NOW - YEAR, now), NOW - YEAR);
     }
 }

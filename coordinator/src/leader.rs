@@ -223,11 +223,7 @@ impl Leader {
         }
         self.mirror.describe(&self.config, &head, &mut status);
         status.advice.extend(self.term.read(crate::catalog::quota::advice).await?);
-        (status.clock_ms, status.clock_behind_ms) = {
-            let (clock, now) = (self.term.clock.lock(), Instant::now());
-            (clock.now_ms(now), clock.behind_ms(now))
-        };
-        status.advice.extend(crate::clock::advice(status.clock_behind_ms));
+        self.term.clock.lock().describe(&mut status, Instant::now());
         status.public_buckets = self.term.read(crate::catalog::rules::public).await?;
         Ok(status)
     }

@@ -46,6 +46,9 @@ pub const MAX_PARTS: u32 = 10_000;
 /// The most that an object's headers, user metadata and tags add up to.
 pub const MAX_METADATA_BYTES: usize = 32 << 10;
 
+/// The most data keys. All must fit in one change, which is how a master key is replaced.
+pub const MAX_DATA_KEYS: usize = 4096;
+
 /// The end of the year 9999 in milliseconds since 1970, beyond which a time cannot be written as a date.
 pub const LATEST_TIME_MS: u64 = 253_402_300_799_999;
 

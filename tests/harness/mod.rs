@@ -9,6 +9,7 @@ pub mod load;
 pub mod nemesis;
 mod network;
 mod process;
+mod sealed;
 
 use std::collections::BTreeMap;
 use std::io::{Read, Write};
@@ -25,6 +26,7 @@ use tempfile::TempDir;
 pub use command::{Run, binom, has_mounts, has_strace, program, run_as};
 use network::Network;
 pub use process::{Process, own_address};
+pub use sealed::MASTER_KEY;
 
 pub const BUCKET: &str = "bucket";
 pub const TOKEN: &str = "a-token-for-tests";
@@ -145,7 +147,7 @@ impl Cluster {
     pub fn unstarted(coordinators: usize, coordinator_flags: &str, node_flags: &str) -> Self {
         let peers: Vec<String> = (0..coordinators).map(|_| own_address()).collect();
         Self {
-            client: Client::new(&peers.join(","), TOKEN).unwrap(),
+            client: sealed::client(&peers.join(",")),
             endpoint: peers.join(","),
             stored: BTreeMap::new(),
             peers,
@@ -190,7 +192,7 @@ impl Cluster {
 
     /// A client that has learnt nothing yet.
     pub fn new_client(&self) -> Client {
-        Client::new(&self.endpoint, TOKEN).unwrap()
+        sealed::client(&self.endpoint)
     }
 
     /// The binary, set up to talk to this cluster and working in its directory.

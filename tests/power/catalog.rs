@@ -1,4 +1,5 @@
-//! A coordinator through its first start, commits, a kill and a checkpoint, and one that is sent a snapshot.
+//! A coordinator through its first start, commits, a kill, a checkpoint and a change of the master
+//! key, and one that is sent a snapshot.
 
 use std::fs;
 use std::path::Path;
@@ -15,7 +16,7 @@ use tonic::Status;
 use super::disk::History;
 use super::trace::{self, Traced};
 use super::{cut_at, scratch};
-use crate::harness::{Cluster, TOKEN, eventually, has_strace, own_address};
+use crate::harness::{BUCKET, Cluster, MASTER_KEY, TOKEN, eventually, has_strace, own_address};
 
 struct Coordinator {
     process: Option<Traced>,
@@ -170,6 +171,47 @@ async fn power_cuts_lose_no_commit() {
         calls.iter().filter(|call| call.name != "fdatasync" || call.began < answers[0]),
     );
     assert!(cut_at(&careless, [answers[1]], check).await.is_err(), "a missing sync goes unnoticed");
+}
+
+#[tokio::test]
+async fn power_cuts_leave_encrypted_objects_readable_even_while_the_master_key_is_rotated() {
+    if !has_strace() {
+        return;
+    }
+    let (mut cluster, mut leader) = (Cluster::unstarted(1, "", ""), Coordinator::new());
+    leader.lead(&[]).await;
+    cluster.endpoint.clone_from(&leader.address);
+    cluster.client = cluster.new_client();
+    cluster.start_nodes(0..3).await;
+    cluster.client.create_bucket(BUCKET, None).await.unwrap();
+    cluster.encrypt().await;
+    let (now, new_key) = (|| leader.process.as_ref().unwrap().now(), "7".repeat(64));
+    cluster.put("before", 100_000).await;
+    let put = now();
+    let both_keys = format!("{MASTER_KEY}\n{new_key}");
+    cluster.client.set_master_keys(&both_keys).unwrap();
+    cluster.client.rotate_master_key().await.unwrap();
+    let rotated = now();
+    cluster.put("later", 1000).await;
+    let put_again = now();
+    leader.process = None;
+    trace::finish_writes(leader.home.path());
+
+    let check = async |root: &Path, moment| {
+        let read = async |address: &str| {
+            let client = Client::new(address, TOKEN)?;
+            client.set_master_keys(if moment < rotated { &both_keys } else { &new_key })?;
+            for (key, bytes) in cluster.stored.iter().take(if moment < put_again { 1 } else { 2 }) {
+                assert!(client.open(BUCKET, key).await?.read(..)?.into_vec().await? == *bytes);
+            }
+            Ok::<_, binom_client::Error>(())
+        };
+        reopened(root, read).await?.map_err(|error| error.to_string())
+    };
+    let history = History::of(&leader.home.path().join("disk"), &trace::calls(leader.home.path()));
+    let rotating = history.steps.iter().copied().filter(|step| (put..rotated).contains(step));
+    cut_at(&history, rotating.chain([put, rotated, put_again]), check).await.unwrap();
+    assert!(!cluster.shows_plain_text(""));
 }
 
 #[tokio::test]

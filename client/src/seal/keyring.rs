@@ -1,6 +1,9 @@
 //! Wrapping data keys under a master key. Nothing here does I/O.
 
+use std::collections::BTreeSet;
+
 use binom_platform::transport::MasterKey;
+use binom_proto::limits::MAX_DATA_KEYS;
 use binom_proto::v1::{DataKey, Keyring};
 use ring::aead::{Aad, Nonce};
 
@@ -88,12 +91,14 @@ pub fn addition(keyring: &Keyring, name: &str, masters: &[MasterKey]) -> Result<
 }
 
 /// Every key under the last master key in the file, and a successor for each name, so that an
-/// earlier master key opens nothing that is put from now on.
+/// earlier master key opens nothing that is put from now on. A full keyring gets no successors.
 pub fn rotation(keyring: &Keyring, masters: &[MasterKey]) -> Result<Vec<DataKey>> {
     let (master, mut keys) = (masters.last().ok_or_else(no_master_key)?, Vec::new());
+    let names = BTreeSet::from_iter(keyring.keys.iter().map(|key| &key.name));
+    let has_room = keyring.keys.len() + names.len() <= MAX_DATA_KEYS;
     for key in &keyring.keys {
         keys.push(wrap(key.clone(), unwrap(key, masters)?, master)?);
-        if current(keyring, &key.name) == Some(key) {
+        if has_room && current(keyring, &key.name) == Some(key) {
             keys.push(generate(&key.name, master)?);
         }
     }

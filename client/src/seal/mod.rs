@@ -19,7 +19,8 @@ mod stream;
 
 use binom_proto::segments::SALT_BYTES;
 use binom_proto::v1::{Encryption, Seal};
-use ring::rand::{SecureRandom, SystemRandom};
+use rand::TryRngCore;
+use rand::rngs::OsRng;
 
 use crate::{Client, Error, ErrorKind, Result};
 pub use customer::CustomerKey;
@@ -29,10 +30,11 @@ pub use stream::BlobKey;
 /// The bytes of a key.
 type Secret = [u8; 32];
 
+/// From the kernel each time, since two copies of one virtual machine must not draw the same salt.
 fn random<const N: usize>() -> Result<[u8; N]> {
     let mut bytes = [0; N];
     let failed = |_| Error::new(ErrorKind::Other, "the system gives no random numbers");
-    SystemRandom::new().fill(&mut bytes).map_err(failed)?;
+    OsRng.try_fill_bytes(&mut bytes).map_err(failed)?;
     Ok(bytes)
 }
 

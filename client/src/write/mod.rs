@@ -160,7 +160,8 @@ impl Upload {
         Ok(ObjectInfo { metadata, ..ObjectInfo::from_outcome(outcome) })
     }
 
-    /// Makes the bytes a part of a multipart upload, in place of any with that number.
+    /// Makes the bytes a part of a multipart upload, in place of any with that number. If the upload
+    /// is not encrypted as its bucket now is, they are first written again.
     pub async fn commit_part(
         self,
         of: &Multipart,

@@ -17,7 +17,7 @@ use itertools::Itertools;
 
 use super::names::{Name, bucket};
 use super::rows::{Cut, Rows};
-use super::tables::{HISTORY, OBJECTS, PASSES, UPLOADS};
+use super::tables::{HISTORY, OBJECTS, PASSES, UPLOAD_PARTS, UPLOADS};
 use super::versions::{self, VersionRef};
 use super::{Edit, Result, listing, locks, rules, uploads};
 use crate::ids::{BucketId, UploadId, VersionId};
@@ -227,7 +227,10 @@ impl Planner<'_> {
         if goes {
             let items = if in_uploads { &mut self.step.uploads } else { &mut self.step.versions };
             items.push(Expiring { key: name.1.clone(), id: version.id, newer });
-            self.stride.items -= 1;
+            // An upload's parts are released in the same command.
+            let parts = || UPLOAD_PARTS.first(self.rows, &UploadId(version.id), self.stride.items);
+            let weight = if in_uploads { parts()?.len() } else { 1 };
+            self.stride.items -= weight.max(1);
         }
         (self.pass.after_key, self.pass.after_id) = (name.1, version.id);
         self.stride.rows -= 1;

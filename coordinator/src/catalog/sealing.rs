@@ -4,7 +4,7 @@
 //! have. It keeps two things true. No data key is ever removed, and no blob is committed under one
 //! that it lacks.
 
-use binom_proto::limits::check_name;
+use binom_proto::limits::{MAX_DATA_KEYS, check_name};
 use binom_proto::segments::{SALT_BYTES, SEALED_BYTES, plain_length, sealed_length};
 use binom_proto::v1::{Bucket, DataKey, Encryption, Keyring, Outcome, Reason, Refusal, SetKeyring};
 use itertools::Itertools;
@@ -14,8 +14,6 @@ use super::tables::{DATA_KEYS, HEAD};
 use super::{Edit, Result};
 use crate::records::{Head, Part};
 
-/// All of them must fit in one change, which is how a master key is replaced.
-const MAX_KEYS: usize = 4096;
 const MAX_FIELD_BYTES: usize = 128;
 const MAX_DEFAULT_NAME_BYTES: usize = 2048;
 
@@ -45,8 +43,10 @@ pub(super) fn set_keyring(edit: &mut Edit, set: &SetKeyring) -> Result<Outcome> 
         DATA_KEYS.put(&mut edit.rows, &key.id, &DataKey { added, created_ms, ..key.clone() })?;
     }
     let all = DATA_KEYS.values(&edit.rows)?;
-    if all.len() > MAX_KEYS {
-        return Err(Refusal::invalid(format!("a cluster may have {MAX_KEYS} data keys")).into());
+    if all.len() > MAX_DATA_KEYS {
+        return Err(
+            Refusal::invalid(format!("a cluster may have {MAX_DATA_KEYS} data keys")).into()
+        );
     } else if !all.iter().map(|key| &key.master).all_equal() {
         return Err(Refusal::invalid("all data keys must be under one master key").into());
     }

@@ -33,7 +33,8 @@ pub async fn follow(leader: &Leader) -> Result<(), WorkError> {
         let (roster, mut clock, now) =
             (leader.roster.lock(), leader.term.clock.lock(), Instant::now());
         clock.is_recorded = cluster.head.level() >= level::SECOND;
-        clock.follow(&hosts, |node| roster.is_up(node), !is_needed, now);
+        clock.is_needed = is_needed;
+        clock.follow(&hosts, |node| roster.is_up(node), now);
         clock.is_recorded && clock.now_ms(now).abs_diff(cluster.head.clock_ms) > RECORD_EVERY_MS
     };
     if is_needed && is_stale {

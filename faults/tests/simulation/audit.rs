@@ -12,6 +12,7 @@ use futures::TryStreamExt;
 use tokio::time::{Instant, sleep};
 
 use crate::hosts::{BUCKET, Host, Hosts, Role};
+use crate::keeper;
 use crate::network::LONGEST_DELAY;
 use crate::oracle::{self, Live};
 
@@ -75,7 +76,11 @@ async fn stripes(
 ) -> Finding<Vec<(Live, StripeInfo)>> {
     let mut all = Vec::new();
     for key in keys {
-        let object = match operator.open(BUCKET, &key).await {
+        let opened = match keeper::open(operator, &key).await {
+            Some(version) => version,
+            None => operator.open(BUCKET, &key).await,
+        };
+        let object = match opened {
             Err(error) if error.kind() == ErrorKind::NoSuchKey => continue,
             opened => opened?,
         };
@@ -94,9 +99,15 @@ async fn stripes(
     Ok(all)
 }
 
+/// The keys of the workload and the witnesses, and the keeper's versions.
+async fn names(hosts: &Hosts, operator: &Client) -> Finding<Vec<String>> {
+    let keys = hosts.workload.keys().chain(witnesses().map(|(key, _)| key));
+    Ok(keys.chain(keeper::names(operator).await?).collect())
+}
+
 /// Every stripe that exists, none of which may ever have been destroyed.
 pub async fn survey(hosts: &Hosts, operator: &Client) -> Finding<(Vec<Live>, Vec<StripeInfo>)> {
-    let keys = hosts.workload.keys().chain(witnesses().map(|(key, _)| key));
+    let keys = names(hosts, operator).await?.into_iter();
     let (live, infos): (Vec<_>, _) = stripes(operator, keys).await?.into_iter().unzip();
     oracle::check_deletions(hosts.code(), &live);
     Ok((live, infos))
@@ -104,6 +115,9 @@ pub async fn survey(hosts: &Hosts, operator: &Client) -> Finding<(Vec<Live>, Vec
 
 /// Reads an object, and checks its bytes.
 async fn read(hosts: &Hosts, operator: &Client, key: &str) -> Finding<()> {
+    if let Some(version) = keeper::open(operator, key).await {
+        return Ok(keeper::read(version?).await?);
+    }
     match witnesses().find(|(witness, _)| witness == key) {
         Some((_, bytes)) => {
             assert!(operator.open(BUCKET, key).await?.read(..)?.into_vec().await? == bytes)
@@ -231,7 +245,7 @@ async fn exact(hosts: &Hosts, operator: &Client, status: &ClusterStatus) -> Find
         let text = format!("lost {lost:?}, leaked {leaked:?} beside {recorded:?}; {advice:?}");
         return Err(Mismatch { spares, text }.into());
     }
-    for key in hosts.workload.keys().chain(witnesses().map(|(key, _)| key)) {
+    for key in names(hosts, operator).await? {
         read(hosts, operator, &key).await?;
     }
     Ok(())
@@ -293,4 +307,15 @@ pub async fn run(hosts: &mut Hosts, operator: &Client, damaged: bool) -> usize {
     // Otherwise repair has covered up a deletion that should not have happened.
     assert!(damaged || status.scrub.unwrap().chunks_bad == 0, "chunks were lost on sound disks");
     hosts.workload.judge().unwrap_or_else(|complaint| panic!("{complaint}"))
+}
+
+/// Nothing has gone early, and once the coordinators' clocks are not behind, what is due does go.
+pub async fn promises(hosts: &Hosts, operator: &Client) {
+    eventually("what is due gone", async || {
+        let overdue = hosts.keeper.audit(operator).await?;
+        let offset = &mut hosts.network.state.lock().wall_clock_offset_s;
+        *offset = 0.max(*offset);
+        if overdue.is_empty() { Ok(()) } else { Err(format!("{overdue:?}").into()) }
+    })
+    .await;
 }

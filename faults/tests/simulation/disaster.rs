@@ -59,6 +59,7 @@ impl Story {
             self.attempt().await;
         }
         let again = self.recover(attempts > 0).await;
+        self.hosts.keeper.went_back(kept);
         self.check_keys(kept).await;
         self.release().await;
         self.hosts.of(Role::Client).into_iter().for_each(|index| self.hosts.start(index));

@@ -26,7 +26,7 @@ impl Story {
         let name = self.hosts.all[victim].drive.name.clone();
         // A coordinator that starts empty and alone founds a cluster, and a new node may join that one.
         let new_nodes = !matches!(self.mistake, Mistake::Forgets(_));
-        match random_range(0..32) {
+        match random_range(0..34) {
             0..3 => {
                 tracing::info!("crashing {name}");
                 self.hosts.all[victim].crash();
@@ -47,12 +47,8 @@ impl Story {
                 self.hosts.network.state.lock().cuts.clear();
             }
             13 => self.change_weather(),
-            14 => {
-                let offset = one_of(&[1, 60, 7200, 400 * 86_400]) * one_of(&[-1, 0, 1]);
-                tracing::info!("the clock is off by {offset} s");
-                self.hosts.network.state.lock().wall_clock_offset_s = offset;
-                self.furthest_offset_s = self.furthest_offset_s.max(offset);
-            }
+            14 | 28 => self.set_clock(node),
+            29 => self.change_encryption(),
             15 if new_nodes && self.hosts.of(Role::Node).len() < MOST_NODES => {
                 let node = self.hosts.add(Role::Node);
                 tracing::info!("{} joins", self.hosts.all[node].drive.name);
@@ -73,6 +69,32 @@ impl Story {
             27 => self.mishandle_coordinator(),
             _ => self.operate(node, new_nodes),
         }
+    }
+
+    /// The coordinators' clocks jump, or one node's does.
+    fn set_clock(&mut self, node: usize) {
+        let offset = one_of(&[1, 60, 7200, 400 * 86_400]) * one_of(&[-1, 0, 1, 1]);
+        let mut state = self.hosts.network.state.lock();
+        if random_bool(0.25) {
+            state.node_offset_s = (self.hosts.all[node].drive.name.clone(), offset);
+            return tracing::info!("the clock of {} is off by {offset} s", state.node_offset_s.0);
+        }
+        tracing::info!("the coordinators' clocks are off by {offset} s");
+        (state.wall_clock_offset_s, state.has_been_off) = (offset, true);
+        self.furthest_offset_s = self.furthest_offset_s.max(offset);
+    }
+
+    /// The whole cluster begins or ceases to encrypt, or its master key is rotated.
+    fn change_encryption(&self) {
+        let (operator, on) =
+            (self.operator.clone(), one_of(&[Some(true), Some(true), Some(false), None]));
+        tracing::info!(?on, "changing the encryption");
+        tokio::spawn(async move {
+            match on {
+                Some(on) => operator.encrypt_all(on).await,
+                None => operator.rotate_master_key().await,
+            }
+        });
     }
 
     pub fn change_weather(&mut self) {

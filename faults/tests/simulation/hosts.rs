@@ -20,6 +20,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
 use crate::disk::Disk;
+use crate::keeper::{self, Keeper};
 use crate::network::{Network, up_to};
 use crate::oracle;
 
@@ -82,12 +83,19 @@ pub struct Hosts {
     pub network: &'static Network,
     pub settings: Settings,
     pub workload: Arc<Workload>,
+    pub keeper: Rc<Keeper>,
     pub all: Vec<Host>,
     /// The names that two drives have had, or that an operator has tried to forget. No other node
     /// may ever be turned away.
     pub contested: Rc<RefCell<BTreeSet<String>>>,
     /// The [second names](Drive::second_name) of the drives that were wiped.
     pub wiped: BTreeSet<String>,
+}
+
+fn client(coordinators: &str, token: &str) -> Client {
+    let client = Client::new(coordinators, token).unwrap();
+    client.set_master_keys(&"5e".repeat(32)).unwrap();
+    client
 }
 
 fn new_dir() -> PathBuf {
@@ -196,7 +204,7 @@ impl Hosts {
 
     /// A client that no fault is aimed at.
     pub fn operator(&self) -> Client {
-        Client::new(&self.peers().join(","), &self.network.boot("operator").0).unwrap()
+        client(&self.peers().join(","), &self.network.boot("operator").0)
     }
 
     pub fn start(&mut self, index: usize) {
@@ -213,7 +221,7 @@ impl Hosts {
         let process = match host.role {
             Role::Coordinator => {
                 let config = binom_coordinator::Config {
-                    lifecycle_day: Duration::from_secs(4),
+                    lifecycle_day: keeper::DAY,
                     dir,
                     listen,
                     advertise: None,
@@ -263,7 +271,8 @@ impl Hosts {
                 } else {
                     peers.choose(&mut rand::rng()).unwrap().clone()
                 };
-                work(Client::new(&known, &token).unwrap(), self.workload.clone()).boxed_local()
+                work(client(&known, &token), self.workload.clone(), self.keeper.clone())
+                    .boxed_local()
             }
         };
         host.life = Some(life.clone());
@@ -309,18 +318,21 @@ async fn pausable(
     }
 }
 
-/// Two tasks share the client, as a gateway's requests do.
-async fn work(client: Client, workload: Arc<Workload>) -> String {
-    let task = || async {
+/// Three tasks share the client, as a gateway's requests do.
+async fn work(client: Client, workload: Arc<Workload>, keeper: Rc<Keeper>) -> String {
+    let task = async |keeps: bool| {
         loop {
-            if let Err(error) = workload.step(&client).await {
+            let step =
+                if keeps { keeper.step(&client).await } else { workload.step(&client).await };
+            if let Err(error) = step {
                 tracing::debug!(%error, "a step failed");
             }
-            sleep(up_to(Duration::from_millis(900))).await;
+            sleep(up_to(Duration::from_millis(if keeps { 2000 } else { 900 }))).await;
         }
     };
     tokio::select! {
-        never = task() => never,
-        never = task() => never,
+        never = task(false) => never,
+        never = task(false) => never,
+        never = task(true) => never,
     }
 }

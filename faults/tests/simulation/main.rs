@@ -8,7 +8,7 @@
 //! One run is a *story* (`story`):
 //!
 //! 1. It draws a cluster's settings, starts its processes (`hosts`), and puts them under the load
-//!    of `binom-faults`.
+//!    of `binom-faults`. The `keeper` adds objects that are locked or expire.
 //! 2. It causes faults, of machines and of operators (`faults`). Meanwhile `network` delays, breaks,
 //!    repeats or garbles calls, and `store` keeps each node's chunks on a `disk` in memory.
 //! 3. It may pause for a *lull*, in which everything that the running nodes can decode must be readable.
@@ -35,6 +35,7 @@ mod disk;
 mod entropy;
 mod faults;
 mod hosts;
+mod keeper;
 mod network;
 mod oracle;
 mod store;
@@ -141,4 +142,12 @@ fn some_repairs_go_along_chains() {
 #[test]
 fn some_catalogs_are_recovered() {
     assert!((0..50).any(|seed| run(seed).unwrap().contains("recovered")));
+}
+
+#[test]
+fn some_locks_are_attacked_and_some_objects_expire() {
+    let is_eventful = |summary: String| {
+        !summary.contains(" 0 removals") && !summary.contains(" 0 gone") && summary.contains("gone")
+    };
+    assert!((0..50).any(|seed| is_eventful(run(seed).unwrap())));
 }

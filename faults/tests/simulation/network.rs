@@ -26,7 +26,7 @@ use tonic::service::Routes;
 use tower::Service;
 
 /// As the real keepalive has it.
-const GIVEN_UP_AFTER: Duration = Duration::from_secs(20);
+pub const GIVEN_UP_AFTER: Duration = Duration::from_secs(20);
 
 /// The longest that a message is held up, apart from partitions.
 pub const LONGEST_DELAY: Duration = Duration::from_secs(3);
@@ -57,7 +57,11 @@ pub struct State {
     pub weather: Weather,
     /// From and to.
     pub cuts: BTreeSet<(String, String)>,
+    /// How wrong the coordinators' clocks are, and whether they have ever been.
     pub wall_clock_offset_s: i64,
+    pub has_been_off: bool,
+    /// The name of one node, and how wrong its clock is.
+    pub node_offset_s: (String, i64),
     /// The addresses of the processes that are paused.
     pub paused: BTreeSet<String>,
     by_token: BTreeMap<String, Host>,
@@ -120,6 +124,11 @@ impl Network {
             state.hops,
             state.digest.finish()
         )
+    }
+
+    /// Since 1970.
+    pub fn true_time(&self) -> Duration {
+        Duration::from_secs(1_800_000_000) + self.began.elapsed()
     }
 
     fn weather(&self) -> Weather {
@@ -272,8 +281,15 @@ impl World for Network {
         }
     }
 
-    fn now(&self, _: Option<&str>) -> SystemTime {
-        let seconds = 1_800_000_000 + self.state.lock().wall_clock_offset_s;
-        SystemTime::UNIX_EPOCH + Duration::from_secs(seconds as u64) + self.began.elapsed()
+    fn now(&self, node: Option<&str>) -> SystemTime {
+        let state = self.state.lock();
+        let offset = match node {
+            None => state.wall_clock_offset_s,
+            Some(name) if name == state.node_offset_s.0 => state.node_offset_s.1,
+            Some(_) => 0,
+        };
+        let (time, by) =
+            (SystemTime::UNIX_EPOCH + self.true_time(), Duration::from_secs(offset.unsigned_abs()));
+        if offset < 0 { time - by } else { time + by }
     }
 }

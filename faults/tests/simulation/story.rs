@@ -14,6 +14,7 @@ use tracing_subscriber::fmt::time::FormatTime;
 
 use crate::audit::{self, eventually};
 use crate::hosts::{BUCKET, Drive, Hosts, Role, Settings};
+use crate::keeper::Keeper;
 use crate::network::{Network, up_to};
 
 const FAULTS: usize = 20;
@@ -88,9 +89,17 @@ pub async fn run(seed: u64) -> String {
     let mut workload = Workload::new(BUCKET, "key-");
     (workload.dawdle, workload.long, workload.lied_to) = (2 * settings.lease, 0.001, settings.lies);
     let (workload, (contested, wiped)) = (Arc::new(workload), Default::default());
-    let mut story =
-        Story::begin(Hosts { network, settings, workload, all: Vec::new(), contested, wiped })
-            .await;
+    let keeper = Keeper::new(network, settings.lies).into();
+    let mut story = Story::begin(Hosts {
+        network,
+        settings,
+        workload,
+        keeper,
+        all: Vec::new(),
+        contested,
+        wiped,
+    })
+    .await;
     let lull_after = random_range(FAULTS / 2..FAULTS * 3 / 2);
     let (disaster_after, mut disaster) = (random_range(0..FAULTS * 2), "");
     for count in 0..FAULTS {
@@ -109,7 +118,8 @@ pub async fn run(seed: u64) -> String {
     }
     story.heal();
     let steps = audit::run(&mut story.hosts, &story.operator, story.damaged).await;
-    format!("{steps} steps, {disaster}{}", network.summary())
+    audit::promises(&story.hosts, &story.operator).await;
+    format!("{steps} steps, {}, {disaster}{}", story.hosts.keeper.summary(), network.summary())
 }
 
 impl Story {
