@@ -46,6 +46,17 @@ MUTANTS = {
         ["head.level() < level::SECOND || reached("],
         [("cluster", "collection_waits_for_a_mirror", "FAILED")],
     ),
+    "lock": (
+        "coordinator/src/catalog/versions.rs",
+        ["locks::check_removal(version, edit.passed_ms, bypass)?;"],
+        [("simulation", "nothing_is_lost", "early")],
+    ),
+    # The leader goes by its own clock.
+    "clock": (
+        "coordinator/src/clock.rs",
+        ["self.agreed.map_or(0, |time| time.at(now))"],
+        [("simulation", "nothing_is_lost", "early")],
+    ),
     "leader-check": (
         "coordinator/src/raft/term.rs",
         ["let confirmed = confirmed.await == Ok(true);"],
@@ -60,6 +71,7 @@ STAND_INS = {
         "if !collection_paused {"
     ),
     "head.level() < level::SECOND || reached(": "head.level() > 0 || reached(",
+    "self.agreed.map_or(0, |time| time.at(now))": "binom_platform::world::now_us() / 1000",
     " == Durability::Later {": " != Durability::Checkpoint {",
     "let confirmed = confirmed.await == Ok(true);": "let confirmed = (confirmed, true).1;",
 }
