@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use binom_client::Client;
-use binom_platform::transport::Credentials;
+use binom_platform::transport::{Credentials, MasterKey};
 use clap::Args;
 
 use crate::{env_file, master_key};
@@ -111,7 +111,21 @@ impl Connection {
         Ok(credentials)
     }
 
+    /// The fingerprints of the keys in the master key file, in its order.
+    pub fn master_fingerprints(&self) -> Result<Vec<String>> {
+        let Some(path) = self.master_key_file() else { return Ok(Vec::new()) };
+        let keys = MasterKey::parse_all(&String::from_utf8_lossy(&read(&path)?))?;
+        Ok(keys.into_iter().map(|key| key.fingerprint).collect())
+    }
+
+    /// A client without master keys, so that a missing or broken file of them stops nothing else.
     pub fn client(&self) -> Result<Client> {
+        let (endpoint, token) = self.resolve()?;
+        Ok(Client::with(&endpoint, self.credentials(&token)?)?)
+    }
+
+    /// A client that can encrypt and decrypt, if there is a master key file.
+    pub fn client_with_keys(&self) -> Result<Client> {
         let (endpoint, token) = self.resolve()?;
         Ok(Client::with(&endpoint, self.with_master_keys(self.credentials(&token)?)?)?)
     }

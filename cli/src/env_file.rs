@@ -22,18 +22,12 @@ pub fn path(dir: &Path) -> PathBuf {
 fn quoted(value: &str) -> String {
     match value.chars().all(|c| c.is_ascii_alphanumeric() || "/:,.+=_-".contains(c)) {
         true => value.to_owned(),
-        false => format!("'{}'", value.replace('\'', "'\''")),
+        false => format!("'{}'", value.replace('\'', r"'\''")),
     }
 }
 
 pub fn write(dir: &Path, variables: &[(&str, &str)]) -> io::Result<()> {
-    let line = |(name, value): &(&str, &str)| {
-        format!(
-            "export {name}={}
-",
-            quoted(value)
-        )
-    };
+    let line = |(name, value): &(&str, &str)| format!("export {name}={}\n", quoted(value));
     let lines: String = variables.iter().map(line).collect();
     replace_synced(&path(dir), lines.as_bytes())
 }
@@ -63,6 +57,11 @@ fn find(text: &str, name: &str) -> Option<String> {
 
 #[cfg(test)]
 mod tests {
+    #[test]
+    fn a_path_with_a_quote_is_one_word_to_a_shell() {
+        assert_eq!(super::quoted("/a b/it's"), r"'/a b/it'\''s'");
+    }
+
     #[test]
     fn a_file_that_was_edited_by_hand_is_read_as_a_shell_would() {
         for text in [

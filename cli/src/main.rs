@@ -3,7 +3,7 @@
 //! This crate has no storage logic. It turns arguments into calls to the other crates, and their
 //! results into text or JSON. Each command is a struct of its flags with a `run` method, in one of:
 //!
-//! - [`objects`] and [`cluster`]: commands for users and operators, over `binom-client`.
+//! - [`objects`], [`cluster`] and [`encryption`]: commands for users and operators, over `binom-client`.
 //! - [`roles`]: the servers. Each turns its flags into its crate's configuration, and runs it.
 //! - [`local`]: `dev` and `demo`, which start this same binary as a cluster of child processes.
 //! - [`code`], [`certs`], [`secrets`] and [`bench`](mod@bench): tools for choosing a code, setting up TLS and
@@ -27,6 +27,7 @@ mod certs;
 mod cluster;
 mod code;
 mod connect;
+mod encryption;
 mod env_file;
 mod local;
 mod logging;
@@ -129,6 +130,12 @@ enum Command {
     /// Make, list and revoke access keys for S3
     #[command(subcommand)]
     Key(cluster::keys::Key),
+    /// Manage the keys that objects are encrypted under
+    #[command(subcommand)]
+    Encryption(encryption::Encryption),
+    /// Show or correct the time by which retentions end and objects expire
+    #[command(subcommand)]
+    Clock(cluster::clock::Clock),
     /// Back up or restore the catalog
     #[command(subcommand)]
     Catalog(cluster::catalog::Catalog),
@@ -174,7 +181,7 @@ impl Command {
         match self {
             Self::Mb(command) => command.run(&connection.client()?, json).boxed_local().await,
             Self::Rb(command) => command.run(&connection.client()?, json).boxed_local().await,
-            Self::Bucket(command) => command.run(&connection.client()?, json).boxed_local().await,
+            Self::Bucket(command) => command.run(connection, json).boxed_local().await,
             Self::Du(command) => command.run(&connection.client()?, json).boxed_local().await,
             Self::Put(command) => command.run(connection, json).boxed_local().await,
             Self::Get(command) => command.run(connection, json).boxed_local().await,
@@ -192,6 +199,8 @@ impl Command {
             Self::Drain(command) => command.run(&connection.client()?, json).boxed_local().await,
             Self::Forget(command) => command.run(&connection.client()?, json).boxed_local().await,
             Self::Key(command) => command.run(&connection.client()?, json).boxed_local().await,
+            Self::Encryption(command) => command.run(connection, json).boxed_local().await,
+            Self::Clock(command) => command.run(&connection.client()?, json).boxed_local().await,
             Self::Gateway(command) => command.run(connection, stop).boxed_local().await,
             Self::Console(command) => command.run(connection, stop).boxed_local().await,
             Self::Completions { shell } => completions(shell),
@@ -202,7 +211,9 @@ impl Command {
             Self::Secrets(command) => command.run(connection, json).boxed_local().await,
             Self::Health(command) => command.run(connection, json).boxed_local().await,
             Self::Code(command) => command.run(json),
-            Self::Bench(command) => command.run(&connection.client()?, json).boxed_local().await,
+            Self::Bench(command) => {
+                command.run(&connection.client_with_keys()?, json).boxed_local().await
+            }
             Self::Demo(command) => command.run().boxed_local().await,
             Self::Dev(command) => command.run().boxed_local().await,
             Self::Node(command) => command.run(connection, stop).boxed_local().await,

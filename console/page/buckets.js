@@ -3,6 +3,7 @@
 import { accessButton, publicity } from "./access.js";
 import { call } from "./api.js";
 import { button, dialog, el, field, form, link, name, prose, section, sentence, table } from "./dom.js";
+import { settingsButton } from "./keeping.js";
 import { live } from "./live.js";
 import { count, size } from "./words.js";
 
@@ -56,6 +57,7 @@ export function about(bucket, signal) {
       quotaButton(usage, view.refresh),
       el("span", {}, "Access: ", publicity(open ?? {})),
       accessButton(bucket, view.refresh),
+      settingsButton(bucket),
     );
   }
   const draw = (found) => [section("The whole bucket", found.usage && figures(found), caveat(found))];
@@ -79,6 +81,7 @@ export function buckets(_, signal) {
       [
         usage && quotaButton(usage, view.refresh),
         accessButton(bucket, view.refresh),
+        settingsButton(bucket),
         button("Remove", remove, `Remove ${bucket}`),
       ],
     ];

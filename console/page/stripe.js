@@ -5,6 +5,7 @@ import { call, watch } from "./api.js";
 import { button, el, name, section, sentence, table } from "./dom.js";
 import { trail } from "./folder.js";
 import { graph } from "./graph.js";
+import { protection } from "./keeping.js";
 import { live } from "./live.js";
 import { versions } from "./versions.js";
 import { size, time } from "./words.js";
@@ -118,7 +119,7 @@ export function object({ bucket = "", key = "" }, signal) {
       location.hash = new URLSearchParams({ page: "folder", bucket, prefix: key.slice(0, key.lastIndexOf("/") + 1) });
     const about = section(
       "Object",
-      table(["Name", "Value"], [...facts, ...more]),
+      table(["Name", "Value"], [...facts, ...protection(found), ...more]),
       el("p", { class: "row" }, actions(bucket, key, leave)),
     );
     return [el("div", {}, found.stripe && picture(found.stripe)), about];

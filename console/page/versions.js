@@ -3,6 +3,7 @@
 import { download } from "./actions.js";
 import { call } from "./api.js";
 import { button, el, plain, section, table } from "./dom.js";
+import { protection } from "./keeping.js";
 import { live } from "./live.js";
 import { size, time } from "./words.js";
 
@@ -17,7 +18,7 @@ export function versions(bucket, key, signal) {
     }
     return { all, more };
   }
-  function row({ version, size: bytes, modified, deleted, latest }) {
+  function row({ version, size: bytes, modified, deleted, latest, ...rest }) {
     const question = deleted
       ? `Remove this delete marker of ${plain(key)}?${latest ? " The version before it becomes current." : ""}`
       : `Delete the version of ${plain(key)} from ${time(modified)} for good?`;
@@ -26,6 +27,7 @@ export function versions(bucket, key, signal) {
       [el("code", {}, version), latest && el("strong", {}, " latest")],
       deleted ? "delete marker" : size(bytes),
       time(modified),
+      protection(rest).map(([what, how]) => el("div", { class: "note" }, `${what} `, how)),
       [
         !deleted && button("Download", () => download({ bucket, key, version }), `Download version ${version}`),
         button("Delete", remove, `Delete version ${version}`),
@@ -36,7 +38,7 @@ export function versions(bucket, key, signal) {
   const draw = ({ all, more }) => [
     all.some(({ version, deleted }) => version !== "null" || deleted) && section(
       "Versions",
-      table(["Version", "Size", "Modified", "Actions"], all.map(row)),
+      table(["Version", "Size", "Modified", "Protection", "Actions"], all.map(row)),
       more && button("Show more", () => view.refresh(pages++)),
     ),
   ];

@@ -1,11 +1,11 @@
 //! A bucket's rules: who may use it without a key, and its CORS rules.
 
 use axum::extract::State;
-use binom_gateway::rules::{self, ChangeError, Changes};
+use binom_gateway::rules::{self, Changes};
 use serde::Deserialize;
 
 use crate::Shared;
-use crate::wire::{Answer, Failure, Json, Named, Posted, Query};
+use crate::wire::{Answer, Json, Named, Posted, Query};
 
 pub async fn show(State(console): Shared, Query(Named { name }): Query<Named>) -> Answer {
     Ok(Json(rules::describe(console.client.rules(&name).await?.existing()?)))
@@ -28,9 +28,6 @@ pub async fn change(
     Posted(Edits { unblock, public, policy, cors }): Posted<Edits>,
 ) -> Answer {
     let policy = policy.map(|text| text.trim().to_owned());
-    match (Changes { unblock, policy, cors, public }).apply(&console.client, &name).await {
-        Ok(remarks) => Ok(Json(remarks.into())),
-        Err(ChangeError::Client(error)) => Err(error.into()),
-        Err(refused) => Err(Failure::bad(refused.to_string())),
-    }
+    let changes = Changes { unblock, policy, cors, public };
+    Ok(Json(changes.apply(&console.client, &name).await?.into()))
 }

@@ -3,12 +3,14 @@
 //! A browser saves a file only from a plain link, which has no header to carry a session. So the
 //! page first asks for a ticket. Whatever can be refused is refused then, while the page can say why.
 
+use std::collections::BTreeMap;
+
 use axum::body::Body;
 use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use binom_client::{Client, ListOptions, Object, OpenOptions};
-use futures::TryStreamExt;
+use binom_client::{Client, ListOptions, Object, ObjectInfo, OpenOptions};
+use futures::{StreamExt, TryStreamExt, stream};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Deserialize;
 use serde_json::json;
@@ -19,6 +21,8 @@ use crate::{Shared, archive};
 
 /// An archive's names stay in memory until it ends.
 const MOST_IN_ARCHIVE: usize = 10_000;
+
+const LOOKUPS_AT_ONCE: usize = 32;
 
 /// Objects and folders that were selected in the folder `base`.
 #[derive(Deserialize)]
@@ -43,14 +47,29 @@ async fn open(client: &Client, name: &Name, options: OpenOptions) -> binom_clien
     client.open_with(&name.bucket, &name.key, options).await
 }
 
-/// Every key of a selection, with those in its folders.
-async fn all_keys(client: &Client, selection: &Selection) -> Result<Vec<String>, Failure> {
+/// Fails if the object is encrypted under a key that the console lacks. Only a read can tell.
+async fn check_key(object: &Object) -> binom_client::Result<()> {
+    let info = object.info();
+    if info.encryption.is_some() {
+        let first = if info.size == 0 { object.read(..) } else { object.read(0..1) };
+        first?.into_vec().await?;
+    }
+    Ok(())
+}
+
+/// Every key of a selection, with those in its folders. `listed` is told of the latter.
+async fn all_keys(
+    client: &Client,
+    selection: &Selection,
+    listed: &mut (dyn FnMut(&str, &ObjectInfo) + Send),
+) -> Result<Vec<String>, Failure> {
     let mut keys = selection.keys.clone();
     for folder in &selection.folders {
         let mut entries = client.list(&selection.bucket, ListOptions::default().prefix(folder));
         while keys.len() <= MOST_IN_ARCHIVE
             && let Some(entry) = entries.try_next().await?
         {
+            entry.object.iter().for_each(|info| listed(&entry.key, info));
             keys.push(entry.key);
         }
     }
@@ -63,12 +82,32 @@ async fn all_keys(client: &Client, selection: &Selection) -> Result<Vec<String>,
 }
 
 pub async fn ticket(State(console): Shared, Query(name): Query<Name>) -> Answer {
-    open(&console.client, &name, OpenOptions::default().expect(0..0)).await?;
+    check_key(&open(&console.client, &name, OpenOptions::default().expect(0..0)).await?).await?;
     Ok(Json(json!({ "ticket": console.tickets.give(Wanted::One(name)) })))
 }
 
 pub async fn archive_ticket(State(console): Shared, Posted(chosen): Posted<Selection>) -> Answer {
-    all_keys(&console.client, &chosen).await?;
+    // One master key opens all data keys, so one object of each kind speaks for the others.
+    let (client, bucket, mut samples) = (&console.client, &chosen.bucket, BTreeMap::new());
+    let mut sample = |key: &str, info: &ObjectInfo| {
+        if let Some(encryption) = &info.encryption {
+            let kind = (encryption.customer_check.is_empty(), info.size == 0);
+            samples.entry(kind).or_insert_with(|| key.to_owned());
+        }
+    };
+    all_keys(client, &chosen, &mut sample).await?;
+    let mut named = stream::iter(chosen.keys.clone())
+        .map(|key| async move { (client.stat(bucket, &key).await, key) })
+        .buffered(LOOKUPS_AT_ONCE)
+        .boxed();
+    while let Some((found, key)) = named.next().await {
+        found.iter().for_each(|info| sample(&key, info));
+    }
+    drop(named);
+    for key in samples.into_values() {
+        let checked = check_key(&client.open(bucket, &key).await?).await.map_err(Failure::from);
+        checked.map_err(|Failure(status, why)| Failure(status, format!("{key:?}: {why}")))?;
+    }
     Ok(Json(json!({ "ticket": console.tickets.give(Wanted::Several(chosen)) })))
 }
 
@@ -101,7 +140,7 @@ pub async fn download(
             Ok(attachment(file, (length, Body::from_stream(object.read(..)?))))
         }
         Wanted::Several(chosen) => {
-            let keys = all_keys(&console.client, &chosen).await?;
+            let keys = all_keys(&console.client, &chosen, &mut |_, _| {}).await?;
             let Selection { bucket, base, .. } = chosen;
             let folder = base.rsplit('/').find(|step| !step.is_empty()).unwrap_or(&bucket);
             let file = format!("{folder}.zip");

@@ -3,8 +3,9 @@
 //! The page is plain JavaScript in `page/`, embedded in the binary. A browser cannot speak the
 //! cluster's gRPC, so each of the page's calls is a small handler here that calls the client
 //! library: `cluster` has status, repair and access keys, and `buckets`, `objects`, `downloads` and
-//! `share` have the data. `access` has buckets' rules. `wire` parses their arguments and writes their
-//! answers. The console keeps only who is signed in and the last hour's `history`, both in memory.
+//! `share` have the data. `access` and `keeping` have buckets' settings. `wire` parses their
+//! arguments and writes their answers. The console keeps only who is signed in and the last hour's
+//! `history`, both in memory.
 //!
 //! Whoever is signed in can do everything, so the rest of the crate is about who may call:
 //!
@@ -28,6 +29,7 @@ mod cluster;
 mod downloads;
 mod guard;
 mod history;
+mod keeping;
 mod objects;
 mod passes;
 mod share;
@@ -55,7 +57,7 @@ macro_rules! embedded {
     ($($name:literal),*) => { [$((concat!("/", $name), include_str!(concat!("../page/", $name)))),*] };
 }
 
-const FILES: [(&str, &str); 21] = embedded![
+const FILES: [(&str, &str); 22] = embedded![
     "index.html",
     "style.css",
     "icon.svg",
@@ -70,6 +72,7 @@ const FILES: [(&str, &str); 21] = embedded![
     "chart.js",
     "buckets.js",
     "access.js",
+    "keeping.js",
     "folder.js",
     "upload.js",
     "actions.js",
@@ -119,6 +122,7 @@ pub fn router(client: Client, token: Tokens, s3_url: Option<Address>) -> Router 
         .route("/api/buckets", get(buckets::list).post(buckets::create).delete(buckets::delete))
         .route("/api/bucket", get(buckets::one))
         .route("/api/access", get(access::show).post(access::change))
+        .route("/api/keeping", get(keeping::show).post(keeping::change))
         .route("/api/quota", post(buckets::set_quota))
         .route("/api/objects", get(objects::list).put(objects::upload).delete(objects::delete))
         .route("/api/stripe", get(objects::stripe))

@@ -9,13 +9,14 @@ use axum::http::{HeaderMap, header};
 use binom_client::{
     ChunkInfo, Entry, ListOptions, Metadata, OpenOptions, PutOptions, Target, VersionId,
 };
+use binom_gateway::rules::add_protection;
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio_util::io::StreamReader;
 
 use crate::Shared;
-use crate::wire::{Answer, Json, Posted, Query, done, milliseconds};
+use crate::wire::{Answer, Failure, Json, Posted, Query, done, milliseconds};
 
 const PAGE: usize = 200;
 
@@ -50,17 +51,17 @@ pub struct Folder {
 }
 
 fn row(Entry { key, object, latest, .. }: Entry) -> Value {
-    match object {
-        Some(object) => json!({
-            "key": key,
-            "size": object.size,
-            "modified": milliseconds(object.modified),
-            "version": object.version.to_string(),
-            "deleted": object.delete_marker,
-            "latest": latest,
-        }),
-        None => json!({ "key": key }),
-    }
+    let Some(object) = object else { return json!({ "key": key }) };
+    let mut value = json!({
+        "key": key,
+        "size": object.size,
+        "modified": milliseconds(object.modified),
+        "version": object.version.to_string(),
+        "deleted": object.delete_marker,
+        "latest": latest,
+    });
+    add_protection(&mut value, &object);
+    value
 }
 
 pub async fn list(State(console): Shared, Query(folder): Query<Folder>) -> Answer {
@@ -99,8 +100,14 @@ pub async fn room(
     let options = ListOptions::default().prefix(&key).limit(1);
     let page = console.client.list_page(&bucket, options).await?;
     let exists = page.entries.first().is_some_and(|first| first.key == key);
-    let refusal = console.client.check_room(&bucket, &key, size).await.err();
-    Ok(Json(json!({ "exists": exists, "refusal": refusal.map(|error| error.to_string()) })))
+    let checks = async {
+        if let Some(encryption) = console.client.rules(&bucket).await?.encryption {
+            console.client.check_encryption_key(&encryption.key).await?;
+        }
+        console.client.check_room(&bucket, &key, size).await
+    };
+    let refusal = checks.await.err().map(|error| Failure::from(error).1);
+    Ok(Json(json!({ "exists": exists, "refusal": refusal })))
 }
 
 pub async fn upload(
@@ -167,11 +174,13 @@ pub async fn stripe(
         })
     });
     let (info, Metadata { headers, user, tags, .. }) = (object.info(), &object.info().metadata);
-    Ok(Json(json!({
+    let mut value = json!({
         "size": info.size,
         "modified": milliseconds(info.modified),
         "etag": info.etag,
         "metadata": { "": headers, "metadata ": user, "tag ": tags },
         "stripe": stripe,
-    })))
+    });
+    add_protection(&mut value, info);
+    Ok(Json(value))
 }

@@ -7,6 +7,7 @@ use axum::http::header::CONTENT_TYPE;
 use axum::http::request::Parts;
 use axum::response::{IntoResponse, Response};
 use binom_client::ErrorKind;
+use binom_gateway::rules::ChangeError;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
@@ -76,11 +77,26 @@ impl From<binom_client::Error> for Failure {
         let status = match error.kind() {
             Invalid | InvalidRange | Input => StatusCode::BAD_REQUEST,
             NoSuchBucket | NoSuchKey | NoSuchVersion | DeleteMarker | NoSuchAccessKey
-            | NoSuchNode => StatusCode::NOT_FOUND,
-            BucketExists | BucketNotEmpty | QuotaExceeded | Unsafe => StatusCode::CONFLICT,
+            | NoSuchNode | NoSuchEncryptionKey => StatusCode::NOT_FOUND,
+            BucketExists | BucketNotEmpty | QuotaExceeded | Unsafe | BucketState | OtherKey => {
+                StatusCode::CONFLICT
+            }
+            Locked | CustomerKey => StatusCode::FORBIDDEN,
             _ => StatusCode::SERVICE_UNAVAILABLE,
         };
-        Self(status, error.to_string())
+        match error.kind() {
+            MasterKey => Self(status, format!("the console's server lacks a key: {error}")),
+            _ => Self(status, error.to_string()),
+        }
+    }
+}
+
+impl From<ChangeError> for Failure {
+    fn from(error: ChangeError) -> Self {
+        match error {
+            ChangeError::Client(error) => error.into(),
+            refused => Self::bad(refused.to_string()),
+        }
     }
 }
 

@@ -1,13 +1,18 @@
 //! Changing and describing a bucket's rules: for S3's operations, the command line and the console.
 
+mod keeping;
+mod words;
+
 use binom_client::{BucketRules, Client, ErrorKind};
 use binom_policy::rules::{self, Refused};
 use binom_policy::{Bucket, cors};
-use binom_proto::v1::{Ownership, Rules};
+use binom_proto::v1::{Ownership, Refusal, Rules};
 use futures::future::BoxFuture;
 use serde_json::{Value, json};
 
 use crate::OWNER;
+pub use keeping::{Keeping, Retain};
+pub use words::add_protection;
 
 /// Each failed attempt means that another change has succeeded.
 const ATTEMPTS: usize = 100;
@@ -22,6 +27,12 @@ pub enum ChangeError {
     Request(#[from] s3s::S3Error),
     #[error(transparent)]
     Client(#[from] binom_client::Error),
+}
+
+impl From<Refusal> for ChangeError {
+    fn from(refusal: Refusal) -> Self {
+        Self::Client(refusal.into())
+    }
 }
 
 /// It is given the rules as they are stored, and a copy to change.
@@ -119,7 +130,7 @@ pub fn describe(stored: &BucketRules) -> Value {
         let [index, error, redirect] = [&site.index, &site.error, &site.redirect_host].map(given);
         json!({ "index": index, "error": error, "redirect": redirect })
     });
-    json!({
+    let mut value = json!({
         "owner": owner.as_deref().unwrap_or(OWNER),
         "public": Bucket::new(name, None, rules).is_public(),
         "public_reads": rules.public_reads,
@@ -131,5 +142,7 @@ pub fn describe(stored: &BucketRules) -> Value {
         "cors": cors::to_json(&rules.cors),
         "tags": rules.tags,
         "website": website,
-    })
+    });
+    words::add_to(&mut value, stored);
+    value
 }

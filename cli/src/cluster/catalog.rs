@@ -37,7 +37,8 @@ pub enum Catalog {
     },
     /// After a restore or a recovery, let the nodes delete what the catalog does not know
     Release {
-        /// Even if a node holds a newer catalog than the one that was recovered, or saved with --dir
+        /// Even if a node holds a newer catalog than the one that was recovered, or saved with --dir,
+        /// and even if locked objects cannot be read
         #[arg(long)]
         force: bool,
     },

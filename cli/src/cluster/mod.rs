@@ -8,6 +8,7 @@
 //! text or as JSON.
 
 pub mod catalog;
+pub mod clock;
 pub mod heal;
 pub mod health;
 pub mod keys;

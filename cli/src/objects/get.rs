@@ -47,7 +47,7 @@ impl Get {
         if self.recursive {
             ensure!(!to_stdout, Usage("a tree needs a folder, not -".into()));
             return get_tree(
-                &connection.client()?,
+                &connection.client_with_keys()?,
                 &self.location,
                 &self.target,
                 self.skip_identical,
@@ -60,7 +60,7 @@ impl Get {
         let (range, explanation) = (self.range.unwrap_or_default(), Explanation::default());
         let options = OpenOptions::default().expect(range);
         let options = if self.explain { explanation.observing(options) } else { options };
-        let client = connection.client()?;
+        let client = connection.client_with_keys()?;
         let opened = client.open_with(bucket, key, options).await;
         let object = folder::or_advise(opened, &client, &self.location, GIVE_R).await?;
         let body = object.read(range)?;
@@ -146,5 +146,5 @@ async fn get_tree(
         };
         fetch.await.with_context(|| format!("{key:?}"))
     });
-    tree::run(transfers.map(FutureExt::boxed_local).boxed_local(), bar, "fetched", json).await
+    tree::run(transfers.map(FutureExt::boxed_local).boxed_local(), bar, "fetched", &[], json).await
 }

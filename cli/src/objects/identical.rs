@@ -1,7 +1,8 @@
 //! Whether a file has the same bytes as an object, found out without fetching them.
 //!
 //! The catalog has the MD5 of each part of an object, so the file is hashed in the same pieces.
-//! Times prove nothing, and are not looked at.
+//! Times prove nothing, and are not looked at. The MD5 is that of the plain bytes, so no master key is
+//! needed. An object under a key that its writer keeps has no MD5, and always counts as different.
 
 use std::fs::File;
 use std::io::{self, Read};

@@ -14,6 +14,7 @@ pub mod explain;
 mod folder;
 pub mod get;
 mod identical;
+mod keeping;
 pub mod list;
 mod margin;
 pub mod put;

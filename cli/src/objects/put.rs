@@ -53,21 +53,27 @@ impl Put {
         let info = if source == Path::new("-") {
             let (key, bar) = (location.object()?, output::progress(None));
             let mut input = bar.wrap_async_read(tokio::io::stdin());
-            store(&connection.client()?, &location.bucket, key, &mut input).await?
+            store(&connection.client_with_keys()?, &location.bucket, key, &mut input).await?
         } else {
             let metadata =
                 tokio::fs::metadata(&source).await.with_context(|| unreadable(&source))?;
             if metadata.is_dir() {
                 ensure!(recursive, Usage(format!("{} is a folder; give -r", source.display())));
-                return put_tree(&connection.client()?, source, &location, skip_identical, json)
-                    .boxed_local()
-                    .await;
+                return put_tree(
+                    &connection.client_with_keys()?,
+                    source,
+                    &location,
+                    skip_identical,
+                    json,
+                )
+                .boxed_local()
+                .await;
             }
             if location.key == location.folder() {
                 location.key += &key_of(source.file_name().map_or(&source, Path::new))?;
             }
             let bar = output::progress(metadata.is_file().then_some(metadata.len()));
-            put_file(&connection.client()?, &source, &location, &bar).await?
+            put_file(&connection.client_with_keys()?, &source, &location, &bar).await?
         };
         let text = format!("stored {location} ({})", output::size(info.size));
         output::report(json, super::describe(&location.bucket, &location.key, &info), &text)
@@ -171,5 +177,7 @@ async fn put_tree(
         }
         Ok(Outcome::Moved(put_file(client, &path, &to, bar).await?.size))
     });
-    tree::run(transfers.map(FutureExt::boxed_local).boxed_local(), bar, "stored", json).await
+    let keyless = &[ErrorKind::MasterKey, ErrorKind::NoSuchEncryptionKey];
+    tree::run(transfers.map(FutureExt::boxed_local).boxed_local(), bar, "stored", keyless, json)
+        .await
 }

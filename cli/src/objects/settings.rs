@@ -4,23 +4,27 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use binom_client::{Bucket, BucketSettings, Client, Versioning};
-use binom_gateway::rules;
-use clap::{Args, Subcommand};
+use binom_gateway::rules::{self, Keeping};
+use clap::{ArgGroup, Args, Subcommand};
 use serde_json::Value;
 
-use super::{buckets, usage};
-use crate::{output, text_file, values};
+use super::{buckets, keeping, usage};
+use crate::connect::Connection;
+use crate::{encryption, output, text_file, values};
 
 #[derive(Subcommand)]
 pub enum Settings {
     /// Change the settings that are given, and leave the others
     #[command(override_usage = "binom bucket set <BUCKET> <SETTING>...")]
+    #[command(group = ArgGroup::new("setting").required(true).multiple(true))]
     Set {
         /// Its name
         #[arg(value_parser = values::bucket)]
         bucket: String,
         #[command(flatten)]
         changes: Changes,
+        #[command(flatten)]
+        keeping: keeping::Flags,
     },
     /// Show all its settings
     Show {
@@ -31,22 +35,22 @@ pub enum Settings {
 }
 
 #[derive(Args)]
-#[group(required = true, multiple = true)]
+#[group(skip)]
 pub struct Changes {
     /// The most that it may hold, such as 500GiB, with old versions and unfinished uploads
-    #[arg(long, value_name = "SIZE|none", value_parser = quota)]
+    #[arg(long, group = "setting", value_name = "SIZE|none", value_parser = quota)]
     quota: Option<Quota>,
     /// Let anyone get its objects through S3, without a key. They cannot list it
-    #[arg(long, conflicts_with = "private")]
+    #[arg(long, group = "setting", conflicts_with = "private")]
     public: bool,
     /// Leave nothing public, by blocking a public policy and public objects too
-    #[arg(long)]
+    #[arg(long, group = "setting")]
     private: bool,
     /// Remove its public access blocks
-    #[arg(long, conflicts_with = "private")]
+    #[arg(long, group = "setting", conflicts_with = "private")]
     unblock: bool,
     /// A file with its policy in S3's JSON; - for standard input
-    #[arg(long, value_name = "FILE|none")]
+    #[arg(long, group = "setting", value_name = "FILE|none")]
     policy: Option<PathBuf>,
 }
 
@@ -91,13 +95,23 @@ impl Changes {
 }
 
 impl Settings {
-    pub async fn run(self, client: &Client, json: bool) -> Result<()> {
+    pub async fn run(self, connection: &Connection, json: bool) -> Result<()> {
         match self {
-            Self::Set { bucket, changes } => {
+            Self::Set { bucket, changes, keeping } => {
+                let keeping = Keeping::from(keeping);
+                let encrypts = matches!(keeping.encryption, Some(Some(_)));
+                let client =
+                    &if encrypts { connection.client_with_keys() } else { connection.client() }?;
+                keeping.check(client, &bucket).await?;
                 changes.apply(client, &bucket).await?;
+                keeping.apply(client, &bucket).await?.iter().for_each(|text| output::remark(text));
+                if encrypts {
+                    // The change is made, whether or not anyone can be asked.
+                    let _ = encryption::warn_of_keyless(connection, client).await;
+                }
                 show(client, &bucket, json).await
             }
-            Self::Show { bucket } => show(client, &bucket, json).await,
+            Self::Show { bucket } => show(&connection.client()?, &bucket, json).await,
         }
     }
 }
@@ -138,7 +152,7 @@ async fn show(client: &Client, name: &str, json: bool) -> Result<()> {
         Value::Null => "none".to_owned(),
         _ => output::count(value.as_array().map_or(1, Vec::len) as u64, what),
     };
-    output::table(&[
+    let mut rows = vec![
         output::row(["name", &bucket.name]),
         output::row(["created", &output::time(bucket.created)]),
         output::row(["code", &bucket.code.to_string()]),
@@ -154,7 +168,29 @@ async fn show(client: &Client, name: &str, json: bool) -> Result<()> {
         output::row(["CORS", &counted(&value["cors"], "rule")]),
         output::row(["website", &brief(&value["website"])]),
         output::row(["tags", &brief(&value["tags"])]),
-    ])
+    ];
+    rows.extend(keeping_rows(&value));
+    output::table(&rows)
+}
+
+/// Encryption, object lock, and a row for each lifecycle rule.
+fn keeping_rows(value: &Value) -> Vec<Vec<String>> {
+    let mut encryption = brief(&value["encryption"]["text"]);
+    if value["cluster_encrypts"] == true && value["encryption"]["kind"] == "cluster" {
+        encryption += ", which is the default for the whole cluster";
+    }
+    let mut rows = vec![
+        output::row(["encryption", &encryption]),
+        output::row(["object lock", &brief(&value["lock"])]),
+        output::row(["retention", &brief(&value["retention"]["text"])]),
+    ];
+    match value["lifecycle"].as_array().filter(|rules| !rules.is_empty()) {
+        Some(rules) => rows.extend(rules.iter().map(|rule| {
+            output::row(["lifecycle", &format!("{}: {}", rule["id"], brief(&rule["text"]))])
+        })),
+        None => rows.push(output::row(["lifecycle", "none"])),
+    }
+    rows
 }
 
 /// Says so if the quota does not bite as its owner would expect.

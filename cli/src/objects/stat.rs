@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 use binom_client::{ChunkInfo, StripeInfo};
+use binom_gateway::rules::add_protection;
 use clap::Args;
 use futures::TryStreamExt;
 use serde_json::{Value, json};
@@ -32,8 +33,9 @@ impl Stat {
         let metadata = &info.metadata;
         let mut next = stripes.try_next().await?;
         let code = next.as_ref().map(|stripe| stripe.code.to_string());
+        let mut value = super::describe(bucket, key, info);
+        add_protection(&mut value, info);
         if json {
-            let mut value = super::describe(bucket, key, info);
             value["code"] = json!(code);
             (value["headers"], value["metadata"]) = (json!(metadata.headers), json!(metadata.user));
             value["tags"] = json!(metadata.tags);
@@ -51,6 +53,10 @@ impl Stat {
             row("etag", &info.etag),
         ];
         rows.extend(code.map(|code| row("code", &code)));
+        for name in ["encryption", "retention"] {
+            rows.extend(value[name]["text"].as_str().map(|text| row(name, text)));
+        }
+        rows.extend(info.lock.legal_hold().then(|| row("legal hold", "on")));
         for (kind, map) in
             [("", &metadata.headers), ("metadata ", &metadata.user), ("tag ", &metadata.tags)]
         {

@@ -41,17 +41,19 @@ pub enum Outcome {
     Skipped,
 }
 
-fn is_fatal(error: &anyhow::Error) -> bool {
+fn is_fatal(error: &anyhow::Error, also: &[ErrorKind]) -> bool {
     use ErrorKind::{NoSuchBucket, QuotaExceeded, TooFewNodes, Unauthenticated, Unavailable};
     let kind = error.downcast_ref::<binom_client::Error>().map(binom_client::Error::kind);
     matches!(kind, Some(NoSuchBucket | QuotaExceeded | TooFewNodes | Unauthenticated | Unavailable))
+        || kind.is_some_and(|kind| also.contains(&kind))
 }
 
-/// Runs transfers, and reports on them as `verb`.
+/// Runs transfers, and reports on them as `verb`. `fatal` has further faults that are every file's.
 pub async fn run<'a>(
     transfers: LocalBoxStream<'a, LocalBoxFuture<'a, Result<Outcome>>>,
     bar: &ProgressBar,
     verb: &str,
+    fatal: &[ErrorKind],
     json: bool,
 ) -> Result<()> {
     let mut results = transfers.buffer_unordered(SMALL_FILES);
@@ -60,7 +62,7 @@ pub async fn run<'a>(
         match result {
             Ok(Outcome::Moved(size)) => (objects, bytes) = (objects + 1, bytes + size),
             Ok(Outcome::Skipped) => skipped += 1,
-            Err(error) if is_fatal(&error) => return Err(error),
+            Err(error) if is_fatal(&error, fatal) => return Err(error),
             Err(error) => {
                 failed += 1;
                 bar.suspend(|| output::complain(&format!("{error:#}")));

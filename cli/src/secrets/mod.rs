@@ -19,7 +19,7 @@ use serde_json::{Value, json};
 use crate::connect::Connection;
 use crate::output::{self, plain};
 use files::Stock;
-use survey::Survey;
+pub use survey::Survey;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash, ValueEnum)]
 pub enum Kind {
@@ -125,7 +125,7 @@ impl Secrets {
 }
 
 /// A large cluster may have hundreds of objections, all alike.
-fn summary(objections: &[String]) -> String {
+pub fn summary(objections: &[String]) -> String {
     const SHOWN: usize = 4;
     let all = objections.iter().unique().collect_vec();
     let shown = all.iter().take(SHOWN).join("; ");

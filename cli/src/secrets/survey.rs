@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use binom_client::Client;
 use binom_platform::transport::{CallError, Channel, Credentials, within};
 use binom_proto::v1::{MirrorStatus, Nothing, SecretsReport, ShowSecretsReply};
@@ -26,6 +26,8 @@ const REFUSAL_SHOWN: Duration = Duration::from_secs(600);
 #[derive(Default)]
 pub struct Survey {
     pub processes: Vec<(String, SecretsReport)>,
+    /// Those of them that are gateways or consoles.
+    pub clients: Vec<(String, SecretsReport)>,
     /// Who did not say, and why.
     silent: Vec<String>,
     /// By token and host, how long ago the last call was. A refused token is empty.
@@ -54,6 +56,17 @@ async fn ask(address: &str, credentials: &Credentials) -> Result<ShowSecretsRepl
 
 impl Survey {
     pub async fn take(connection: &Connection) -> Result<Self> {
+        Self::asking(connection, true).await
+    }
+
+    /// Asks only the coordinators. Gateways and consoles check in with each, so one answer is enough.
+    pub async fn of_clients(connection: &Connection) -> Result<Self> {
+        let survey = Self::asking(connection, false).await?;
+        ensure!(!survey.processes.is_empty(), "{}", super::summary(&survey.silent));
+        Ok(survey)
+    }
+
+    async fn asking(connection: &Connection, nodes_too: bool) -> Result<Self> {
         let (endpoint, token) = connection.resolve()?;
         let credentials = &connection.credentials(&token)?;
         let status = Client::with(&endpoint, credentials.clone())?.status().await?;
@@ -62,7 +75,7 @@ impl Survey {
             .into_iter()
             .map(|c| (format!("coordinator {}", c.address), c.address));
         let nodes = status.nodes.into_iter().map(|n| (format!("node {}", n.name), n.address));
-        let answers = stream::iter(coordinators.chain(nodes))
+        let answers = stream::iter(coordinators.chain(nodes.filter(|_| nodes_too)))
             .map(|(name, address)| async move { (name, ask(&address, credentials).await) })
             .buffered(CALLS_AT_ONCE);
         let mirror = status.catalog_mirror.unwrap_or_default();
@@ -86,7 +99,8 @@ impl Survey {
                 others.insert(other.process, (other.name, other.report.unwrap_or_default()));
             }
         }
-        survey.processes.extend(others.into_values().sorted_by(|a, b| a.0.cmp(&b.0)));
+        survey.clients.extend(others.into_values().sorted_by(|a, b| a.0.cmp(&b.0)));
+        survey.processes.extend(survey.clients.clone());
         survey
     }
 
