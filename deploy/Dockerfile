@@ -6,6 +6,7 @@
 FROM scratch AS prebuilt
 COPY --chown=65532:65532 deploy/volume /data
 COPY --chown=65532:65532 deploy/volume /secrets
+COPY --chown=65532:65532 deploy/volume /master
 # The pattern lets the stages below be built without that binary.
 COPY deploy/volume/README deploy/bino[m] /usr/local/bin/
 USER 65532:65532

@@ -28,6 +28,19 @@ x-server: &server
     interval: 10s
     timeout: 5s
 
+# Only the gateway and the console get the master key.
+x-client: &client
+  <<: *server
+  environment:
+    <<: *environment
+    BINOM_MASTER_KEY_FILE: /master/master.key
+  depends_on:
+    secrets:
+      condition: service_completed_successfully
+    master-key:
+      condition: service_completed_successfully
+  volumes: ["secrets:/secrets:ro", "master-key:/master:ro"]
+
 services:
   # Makes the certificates and the token on the first start.
   secrets:
@@ -36,12 +49,18 @@ services:
     network_mode: none
     volumes: ["secrets:/secrets"]
 
+  # Makes the master key for encryption on the first start.
+  master-key:
+    image: ${BINOM_IMAGE:-binom}
+    command: encryption new-master /master/master.key --if-missing
+    network_mode: none
+    volumes: ["master-key:/master"]
+
   gateway:
-    <<: *server
+    <<: *client
     command: gateway --listen 0.0.0.0:9000
     # Requests in progress get ten minutes, after --stop-delay.
     stop_grace_period: 630s
-    volumes: ["secrets:/secrets:ro"]
     ports: ["127.0.0.1:${BINOM_S3_PORT:-9000}:9000"]
     healthcheck:
       # This asks the gateway's /_health. The image has no curl.
@@ -50,9 +69,8 @@ services:
       timeout: 20s
 
   console:
-    <<: *server
+    <<: *client
     command: console --listen 0.0.0.0:9001 --s3-url https://127.0.0.1:${BINOM_S3_PORT:-9000}
-    volumes: ["secrets:/secrets:ro"]
     ports: ["127.0.0.1:${BINOM_CONSOLE_PORT:-9001}:9001"]
     healthcheck:
       test: [CMD, binom, health, --gateway, "127.0.0.1:9001"]
@@ -126,6 +144,7 @@ services:
 
 volumes:
   secrets:
+  master-key:
   coordinator-0:
   coordinator-1:
   coordinator-2:
