@@ -67,6 +67,14 @@ fn sets_tags(action: &str) -> bool {
     matches!(action, "PutObject" | "PutObjectTagging" | "PutObjectVersionTagging")
 }
 
+fn sets_retention(action: &str) -> bool {
+    matches!(action, "PutObject" | "PutObjectRetention")
+}
+
+fn sets_hold(action: &str) -> bool {
+    matches!(action, "PutObject" | "PutObjectLegalHold")
+}
+
 fn opens_object(action: &str) -> bool {
     let changes = action.ends_with("Acl") || action.ends_with("Tagging");
     action.starts_with("GetObject") || (action.contains("Object") && changes)
@@ -132,6 +140,12 @@ impl Key {
                 | "s3:if-none-match",
                 None,
             ) => (http(), Kind::Text, puts),
+            ("s3:object-lock-mode", None) => (http(), Kind::Text, sets_retention as _),
+            ("s3:object-lock-retain-until-date", None) => (http(), Kind::Date, sets_retention as _),
+            ("s3:object-lock-remaining-retention-days", None) => {
+                (http(), Kind::Number, sets_retention as _)
+            }
+            ("s3:object-lock-legal-hold", None) => (http(), Kind::Text, sets_hold as _),
             ("s3:objectcreationoperation", None) => (http(), Kind::Bool, puts),
             ("s3:if-match", None) => (
                 http(),

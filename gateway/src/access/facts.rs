@@ -5,9 +5,13 @@
 
 use binom_client::VersionId;
 use binom_policy::Fact;
+use binom_proto::limits::DAY_MS;
+use binom_proto::v1::ObjectLock;
 use time::OffsetDateTime;
 
 use super::{Permit, grants};
+use crate::api::lock_headers::hold_name;
+use crate::dates;
 use crate::query::Query;
 use crate::translate::text;
 
@@ -66,9 +70,26 @@ pub fn of(permit: &Permit, name: &str) -> Fact {
             Fact::Values(header(name).map(str::to_owned).into_iter().chain(implied).collect())
         }
         "x-amz-copy-source" => Fact::of(None::<&str>),
+        _ if name.starts_with("object-lock-") => {
+            permit.lock.map_or(Fact::Unknown, |lock| of_lock(lock, name))
+        }
         // The rest were in the request that started the upload.
         _ if operation.continues() => Fact::Unknown,
         "x-amz-storage-class" => Fact::of(header(name).map(str::to_ascii_uppercase)),
         _ => Fact::of(header(name)),
+    }
+}
+
+fn of_lock(lock: ObjectLock, name: &str) -> Fact {
+    let retention = lock.retention.filter(|retention| retention.mode != 0);
+    let until_ms = retention.map(|retention| retention.until_ms);
+    match name {
+        "object-lock-legal-hold" => Fact::of(lock.legal_hold.map(hold_name)),
+        "object-lock-mode" => Fact::of(retention.map(|retention| retention.mode().name())),
+        "object-lock-retain-until-date" => Fact::of(until_ms.map(|ms| ms as f64 / 1000.0)),
+        _ => {
+            let now_ms = dates::to_ms(OffsetDateTime::now_utc());
+            Fact::of(until_ms.map(|ms| ms.saturating_sub(now_ms).div_ceil(DAY_MS)))
+        }
     }
 }

@@ -105,6 +105,8 @@ impl S3Access for Rights {
         };
         let permit = Permit::grant(who, sent, operation, path.get_object_key(), reads)?;
         unsupported::refuse_headers(&permit.sent.headers)?;
+        let query = Query::with_signature(&permit.sent.uri);
+        unsupported::refuse_unread_safeguards(&permit.sent.headers, &query)?;
         unsupported::refuse_other_operations(name, &Query::of(&permit.sent.uri))?;
         request.extensions_mut().insert(permit);
         Ok(())

@@ -43,9 +43,9 @@ static OPERATIONS: &[Operation] = &[
     twice("GetObjectAcl", "GetObjectAcl", Read),
     twice("PutObjectAcl", "PutObjectAcl", Write),
     twice("GetObjectRetention", "GetObjectRetention", Read),
-    once("PutObjectRetention", "PutObjectRetention", Write),
+    twice("PutObjectRetention", "PutObjectRetention", Write),
     twice("GetObjectLegalHold", "GetObjectLegalHold", Read),
-    once("PutObjectLegalHold", "PutObjectLegalHold", Write),
+    twice("PutObjectLegalHold", "PutObjectLegalHold", Write),
     // Other operations ask for these two. A key that only writes must not be able to undo a lock.
     once("LiftLegalHold", "PutObjectLegalHold", Everything),
     once("BypassGovernanceRetention", "BypassGovernanceRetention", Everything),
@@ -149,6 +149,11 @@ impl Operation {
     /// It goes on with an upload, whose ACL and tags were given at its start.
     pub fn continues(&self) -> bool {
         matches!(self.name, "UploadPart" | "UploadPartCopy" | "CompleteMultipartUpload")
+    }
+
+    /// Its headers say what a new object is to be like.
+    pub fn starts_object(&self) -> bool {
+        self.action == "PutObject" && !self.continues()
     }
 
     pub fn copies(&self) -> bool {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use binom_client::{ObjectInfo, Parts};
 use binom_policy::{Request, Right, Tags, Verdict, Version, decide, rules};
-use binom_proto::v1::{Acl, ObjectAccess, Ownership};
+use binom_proto::v1::{Acl, ObjectAccess, ObjectLock, Ownership};
 use http::header::IF_MATCH;
 use http::{Extensions, HeaderValue};
 use s3s::{S3Error, S3Result, s3_error};
@@ -13,7 +13,7 @@ use super::grants::{self, Canned, FOR_BUCKET_OWNER};
 use super::operations::Operation;
 use super::{Requester, facts};
 use crate::OWNER;
-use crate::api::metadata;
+use crate::api::{lock_headers, metadata};
 use crate::error::{self, OrS3};
 use crate::query::Query;
 use crate::rulebook::Ruled;
@@ -32,6 +32,8 @@ pub struct Permit {
     pub(super) acl_is_known: bool,
     /// The tags that it sets, once those are known.
     tags: Option<Tags>,
+    /// The same for its lock.
+    pub(super) lock: Option<ObjectLock>,
     /// The source of a copy, once that has been found.
     pub(super) source: Option<String>,
 }
@@ -65,9 +67,9 @@ impl Permit {
         let version = query.get("versionId").map(str::to_owned);
         let overrides = query.pairs().any(|(name, _)| name.starts_with("response-"));
         let (key, tags) = (key.map(str::to_owned), Some(Tags::new()));
-        let (acl, acl_is_known, source) = (None, true, None);
+        let (acl, acl_is_known, lock, source) = (None, true, Some(ObjectLock::default()), None);
         let mut permit =
-            Self { who, sent, operation, key, version, acl, acl_is_known, tags, source };
+            Self { who, sent, operation, key, version, acl, acl_is_known, tags, lock, source };
         // Those who may not ask at all are not told what else is wrong.
         let malformed = permit.read_headers();
         match permit.verdict(Version::Unknown) {
@@ -90,6 +92,14 @@ impl Permit {
             }
             "CopyObject" | "PutObjectTagging" => self.tags = None,
             _ if operation.continues() => (self.tags, self.acl_is_known) = (None, false),
+            _ => {}
+        }
+        match operation.name {
+            "PutObjectRetention" | "PutObjectLegalHold" => self.lock = None,
+            _ if operation.continues() => self.lock = None,
+            _ if operation.starts_object() => {
+                self.lock = Some(lock_headers::parse(&self.sent.headers)?)
+            }
             _ => {}
         }
         if operation.takes_acl() {
@@ -155,7 +165,7 @@ impl Permit {
         self.sent.headers.extend(etag.map(|etag| (IF_MATCH, etag)));
     }
 
-    /// What the same requester would need for another operation, which sets nothing.
+    /// What the same requester would need for another operation, which sets no ACL and no tags.
     pub fn for_operation(&self, name: &str) -> S3Result<Self> {
         let operation = Operation::named(name).ok_or_else(|| s3_error!(InternalError))?;
         let tags = Some(Tags::new());
@@ -164,6 +174,10 @@ impl Permit {
 
     pub fn with_tags(self, tags: Tags) -> Self {
         Self { tags: Some(tags), ..self }
+    }
+
+    pub fn with_lock(self, lock: ObjectLock) -> Self {
+        Self { lock: Some(lock), ..self }
     }
 
     /// With the ACL that its XML has, if it has any.

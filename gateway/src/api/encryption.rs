@@ -120,6 +120,19 @@ fn algorithm_of(encryption: &Encryption) -> &'static str {
     }
 }
 
+/// Refuses a request that goes on with an upload, if it names another encryption than the upload's.
+pub fn check_repeated(started: Option<&Encryption>, sent: &HeaderMap) -> S3Result<()> {
+    let mut has = HeaderMap::new();
+    describe(started, sent, &mut has);
+    let differs = |name: &&str| sent.get(*name).is_some_and(|value| has.get(*name) != Some(value));
+    match [ALGORITHM, KEY_NAME].into_iter().find(differs) {
+        Some(name) => {
+            Err(s3_error!(InvalidArgument, "the upload was not started with this {name}"))
+        }
+        None => Ok(()),
+    }
+}
+
 /// Adds an object's encryption to the answer to a request with the headers `sent`.
 pub fn describe(encryption: Option<&Encryption>, sent: &HeaderMap, headers: &mut HeaderMap) {
     let ([algorithm, _, md5], Some(encryption)) = (OWN, encryption) else { return };

@@ -2,23 +2,19 @@
 //!
 //! The catalog enforces them. The gateway decides who may bypass governance mode or lift a hold.
 
-use binom_client::{BucketSettings, ObjectInfo, Target};
+use binom_client::{BucketSettings, Target};
 use binom_proto::v1::{BucketLock, LockMode, ObjectLock, Retention};
 use http::{HeaderMap, StatusCode};
 use s3s::dto::*;
 use s3s::{S3Request, S3Result, s3_error};
-use time::OffsetDateTime;
 
+use super::lock_headers::{self, hold_name, hold_named, retention_until};
 use super::settings::no_such_setting;
-use super::{Api, Reply, open, parse_version, reply, rules, set_header};
+use super::{Api, Reply, open, parse_version, reply, rules};
 use crate::access::Permit;
 use crate::dates;
 use crate::error::{self, OrS3};
 use crate::translate::text;
-
-const MODE: &str = "x-amz-object-lock-mode";
-const UNTIL: &str = "x-amz-object-lock-retain-until-date";
-const HOLD: &str = "x-amz-object-lock-legal-hold";
 
 /// A header that says `true` or `false`.
 pub fn flag(headers: &HeaderMap, name: &str) -> S3Result<bool> {
@@ -46,64 +42,24 @@ async fn require_lock(api: &Api, permit: &Permit) -> S3Result<()> {
     Ok(())
 }
 
-fn retention_until(mode: LockMode, until: OffsetDateTime) -> S3Result<Retention> {
-    match until > OffsetDateTime::now_utc() {
-        true => Ok(Retention { mode: mode.into(), until_ms: dates::to_ms(until) }),
-        false => Err(s3_error!(InvalidArgument, "the retain until date must be in the future")),
-    }
-}
-
-fn hold_named(status: &str) -> Option<bool> {
-    [true, false].into_iter().find(|&held| hold_name(held) == status)
-}
-
-fn hold_name(held: bool) -> &'static str {
-    if held { ObjectLockLegalHoldStatus::ON } else { ObjectLockLegalHoldStatus::OFF }
-}
-
-/// The lock that a request wants its new version to have.
+/// The lock that a request wants its new version to have, if it may set that.
 pub async fn of_request(
     api: &Api,
     permit: &Permit,
     headers: &HeaderMap,
 ) -> S3Result<Option<ObjectLock>> {
-    let mut lock = ObjectLock::default();
-    if headers.contains_key(MODE) || headers.contains_key(UNTIL) {
-        let both = text(headers, MODE)
-            .and_then(LockMode::named)
-            .zip(text(headers, UNTIL).and_then(dates::parse));
-        let unfit = || {
-            s3_error!(
-                InvalidArgument,
-                "give GOVERNANCE or COMPLIANCE in {MODE}, and a date in {UNTIL}"
-            )
-        };
-        let (mode, until) = both.ok_or_else(unfit)?;
-        lock.retention = Some(retention_until(mode, until)?);
+    let mut lock = lock_headers::parse(headers)?;
+    lock.legal_hold = lock.legal_hold.filter(|&held| held);
+    if lock.retention.is_some() {
         permit.for_operation("PutObjectRetention")?.require()?;
     }
-    let status = text(headers, HOLD).unwrap_or(hold_name(false)).to_ascii_uppercase();
-    if hold_named(&status).ok_or_else(|| s3_error!(InvalidArgument, "{HOLD} must be ON or OFF"))? {
-        lock.legal_hold = Some(true);
+    if lock.legal_hold.is_some() {
         permit.for_operation("PutObjectLegalHold")?.require()?;
     }
     if lock == ObjectLock::default() {
         return Ok(None);
     }
     require_lock(api, permit).await.map(|()| Some(lock))
-}
-
-/// Adds a version's lock to an answer, as far as the requester may see it.
-pub fn describe(permit: &Permit, info: &ObjectInfo, headers: &mut HeaderMap) {
-    let may =
-        |operation| permit.for_operation(operation).and_then(|it| it.require_on(info)).is_ok();
-    if let Some(retention) = info.lock.retention.filter(|_| may("GetObjectRetention")) {
-        set_header(headers, MODE, retention.mode().name());
-        set_header(headers, UNTIL, &dates::iso(dates::of_ms(retention.until_ms)));
-    }
-    if let Some(held) = info.lock.legal_hold.filter(|_| may("GetObjectLegalHold")) {
-        set_header(headers, HOLD, hold_name(held));
-    }
 }
 
 pub async fn configuration(
@@ -209,13 +165,10 @@ pub async fn set_retention(
             ));
         }
     };
-    change(
-        api,
-        permit,
-        &request.headers,
-        ObjectLock { retention: Some(retention), legal_hold: None },
-    )
-    .await?;
+    let lock = ObjectLock { retention: Some(retention), legal_hold: None };
+    let permit = permit.clone().with_lock(lock);
+    permit.require()?;
+    change(api, &permit, &request.headers, lock).await?;
     reply(PutObjectRetentionOutput::default())
 }
 
@@ -236,6 +189,9 @@ pub async fn set_hold(
     require_lock(api, permit).await?;
     let status = request.input.legal_hold.and_then(|hold| hold_named(hold.status?.as_str()));
     let held = status.ok_or_else(|| s3_error!(MalformedXML, "a legal hold is ON or OFF"))?;
+    let lock = ObjectLock { retention: None, legal_hold: Some(held) };
+    let permit = permit.clone().with_lock(lock);
+    permit.require()?;
     if !held {
         let refused = |_| {
             s3_error!(
@@ -245,7 +201,6 @@ pub async fn set_hold(
         };
         permit.for_operation("LiftLegalHold")?.require().map_err(refused)?;
     }
-    change(api, permit, &request.headers, ObjectLock { retention: None, legal_hold: Some(held) })
-        .await?;
+    change(api, &permit, &request.headers, lock).await?;
     reply(PutObjectLegalHoldOutput::default())
 }

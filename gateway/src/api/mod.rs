@@ -29,6 +29,7 @@ mod encryption;
 mod lifecycle;
 mod list;
 mod lock;
+pub mod lock_headers;
 pub mod metadata;
 mod multipart;
 mod open;

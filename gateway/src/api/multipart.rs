@@ -55,6 +55,7 @@ pub async fn admit_part(
     let key = encryption::customer_key(api, &permit, sent, encryption::OWN)?;
     let (started, mut headers) = (upload.parts(0, 0).await.or_s3()?, HeaderMap::new());
     permit.require_in(&started)?;
+    encryption::check_repeated(started.encryption.as_ref(), sent)?;
     encryption::describe(started.encryption.as_ref(), sent, &mut headers);
     Ok(Terms {
         sealing: Sealing::like(started.encryption.as_ref(), key).or_s3()?,
@@ -283,6 +284,7 @@ pub async fn complete(
         found => {
             let (parts, started) = found.or_s3()?;
             permit.clone().require_in(&started)?;
+            encryption::check_repeated(started.encryption.as_ref(), &request.headers)?;
             // As in S3, only an upload with checksums needs its key again.
             if customer_key.is_some() || started.checksum.is_some() {
                 Sealing::like(started.encryption.as_ref(), customer_key).or_s3()?;

@@ -11,8 +11,8 @@ use sync_wrapper::SyncStream;
 
 use super::conditions::{self, Verdict};
 use super::{
-    Api, Reply, checksum_type, download, encryption, etag, headers_of, list, lock, metadata,
-    modified, open, range, reply, set_header, shown_version,
+    Api, Reply, checksum_type, download, encryption, etag, headers_of, list, lock_headers,
+    metadata, modified, open, range, reply, set_header, shown_version,
 };
 use crate::access::Permit;
 use crate::checksum::{self, with_checksum};
@@ -147,7 +147,7 @@ async fn find(api: &Api, question: Question<'_>, with_body: bool) -> S3Result<Fo
         value.inspect(|value| set_header(&mut headers, name, value));
     }
     headers.extend(headers_of(question.permit, info, question.headers));
-    lock::describe(question.permit, info, &mut headers);
+    lock_headers::describe(question.permit, info, &mut headers);
     Ok(Found { object, range, headers })
 }
 

@@ -140,6 +140,20 @@ fn date_of(headers: &HeaderMap) -> S3Result<OffsetDateTime> {
     }
 }
 
+/// What a refusal shows of the text that was signed. Clients and proxies log errors, so customers'
+/// keys are left out of it, be they headers or parameters.
+fn without_keys(signed: &str) -> String {
+    const NAME: &str = "-encryption-customer-key";
+    let shown = |piece: &str| match piece.split_once([':', '=']) {
+        Some((name, _)) if name.to_ascii_lowercase().ends_with(NAME) => {
+            let end = piece.matches(['\n', '&']).last().unwrap_or_default();
+            format!("{}(hidden){end}", &piece[..=name.len()])
+        }
+        _ => piece.to_owned(),
+    };
+    signed.split_inclusive(['\n', '&']).map(shown).collect()
+}
+
 fn lasts_too_long() -> s3s::S3Error {
     s3_error!(AccessDenied, "a presigned URL must expire within seven days")
 }

@@ -10,7 +10,7 @@ use http::request::Parts;
 use s3s::{S3Result, s3_error};
 use time::OffsetDateTime;
 
-use super::{CLOCK_SKEW, LONGEST_PRESIGN, date_of, has_expired, lasts_too_long};
+use super::{CLOCK_SKEW, LONGEST_PRESIGN, date_of, has_expired, lasts_too_long, without_keys};
 use crate::error::with_detail;
 use crate::keys::{Key, Keys};
 use crate::query::{self, Query};
@@ -125,7 +125,7 @@ async fn verify(
         "check the secret key. If it is right, compare the string to sign with the client's: a \
          proxy may have changed the path or a header"
     );
-    Err(with_detail(refusal, "StringToSign", &format!("{start}{path}{parameters}")))
+    Err(with_detail(refusal, "StringToSign", &without_keys(&format!("{start}{path}{parameters}"))))
 }
 
 /// Whether `signature`, in Base64, is that of the text.

@@ -13,7 +13,7 @@ use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 use time::OffsetDateTime;
 
-use super::{CLOCK_SKEW, LONGEST_PRESIGN, date_of, has_expired, lasts_too_long};
+use super::{CLOCK_SKEW, LONGEST_PRESIGN, date_of, has_expired, lasts_too_long, without_keys};
 use crate::dates;
 use crate::error::with_detail;
 use crate::keys::{Key, Keys};
@@ -169,7 +169,11 @@ impl<'a> Proof<'a> {
         let (request, hint) = (request(SPELLINGS[0]), hint(head, &covered));
         let refusal = s3_error!(SignatureDoesNotMatch, "{hint}");
         let refusal = with_detail(refusal, "StringToSign", &to_sign(&request));
-        Err(with_detail(refusal, "CanonicalRequest", &String::from_utf8_lossy(&request)))
+        Err(with_detail(
+            refusal,
+            "CanonicalRequest",
+            &without_keys(&String::from_utf8_lossy(&request)),
+        ))
     }
 
     fn canonical_request(&self, head: &Parts, covered: &BTreeSet<&str>, way: Spelling) -> Vec<u8> {

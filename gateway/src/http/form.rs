@@ -17,7 +17,9 @@ use crate::api::metadata::CONTENT_HEADERS;
 use crate::auth::form::{self, PROOF};
 use crate::auth::v4::IN_PATH;
 use crate::error::{OrS3, element};
+use crate::query::Query;
 use crate::translate::{self, text};
+use crate::unsupported::is_safeguard;
 
 const FILE_NAME: &str = "${filename}";
 const MAX_TAGGING_BYTES: usize = 64 << 10;
@@ -46,6 +48,15 @@ pub async fn serve(
     let (signer, policy) = form::verify(&fields, &gateway.keys).await?.unzip();
     who.signer = signer;
     let mut headers = headers_of(&fields)?;
+    let query = Query::with_signature(&head.uri);
+    let sent = head.headers.iter().map(|(name, value)| (name.as_str(), value.is_empty()));
+    for (name, is_empty) in sent.chain(query.pairs().map(|(name, value)| (name, value.is_empty())))
+    {
+        let name = name.to_ascii_lowercase();
+        if is_safeguard(&name) && !is_empty && text(&headers, &name).is_none_or(str::is_empty) {
+            return Err(s3_error!(InvalidArgument, "a form must give {name} as a field"));
+        }
+    }
     for name in [REFERER, USER_AGENT] {
         headers.extend(head.headers.get(&name).cloned().map(|value| (name, value)));
     }
