@@ -120,7 +120,7 @@ function lock(bucket, { lock: isOn, retention: now }, save) {
     form(
       "Set retention",
       change,
-      amount("Lock new versions for", "number", now?.days || now?.years, "none"),
+      amount("Retain for", "number", now?.days || now?.years, "none"),
       choice("Period", "unit", same("days", "years"), now?.years ? "years" : "days"),
       choice("Mode", "mode", same("governance", "compliance"), now?.mode),
     ),

@@ -77,11 +77,11 @@ def test_a_lock_is_confirmed_shown_and_keeps_a_version(cluster, s3, bucket, visi
     assert "Neither can ever be turned off" in declined(page, "Turn on object lock")
     assert not cluster.binom("bucket", "show", bucket)["lock"]
     press(page, "Turn on object lock")
-    box.get_by_label("Lock new versions for").fill("101")
+    box.get_by_label("Retain for").fill("101")
     box.get_by_label("Period").select_option("years")
     press(page, "Set retention")
     expect(box.get_by_role("alert")).to_contain_text("1 to 100 years")
-    box.get_by_label("Lock new versions for").fill("1")
+    box.get_by_label("Retain for").fill("1")
     box.get_by_label("Mode").select_option("compliance")
     press(page, "Set retention")
     expect(box).to_contain_text("locked for 1 year in compliance mode")

@@ -1,7 +1,7 @@
 //! `binom mb` and `binom rb`.
 
-use anyhow::Result;
-use binom_client::{Bucket, Client};
+use anyhow::{Result, bail};
+use binom_client::{Bucket, Client, ErrorKind, ListOptions};
 use binom_code::Code;
 use clap::Args;
 use serde_json::{Value, json};
@@ -45,7 +45,19 @@ pub struct Remove {
 
 impl Remove {
     pub async fn run(self, client: &Client, json: bool) -> Result<()> {
-        client.delete_bucket(&self.bucket).await?;
+        let looks_empty = async || {
+            let page = client.list_page(&self.bucket, ListOptions::default().limit(1)).await;
+            page.is_ok_and(|page| page.entries.is_empty())
+        };
+        match client.delete_bucket(&self.bucket).await {
+            Err(error) if error.kind() == ErrorKind::BucketNotEmpty && looks_empty().await => {
+                bail!(
+                    "{error}: it has old versions or delete markers. `binom bucket set --expire-old-after` \
+                 removes those that are not locked"
+                )
+            }
+            removed => removed?,
+        }
         output::report(
             json,
             json!({ "name": self.bucket }),

@@ -1,7 +1,7 @@
 //! `binom rm`.
 
 use anyhow::{Result, ensure};
-use binom_client::ListOptions;
+use binom_client::{ListOptions, Versioning};
 use clap::Args;
 use serde_json::json;
 
@@ -49,6 +49,14 @@ impl Remove {
             ensure!(client.delete(bucket, key).await?.existed, "no such key in {bucket}: {key:?}");
             deleted = 1;
             folder::remark_on_marker(&client, &self.location, GIVE_R).await;
+        }
+        let keeps = async || {
+            client.bucket(bucket).await.is_ok_and(|it| it.versioning == Versioning::Enabled)
+        };
+        if deleted > 0 && keeps().await {
+            output::remark(&format!(
+                "{bucket} keeps versions, so the data stays behind delete markers"
+            ));
         }
         let text = format!("deleted {}", output::count(deleted, "object"));
         output::report(json, json!({ "deleted": deleted }), &text)
