@@ -2,7 +2,10 @@
 //!
 //! s3s refuses references to control characters and to emoji, and skips CDATA, which would make a
 //! key another key. Some clients also name a completion's root after the SDKs' type, or send
-//! its parts back as they were listed.
+//! its parts back as they were listed. s3s also skips text where it expects elements, which would
+//! turn `<Filter>logs/</Filter>` into a lifecycle rule for the whole bucket.
+
+use std::error::Error;
 
 use quick_xml::events::{BytesEnd, BytesStart, BytesText, Event};
 use quick_xml::{Reader, Writer};
@@ -11,6 +14,7 @@ use s3s::{S3Result, s3_error};
 const COMPLETION: &str = "CompleteMultipartUpload";
 const ALSO_COMPLETION: &[u8] = b"CompletedMultipartUpload";
 const ONLY_LISTED: [&[u8]; 2] = [b"Size", b"LastModified"];
+const WITHOUT_TEXT: [&[u8]; 4] = [b"Rule", b"Filter", b"And", b"Retention"];
 
 /// Escaping can make it longer, and it may have `limit` bytes then too.
 pub fn for_s3s(xml: &[u8], limit: usize) -> S3Result<Vec<u8>> {
@@ -21,10 +25,12 @@ pub fn for_s3s(xml: &[u8], limit: usize) -> S3Result<Vec<u8>> {
 }
 
 /// Stops once it is past the limit.
-fn rewrite(xml: &[u8], limit: usize) -> quick_xml::Result<Vec<u8>> {
+fn rewrite(xml: &[u8], limit: usize) -> Result<Vec<u8>, Box<dyn Error>> {
     let (mut reader, mut writer) = (Reader::from_reader(xml), Writer::new(Vec::new()));
     let text = |text: &str| Event::Text(BytesText::new(text).into_owned());
     let (mut in_flag, mut in_part) = (false, false);
+    // For each open element, whether it may have text.
+    let mut open = Vec::new();
     while writer.get_ref().len() <= limit {
         let event = match reader.read_event()? {
             Event::Eof => break,
@@ -46,6 +52,15 @@ fn rewrite(xml: &[u8], limit: usize) -> quick_xml::Result<Vec<u8>> {
             },
             other => other,
         };
+        match &event {
+            Event::Start(tag) => open.push(!WITHOUT_TEXT.contains(&tag.local_name().as_ref())),
+            Event::End(_) => _ = open.pop(),
+            Event::Text(text) if text.trim_ascii().is_empty() => {}
+            Event::Text(_) | Event::GeneralRef(_) if open.last() == Some(&false) => {
+                return Err("there is text where only elements can be".into());
+            }
+            _ => {}
+        }
         in_flag = matches!(&event, Event::Start(tag) if tag.name().as_ref() == b"Quiet");
         in_part |= matches!(&event, Event::Start(tag) if tag.name().as_ref() == b"Part");
         writer.write_event(event)?;
