@@ -248,6 +248,25 @@ def name(s3, bucket):
     return {"Bucket": bucket, "Key": "key"}
 
 
+@pytest.fixture
+def vault(s3):
+    """A bucket with object lock."""
+    name = f"vault-{uuid.uuid4().hex}"
+    s3.create_bucket(Bucket=name, ObjectLockEnabledForBucket=True)
+    return name
+
+
+@pytest.fixture
+def put(s3, vault):
+    """Put a version into that bucket, and return what names it."""
+
+    def put(key="key", client=s3, **lock):
+        name = {"Bucket": vault, "Key": key}
+        return name | {"VersionId": client.put_object(**name, Body=b"kept", **lock)["VersionId"]}
+
+    return put
+
+
 def check(rows, run):
     """Each row is what `run` is given, and then what it must return."""
     assert [(*row[:-1], run(*row[:-1])) for row in rows] == rows

@@ -63,17 +63,18 @@ def test_a_presigned_url_does_only_what_was_signed_and_only_for_a_week(cluster, 
 
 def test_what_binom_lacks_is_refused_and_never_ignored(s3, bucket):
     name = {"Bucket": bucket, "Key": "key"}
-    rule = {"Status": "Enabled", "Prefix": "", "Expiration": {"Days": 1}}
+    rule = {
+        "Status": "Enabled",
+        "Prefix": "",
+        "Transitions": [{"Days": 1, "StorageClass": "GLACIER"}],
+    }
     for attempt in [
-        lambda: s3.put_object(**name, ServerSideEncryption="AES256"),
+        lambda: s3.put_object(
+            **name, ServerSideEncryption="aws:kms", SSEKMSEncryptionContext="e30="
+        ),
         lambda: s3.put_object(**name, WebsiteRedirectLocation="/other"),
         lambda: s3.put_object(**name, GrantRead="id=other"),
-        lambda: s3.put_object(**name, ObjectLockLegalHoldStatus="ON"),
         lambda: s3.put_object(**name, StorageClass="GLACIER"),
-        lambda: s3.create_multipart_upload(
-            **name, SSECustomerAlgorithm="AES256", SSECustomerKey="k" * 32
-        ),
-        lambda: s3.create_bucket(Bucket=f"{bucket}-locked", ObjectLockEnabledForBucket=True),
         lambda: s3.put_bucket_acl(Bucket=bucket, GrantWrite="id=other"),
         lambda: s3.put_bucket_lifecycle_configuration(
             Bucket=bucket, LifecycleConfiguration={"Rules": [rule]}
@@ -81,8 +82,15 @@ def test_what_binom_lacks_is_refused_and_never_ignored(s3, bucket):
     ]:
         with refused("NotImplemented"):
             attempt()
+    with refused("InvalidRequest"):
+        s3.put_object(**name, ObjectLockLegalHoldStatus="ON")
     assert s3.list_objects_v2(Bucket=bucket)["KeyCount"] == 0
     s3.put_object(**name, ACL="private")
+    assert s3.put_object(**name, ServerSideEncryption="AES256")["ServerSideEncryption"] == "AES256"
+    key = {"SSECustomerAlgorithm": "AES256", "SSECustomerKey": "k" * 32}
+    assert s3.create_multipart_upload(**name, **key)["SSECustomerAlgorithm"] == "AES256"
+    s3.create_bucket(Bucket=f"{bucket}-locked", ObjectLockEnabledForBucket=True)
+    s3.put_object(Bucket=f"{bucket}-locked", Key="key", ObjectLockLegalHoldStatus="ON")
 
 
 def test_users_text_cannot_add_a_header(s3, bucket):

@@ -149,11 +149,12 @@ def test_a_form_has_the_rights_of_its_key_or_of_anyone(cluster, s3, anyone, buck
         (sign({"acl": "public-read"}, key="${filename}", client=writer), "e", "AccessDenied"),
         (sign(key="${filename}", client=writer), "f.exe", "AccessDenied"),
         (sign(client=cluster.client(key=("unknown", key[1]))), "", "InvalidAccessKeyId"),
-        (sign({"x-amz-server-side-encryption": "AES256"}), "", "NotImplemented"),
+        (sign({"x-amz-server-side-encryption": "AES256"}, key="${filename}"), "sealed", "OK"),
+        (sign({"x-amz-storage-class": "GLACIER"}), "", "NotImplemented"),
         (sign(key="${filename}"), "g" * 1025, "KeyTooLongError"),
     ]:
         assert (filename, code_of(post(form, filename=filename))) == (filename, code)
-    assert keys_in(s3, bucket) == ["d", "drop/a"]
+    assert keys_in(s3, bucket) == ["d", "drop/a", "sealed"]
 
 
 def test_nothing_turns_a_form_into_another_operation(cluster, s3, bucket, sign):

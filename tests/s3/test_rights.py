@@ -32,6 +32,15 @@ WEBSITE = {"WebsiteConfiguration": {"IndexDocument": {"Suffix": "index.html"}}}
 OWNERSHIP = {"OwnershipControls": {"Rules": [{"ObjectOwnership": "ObjectWriter"}]}}
 BLOCK = {"PublicAccessBlockConfiguration": {"BlockPublicAcls": True}}
 VERSIONING = {"VersioningConfiguration": {"Status": "Enabled"}}
+LIFECYCLE = {
+    "LifecycleConfiguration": {
+        "Rules": [{"Status": "Enabled", "Prefix": "", "Expiration": {"Days": 9}}]
+    }
+}
+SEALED = {"ApplyServerSideEncryptionByDefault": {"SSEAlgorithm": "AES256"}}
+ENCRYPTION = {"ServerSideEncryptionConfiguration": {"Rules": [SEALED]}}
+LOCK = {"ObjectLockConfiguration": {"ObjectLockEnabled": "Enabled"}}
+RETENTION = {"Retention": {"Mode": "GOVERNANCE", "RetainUntilDate": "2999-01-01"}}
 NONE = "NoSuchConfiguration"
 
 # fmt: off
@@ -71,8 +80,11 @@ ROWS = [Row(*row) for row in [
     ("put_object_acl", "W", "PutObjectAcl", KEY | {"ACL": "private"}),
     ("put_object_acl", "", "PutObjectAcl", KEY | PUBLIC),
     ("put_object_acl", "", "PutObjectVersionAcl", VERSION | PUBLIC),
-    ("get_object_retention", "R", "GetObjectRetention", KEY, "InvalidRequest"),
-    ("get_object_legal_hold", "R", "GetObjectLegalHold", KEY, "InvalidRequest"),
+    ("get_object_retention", "R", "GetObjectRetention", KEY),
+    ("put_object_retention", "W", "PutObjectRetention", KEY | RETENTION),
+    ("get_object_legal_hold", "R", "GetObjectLegalHold", KEY),
+    ("put_object_legal_hold", "W", "PutObjectLegalHold", KEY | {"LegalHold": {"Status": "ON"}}),
+    ("put_object_legal_hold", "", "PutObjectLegalHold", KEY | {"LegalHold": {"Status": "OFF"}}),
 
     ("create_multipart_upload", "W", "PutObject", KEY),
     ("create_multipart_upload", "", "PutObject PutObjectAcl", KEY | PUBLIC),
@@ -108,13 +120,16 @@ ROWS = [Row(*row) for row in [
     ("put_bucket_website", "W", "PutBucketWebsite", WEBSITE),
     ("delete_bucket_website", "W", "DeleteBucketWebsite"),
 
-    ("get_bucket_lifecycle_configuration", "R", "GetLifecycleConfiguration", {}, "NoSuchLifecycleConfiguration"),
+    ("get_bucket_lifecycle_configuration", "R", "GetLifecycleConfiguration"),
+    ("put_bucket_lifecycle_configuration", "W", "PutLifecycleConfiguration", LIFECYCLE),
     ("delete_bucket_lifecycle", "W", "PutLifecycleConfiguration"),
     ("get_bucket_replication", "R", "GetReplicationConfiguration", {}, "ReplicationConfigurationNotFoundError"),
     ("delete_bucket_replication", "W", "PutReplicationConfiguration"),
-    ("get_bucket_encryption", "R", "GetEncryptionConfiguration", {}, "ServerSideEncryptionConfigurationNotFoundError"),
+    ("get_bucket_encryption", "R", "GetEncryptionConfiguration"),
+    ("put_bucket_encryption", "W", "PutEncryptionConfiguration", ENCRYPTION),
     ("delete_bucket_encryption", "W", "PutEncryptionConfiguration"),
-    ("get_object_lock_configuration", "R", "GetBucketObjectLockConfiguration", {}, "ObjectLockConfigurationNotFoundError"),
+    ("get_object_lock_configuration", "R", "GetBucketObjectLockConfiguration"),
+    ("put_object_lock_configuration", "W", "PutBucketObjectLockConfiguration", LOCK),
     ("get_bucket_analytics_configuration", "R", "GetAnalyticsConfiguration", ID, NONE),
     ("list_bucket_analytics_configurations", "R", "GetAnalyticsConfiguration"),
     ("get_bucket_intelligent_tiering_configuration", "R", "GetIntelligentTieringConfiguration", ID, NONE),
@@ -170,6 +185,11 @@ def prepare(s3, row, bucket):
     if subject == "bucket":
         with suppress(ClientError):
             (s3.delete_bucket if verb == "create" else s3.create_bucket)(Bucket=bucket)
+    elif subject in ["object_lock_configuration", "object_retention", "object_legal_hold"]:
+        s3.put_bucket_versioning(Bucket=bucket, **VERSIONING)
+        s3.put_object_lock_configuration(Bucket=bucket, **LOCK)
+        lock = {"ObjectLockMode": "GOVERNANCE", "ObjectLockRetainUntilDate": "2998-01-01"}
+        s3.put_object(**name, **lock, ObjectLockLegalHoldStatus="ON")
     elif "UploadId" in arguments:
         arguments["UploadId"] = name["UploadId"] = s3.create_multipart_upload(**name)["UploadId"]
         if "MultipartUpload" in arguments:
