@@ -13,9 +13,10 @@ const FILES: [&str; 9] = [
 ];
 
 /// Reports that the client library hands on as they are. Fields may be added to them.
-const REPORTS: [&str; 13] = [
+const REPORTS: [&str; 14] = [
     "BucketUsage",
     "ClusterStatus",
+    "Compaction",
     "CoordinatorStatus",
     "Maintenance",
     "MirrorStatus",

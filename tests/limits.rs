@@ -97,7 +97,11 @@ async fn messages_and_the_memory_that_they_take_together() {
     let chunks = vec![Chunk::default(); MAX_MESSAGE_TOKENS];
     let swelling = to
         .node()
-        .write(WriteRequest { node: disk::node_id(&cluster.path("node-0")), chunks })
+        .write(WriteRequest {
+            node: disk::node_id(&cluster.path("node-0")),
+            chunks,
+            background: false,
+        })
         .await;
     assert_eq!(swelling.unwrap_err().code(), Code::OutOfRange);
 

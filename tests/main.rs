@@ -25,6 +25,7 @@ mod membership;
 mod objects;
 mod operations;
 mod outcasts;
+mod packing;
 mod peers;
 mod power;
 mod recovery;

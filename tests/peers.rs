@@ -6,9 +6,9 @@ use binom_platform::transport::{Channel, Port};
 use binom_proto::checksum::digest;
 use binom_proto::v1::node_server::{Node, NodeServer};
 use binom_proto::v1::{
-    Chunk, ChunkId, Heartbeat, Hello, JudgeRequest, LookupRequest, Lookups, Nothing, ProbeReply,
-    ProbeRequest, ReadReply, ReadRequest, ReadResult, ReadResults, Reads, Reason, RebuildReply,
-    RebuildRequest, Slice, Span, SumRequest, WriteRequest,
+    Chunk, ChunkId, Heartbeat, Hello, JudgeRequest, LookupRequest, Lookups, Nothing, PackReply,
+    PackRequest, ProbeReply, ProbeRequest, ReadReply, ReadRequest, ReadResult, ReadResults, Reads,
+    Reason, RebuildReply, RebuildRequest, Slice, Span, SumRequest, WriteRequest,
 };
 use futures::{StreamExt, stream};
 use tonic::{Code, Request, Response, Status};
@@ -58,7 +58,7 @@ async fn overwrite(cluster: &Cluster, key: &str, label: usize) {
     let wrong = data(label as u64, shape.geometry().unwrap().chunk_bytes);
     let chunk =
         Chunk::sealed(stripe.id.unwrap().chunk(label), shape.code, wrong.clone(), digest(&wrong));
-    let write = WriteRequest { node: holder.id, chunks: vec![chunk] };
+    let write = WriteRequest { node: holder.id, chunks: vec![chunk], background: false };
     channel(&holder.address, TOKEN).node().write(write).await.unwrap();
 }
 
@@ -94,7 +94,11 @@ async fn a_node_refuses_what_is_damaged_or_meant_for_another() {
     for (node, chunk, reason) in
         [(id ^ 1, chunk, Reason::WrongNode), (id, damaged, Reason::ChunkDamaged)]
     {
-        let status = to.node().write(WriteRequest { node, chunks: vec![chunk] }).await.unwrap_err();
+        let status = to
+            .node()
+            .write(WriteRequest { node, chunks: vec![chunk], background: false })
+            .await
+            .unwrap_err();
         assert_eq!(Reason::of(&status), reason);
     }
 }
@@ -163,6 +167,10 @@ impl Node for Confused {
 
     async fn sum(&self, request: Request<SumRequest>) -> Answer<Self::SumStream> {
         self.0.node().sum(request.into_inner()).await
+    }
+
+    async fn pack(&self, _: Request<PackRequest>) -> Answer<PackReply> {
+        Err(Status::unimplemented(""))
     }
 
     async fn ping(&self, request: Request<Nothing>) -> Answer<Nothing> {

@@ -134,6 +134,12 @@ async fn the_first_release_is_upgraded_under_load_and_can_go_back_until_that_is_
     println!("{} puts and as many gets, none failed", steps.load(Relaxed));
 
     assert_eq!(cluster.run_as("old", &["scrub", "--wait"]).json()["scrub"]["chunks_bad"], 0);
+    cluster.binom(&["compact", "--wait"]).bytes();
+    assert!(cluster.first_stripe("small-3").await.packed);
+    assert_eq!(
+        cluster.run_as("old", &["get", "bucket/small-3", "-"]).bytes(),
+        cluster.stored["small-3"]
+    );
     cluster.encrypt().await;
     cluster.put("sealed", 1000).await;
     cluster.run_as("old", &["get", "bucket/sealed", "-"]).fails(1, "too old to decrypt");

@@ -120,6 +120,8 @@ enum Command {
     Repair(cluster::heal::Repair),
     /// Read and verify every chunk, and repair what is bad
     Scrub(cluster::heal::Scrub),
+    /// Pack small objects and give dead space back now
+    Compact(cluster::compact::Compact),
     /// Hold off repair while a node or a zone is stopped on purpose
     #[command(subcommand)]
     Maintenance(cluster::maintenance::Maintenance),
@@ -192,6 +194,7 @@ impl Command {
             Self::Status(command) => command.run(&connection.client()?, json).boxed_local().await,
             Self::Watch => cluster::status::watch(&connection.client()?, json).boxed_local().await,
             Self::Repair(command) => command.run(&connection.client()?, json).boxed_local().await,
+            Self::Compact(command) => command.run(&connection.client()?, json).boxed_local().await,
             Self::Scrub(command) => command.run(&connection.client()?, json).boxed_local().await,
             Self::Maintenance(command) => {
                 command.run(&connection.client()?, json).boxed_local().await

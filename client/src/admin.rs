@@ -3,13 +3,13 @@
 use std::time::Duration;
 
 use binom_proto::v1::{
-    DrainRequest, EndMaintenanceRequest, ForgetRequest, Nothing, RepairLimit,
+    CompactRequest, DrainRequest, EndMaintenanceRequest, ForgetRequest, Nothing, RepairLimit,
     StartMaintenanceRequest,
 };
 use futures::{Stream, TryStreamExt};
 use tonic::Streaming;
 
-use crate::{Client, ClusterStatus, Event, Maintenance, ObjectName, Result};
+use crate::{Client, ClusterStatus, Compaction, Event, Maintenance, ObjectName, Result};
 
 impl Client {
     /// How safe the data is, and what the cluster is doing.
@@ -61,6 +61,13 @@ impl Client {
     /// Starts a scrub of everything. [`ClusterStatus::scrub`] shows how far it is.
     pub async fn scrub(&self) -> Result<()> {
         self.0.coordinator.scrub(Nothing {}).await.map(drop)
+    }
+
+    /// Starts to pack small objects and to give back dead space, without the usual waits. Given an
+    /// `earlier` answer, it only says how far that has come. Needs level 2.
+    pub async fn compact(&self, earlier: Option<&Compaction>) -> Result<Compaction> {
+        let ticket = earlier.map_or(0, |earlier| earlier.ticket);
+        self.0.coordinator.compact(CompactRequest { ticket }).await
     }
 
     /// Starts moving everything off a node. Refused if the data would be less safe without it.

@@ -186,6 +186,7 @@ calls! {
     admin.limit_repair(v1::RepairLimit) -> Nothing;
     admin.reset_repair_limit(Nothing) -> Nothing;
     admin.scrub(Nothing) -> Nothing;
+    admin.compact(v1::CompactRequest) -> v1::Compaction;
     admin.drain(v1::DrainRequest) -> Nothing;
     admin.forget(v1::ForgetRequest) -> Nothing;
     admin.start_maintenance(v1::StartMaintenanceRequest) -> v1::Maintenance;

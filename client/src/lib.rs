@@ -63,6 +63,7 @@ mod leases;
 mod list;
 mod multipart;
 mod objects;
+mod pack;
 mod peers;
 mod queue;
 mod read;
@@ -78,8 +79,8 @@ use std::sync::Arc;
 pub use binom_code::Spec;
 use binom_platform::transport::{Coordinators, Credentials, trace};
 pub use binom_proto::v1::{
-    ClusterStatus, CoordinatorStatus, Event, History, Maintenance, MirrorStatus, NodeStatus,
-    ObjectName, PublicBucket, RepairStatus, Sample, ScrubStatus,
+    ClusterStatus, Compaction, CoordinatorStatus, Event, History, Maintenance, MirrorStatus,
+    NodeStatus, ObjectName, PublicBucket, RepairStatus, Sample, ScrubStatus,
 };
 
 pub use access::{AccessKey, KeyOptions};

@@ -45,7 +45,14 @@ async fn write_all(
     writes: Vec<Vec<Chunk>>,
 ) -> Vec<Result<(), Status>> {
     let (count, chunks) = (writes.len(), writes.into_iter().flatten().collect());
-    vec![channel.node().write(WriteRequest { node: node.get(), chunks }).await.map(drop); count]
+    vec![
+        channel
+            .node()
+            .write(WriteRequest { node: node.get(), chunks, background: false })
+            .await
+            .map(drop);
+        count
+    ]
 }
 
 /// Waits for the answer to a request that may share its call.

@@ -30,6 +30,7 @@ numeric_id! {
 
 numeric_id! {
     /// Which version of an object.
+    #[derive(Default)]
     VersionId(u64)
 }
 

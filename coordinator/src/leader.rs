@@ -13,7 +13,9 @@ use binom_platform::failing::FailingWork;
 use binom_platform::transport::{Channel, Channels};
 use binom_platform::world::{blocking, now_us};
 use binom_proto::ids::NodeId;
-use binom_proto::v1::{ChunkId, ClusterStatus, Event, Reason, Refusal, Routes, StripeId};
+use binom_proto::v1::{
+    ChunkId, ClusterStatus, Compaction, Event, Reason, Refusal, Routes, StripeId,
+};
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Notify, broadcast, watch};
 use tokio::time::Instant;
@@ -63,6 +65,12 @@ pub struct Leader {
     pub suspects: Mutex<BTreeSet<(NodeId, ChunkId)>>,
     pub throttle: Mutex<Throttle>,
     pub pgs_failing: AtomicU64,
+    /// Repair or rebalancing is under way.
+    pub repairing: AtomicBool,
+    /// What the packer last said of a compaction.
+    pub compaction: Mutex<Compaction>,
+    /// By name, how many chunks the catalog had on each node a moment ago.
+    pub expected_chunks: Mutex<BTreeMap<String, u64>>,
     pub failing: FailingWork,
     /// By node, the adoptions of its chunks that are under way.
     pub adopting: Mutex<BTreeMap<NodeId, usize>>,
@@ -97,6 +105,9 @@ impl Leader {
             suspects: Mutex::default(),
             throttle: Mutex::default(),
             pgs_failing: AtomicU64::new(0),
+            repairing: AtomicBool::new(false),
+            compaction: Mutex::default(),
+            expected_chunks: Mutex::default(),
             failing: FailingWork::default(),
             adopting: Mutex::default(),
             may_be_misplaced: AtomicBool::new(false),
@@ -113,6 +124,14 @@ impl Leader {
     pub fn repair_limit(&self, head: &Head) -> u64 {
         let idle = self.roster.lock().is_idle(Instant::now());
         head.repair_limit.unwrap_or(if idle { 0 } else { DEFAULT_REPAIR_LIMIT })
+    }
+
+    /// Packing keeps what the backups since this time name.
+    pub fn backups_since_ms(&self) -> u64 {
+        match self.config.keep_for_backups.as_millis().try_into().unwrap_or(u64::MAX) {
+            0 => u64::MAX,
+            keep_ms => self.term.passed_ms().saturating_sub(keep_ms),
+        }
     }
 
     pub async fn propose(&self, action: Action) -> Result<Effect, ReplicaError> {

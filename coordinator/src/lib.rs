@@ -25,6 +25,8 @@
 //! - **Collection.** A deleted version is purged once no reader holds a lease on it. `orders` tells
 //!   nodes where to look, and each asks the leader about the chunks that it finds there before it
 //!   deletes any.
+//! - **Packing.** Small objects are stored as copies at first. Later the leader has a node write many
+//!   into one stripe, and repoints them in one command.
 //! - **Recovery.** The leader keeps a `mirror` of the catalog on the nodes, from which a coordinator
 //!   with an empty directory can rebuild it.
 //!
@@ -44,6 +46,7 @@ mod history;
 mod ids;
 mod leader;
 mod leases;
+mod maps;
 mod mirror;
 mod orders;
 mod plan;
@@ -77,7 +80,7 @@ pub use mirror::NEWER_CATALOG;
 use mirror::recovery::{self, Recovery};
 pub use plan::placement::SLOTS_PER_NODE;
 pub use plan::wording::needs;
-pub use raft::files::restore;
+pub use raft::files::{LEAST_CACHE_BYTES, restore};
 use raft::rebuild::Rebuild;
 pub use raft::rebuild::back_up_stopped;
 use raft::{Replica, Term};
@@ -124,6 +127,12 @@ pub struct Config {
     pub upload_expiry: Duration,
     /// How long a day in a lifecycle rule lasts.
     pub lifecycle_day: Duration,
+    /// How old a small object must be to be packed.
+    pub pack_after: Duration,
+    /// For how long after a backup the chunks that it names outlive packing.
+    pub keep_for_backups: Duration,
+    /// The memory for caching the catalog's file.
+    pub cache_bytes: usize,
 }
 
 /// Why a coordinator stopped or could not start.

@@ -51,6 +51,8 @@ pub struct Introduction {
     pub zone: String,
     /// New each time that the node starts.
     pub boot: u64,
+    /// Unless zero, the boot at whose end its disk was as it is now.
+    pub resumes: u64,
     /// The latest point of the catalog's history that it has seen, if it has ever joined.
     pub seen: Option<Mark>,
     pub build: Build,
@@ -77,6 +79,7 @@ impl Introduction {
             address: hello.address,
             zone: hello.zone,
             boot: hello.boot,
+            resumes: hello.resumes,
             seen: hello.seen,
             build: Build::reported(hello.build),
             mounting: hello.mounting,

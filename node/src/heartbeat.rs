@@ -88,6 +88,7 @@ pub async fn run(node: &Arc<Node>, coordinator: &Coordinators, mut hello: Hello)
                 }
                 node.sweep_queue.add(welcome.sweep);
                 hello.ordered_through = welcome.through;
+                node.sweep_queue.note_ordered(welcome.through);
                 node.joined.send_replace(true);
                 let ended = follow(node, coordinator, orders, &mut hello.ordered_through).await;
                 node.joined.send_replace(false);
@@ -147,9 +148,10 @@ async fn join(
         ..hello.clone()
     };
     let first = Heartbeat { hello: Some(hello), ..heartbeat(node) };
-    let rest = stream::unfold(node.clone(), |node| async {
+    // The connection's task has this stream, and must not keep a node that stops from closing.
+    let rest = stream::unfold(Arc::downgrade(node), |node| async {
         sleep(BEAT_EVERY).await;
-        Some((heartbeat(&node), node))
+        Some((heartbeat(&*node.upgrade()?), node))
     });
     let beats = stream::iter([first]).chain(rest);
     let mut orders = coordinator
@@ -221,10 +223,14 @@ async fn follow(
     let listen = async {
         loop {
             match next_from_leader(coordinator, &mut orders).await {
-                Ok(Orders { mark, sweep, through, .. }) => {
+                Ok(Orders { mark, sweep, through, expected_chunks, .. }) => {
                     latest.send_replace(mark);
                     node.sweep_queue.add(sweep);
                     *ordered_through = through.or(*ordered_through);
+                    node.sweep_queue.note_ordered(*ordered_through);
+                    if let Some(expected) = expected_chunks {
+                        node.sweep_queue.note_count(node.store.usage().chunks, expected);
+                    }
                 }
                 Err(error) => return error,
             }

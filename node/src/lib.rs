@@ -4,7 +4,7 @@
 //! layouts, or of which chunks it ought to have. All that is in the coordinator's catalog. So a
 //! node keeps no map that must agree with the catalog, and losing one costs only its chunks.
 //!
-//! It does five things at once:
+//! It does six things at once:
 //!
 //! 1. **It serves clients** (`service`). A write is checked, handed to the [`store`], and answered
 //!    once it is synced. A read (`reads`) waits its turn in the `read_scheduler`, where clients go
@@ -17,6 +17,8 @@
 //!    needs, and deletes those. The `sweep_queue` says where it has yet to look.
 //! 5. **It keeps a share of the catalog's mirror** (`mirror`): encrypted files that it cannot read,
 //!    from which the catalog is recovered if every coordinator is lost.
+//! 6. **It packs small objects** (`packs`) when the leader hands it a list of them, with the client
+//!    library. With that it also reads packed objects for readers that know no packs.
 //!
 //! Three invariants hold whatever crashes:
 //!
@@ -39,6 +41,7 @@ mod heat;
 mod identity;
 mod meter;
 mod mirror;
+mod packs;
 mod read_scheduler;
 mod reads;
 mod rebuild;
@@ -51,6 +54,7 @@ use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use binom_platform::datadir::DirError;
 use binom_platform::failing::FailingWork;
@@ -63,13 +67,16 @@ use binom_proto::v1::{Build, ChunkId, Hello, Reason, Refusal};
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, watch};
+use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
 use identity::Identity;
 use read_scheduler::ReadScheduler;
 use store::{Chunks, Store};
-pub use store::{DEFAULT_INLINE_LIMIT, StoreError};
+pub use store::{DEFAULT_INLINE_LIMIT, LEAST_CACHE_BYTES, StoreError};
+
+const LAST_TASKS_END_WITHIN: Duration = Duration::from_secs(1);
 
 /// How to run a node.
 #[derive(Clone, Debug)]
@@ -98,6 +105,8 @@ pub struct Config {
     pub capacity: Option<u64>,
     /// The most chunk bytes to serve a second.
     pub read_limit: Option<u64>,
+    /// What sled may cache of the index, by its own count.
+    pub cache_bytes: u64,
 }
 
 /// Why a node stopped or could not start.
@@ -122,6 +131,7 @@ struct Node {
     clock: clock::Clock,
     store: Box<dyn Chunks>,
     mirror: mirror::Mirror,
+    packs: packs::Packs,
     scheduler: ReadScheduler,
     channels: Channels,
     /// Chunks that could not be served, for the next heartbeat.
@@ -198,6 +208,7 @@ async fn open_and_serve(
             salt: identity.id().get(),
             inline_limit: opening.inline_limit,
             capacity: opening.capacity,
+            cache_bytes: opening.cache_bytes,
         };
         Ok::<_, Error>((
             identity,
@@ -206,7 +217,10 @@ async fn open_and_serve(
         ))
     })
     .await?;
+    let farewell = store.farewell().unwrap_or_default();
     let hello = Hello {
+        resumes: farewell.boot,
+        ordered_through: farewell.swept_through,
         node: identity.id().get(),
         name: identity.name().to_owned(),
         address,
@@ -222,6 +236,7 @@ async fn open_and_serve(
         identity,
         store,
         mirror: mirror::Mirror::new(&config.dir),
+        packs: packs::Packs::new(&config.coordinators, &config.credentials)?,
         scheduler: ReadScheduler::new(config.read_limit),
         channels,
         suspects: Mutex::default(),
@@ -239,11 +254,29 @@ async fn open_and_serve(
     let routes = Routes::new(uncopied::Server::new(service::Service(node.clone())))
         .add_service(mirror.max_decoding_message_size(MAX_MESSAGE_BYTES));
 
+    let boot = hello.boot;
     tokio::select! {
-        served = port.serve(config.credentials, routes, stop.clone()) => Ok(served?),
+        served = port.serve(config.credentials, routes, stop.clone()) => served?,
         // Heartbeats stop first, so that no new work is sent here while the last requests finish.
-        Some(error) = stop.run_until_cancelled(heartbeat::run(&node, &coordinator, hello)) => Err(error),
+        Some(error) = stop.run_until_cancelled(heartbeat::run(&node, &coordinator, hello)) => return Err(error),
         never = sweep::run(&node, &coordinator) => match never {},
-        cause = node.store.failed() => Err(Error::Failed { dir: config.dir, cause }),
+        cause = node.store.failed() => return Err(Error::Failed { dir: config.dir, cause }),
     }
+    close(node, boot).await;
+    Ok(())
+}
+
+/// Closes the store so that the next start need check nothing, if the last tasks end in time.
+async fn close(node: Arc<Node>, boot: u64) {
+    let deadline = Instant::now() + LAST_TASKS_END_WITHIN;
+    while Arc::strong_count(&node) > 1 && Instant::now() < deadline {
+        sleep(LAST_TASKS_END_WITHIN / 100).await;
+    }
+    let Some(node) = Arc::into_inner(node).filter(|node| node.suspects.lock().is_empty()) else {
+        return;
+    };
+    let farewell = store::Farewell { boot, swept_through: node.sweep_queue.swept_through() };
+    // The identity holds the directory's lock.
+    let Node { store, identity: _locked, .. } = node;
+    blocking(move || store.close(farewell)).await;
 }

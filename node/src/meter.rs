@@ -36,7 +36,8 @@ pub enum Purpose {
     /// With what the reader is after, and the time that its last reads took.
     Client(Subject, Duration),
     Repair,
-    Scrub,
+    /// A scrub, or packing.
+    Upkeep,
 }
 
 /// Measurements since the last report.
@@ -97,7 +98,7 @@ impl Meter {
                 *repair_served += bytes;
                 traffic.repair_bytes += bytes;
             }
-            Purpose::Scrub => {}
+            Purpose::Upkeep => {}
         }
     }
 

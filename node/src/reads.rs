@@ -24,7 +24,8 @@ struct Read {
 
 impl Node {
     fn parse_read(&self, request: ReadRequest) -> Result<Read, Refusal> {
-        let ReadRequest { node, id, offset, length, repair, wanted, latency_us } = request;
+        let ReadRequest { node, id, offset, length, repair, wanted, latency_us, background } =
+            request;
         self.check_addressee(node)?;
         let id = id.ok_or_else(|| Refusal::invalid("no chunk is named"))?;
         if offset as usize + length as usize > MAX_CHUNK_BYTES {
@@ -32,6 +33,8 @@ impl Node {
         }
         let purpose = if repair {
             Purpose::Repair
+        } else if background {
+            Purpose::Upkeep
         } else {
             Purpose::Client((id.stripe_id(), wanted), Duration::from_micros(latency_us.into()))
         };
@@ -76,7 +79,7 @@ impl Node {
     pub async fn examine(self: &Arc<Self>, id: ChunkId) -> Result<Finding, Refusal> {
         let node = self.clone();
         let read = move || node.store.read(id, None).map(|data| digest(&data));
-        let (condition, digest) = match self.scheduler.read(Purpose::Scrub, 0, read).await? {
+        let (condition, digest) = match self.scheduler.read(Purpose::Upkeep, 0, read).await? {
             Ok(digest) => (Condition::Present, digest),
             Err(StoreError::Absent(_)) => (Condition::Absent, 0),
             Err(StoreError::Damaged(_)) => (Condition::Damaged, 0),
@@ -91,7 +94,7 @@ impl Node {
         let look = move || -> Result<Vec<bool>, StoreError> {
             ids.into_iter().map(|id| node.store.contains(id)).collect()
         };
-        Ok(self.scheduler.read(Purpose::Scrub, 0, look).await??)
+        Ok(self.scheduler.read(Purpose::Upkeep, 0, look).await??)
     }
 
     fn note_suspect(&self, error: &StoreError) {

@@ -8,9 +8,9 @@ use binom_proto::limits::{
     MAX_BATCH, MAX_BATCHED_READ_BYTES, MAX_CHUNK_BYTES, MAX_PAGE, check_count,
 };
 use binom_proto::v1::{
-    Chunk, Condition, Finding, Nothing, ProbeReply, ProbeRequest, ReadReply, ReadRequest,
-    ReadResult, ReadResults, Reads, Reason, RebuildReply, RebuildRequest, Refusal, Slice,
-    SumRequest, WriteRequest, node_server,
+    Chunk, Condition, Finding, Nothing, PackReply, PackRequest, ProbeReply, ProbeRequest,
+    ReadReply, ReadRequest, ReadResult, ReadResults, Reads, Reason, RebuildReply, RebuildRequest,
+    Refusal, Slice, SumRequest, WriteRequest, node_server,
 };
 use futures::StreamExt;
 use futures::stream::BoxStream;
@@ -19,7 +19,7 @@ use tonic::{Request, Response, Status};
 
 use crate::chain::ChainError;
 use crate::store::{Frame, StoreError};
-use crate::{Node, background, chain, rebuild};
+use crate::{Node, background, chain, packs, rebuild};
 
 /// Chunk bytes that may wait for a sync. Further writers are told to try again.
 pub const WRITE_ROOM_BYTES: usize = 64 << 20;
@@ -57,11 +57,13 @@ fn report_chain_error(error: ChainError) -> Result<Slice, Status> {
 #[tonic::async_trait]
 impl node_server::Node for Service {
     async fn write(&self, request: Request<WriteRequest>) -> Result<Response<Nothing>, Status> {
-        let WriteRequest { node: addressee, chunks } = request.into_inner();
+        let WriteRequest { node: addressee, chunks, background } = request.into_inner();
         self.0.check_addressee(addressee)?;
         check_count(chunks.len(), MAX_PAGE)?;
         let bytes: usize = chunks.iter().map(|chunk| chunk.data.len()).sum();
-        self.0.scheduler.meter.wrote(bytes as u64);
+        if !background {
+            self.0.scheduler.meter.wrote(bytes as u64);
+        }
         let asked = Instant::now();
         let room = self.0.write_room.clone();
         let room = room.try_acquire_many_owned(bytes.max(MIN_WRITE_BYTES) as u32);
@@ -79,12 +81,18 @@ impl node_server::Node for Service {
             stored
         });
         stored.await.unwrap_or(Err(StoreError::Stopped)).map_err(Refusal::from)?;
-        self.0.scheduler.meter.stored(bytes as u64, asked.elapsed());
+        if !background {
+            self.0.scheduler.meter.stored(bytes as u64, asked.elapsed());
+        }
         Ok(Response::new(Nothing {}))
     }
 
     async fn read(&self, request: Request<ReadRequest>) -> Result<Response<ReadReply>, Status> {
-        Ok(Response::new(self.0.serve(request.into_inner()).await?))
+        let request = request.into_inner();
+        Ok(Response::new(match packs::is_relayed(&request) {
+            true => packs::relay(&self.0, request).await?,
+            false => self.0.serve(request).await?,
+        }))
     }
 
     async fn read_many(&self, request: Request<Reads>) -> Result<Response<ReadResults>, Status> {
@@ -92,6 +100,11 @@ impl node_server::Node for Service {
         check_count(reads.len(), MAX_BATCH)?;
         if reads.iter().any(|read| read.length as usize > MAX_BATCHED_READ_BYTES) {
             return Err(Refusal::invalid("a long read needs a call of its own").into());
+        }
+        if reads.iter().any(packs::is_relayed) {
+            return Ok(Response::new(ReadResults {
+                results: packs::serve_each(&self.0, reads).await,
+            }));
         }
         let result = |read: Result<_, StoreError>| match read {
             Ok(reply) => ReadResult { refusal: None, reply: Some(reply) },
@@ -136,6 +149,10 @@ impl node_server::Node for Service {
                 .map_err(|error| Status::aborted(error.to_string()))?
                 .map_err(Refusal::from)?,
         }))
+    }
+
+    async fn pack(&self, request: Request<PackRequest>) -> Result<Response<PackReply>, Status> {
+        Ok(Response::new(packs::write(&self.0, request.into_inner()).await?))
     }
 
     type SumStream = BoxStream<'static, Result<Slice, Status>>;

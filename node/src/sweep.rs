@@ -16,6 +16,7 @@
 use std::collections::BTreeSet;
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use binom_platform::transport::{CallError, Coordinators};
@@ -31,7 +32,7 @@ use crate::Node;
 use crate::store::StoreError;
 use crate::sweep_queue::IdRange;
 
-/// Everything is swept this often anyway, in case an order was missed.
+/// Everything is swept this often, if the counts suggest that an order was missed.
 const FULL_SWEEP_EVERY: Duration = Duration::from_secs(6 * 3600);
 
 /// Between pages, so that sweeps cost the coordinator little even when every node is at it.
@@ -79,7 +80,7 @@ pub async fn run(node: &Arc<Node>, coordinator: &Coordinators) -> Infallible {
     loop {
         if Instant::now() >= next_full {
             next_full = Instant::now() + FULL_SWEEP_EVERY;
-            queue.add_all();
+            queue.add_all_if_surplus();
         }
         if !undecided.is_empty() && Instant::now() >= ask_again {
             queue.add(std::mem::take(&mut undecided).into_iter().map(ChunkRange::chunk).collect());
@@ -87,6 +88,7 @@ pub async fn run(node: &Arc<Node>, coordinator: &Coordinators) -> Infallible {
         }
         // Being out of touch is logged by the heartbeat, and is no failure of the sweep.
         let _ = node.joined.subscribe().wait_for(|&joined| joined).await;
+        queue.has_undecided.store(!undecided.is_empty(), Relaxed);
         let ranges = queue.take();
         if ranges.is_empty() {
             node.failing.clear(WORK);

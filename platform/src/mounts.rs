@@ -43,3 +43,8 @@ mod tests {
         assert_eq!(locate(Path::new("/proc/self")).unwrap().mount, "/proc");
     }
 }
+
+/// What may still be written to a directory's file system, or zero if that cannot be told. Blocks.
+pub fn free_bytes(dir: &Path) -> u64 {
+    rustix::fs::statvfs(dir).map_or(0, |stat| stat.f_bavail.saturating_mul(stat.f_frsize))
+}

@@ -12,6 +12,15 @@ pub fn digest(data: &[u8]) -> u64 {
     crc_fast::crc64_nvme(data)
 }
 
+/// The same for bytes that are in pieces.
+pub fn digest_of_all(pieces: impl IntoIterator<Item: AsRef<[u8]>>) -> u64 {
+    let mut all = crc_fast::Digest::new(crc_fast::CrcAlgorithm::Crc64Nvme);
+    for piece in pieces {
+        all.update(piece.as_ref());
+    }
+    all.finalize()
+}
+
 /// Binds the digest of a range to its chunk and its offset there.
 pub fn seal(id: ChunkId, offset: u32, data_digest: u64) -> u64 {
     let mut bound = [0; ChunkId::BYTES + 12];
@@ -24,11 +33,7 @@ pub fn seal(id: ChunkId, offset: u32, data_digest: u64) -> u64 {
 
 /// The digest of a stripe, from those of its stored data chunks in order.
 pub fn stripe_digest(chunk_digests: impl IntoIterator<Item = u64>) -> u64 {
-    let mut all = crc_fast::Digest::new(crc_fast::CrcAlgorithm::Crc64Nvme);
-    for chunk in chunk_digests {
-        all.update(&chunk.to_be_bytes());
-    }
-    all.finalize()
+    digest_of_all(chunk_digests.into_iter().map(u64::to_be_bytes))
 }
 
 /// Whether chunks of `length` bytes with these digests XOR to zero.

@@ -105,7 +105,8 @@ mod tests {
 
     #[test]
     fn a_long_list_of_nothing_is_refused_and_long_payloads_are_not() {
-        let write = |chunks| WriteRequest { node: 1, chunks }.encode_to_vec().into();
+        let write =
+            |chunks| WriteRequest { node: 1, chunks, background: false }.encode_to_vec().into();
         let empty = decode::<WriteRequest>(write(vec![Chunk::default(); 100]), 100);
         assert_eq!(empty.unwrap_err().code(), tonic::Code::OutOfRange);
         let full = vec![Chunk { data: vec![0; 100_000].into(), ..Chunk::default() }; 10];

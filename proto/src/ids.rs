@@ -113,6 +113,17 @@ impl BlobId {
 }
 
 impl StripeId {
+    /// The stripe that stands for a packed version, to a reader that knows no packs. No node stores
+    /// it: each of its chunks is the version's bytes, which the node that is asked reads and relays.
+    pub fn relay(version: u64) -> Self {
+        Self { session: version, blob: u64::MAX, index: u32::MAX }
+    }
+
+    /// The version that it stands for, if it is such a stripe.
+    pub fn relayed(self) -> Option<u64> {
+        (self == Self::relay(self.session)).then_some(self.session)
+    }
+
     /// The blob that this stripe is part of.
     pub fn blob_id(self) -> BlobId {
         BlobId { session: self.session, number: self.blob }

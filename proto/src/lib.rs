@@ -40,4 +40,4 @@ pub mod v1 {
 /// The schema as an encoded `FileDescriptorSet`, for gRPC reflection.
 pub const SCHEMA: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/schema.bin"));
 
-pub use shape::Geometry;
+pub use shape::{Geometry, stripe_bytes};

@@ -9,6 +9,13 @@ pub const MAX_CHUNK_BYTES: usize = 1 << 20;
 /// The most that the chunks of one stripe add up to. Wide codes use shorter chunks.
 pub const MAX_STRIPE_BYTES: usize = 12 << 20;
 
+/// Objects up to this size take a shortened stripe, and are packed later. Being a few copies, that
+/// uses more space than a full one, but below this the records and calls of all n chunks cost more.
+pub const MAX_SMALL_BYTES: usize = 64 << 10;
+
+/// The most objects in one pack, which are repointed in one command.
+pub const MAX_PACKED: usize = 4096;
+
 /// The longest gRPC message: a whole stripe bound for one node, and its framing.
 pub const MAX_MESSAGE_BYTES: usize = MAX_STRIPE_BYTES + (1 << 20);
 

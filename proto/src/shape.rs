@@ -8,6 +8,12 @@ use binom_code::{Code, Form, Labels};
 use crate::limits::{MAX_CHUNK_BYTES, MAX_STRIPE_BYTES};
 use crate::v1::{Refusal, Shape};
 
+/// The data in a whole stripe.
+pub fn stripe_bytes(code: &Code) -> usize {
+    let fits = (MAX_STRIPE_BYTES / code.n()).min(MAX_CHUNK_BYTES);
+    code.k() << fits.ilog2()
+}
+
 /// A [`Shape`] that has been checked against its code.
 #[derive(Clone, Copy, Debug)]
 pub struct Geometry {

@@ -82,6 +82,16 @@ pub async fn fill(client: &Client, dir: &Path) -> Result<()> {
     }
     complete(&upload).await?;
 
+    // All that is small so far is packed. One version then leaves its pack partly dead.
+    client.put("ruled", "gone", &pattern(20)[..]).await?;
+    let mut compaction = client.compact(None).await?;
+    while !compaction.done {
+        tokio::time::sleep(std::time::Duration::from_millis(100)).await;
+        compaction = client.compact(Some(&compaction)).await?;
+    }
+    client.delete("ruled", "gone").await?;
+    client.put("ruled", "loose", &pattern(30)[..]).await?;
+
     let options = KeyOptions::default().policy(POLICY.into());
     client.create_access_key_with("confined", &[], &[], options).await.map(drop)
 }
@@ -93,6 +103,9 @@ pub async fn check(client: &Client, dir: &Path) -> Result<()> {
     assert_eq!(found.owner.as_deref(), Some("maker"));
     assert_eq!(client.bucket("ruled").await?.quota, Some(1000));
     assert_eq!(client.stat("ruled", "public").await?.access, published());
+
+    assert!(client.open("ruled", "public").await?.stripe_at(0).await?.unwrap().packed);
+    assert_eq!(client.open("ruled", "loose").await?.read(..)?.into_vec().await?, pattern(30));
 
     take_master_key(client, dir)?;
     let found = client.rules("sealed").await?;

@@ -107,6 +107,9 @@ async fn reopened<T>(root: &Path, ask: impl AsyncFnOnce(&str) -> T) -> Result<T,
         scrub_every: long,
         lease: long,
         upload_expiry: long,
+        pack_after: long,
+        keep_for_backups: long,
+        cache_bytes: binom_coordinator::LEAST_CACHE_BYTES,
     };
     let (stop, listening) = (CancellationToken::new(), CancellationToken::new());
     let asking = async {

@@ -130,6 +130,7 @@ impl Node {
     async fn put(&self, blobs: Range<u64>) -> Result<(), Status> {
         let chunk = |blob| Chunk::sealed(id(blob, 0), 1, payload(blob), digest(&payload(blob)));
         let request = WriteRequest {
+            background: false,
             node: disk::node_id(&self.dir()),
             chunks: blobs.clone().map(chunk).collect(),
         };
@@ -169,7 +170,8 @@ impl Node {
             return Err("the node has lost its identity".into());
         }
         let salt = identity.and_then(|identity| identity["id"].as_u64()).unwrap_or(0);
-        let options = Options { salt, inline_limit: self.inline_limit, capacity: None };
+        let options =
+            Options { salt, inline_limit: self.inline_limit, capacity: None, ..Options::default() };
         let store = Store::open(dir.path(), options).map_err(|error| error.to_string())?;
         for (&id, &acknowledged) in &*self.acknowledged.lock() {
             let owed = acknowledged..self.judge.0.lock().get(&id.blob).copied().unwrap_or(u64::MAX);

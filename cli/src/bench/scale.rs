@@ -10,10 +10,9 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::load::{self, Pacing, Run};
 use super::random_bytes;
+use crate::cluster::compact;
 use crate::objects::put;
-use crate::output;
-
-const OBJECT_BYTES: usize = 1024;
+use crate::{output, values};
 
 /// Puts in flight while the bucket is filled, which is not measured.
 const FILLERS: usize = 512;
@@ -23,11 +22,17 @@ pub struct Scale {
     /// The numbers of objects at which to measure
     #[arg(long, value_delimiter = ',', default_value = "10000,100000", value_parser = clap::value_parser!(u64).range(1..))]
     objects: Vec<u64>,
+    /// The size of each
+    #[arg(long, default_value = "1KiB", value_parser = values::positive_size)]
+    size: u64,
+    /// Before each measurement, wait until all are packed. This compacts the whole cluster
+    #[arg(long)]
+    packed: bool,
 }
 
-/// Keys are scattered, so that no part of the catalog is favoured.
+/// Keys have 20 bytes and are scattered, so that no part of the catalog is favoured.
 fn key(number: u64) -> String {
-    format!("{:016x}", number.wrapping_mul(0x9e37_79b9_7f4a_7c15))
+    format!("{:016x}.bin", number.wrapping_mul(0x9e37_79b9_7f4a_7c15))
 }
 
 #[derive(Clone)]
@@ -61,7 +66,7 @@ impl Scale {
         let bucket = Bucket {
             client: client.clone(),
             name: bucket.into(),
-            data: random_bytes(OBJECT_BYTES),
+            data: random_bytes(self.size.try_into()?),
         };
         let (mut runs, mut stored) = (Vec::new(), 0);
         self.objects.sort_unstable();
@@ -70,6 +75,9 @@ impl Scale {
             let puts = stream::iter(stored..objects).map(|number| bucket.clone().put(number));
             puts.buffer_unordered(FILLERS).try_for_each(async |_| Ok(())).await?;
             stored = objects;
+            if self.packed {
+                compact::finish(client, client.compact(None).await?).await?;
+            }
             for kind in ["get", "list", "put"] {
                 let bucket = bucket.clone();
                 let request = load::request(move |_| bucket.clone().request(kind, objects));

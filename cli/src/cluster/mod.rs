@@ -9,6 +9,7 @@
 
 pub mod catalog;
 pub mod clock;
+pub mod compact;
 pub mod heal;
 pub mod health;
 pub mod keys;

@@ -3,8 +3,9 @@
 //! Each role is a crate of its own that knows nothing of flags. Here its flags become that crate's
 //! configuration, and it is run until `stop` is cancelled. [`process`] has the start-up that all
 //! four share, [`monitor`] the metrics port, and [`web`] the HTTP server for that port and the
-//! console. [`reread`] follows changes to the files that hold secrets.
+//! console. [`reread`] follows changes to the files that hold secrets, and [`cache`] sizes the caches.
 
+mod cache;
 mod monitor;
 mod process;
 mod reread;
@@ -56,6 +57,9 @@ pub struct Node {
     /// The most chunk bytes to serve a second
     #[arg(long, env = "BINOM_READ_LIMIT", value_parser = values::rate, value_name = "SIZE")]
     read_limit: Option<u64>,
+    /// The cache for its index, which takes a few times this in memory [default: by the machine's memory]
+    #[arg(long, env = "BINOM_CACHE", value_parser = values::positive_size, value_name = "SIZE")]
+    cache: Option<u64>,
     #[command(flatten)]
     process: Process,
 }
@@ -72,6 +76,7 @@ impl Node {
             capacity,
             inline_limit,
             read_limit,
+            cache,
             process,
         } = self;
         process.prepare(listen).await?;
@@ -91,6 +96,7 @@ impl Node {
             inline_limit,
             capacity,
             read_limit,
+            cache_bytes: cache.unwrap_or_else(cache::for_node),
         };
         Ok(binom_node::run(config, stop).await?)
     }
@@ -145,6 +151,17 @@ pub struct Coordinator {
     #[arg(long, env = "BINOM_LIFECYCLE_DAY", default_value = "1d", value_parser = values::timeout)]
     #[arg(value_name = "TIME")]
     lifecycle_day: Duration,
+    /// How long a small object stays as copies before it is packed with others
+    #[arg(long, env = "BINOM_PACK_AFTER", default_value = "30s", value_parser = values::duration)]
+    #[arg(value_name = "TIME")]
+    pack_after: Duration,
+    /// For how long after a backup of the catalog packing leaves the chunks that it names
+    #[arg(long, env = "BINOM_KEEP_FOR_BACKUPS", default_value = "2d", value_parser = values::duration)]
+    #[arg(value_name = "TIME")]
+    keep_for_backups: Duration,
+    /// The most memory for caching the catalog [default: by the machine's memory]
+    #[arg(long, env = "BINOM_CACHE", value_parser = values::positive_size, value_name = "SIZE")]
+    cache: Option<u64>,
     #[command(flatten)]
     process: Process,
 }
@@ -176,6 +193,13 @@ impl Coordinator {
             lease: self.lease,
             upload_expiry: self.upload_expiry,
             lifecycle_day: self.lifecycle_day,
+            pack_after: self.pack_after,
+            keep_for_backups: self.keep_for_backups,
+            cache_bytes: self
+                .cache
+                .unwrap_or_else(cache::for_coordinator)
+                .try_into()
+                .unwrap_or(usize::MAX),
         };
         Ok(binom_coordinator::run(config, stop, announce).await?)
     }

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use binom_code::{Form, Labels, Plan};
 use binom_platform::transport::CallError;
-use binom_proto::checksum::{digest, stripe_digest};
+use binom_proto::checksum::{digest, digest_of_all, stripe_digest};
 use binom_proto::chunks;
 use binom_proto::ids::NodeId;
 use binom_proto::v1::ReadRequest;
@@ -72,8 +72,14 @@ pub async fn range(
     options: &OpenOptions,
 ) -> Result<Vec<Bytes>, Failure> {
     let range = (range.start - stripe.offset) as usize..(range.end - stripe.offset) as usize;
-    let geometry = stripe.geometry;
-    let pieces = cut(range.clone(), stripe.length, geometry.chunk_bytes, geometry.data().len());
+    // Only all of the object's bytes here can be checked against what was put.
+    let (geometry, all) = (stripe.geometry, range == (0..stripe.length));
+    if stripe.disputed && !all {
+        return Err(Failure::Inconsistent);
+    }
+    let range = stripe.start() + range.start..stripe.start() + range.end;
+    let pieces =
+        cut(range.clone(), stripe.whole_length, geometry.chunk_bytes, geometry.data().len());
     let fetches = pieces.into_iter().map(|piece| Fetch::new(shared, stripe, options, piece).run());
     let mut left = range.len();
     let trim = |mut bytes: Bytes| {
@@ -81,7 +87,14 @@ pub async fn range(
         left -= bytes.len();
         (!bytes.is_empty()).then_some(bytes)
     };
-    Ok(try_join_all(fetches).await?.into_iter().flatten().filter_map(trim).collect())
+    let pieces =
+        Vec::from_iter(try_join_all(fetches).await?.into_iter().flatten().filter_map(trim));
+    match stripe.packed {
+        Some(window) if all && window.digest != stripe_digest([digest_of_all(&pieces)]) => {
+            Err(Failure::Inconsistent)
+        }
+        _ => Ok(pieces),
+    }
 }
 
 /// The reading of one piece.
@@ -211,6 +224,7 @@ impl<'a> Fetch<'a> {
             repair: false,
             wanted: wanted.map(|label| label as u32),
             latency_us: 0,
+            background: self.options.background,
         };
         async move {
             let Some(Holder { peer, .. }) = holder else {
@@ -226,9 +240,6 @@ impl<'a> Fetch<'a> {
 
     async fn run(mut self) -> Result<Vec<Bytes>, Failure> {
         let (geometry, length) = (self.stripe.geometry, self.piece.bytes.len());
-        if self.stripe.disputed && !self.whole {
-            return Err(Failure::Inconsistent);
-        }
         self.situation.failed = self.labels(|holder| holder.is_none());
         if !self.options.direct_only {
             self.situation.far = self.labels(|holder| holder.is_some_and(|holder| holder.far));

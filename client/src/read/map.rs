@@ -11,7 +11,7 @@ use binom_proto::ids::{NodeId, PgId, required};
 use binom_proto::segments::plain_length;
 use binom_proto::v1::{
     self, LocateRequest, LookupReply, LookupRequest, LookupResult, Map, MappedStripe, Routes,
-    SealedStripe, StripeId,
+    SealedStripe, StripeId, Window,
 };
 use futures::FutureExt;
 use tokio::time::Instant;
@@ -57,7 +57,10 @@ pub struct Stripe {
     pub id: StripeId,
     pub pg: PgId,
     pub offset: u64,
+    /// The stored bytes that it has of the object, and all that it has. They differ in a pack.
     pub length: usize,
+    pub whole_length: usize,
+    pub packed: Option<Window>,
     pub digest: u64,
     pub disputed: bool,
     pub geometry: Geometry,
@@ -68,7 +71,12 @@ pub struct Stripe {
 }
 
 impl Stripe {
-    /// Where in the object one of its own bytes is.
+    /// Where in its data the object's bytes begin.
+    pub fn start(&self) -> usize {
+        self.packed.map_or(0, |window| window.offset as usize)
+    }
+
+    /// Where in the object one of those bytes is.
     pub fn position(&self, byte: usize) -> u64 {
         let byte = byte as u64;
         self.offset.saturating_add(if self.sealed.is_some() { plain_length(byte) } else { byte })
@@ -80,35 +88,42 @@ impl Stripe {
     }
 }
 
-fn parse(shared: &Shared, map: Map) -> Result<Vec<Arc<Stripe>>> {
+pub fn parse(shared: &Shared, map: Map) -> Result<Vec<Arc<Stripe>>> {
     let peers = shared.peers.directory(map.contacts)?;
     let zone = shared.peers.zone();
     let holder = |&node: &u64| {
         let Listed { peer, up } = peers.get(&NodeId::new(node)?).cloned()?;
         Some(Holder { far: zone.as_ref().is_some_and(|zone| peer.is_outside(zone)), peer, up })
     };
-    let stripe = |MappedStripe { id, offset, shape, nodes, group, routes, disputed, sealed }| {
-        let shape = shape.unwrap_or_default();
-        let geometry = shape.geometry().map_err(Error::malformed)?;
-        if nodes.len() != geometry.code.n() {
-            return Err(Error::malformed("a stripe does not fit its code"));
-        }
-        let holders = nodes.iter().map(holder).collect();
-        let id = required(id, "stripe id").map_err(Error::malformed)?;
-        let (length, digest) = (shape.length as usize, shape.digest);
-        Ok(Arc::new(Stripe {
-            id,
-            pg: PgId(group),
-            offset,
-            length,
-            digest,
-            disputed,
-            geometry,
-            holders,
-            routes,
-            sealed,
-        }))
-    };
+    let stripe =
+        |MappedStripe { id, offset, shape, nodes, group, routes, disputed, sealed, packed }| {
+            let shape = shape.unwrap_or_default();
+            let geometry = shape.geometry().map_err(Error::malformed)?;
+            if nodes.len() != geometry.code.n() {
+                return Err(Error::malformed("a stripe does not fit its code"));
+            }
+            let holders = nodes.iter().map(holder).collect();
+            let id = required(id, "stripe id").map_err(Error::malformed)?;
+            let (whole_length, digest) = (shape.length as usize, shape.digest);
+            let length = packed.map_or(whole_length, |window: Window| window.length as usize);
+            if packed.is_some_and(|window| window.offset as usize + length > whole_length) {
+                return Err(Error::malformed("an object does not fit its pack"));
+            }
+            Ok(Arc::new(Stripe {
+                id,
+                pg: PgId(group),
+                offset,
+                length,
+                whole_length,
+                packed,
+                digest,
+                disputed,
+                geometry,
+                holders,
+                routes,
+                sealed,
+            }))
+        };
     map.stripes.into_iter().map(stripe).collect()
 }
 
@@ -165,6 +180,7 @@ impl StripeMapCache {
             length: range.end - range.start,
             inspect: refresh == Refresh::AfterInspection,
             unseals: true,
+            unpacks: true,
         };
         *latest = Cached::new(shared, shared.coordinator.locate(request).await?)?;
         find(&latest.stripes).ok_or_else(|| Error::malformed("the map leaves out the range"))

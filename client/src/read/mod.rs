@@ -21,7 +21,7 @@
 //! The invariant: a body yields the bytes of one version, in order and without a gap, or it ends
 //! with an error. Every answer from a node is checked against a checksum that covers its chunk's id
 //! and offset, and a whole stripe is also checked against the digest that was recorded when it was
-//! put.
+//! put. A small object that has been packed is a range of a stripe, with a digest of its own.
 //!
 //! A reader repairs nothing. Nodes report the chunks that they could not serve, and the coordinator
 //! has them rebuilt.
@@ -29,6 +29,7 @@
 mod fetch;
 mod hedging;
 mod map;
+pub mod packed;
 mod piece;
 mod range;
 mod report;
@@ -80,6 +81,8 @@ pub struct OpenOptions {
     version: Option<VersionId>,
     range: ByteRange,
     direct_only: bool,
+    /// The reads yield to those of clients.
+    background: bool,
     observer: Option<Observer>,
     customer_key: Option<CustomerKey>,
 }
@@ -157,6 +160,7 @@ impl Client {
             key: key.to_owned(),
             span,
             unseals: true,
+            unpacks: true,
             version: options.version.map(|id| id.0),
         };
         let bytes = bucket.len() + key.len();

@@ -75,7 +75,7 @@ fn node(stripe: &Stripe, label: usize) -> Option<String> {
 impl ReadReport {
     pub(super) fn of(stripe: &Stripe, piece: &Piece, situation: &Situation, plan: &Plan) -> Self {
         let (code, chunk_bytes) = (stripe.geometry.code, stripe.geometry.chunk_bytes);
-        let start = piece.chunks.start * chunk_bytes + piece.bytes.start;
+        let start = piece.chunks.start * chunk_bytes + piece.bytes.start - stripe.start();
         let end = stripe.length.min(start + piece.chunks.len() * piece.bytes.len());
         let fetched = |label| Fetched {
             label: code.name(label),
@@ -115,6 +115,8 @@ pub struct StripeInfo {
     pub code: Spec,
     /// Whether all but one of its data chunks are zero and not stored.
     pub shortened: bool,
+    /// Whether it is a pack, which holds other small objects too.
+    pub packed: bool,
     /// The number of its placement group.
     pub placement_group: u32,
     /// The length of each chunk.
@@ -168,6 +170,7 @@ impl StripeInfo {
             range: stripe.content(),
             code: geometry.code.spec(),
             shortened: geometry.form != Form::Full,
+            packed: stripe.packed.is_some(),
             placement_group: stripe.pg.0,
             chunk_bytes: geometry.chunk_bytes as u64,
             chunks: geometry.stored().iter().map(chunk).collect(),

@@ -18,6 +18,8 @@ pub async fn read(shared: &Shared, id: StripeId, written: &WrittenStripe) -> Res
         pg: PgId(written.group),
         offset: 0,
         length: shape.length as usize,
+        whole_length: shape.length as usize,
+        packed: None,
         digest: shape.digest,
         disputed: false,
         geometry: shape.geometry()?,

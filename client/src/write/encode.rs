@@ -1,30 +1,20 @@
 //! From a stripe's data to its checksummed chunks.
 
 use binom_code::{Code, Form};
-use binom_proto::Geometry;
 use binom_proto::checksum::{digest, stripe_digest};
-use binom_proto::limits::{MAX_CHUNK_BYTES, MAX_STRIPE_BYTES};
+use binom_proto::limits::{MAX_SMALL_BYTES, MAX_STRIPE_BYTES};
 use binom_proto::segments::plain_length;
 use binom_proto::v1::{Chunk, Shape, StripeId};
+use binom_proto::{Geometry, stripe_bytes};
 use bytes::Bytes;
 
 use crate::Result;
-
-/// Objects up to this size take a shortened stripe. Being a few copies, it uses more space than a
-/// full one, but below this the records and calls of all n chunks cost more.
-const SHORT_UP_TO_BYTES: usize = 64 << 10;
 
 /// Shortened stripes take turns at this many data labels, which spreads them over the nodes of
 /// a placement group.
 const SHORT_LABELS: usize = 16;
 
-/// The data in a whole stripe.
-pub fn stripe_bytes(code: &Code) -> usize {
-    let fits = (MAX_STRIPE_BYTES / code.n()).min(MAX_CHUNK_BYTES);
-    code.k() << fits.ilog2()
-}
-
-/// The input that fills one.
+/// The input that fills a whole stripe.
 pub fn input_bytes(code: &Code, is_sealed: bool) -> usize {
     match is_sealed {
         true => plain_length(stripe_bytes(code) as u64) as usize,
@@ -41,7 +31,7 @@ pub struct Encoded {
 
 /// Encodes the first `length` bytes of `padded`, whose own length is a multiple of k.
 pub fn stripe(code: &'static Code, id: StripeId, padded: Bytes, length: usize) -> Result<Encoded> {
-    let small = id.index == 0 && length <= SHORT_UP_TO_BYTES.min(MAX_STRIPE_BYTES / code.n());
+    let small = id.index == 0 && length <= MAX_SMALL_BYTES.min(MAX_STRIPE_BYTES / code.n());
     let short = small.then(|| rand::random_range(0..code.k().min(SHORT_LABELS)) as u32);
     let mut shape = Shape { code: code.id(), length: length as u32, short, digest: 0 };
     let geometry = shape.geometry()?;

@@ -23,7 +23,7 @@
 //! that never commits are collected once its session has lapsed.
 
 mod commit;
-mod encode;
+pub mod encode;
 mod input;
 mod pipeline;
 mod placer;

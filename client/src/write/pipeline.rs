@@ -107,7 +107,8 @@ impl<'a> Pipeline<'a> {
         let more = 2 * length * code.n() / code.k() - if key.is_some() { 0 } else { length };
         let encode = move || {
             let Some(key) = key else { return encode::stripe(code, id, padded, length) };
-            let first = u64::from(id.index) * (encode::stripe_bytes(code) / SEALED_BYTES) as u64;
+            let first =
+                u64::from(id.index) * (binom_proto::stripe_bytes(code) / SEALED_BYTES) as u64;
             let mut sealed = key.seal(&padded[..length], first, ends, code.k());
             let length = sealed.len();
             sealed.resize(length.next_multiple_of(code.k()), 0);

@@ -4,17 +4,16 @@ use std::collections::BTreeMap;
 
 use super::Result;
 use super::rows::{Row, Rows, RowsMut, Scan, Visitor};
-use super::tables::{HEAD, LEDGERS};
+use super::tables::{HEAD, LEDGERS, PGS};
 
-/// Rows whose changes to the head and the ledgers wait for [`Buffered::flush`]. Commands only ever
-/// get those by key, so a scan need not see them.
+/// Rows whose changes to the head, the ledgers and the placement groups wait for [`Buffered::flush`].
 pub struct Buffered<'a> {
     rows: &'a mut dyn RowsMut,
     waiting: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
 }
 
 fn waits(key: &[u8]) -> bool {
-    HEAD.owns(key) || LEDGERS.owns(key)
+    HEAD.owns(key) || LEDGERS.owns(key) || PGS.owns(key)
 }
 
 impl<'a> Buffered<'a> {
@@ -36,13 +35,29 @@ impl Rows for Buffered<'_> {
     }
 
     fn scan(&self, from: &[u8], to: &[u8]) -> Result<Scan<'_, Row>> {
-        debug_assert!(!waits(from), "a scan would miss the changes that wait");
-        self.rows.scan(from, to)
+        if !waits(from) {
+            return self.rows.scan(from, to);
+        }
+        let mut rows = self.rows.scan(from, to)?.collect::<Result<BTreeMap<_, _>>>()?;
+        for (key, value) in self.waiting.range(from.to_vec()..to.to_vec()) {
+            match value {
+                Some(value) => rows.insert(key.clone(), value.clone()),
+                None => rows.remove(key),
+            };
+        }
+        Ok(Box::new(rows.into_iter().map(Ok)))
     }
 
     fn visit(&self, from: &[u8], to: &[u8], visit: Visitor) -> Result<()> {
-        debug_assert!(!waits(from), "a scan would miss the changes that wait");
-        self.rows.visit(from, to, visit)
+        if !waits(from) {
+            return self.rows.visit(from, to, visit);
+        }
+        for row in self.scan(from, to)? {
+            if !visit(&row?.1)? {
+                break;
+            }
+        }
+        Ok(())
     }
 }
 

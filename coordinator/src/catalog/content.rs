@@ -1,20 +1,21 @@
 //! The bytes of a version: it has parts, a part is a blob, and a blob has stripes.
 //!
 //! A blob's stripes are registered while it is written, unseen by any reader. Versions and uploads
-//! then own it, and copies share it.
+//! then own it, and copies share it. A version that has been packed has a slot instead.
 
+use std::borrow::Cow;
 use std::ops::Range;
 
 use binom_proto::ids::SessionId;
 use binom_proto::limits::{MAX_PAGE, check_size};
 use binom_proto::segments::SEALED_BYTES;
-use binom_proto::v1::{BlobId, Outcome, Reason, Refusal, SealedStripe, StripeId, Stripes};
+use binom_proto::v1::{BlobId, Outcome, Reason, Refusal, SealedStripe, StripeId, Stripes, Window};
 
 use super::rows::Rows;
 use super::tables::{OWNERS, PARTS, PENDING, STRIPES, UNREFERENCED};
-use super::{Edit, Result, placement_groups};
+use super::{Edit, Result, packs, placement_groups, slots};
 use crate::ids::VersionId;
-use crate::records::{Blob, Owner, Part, Stripe};
+use crate::records::{Blob, Owner, Part, Slot, Stripe};
 
 pub fn register(edit: &mut Edit, session: SessionId, stripes: &Stripes) -> Result<Outcome> {
     let blob = extend(edit, session, stripes)?;
@@ -58,6 +59,52 @@ pub fn finish(edit: &mut Edit, session: SessionId, last: Option<&Stripes>) -> Re
     let blob = extend(edit, session, last.ok_or_else(|| Refusal::invalid("no blob is named"))?)?;
     PENDING.remove(&mut edit.rows, &blob.id)?;
     Ok(blob)
+}
+
+/// What a version is made of.
+pub enum Content {
+    Parts(Vec<Part>),
+    Packed(Slot),
+}
+
+impl Content {
+    /// That of a version which may be in the trash. It has no parts if it has been purged.
+    pub fn of(rows: &dyn Rows, version: VersionId) -> Result<Self> {
+        let parts = PARTS.values_between(
+            rows,
+            PARTS.at(&version),
+            PARTS.at(&version).past(),
+            usize::MAX,
+        )?;
+        let slot = if parts.is_empty() { slots::get(rows, version)? } else { None };
+        Ok(slot.map_or(Self::Parts(parts), Self::Packed))
+    }
+
+    pub fn parts(&self) -> Cow<'_, [Part]> {
+        match self {
+            Self::Parts(parts) => parts.into(),
+            Self::Packed(slot) => vec![slot.as_part()].into(),
+        }
+    }
+
+    /// What its chunks add up to.
+    pub fn stored_bytes(&self, rows: &dyn Rows) -> Result<u64> {
+        match self {
+            Self::Parts(parts) => parts.iter().map(|part| stored_bytes(rows, &part.blob)).sum(),
+            Self::Packed(slot) => packs::stored_bytes(rows, slot),
+        }
+    }
+
+    /// Gives it to a new version, and returns its size.
+    pub fn attach(self, edit: &mut Edit, owner: &Owner, version: VersionId) -> Result<u64> {
+        match self {
+            Self::Parts(parts) => attach(edit, owner, version, parts),
+            Self::Packed(slot) => {
+                let size = slot.as_part().size();
+                packs::share(edit, version, slot).map(|()| size)
+            }
+        }
+    }
 }
 
 /// Makes `parts` the content of a version, and returns its size.
@@ -105,6 +152,23 @@ pub struct Located {
     pub offset: u64,
     pub stripe: Stripe,
     pub sealed: Option<SealedStripe>,
+    pub packed: Option<Window>,
+}
+
+impl Located {
+    /// Where a slot that is not empty is.
+    pub fn of(rows: &dyn Rows, slot: Slot) -> Result<Self> {
+        let id = slot.pack.stripe(0);
+        let sealed =
+            slot.seal.map(|seal| SealedStripe { seal: Some(seal), segment: 0, last: true });
+        Ok(Self {
+            id,
+            offset: 0,
+            stripe: STRIPES.require(rows, &id)?,
+            sealed,
+            packed: Some(slot.window),
+        })
+    }
 }
 
 /// The first `limit` stripes that hold a range of a version, which may be in the trash.
@@ -115,6 +179,14 @@ pub fn locate(
     limit: usize,
 ) -> Result<Vec<Located>> {
     let gone = || Refusal::new(Reason::NoSuchKey, "the version being read has been deleted");
+    if range.is_empty() {
+        return Ok(Vec::new());
+    } else if let Some(slot) = slots::get(rows, version)? {
+        return match range.start < slot.as_part().size() {
+            true => Ok(vec![Located::of(rows, slot)?]),
+            false => Err(gone().into()),
+        };
+    }
     let from = PARTS.at(&(version, range.start.saturating_add(1)));
     let mut parts = PARTS.between(rows, from, PARTS.at(&version).past())?;
     let mut located = Vec::new();
@@ -132,7 +204,7 @@ pub fn locate(
                 last: index + 1 == u64::from(blob.stripes),
             });
             let stripe = STRIPES.get(rows, &id)?.ok_or_else(gone)?;
-            located.push(Located { id, offset, stripe, sealed });
+            located.push(Located { id, offset, stripe, sealed, packed: None });
             range.start = (offset + stripe_bytes).min(end);
         }
     }

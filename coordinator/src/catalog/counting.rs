@@ -9,12 +9,13 @@ use std::cmp::Reverse;
 use binom_proto::v1::{Bucket, Version};
 use itertools::Itertools;
 
+use super::content::Content;
 use super::names::{Name, bucket};
 use super::rows::Rows;
-use super::tables::{HISTORY, LEDGERS, OBJECTS, PARTS, UPLOADS};
+use super::tables::{HISTORY, LEDGERS, OBJECTS, UPLOADS};
 use super::{Edit, Result, uploads, usage, versions};
 use crate::ids::{BucketId, UploadId, VersionId};
-use crate::records::{CountStage, Counters, Ledger, Part};
+use crate::records::{CountStage, Counters, Ledger};
 
 /// A step ends once it has passed this many rows, so that other commands never wait long behind it.
 /// The parts of its last version or upload may come on top. Part of the format: a log must replay to
@@ -86,22 +87,22 @@ fn uploads_after(
 
 /// Stamps a version and adds its share. Returns how many parts it has.
 fn count_version(edit: &mut Edit, bucket: &Bucket, name: &Name, version: Version) -> Result<usize> {
-    let parts = PARTS.under(&edit.rows, &VersionId(version.id))?.map_ok(|(_, part)| part);
-    let parts = parts.collect::<Result<Vec<Part>>>()?;
-    let version = Version { stored_bytes: usage::stamp(edit, &parts)?, ..version };
+    let content = Content::of(&edit.rows, VersionId(version.id))?;
+    let version = Version { stored_bytes: usage::stamp(edit, &content)?, ..version };
     versions::update(edit, name, &version)?;
     let share = match versions::is_current(&edit.rows, name, &version)? {
         true => Counters::current(&version),
         false => Counters::old(&version),
     };
     usage::exchange(edit, bucket, None, share)?;
-    Ok(parts.len())
+    Ok(content.parts().len())
 }
 
 /// The same for an upload.
 fn count_upload(edit: &mut Edit, bucket: &Bucket, name: &Name, upload: Version) -> Result<usize> {
     let id = UploadId(upload.id);
-    let upload = Version { stored_bytes: usage::stamp(edit, &[])?, ..upload };
+    let upload =
+        Version { stored_bytes: usage::stamp(edit, &Content::Parts(Vec::new()))?, ..upload };
     UPLOADS.put(&mut edit.rows, &(name.clone(), id), &upload)?;
     let parts = uploads::parts(&edit.rows, id)?;
     usage::exchange(edit, bucket, None, Counters::upload(&edit.rows, &upload, &parts)?)?;

@@ -10,14 +10,17 @@
 use std::collections::BTreeSet;
 
 use binom_proto::ids::{NodeId, PgId, SessionId};
+use binom_proto::level;
 use binom_proto::v1::ChunkId;
 
 use super::hints::GarbageHint;
 use super::rows::Rows;
-use super::tables::{HEAD, PARTS, PENDING, PGS, RECEIPTS, SESSIONS, STRIPES, TRASH, UNREFERENCED};
-use super::{Edit, Result, content, members, placement_groups};
+use super::tables::{
+    FENCED, HEAD, PARTS, PENDING, PGS, RECEIPTS, SESSIONS, STRIPES, TRASH, UNREFERENCED,
+};
+use super::{Edit, Result, content, members, packs, placement_groups, repoint};
 use crate::ids::{Revision, VersionId};
-use crate::records::{PlacementGroup, Stripe, Trash};
+use crate::records::{PlacementGroup, Purge, Stripe, Trash};
 
 /// Rows that one purge removes at most, so that other commands never wait long behind it.
 /// Part of the format: a log must replay to the same state.
@@ -25,11 +28,12 @@ const PURGE_BUDGET: usize = 2000;
 
 /// Ends sessions. What they had not committed can now never be.
 pub fn fence(edit: &mut Edit, sessions: impl Iterator<Item = SessionId>) -> Result<()> {
+    let mut budget = if edit.head.level() < level::SECOND { usize::MAX } else { PURGE_BUDGET };
     for session in sessions {
         SESSIONS.remove(&mut edit.rows, &session)?;
         edit.hints.push(GarbageHint::Session(session));
-        for (receipt, _) in RECEIPTS.first(&edit.rows, &session, usize::MAX)? {
-            RECEIPTS.remove(&mut edit.rows, &receipt)?;
+        if !remove_receipts(edit, session, &mut budget)? {
+            FENCED.put(&mut edit.rows, &session, &())?;
         }
         for (blob, _) in PENDING.first(&edit.rows, &session, usize::MAX)? {
             PENDING.remove(&mut edit.rows, &blob)?;
@@ -39,26 +43,38 @@ pub fn fence(edit: &mut Edit, sessions: impl Iterator<Item = SessionId>) -> Resu
     Ok(())
 }
 
-/// Takes versions out of the trash for good, then removes the stripes of blobs that nothing uses.
+/// Removes as many of an ended session's receipts as the budget covers, and says whether that was all.
+fn remove_receipts(edit: &mut Edit, session: SessionId, budget: &mut usize) -> Result<bool> {
+    for (receipt, _) in RECEIPTS.first(&edit.rows, &session, *budget)? {
+        RECEIPTS.remove(&mut edit.rows, &receipt)?;
+        *budget -= 1;
+    }
+    Ok(!RECEIPTS.has_any(&edit.rows, &session)?)
+}
+
+/// Releases old places and takes versions out of the trash for good, then removes the stripes of blobs that nothing uses.
 /// What the budget does not cover is left for the next purge.
-pub fn purge(edit: &mut Edit, trash: &[Trash]) -> Result<()> {
-    let mut budget = PURGE_BUDGET;
-    for &Trash { revision, version } in trash {
+pub fn purge(edit: &mut Edit, purge: &Purge) -> Result<()> {
+    purge.retired.iter().try_for_each(|key| repoint::release(edit, key))?;
+    let (mut budget, mut without_parts) = (PURGE_BUDGET, Vec::new());
+    for &Trash { revision, version } in &purge.trash {
         let (revision, version) = (Revision(revision), VersionId(version));
         if TRASH.get(&edit.rows, &(revision, version))?.is_none() {
             continue;
         }
         let parts = PARTS.first(&edit.rows, &version, budget)?;
         budget -= parts.len();
+        without_parts.extend(parts.is_empty().then_some(version));
         for (key, part) in parts {
             PARTS.remove(&mut edit.rows, &key)?;
             content::release(edit, part.blob.id, version)?;
         }
         if budget == 0 {
-            return Ok(());
+            break;
         }
         TRASH.remove(&mut edit.rows, &(revision, version))?;
     }
+    packs::purge(edit, without_parts)?;
     for (blob, ()) in UNREFERENCED.first(&edit.rows, &(), budget)? {
         let stripes = STRIPES.first(&edit.rows, &blob, budget)?;
         budget -= stripes.len();
@@ -69,6 +85,11 @@ pub fn purge(edit: &mut Edit, trash: &[Trash]) -> Result<()> {
             break;
         }
         UNREFERENCED.remove(&mut edit.rows, &blob)?;
+    }
+    if let Some((session, ())) = FENCED.first(&edit.rows, &(), 1)?.pop()
+        && remove_receipts(edit, session, &mut budget)?
+    {
+        FENCED.remove(&mut edit.rows, &session)?;
     }
     Ok(())
 }

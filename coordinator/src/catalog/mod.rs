@@ -16,6 +16,8 @@
 //!
 //! - A put first registers the stripes of its blob ([`content`]), which no reader sees. One command
 //!   then makes the blob the key's new version ([`objects`], [`versions`], [`uploads`]).
+//! - Small versions are later found ([`packable`]) and moved ([`repoint`]) into shared blobs
+//!   ([`packs`]). Each then has one of the [`slots`] in place of its part, owner and stripe.
 //! - A stripe does not list its nodes. It names a placement group, which has a node for each label,
 //!   and lists only its exceptions. Repair and rebalancing report to [`placement_groups`].
 //! - A deleted version goes to the trash, and is purged once nobody reads it. Only then are its
@@ -51,12 +53,16 @@ pub mod locks;
 pub mod members;
 mod names;
 pub mod objects;
+pub mod packable;
+pub mod packs;
 pub mod placement_groups;
 pub mod quota;
+pub mod repoint;
 pub mod restore;
 pub mod rows;
 pub mod rules;
 pub mod sealing;
+pub mod slots;
 pub mod tables;
 #[cfg(test)]
 mod tests;
@@ -69,7 +75,7 @@ use binom_proto::level::{self, Level};
 use binom_proto::v1::change::Operation;
 use binom_proto::v1::{Change, Outcome, Reason, Refusal};
 
-use crate::ids::{DirectoryId, Revision};
+use crate::ids::{DirectoryId, Revision, VersionId};
 use crate::records::command::Action;
 use crate::records::{Command, Head};
 use hints::GarbageHint;
@@ -178,7 +184,7 @@ pub fn apply(rows: &mut dyn RowsMut, command: &Command) -> Result<Effect> {
             Action::Fence(fence) => {
                 garbage::fence(edit, fence.sessions.iter().copied().map(SessionId))?
             }
-            Action::Purge(purge) => garbage::purge(edit, &purge.trash)?,
+            Action::Purge(purge) => garbage::purge(edit, purge)?,
             Action::Join(member) => members::join(edit, member)?,
             Action::SetMemberState(change) => members::set_state(edit, change)?,
             Action::Checked(checked) => members::checked(edit, checked)?,
@@ -200,6 +206,16 @@ pub fn apply(rows: &mut dyn RowsMut, command: &Command) -> Result<Effect> {
             Action::CountBucket(name) => counting::step(edit, name)?,
             Action::Expire(step) => lifecycle::expire(edit, step)?,
             Action::Tick(_) => {}
+            Action::Repoint(repoint) => repoint::apply(edit, repoint)?,
+            Action::PackedThrough(0) => {
+                (edit.head.packed_through, edit.head.upgraded_ms) = Default::default()
+            }
+            Action::PackedThrough(version) => edit.head.packed_through = VersionId(*version),
+            Action::RequestCompaction(_) => edit.head.compact_requested = edit.head.revision,
+            Action::Compacted(request) => edit.head.compacted = Revision(*request),
+            Action::NoteBackup(_) => {
+                (edit.head.backed_up, edit.head.backed_up_ms) = (edit.head.revision, edit.time_ms)
+            }
             Action::Adopt(adopt) => placement_groups::adopt(edit, adopt)?,
             Action::LimitRepair(limit) => edit.head.repair_limit = Some(*limit),
             Action::ResetRepairLimit(_) => edit.head.repair_limit = None,
@@ -218,6 +234,11 @@ fn raise_level(edit: &mut Edit, level: Level) -> Result<()> {
     if level > edit.head.level() {
         edit.head.level = level;
         restore::first_mirrored(edit);
+        // The first level keeps no note of backups. So what one may name is packed only later.
+        if edit.head.epoch.is_some() {
+            edit.head.packed_through = VersionId(edit.head.revision.0);
+            edit.head.upgraded_ms = edit.time_ms.max(1);
+        }
     }
     Ok(())
 }

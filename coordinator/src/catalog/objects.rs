@@ -7,6 +7,7 @@ use binom_proto::v1::{
     Refusal, SetAcl, SetTags, Target, Version, Versioning,
 };
 
+use super::content::Content;
 use super::names::{bucket, resolve};
 use super::rows::Rows;
 use super::tables::{BUCKETS, OBJECTS, OWNERS, PARTS, STRIPES};
@@ -20,12 +21,12 @@ pub fn reporting(version: Version) -> Outcome {
     Outcome { version: Some(Version { metadata: None, ..version }), ..Outcome::default() }
 }
 
-/// Makes a key's new version from parts, if the precondition holds. It gets a new id and its size.
+/// Makes a key's new version, if the precondition holds. It gets a new id and its size.
 pub fn commit(
     edit: &mut Edit,
     owner: Owner,
     version: Version,
-    parts: impl IntoIterator<Item = Part> + AsRef<[Part]>,
+    content: Content,
     precondition: Option<&Precondition>,
 ) -> Result<Outcome> {
     let (bucket, name) = resolve(&edit.rows, &owner.bucket, &owner.key)?;
@@ -36,12 +37,12 @@ pub fn commit(
     }
     let lock = locks::of_new(edit, &bucket, version.lock)?;
     version.encryption.as_ref().map_or(Ok(()), sealing::check_encryption)?;
-    for part in parts.as_ref() {
+    for part in content.parts().iter() {
         sealing::check_part(&edit.rows, version.encryption.as_ref(), part)?;
     }
     let id = edit.new_id();
-    let stored_bytes = usage::stamp(edit, parts.as_ref())?;
-    let size = content::attach(edit, &owner, VersionId(id), parts)?;
+    let stored_bytes = usage::stamp(edit, &content)?;
+    let size = content.attach(edit, &owner, VersionId(id))?;
     let write = if version.upload == 0 { quota::Write::Object } else { quota::Write::Completion };
     quota::check(&edit.rows, &bucket, &name, write, size)?;
     let version = Version { id, size, stored_bytes, lock, delete_marker: false, ..version };
@@ -60,27 +61,26 @@ pub fn put(edit: &mut Edit, session: SessionId, put: &PutObject) -> Result<Outco
     let (etag, metadata, checksum) = (put.etag.clone(), put.metadata.clone(), put.checksum.clone());
     let version = Version { etag, metadata, checksum, lock, encryption, ..Version::default() };
     let owner = Owner { bucket: put.bucket.clone(), key: put.key.clone() };
-    commit(edit, owner, version, [part], put.precondition.as_ref())
+    commit(edit, owner, version, Content::Parts(vec![part]), put.precondition.as_ref())
 }
 
 /// The source may be in the trash, as long as its reader has kept it from being purged.
 pub fn copy(edit: &mut Edit, copy: &CopyObject) -> Result<Outcome> {
     let source = copy.source.clone().unwrap_or_default();
-    let rows = PARTS.first(&edit.rows, &VersionId(source.id), usize::MAX)?;
-    if rows.len() != source.parts.max(1) as usize {
+    let content = Content::of(&edit.rows, VersionId(source.id))?;
+    if content.parts().len() != source.parts.max(1) as usize {
         return Err(Refusal::new(Reason::NoSuchKey, "the source has been deleted").into());
     }
-    let parts: Vec<Part> = rows.into_iter().map(|(_, part)| part).collect();
     let target = bucket(&edit.rows, &copy.bucket)?;
     sealing::require_sealed(edit, &target, source.encryption.as_ref(), Reason::OtherCode)?;
-    for part in &parts {
+    for part in content.parts().iter() {
         let first = STRIPES.get(&edit.rows, &part.blob.id.stripe(0))?;
         if first.is_some_and(|stripe| stripe.shape.code != target.code) {
             return Err(Refusal::new(Reason::OtherCode, "the buckets' codes differ").into());
         }
     }
     let owner = Owner { bucket: copy.bucket.clone(), key: copy.key.clone() };
-    commit(edit, owner, Version { upload: 0, ..source }, parts, copy.precondition.as_ref())
+    commit(edit, owner, Version { upload: 0, ..source }, content, copy.precondition.as_ref())
 }
 
 pub fn set_tags(edit: &mut Edit, set: &SetTags) -> Result<Outcome> {
@@ -164,12 +164,14 @@ pub fn lookup(rows: &dyn Rows, bucket: &str, key: &str, id: Option<VersionRef>) 
     Err(Refusal::new(reason, format!("no such {what} in {bucket}: {key:?}")).into())
 }
 
-/// The versions that a blob is part of, with their keys, leaving out what is in the trash.
+/// The versions that a blob is part of, with their keys, leaving out what is in the trash or has
+/// moved to a pack.
 pub fn owners(rows: &dyn Rows, blob: BlobId) -> Result<Vec<(Owner, Version)>> {
     let mut live = Vec::new();
     for row in OWNERS.under(rows, &blob)? {
         let ((_, version), owner) = row?;
-        if let Some(bucket) = BUCKETS.get(rows, &owner.bucket)?
+        if PARTS.has_any(rows, &version)?
+            && let Some(bucket) = BUCKETS.get(rows, &owner.bucket)?
             && let Some(found) = versions::find(
                 rows,
                 &(BucketId(bucket.id), owner.key.clone()),

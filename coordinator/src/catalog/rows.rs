@@ -94,6 +94,16 @@ impl Key for () {
     }
 }
 
+impl Key for bool {
+    fn write(&self, out: &mut Vec<u8>) {
+        out.put_u8(u8::from(*self));
+    }
+
+    fn read(bytes: &mut &[u8]) -> Option<Self> {
+        bytes.try_get_u8().ok().map(|byte| byte != 0)
+    }
+}
+
 impl Key for u32 {
     fn write(&self, out: &mut Vec<u8>) {
         out.put_u32(*self);
@@ -243,6 +253,11 @@ impl<K: Key + 'static, V: Record + 'static> Table<K, V> {
     /// Whether a stored key is one of this table's.
     pub fn owns(&self, key: &[u8]) -> bool {
         key.first() == Some(&self.0)
+    }
+
+    /// The same table, whose values are read as the messages that they are stored as.
+    pub fn unparsed(&self) -> Table<K, V::Stored> {
+        Table::new(self.0)
     }
 
     /// The same point as in another table whose keys begin alike.

@@ -10,7 +10,8 @@ use binom_proto::v1::{
 use super::rows::Table;
 use crate::ids::{BucketId, DirectoryId, Position, Revision, UploadId, VersionId};
 use crate::records::{
-    Applied, Blob, Epoch, Head, Ledger, Member, Notes, Owner, Part, Pass, PlacementGroup, Stripe,
+    Applied, Blob, Epoch, Gaps, Head, Ledger, Member, Notes, Owner, Pack, Part, Pass,
+    PlacementGroup, Retired, Slots, Stripe,
 };
 
 pub const HEAD: Table<(), Head> = Table::new(b'H');
@@ -68,6 +69,23 @@ pub const ACCESS_KEYS: Table<String, AccessKey> = Table::new(b'K');
 /// A version's parts, by the offset at which each ends, and then by its place among them.
 pub const PARTS: Table<(VersionId, (u64, u32)), Part> = Table::new(b'p');
 
+/// Level 2. What takes the place of `PARTS` and `OWNERS` for a packed version. A row has the versions
+/// after the key of the row before it, up to its own.
+pub const SLOTS: Table<VersionId, Slots> = Table::new(b'l');
+
+/// Level 2, as are the next three.
+pub const PACKS: Table<BlobId, Pack> = Table::new(b'a');
+
+/// The versions that were put into each pack, by the first of a row. Some may have left it since.
+pub const PACKED: Table<(BlobId, VersionId), Gaps> = Table::new(b'm');
+
+/// The packs that are partly dead, by how much so and then by when they last changed.
+pub const SPARSE: Table<((u32, Revision), BlobId), ()> = Table::new(b'e');
+
+/// Where versions were before they were repointed, by whether a backup names that, and then by when
+/// it happened. Readers may still be there.
+pub const RETIRED: Table<((bool, Revision), u32), Retired> = Table::new(b'i');
+
 /// The versions and uploads that use a blob. A blob lives while it has any.
 pub const OWNERS: Table<(BlobId, VersionId), Owner> = Table::new(b'w');
 
@@ -87,6 +105,9 @@ pub const SESSIONS: Table<SessionId, ()> = Table::new(b'S');
 
 /// What each change of an open session came to, for when it is sent again.
 pub const RECEIPTS: Table<(SessionId, u64), Outcome> = Table::new(b'r');
+
+/// Level 2. Sessions that have ended, and still have receipts to be removed.
+pub const FENCED: Table<SessionId, ()> = Table::new(b'f');
 
 /// Blobs that are being written.
 pub const PENDING: Table<BlobId, Blob> = Table::new(b'n');

@@ -7,7 +7,6 @@ use binom_proto::v1::{
 
 use super::tables::{OBJECTS, STRIPES, TRASH};
 use super::*;
-use crate::ids::VersionId;
 use crate::records::{BeginEpoch, Blob, Fence, Part, Progress, Purge, Tally, Trash};
 use crate::simulate::{BUCKET, Simulation};
 
@@ -45,7 +44,7 @@ fn collect(simulation: &mut Simulation) -> usize {
         let trash = trash
             .into_iter()
             .map(|((revision, version), ())| Trash { revision: revision.0, version: version.0 });
-        simulation.apply(Action::Purge(Purge { trash: trash.collect() }));
+        simulation.apply(Action::Purge(Purge { trash: trash.collect(), ..Purge::default() }));
     }
     chunks_after_sweep(simulation)
 }

@@ -7,12 +7,13 @@ use binom_proto::v1::{
     CompleteUpload, Outcome, PutPart, Reason, Refusal, StartUpload, UploadName, Version,
 };
 
+use super::content::Content;
 use super::names::resolve;
 use super::objects::{self, reporting};
 use super::rows::Rows;
-use super::tables::{OBJECTS, OWNERS, UPLOAD_OWNERS, UPLOAD_PARTS, UPLOADS};
+use super::tables::{BUCKETS, HISTORY, OBJECTS, OWNERS, UPLOAD_OWNERS, UPLOAD_PARTS, UPLOADS};
 use super::{Edit, Result, content, locks, quota, sealing, usage};
-use crate::ids::UploadId;
+use crate::ids::{BucketId, UploadId};
 use crate::records::{Counters, Owner, Part};
 
 pub fn find(rows: &dyn Rows, upload: &UploadName) -> Result<Version> {
@@ -26,6 +27,21 @@ pub fn find(rows: &dyn Rows, upload: &UploadName) -> Result<Version> {
 /// An upload's parts, in order of number.
 pub fn parts(rows: &dyn Rows, upload: UploadId) -> Result<Vec<Part>> {
     UPLOAD_PARTS.under(rows, &upload)?.map(|row| Ok(row?.1)).collect()
+}
+
+/// Some of a bucket's uploads, if it has no versions and more uploads than one command should abort.
+pub fn excess(rows: &dyn Rows, bucket: &str) -> Result<Vec<UploadName>> {
+    const AT_ONCE: usize = 100;
+    let Some(id) = BUCKETS.get(rows, &bucket.to_owned())?.map(|it| BucketId(it.id)) else {
+        return Ok(Vec::new());
+    };
+    if OBJECTS.has_any(rows, &id)? || HISTORY.has_any(rows, &id)? {
+        return Ok(Vec::new());
+    }
+    let uploads = UPLOADS.first(rows, &id, 2 * AT_ONCE)?.into_iter().skip(AT_ONCE);
+    Ok(uploads
+        .map(|(((_, key), id), _)| UploadName { bucket: bucket.to_owned(), key, id: id.0 })
+        .collect())
 }
 
 fn owner(upload: &UploadName) -> Owner {
@@ -43,7 +59,12 @@ pub fn start(edit: &mut Edit, start: &StartUpload) -> Result<Outcome> {
     let (id, modified_ms) = (edit.new_id(), edit.time_ms);
     let upload =
         Version { id, modified_ms, metadata, checksum, versioned: true, ..Version::default() };
-    let upload = Version { stored_bytes: usage::stamp(edit, &[])?, lock, encryption, ..upload };
+    let upload = Version {
+        stored_bytes: usage::stamp(edit, &Content::Parts(Vec::new()))?,
+        lock,
+        encryption,
+        ..upload
+    };
     usage::exchange(edit, &home, None, Counters::upload(&edit.rows, &upload, &[])?)?;
     UPLOADS.put(&mut edit.rows, &(name, UploadId(id)), &upload)?;
     UPLOAD_OWNERS.put(&mut edit.rows, &UploadId(id), &Owner { bucket, key })?;
@@ -105,8 +126,13 @@ pub fn complete(edit: &mut Edit, complete: &CompleteUpload) -> Result<Outcome> {
     let (etag, checksum) = (complete.etag.clone(), complete.checksum.clone());
     let version =
         Version { etag, checksum, parts: parts.len() as u32, upload: upload.id, ..started };
-    let outcome =
-        objects::commit(edit, owner(&upload), version, parts, complete.precondition.as_ref())?;
+    let outcome = objects::commit(
+        edit,
+        owner(&upload),
+        version,
+        Content::Parts(parts),
+        complete.precondition.as_ref(),
+    )?;
     abort(edit, &upload)?;
     Ok(outcome)
 }

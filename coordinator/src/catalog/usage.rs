@@ -11,6 +11,7 @@
 use binom_proto::level;
 use binom_proto::v1::{Bucket, BucketUsage, Version};
 
+use super::content::Content;
 use super::rows::Rows;
 use super::tables::{LEDGERS, NEAR_QUOTA};
 use super::{Edit, Result, content};
@@ -41,7 +42,8 @@ impl Counters {
             return Ok(None);
         }
         let bytes = parts.iter().map(Part::size).sum();
-        let stored_bytes = stored_bytes(rows, parts)?;
+        let stored_bytes =
+            parts.iter().map(|part| content::stored_bytes(rows, &part.blob)).sum::<Result<_>>()?;
         Ok(Some(Self { bytes, stored_bytes, uploads: 1, upload_bytes: bytes, ..Self::default() }))
     }
 
@@ -58,13 +60,9 @@ impl Counters {
     }
 }
 
-fn stored_bytes(rows: &dyn Rows, parts: &[Part]) -> Result<u64> {
-    parts.iter().map(|part| content::stored_bytes(rows, &part.blob)).sum()
-}
-
-/// The stamp for a row with these parts, if counters are kept.
-pub(super) fn stamp(edit: &Edit, parts: &[Part]) -> Result<Option<u64>> {
-    (edit.head.level() >= level::SECOND).then(|| stored_bytes(&edit.rows, parts)).transpose()
+/// The stamp for a row with this content, if counters are kept.
+pub(super) fn stamp(edit: &Edit, content: &Content) -> Result<Option<u64>> {
+    (edit.head.level() >= level::SECOND).then(|| content.stored_bytes(&edit.rows)).transpose()
 }
 
 pub(super) fn ledger(rows: &dyn Rows, bucket: &Bucket) -> Result<Ledger> {

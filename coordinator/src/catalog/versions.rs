@@ -10,7 +10,7 @@ use binom_proto::v1::{Bucket, Precondition, Reason, Refusal, Version, Versioning
 use super::names::Name;
 use super::rows::Rows;
 use super::tables::{HISTORY, OBJECTS, TRASH};
-use super::{Edit, Result, locks, rules, usage};
+use super::{Edit, Result, locks, packs, rules, usage};
 use crate::ids::VersionId;
 use crate::records::Counters;
 
@@ -149,6 +149,9 @@ pub fn remove(
     }
     if !version.delete_marker {
         TRASH.put(&mut edit.rows, &(edit.head.revision, VersionId(version.id)), &())?;
+        if packs::is_small(version) {
+            packs::trash(edit, VersionId(version.id))?;
+        }
         edit.head.objects -= 1;
         edit.head.object_bytes -= version.size;
         rules::count(edit, bucket, version, -1)?;

@@ -22,6 +22,7 @@
 //!   a page of stripes into tasks for nodes, and their results into a command.
 //! - [`verify`] finds the wrong chunk in a stripe whose chunks disagree.
 //! - [`mirror`] chooses the nodes that hold the catalog's mirror.
+//! - [`packing`] says when small objects make a pack, and where it goes.
 //! - [`reads`] shares out the reads of hot data.
 //! - [`survey`], [`health`], [`advice`] and [`growth`] make the report that `binom status` shows.
 //!
@@ -41,6 +42,7 @@ pub mod maintenance;
 pub mod mirror;
 pub mod moves;
 mod nodes;
+pub mod packing;
 pub mod placement;
 pub mod reads;
 mod relief;

@@ -7,10 +7,14 @@ use std::fs::{self, File};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use binom_platform::datadir::{parent, settle, sync_dir};
 use binom_proto::checksum::digest;
-use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
+use parking_lot::RwLock;
+use redb::{
+    CompactionError, CompactionMode, Database, ReadableDatabase, ReadableTable, TableDefinition,
+};
 use tokio::sync::SetOnce;
 
 use crate::catalog::rows::{Row, Rows, RowsMut, Scan, Visitor};
@@ -19,6 +23,12 @@ use crate::catalog::{Fault, Result};
 type Bytes = &'static [u8];
 
 const ROWS: TableDefinition<Bytes, Bytes> = TableDefinition::new("rows");
+
+/// What a row takes beside its value.
+const USUAL_ROW_OVERHEAD_BYTES: u64 = 48;
+
+/// Readers that overlap without a pause can keep a file from shrinking.
+const LOCK_WAIT: Duration = Duration::from_secs(2);
 
 fn storage(error: impl Into<redb::Error>) -> Fault {
     match error.into() {
@@ -62,7 +72,8 @@ pub enum Durability {
 
 #[derive(Clone)]
 pub struct Disk {
-    database: Arc<Database>,
+    /// Locked for writing only while the file shrinks.
+    database: Arc<RwLock<Database>>,
     failure: Arc<SetOnce<String>>,
 }
 
@@ -80,7 +91,7 @@ impl Disk {
         let database = unwound(|| {
             Database::builder().set_cache_size(cache_bytes).create(path).map_err(storage)
         })?;
-        let disk = Self { database: Arc::new(database), failure: Arc::default() };
+        let disk = Self { database: Arc::new(database.into()), failure: Arc::default() };
         disk.write(Durability::Checkpoint, |_| Ok(()))?;
         Ok(disk)
     }
@@ -98,10 +109,6 @@ impl Disk {
         self.failure.wait().await.clone()
     }
 
-    fn view(&self) -> Result<View> {
-        Ok(Open(self.database.begin_read().map_err(storage)?.open_table(ROWS).map_err(storage)?))
-    }
-
     /// Answers a question from the rows as they are now, unaffected by later writes.
     pub fn read<T>(&self, question: impl FnOnce(&View) -> Result<T>) -> Result<T> {
         let (mut question, mut answer) = (Some(question), None);
@@ -114,7 +121,11 @@ impl Disk {
 
     /// The body of `read`. It is not generic, so redb's side of a read is compiled only once.
     fn with_view(&self, question: &mut dyn FnMut(&View) -> Result<()>) -> Result<()> {
-        self.guard(|| question(&self.view()?))
+        self.guard(|| {
+            let database = self.database.read_recursive();
+            let transaction = database.begin_read().map_err(storage)?;
+            question(&Open(transaction.open_table(ROWS).map_err(storage)?))
+        })
     }
 
     /// Every row of a view, read as it is asked for.
@@ -146,10 +157,34 @@ impl Disk {
         Ok(value.expect("the work has been done"))
     }
 
+    /// Gives the file's free space back, unless its rows take more than `most_bytes` or a snapshot
+    /// is being read. Everything else waits meanwhile.
+    pub fn shrink(&self, most_bytes: u64) -> Result<()> {
+        let mut bytes = 0;
+        let is_small = self.read(|view| {
+            view.visit(&[], &[u8::MAX], &mut |value| {
+                bytes += value.len() as u64 + USUAL_ROW_OVERHEAD_BYTES;
+                Ok(bytes <= most_bytes)
+            })?;
+            Ok(bytes <= most_bytes)
+        })?;
+        let Some(mut database) = is_small.then(|| self.database.try_write_for(LOCK_WAIT)).flatten()
+        else {
+            return Ok(());
+        };
+        self.guard(|| match database.compact(CompactionMode::Maximum) {
+            Err(CompactionError::Storage(error)) => Err(storage(error)),
+            _ => Ok(()),
+        })?;
+        drop(database);
+        self.write(Durability::Checkpoint, |_| Ok(()))
+    }
+
     /// Works on changes that are never committed.
     pub fn rehearse<T>(&self, work: impl FnOnce(&mut Writable) -> Result<T>) -> Result<T> {
         self.guard(|| {
-            let transaction = self.database.begin_write().map_err(storage)?;
+            let database = self.database.read_recursive();
+            let transaction = database.begin_write().map_err(storage)?;
             work(&mut Open(transaction.open_table(ROWS).map_err(storage)?))
         })
     }
@@ -161,7 +196,8 @@ impl Disk {
         work: &mut dyn FnMut(&mut Writable) -> Result<()>,
     ) -> Result<()> {
         self.guard(|| {
-            let mut transaction = self.database.begin_write().map_err(storage)?;
+            let database = self.database.read_recursive();
+            let mut transaction = database.begin_write().map_err(storage)?;
             if durability == Durability::Later {
                 transaction.set_durability(redb::Durability::None).map_err(storage)?;
             }

@@ -22,8 +22,9 @@ const IDENTITY_FILE: &str = "coordinator.json";
 pub const LOG_FILE: &str = "log.redb";
 pub const CATALOG_FILE: &str = "catalog.redb";
 
-/// Pages beyond these come from the operating system's cache, which is nearly as quick.
-pub const CATALOG_CACHE_BYTES: usize = 32 << 20;
+/// The catalog's cache on a small machine, and wherever no client waits. Pages beyond it come from
+/// the operating system's cache.
+pub const LEAST_CACHE_BYTES: usize = 32 << 20;
 const LOG_CACHE_BYTES: usize = 4 << 20;
 
 #[derive(Serialize, Deserialize)]
@@ -56,6 +57,11 @@ pub fn lock(path: &Path) -> Result<DataDir, DirError> {
 
 /// Opens or creates the files in a directory.
 pub fn open(dir: &DataDir) -> Result<Files, Error> {
+    open_with_cache(dir, LEAST_CACHE_BYTES)
+}
+
+/// The same, with so much memory for the catalog's pages.
+pub fn open_with_cache(dir: &DataDir, cache_bytes: usize) -> Result<Files, Error> {
     let mut identity = dir.read::<Identity>(IDENTITY_FILE)?;
     if let Some(retired) = identity.take_if(|identity| identity.retired) {
         set_aside(dir, retired.id)?;
@@ -67,8 +73,7 @@ pub fn open(dir: &DataDir) -> Result<Files, Error> {
         }
         Disk::open(&file, cache_bytes).map_err(|cause| Error::Open { file, cause })
     };
-    let (log, catalog) =
-        (open(LOG_FILE, LOG_CACHE_BYTES)?, open(CATALOG_FILE, CATALOG_CACHE_BYTES)?);
+    let (log, catalog) = (open(LOG_FILE, LOG_CACHE_BYTES)?, open(CATALOG_FILE, cache_bytes)?);
     let id = identity.as_ref().map_or_else(rand::random, |identity| identity.id);
     if identity.is_none() {
         dir.write(IDENTITY_FILE, &Identity { id, retired: false })?;

@@ -4,6 +4,7 @@
 //! snapshot: building one only syncs it, and sending one reads its rows as they are asked for.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use binom_platform::datadir::DataDir;
 use binom_platform::world::blocking;
@@ -44,6 +45,7 @@ pub struct Machine {
     pub installing: Installing,
     pub journal: Arc<Journal>,
     pub dir: Arc<DataDir>,
+    pub should_shrink: Arc<AtomicBool>,
 }
 
 pub fn head(rows: &dyn Rows) -> Result<Head> {
@@ -120,14 +122,16 @@ impl RaftStateMachine<Types> for Machine {
     {
         let entries = entries.into_iter().collect();
         let (journal, dir) = (self.journal.clone(), self.dir.clone());
+        let should_shrink = self.should_shrink.clone();
         let work = move |rows: &mut Writable| {
-            let (before, mut buffered) = (head(rows)?.level(), Buffered::new(rows));
+            let (before, mut buffered) = (head(rows)?, Buffered::new(rows));
             let mut effects = apply(&mut buffered, entries)?;
             buffered.flush()?;
-            let (level, now) = (head(rows)?.level(), Instant::now());
-            if level != before {
-                dir.set_format(level)?;
+            let (after, now) = (head(rows)?, Instant::now());
+            if after.level() != before.level() {
+                dir.set_format(after.level())?;
             }
+            should_shrink.fetch_or(after.compacted != before.compacted, Relaxed);
             for effect in effects.iter_mut().flatten() {
                 journal.record(effect.revision, std::mem::take(&mut effect.hints), now);
             }

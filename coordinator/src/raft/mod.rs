@@ -32,7 +32,7 @@
 
 pub mod archive;
 mod confirm;
-mod disk;
+pub mod disk;
 mod election;
 mod error;
 pub mod files;
@@ -75,7 +75,7 @@ use network::Network;
 pub use term::{Term, last_applied};
 
 /// Entries between syncs of the catalog, and so the most that a restart replays.
-const CHECKPOINT_ENTRIES: u64 = 500;
+pub const CHECKPOINT_ENTRIES: u64 = 500;
 
 /// The most entries in one call to a follower.
 const ENTRIES_PER_CALL: u64 = 32;
@@ -121,6 +121,8 @@ pub struct Replica {
     recovered: bool,
     /// The mirror on the nodes needs the entries after this one, while this coordinator leads.
     pub mirrored_through: AtomicU64,
+    /// A compaction is over, and the files have yet to give their free pages back.
+    pub should_shrink: Arc<AtomicBool>,
     installing: Installing,
     vote: LatestVote,
     changing_voters: tokio::sync::Mutex<()>,
@@ -147,9 +149,9 @@ pub struct Replica {
 impl Replica {
     pub async fn open(config: &Config, dir: Arc<DataDir>, address: &str) -> Result<Self, Error> {
         let failed = |error: &dyn std::fmt::Display| Error::Raft(error.to_string());
-        let opening = dir.clone();
+        let (opening, cache_bytes) = (dir.clone(), config.cache_bytes);
         let opened = blocking(move || {
-            let files = files::open(&opening)?;
+            let files = files::open_with_cache(&opening, cache_bytes)?;
             let head = files.catalog.read(|view| machine::head(view));
             let head = head.map_err(|cause| Error::Open {
                 file: opening.path().join(files::CATALOG_FILE),
@@ -176,6 +178,7 @@ impl Replica {
         let (installing, vote) = (Installing::default(), LatestVote::default());
         let network = Network::new(Channels::new(config.credentials.clone()), &config.peers);
         let log = log::Log { disk: log, installing: installing.clone(), latest_vote: vote.clone() };
+        let should_shrink = Arc::<AtomicBool>::default();
         let raft = Raft::new(
             id,
             tuning,
@@ -186,6 +189,7 @@ impl Replica {
                 installing: installing.clone(),
                 journal: journal.clone(),
                 dir: dir.clone(),
+                should_shrink: should_shrink.clone(),
             },
         );
         let raft = raft.await.map_err(|e| failed(&e))?;
@@ -206,6 +210,7 @@ impl Replica {
             catalog,
             restored: head.epoch.is_some(),
             recovered: head.recovered_to_us != 0 && head.collection_paused,
+            should_shrink,
             mirrored_through: AtomicU64::new(u64::MAX),
             installing,
             vote,

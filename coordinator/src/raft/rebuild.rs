@@ -12,7 +12,7 @@ use bytes::Bytes;
 use prost::Message;
 
 use super::disk::{Disk, Durability};
-use super::files::{self, CATALOG_CACHE_BYTES, CATALOG_FILE, Files};
+use super::files::{self, CATALOG_FILE, Files, LEAST_CACHE_BYTES};
 use super::log::ENTRIES;
 use super::{archive, machine};
 use crate::Error;
@@ -106,7 +106,7 @@ fn draft(dir: &DataDir) -> PathBuf {
 impl Rebuild {
     pub fn begin(dir: &DataDir) -> Result<Self> {
         Self::discard(dir);
-        Ok(Self { disk: Disk::open(&draft(dir), CATALOG_CACHE_BYTES)?, blocks: 0 })
+        Ok(Self { disk: Disk::open(&draft(dir), LEAST_CACHE_BYTES)?, blocks: 0 })
     }
 
     pub fn discard(dir: &DataDir) {

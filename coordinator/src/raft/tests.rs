@@ -26,6 +26,7 @@ impl StoreBuilder<Types, Log, Machine, TempDir> for OnDisk {
                 latest_vote: LatestVote::default(),
             },
             Machine {
+                should_shrink: Default::default(),
                 disk: catalog,
                 installing: Installing::default(),
                 journal: Arc::default(),

@@ -3,7 +3,7 @@
 use binom_proto::level::{self, Level};
 
 use super::{Epoch, Record, Tally, stored};
-use crate::ids::Revision;
+use crate::ids::{Revision, VersionId};
 
 /// The catalog's identity, its place in history, its totals and its settings.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -47,6 +47,16 @@ pub struct Head {
     pub keyring_revision: u64,
     /// Buckets without a default of their own encrypt under the cluster's key.
     pub encrypts_all: bool,
+    /// No version up to this one is still to be packed.
+    pub packed_through: VersionId,
+    /// When an operator last asked for a compaction, and the last such request that has been met.
+    pub compact_requested: Revision,
+    pub compacted: Revision,
+    /// When a backup was last taken.
+    pub backed_up: Revision,
+    pub backed_up_ms: u64,
+    /// When the cluster left the first level. Zero once the packing of what it held by then has begun.
+    pub upgraded_ms: u64,
 }
 
 impl Record for Head {
@@ -76,6 +86,12 @@ impl Record for Head {
             locked_buckets: stored.locked_buckets,
             keyring_revision: stored.keyring_revision,
             encrypts_all: stored.encrypts_all,
+            packed_through: VersionId(stored.packed_through),
+            compact_requested: Revision(stored.compact_requested),
+            compacted: Revision(stored.compacted),
+            backed_up: Revision(stored.backed_up),
+            backed_up_ms: stored.backed_up_ms,
+            upgraded_ms: stored.upgraded_ms,
         })
     }
 
@@ -103,6 +119,12 @@ impl Record for Head {
             locked_buckets: self.locked_buckets,
             keyring_revision: self.keyring_revision,
             encrypts_all: self.encrypts_all,
+            packed_through: self.packed_through.0,
+            compact_requested: self.compact_requested.0,
+            compacted: self.compacted.0,
+            backed_up: self.backed_up.0,
+            backed_up_ms: self.backed_up_ms,
+            upgraded_ms: self.upgraded_ms,
         }
     }
 }

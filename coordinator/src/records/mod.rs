@@ -11,6 +11,7 @@ mod content;
 mod head;
 mod member;
 mod placement_group;
+mod slots;
 
 /// The generated messages. `build.rs` gives some of them other names than the schema has.
 #[allow(clippy::large_enum_variant, clippy::enum_variant_names)]
@@ -24,6 +25,7 @@ pub use content::{Blob, Part, Stripe};
 pub use head::Head;
 pub use member::Member;
 pub use placement_group::{Class, Exception, PlacementGroup, parse_layout};
+pub use slots::{Slot, Slots, from_gaps, to_gaps};
 // The types above take the place of the generated ones of the same name.
 pub use stored::*;
 
@@ -150,6 +152,12 @@ mod tests {
             locked_buckets: 16,
             keyring_revision: 17,
             encrypts_all: true,
+            packed_through: 18,
+            compact_requested: 19,
+            compacted: 20,
+            backed_up: 21,
+            backed_up_ms: 22,
+            upgraded_ms: 23,
         });
     }
 }

@@ -4,13 +4,11 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use binom_platform::world::{blocking, now_us};
-use binom_proto::ids::PgId;
 use binom_proto::level;
-use binom_proto::limits::MAX_PAGE;
 use binom_proto::v1::{
-    ClusterStatus, DrainRequest, EndMaintenanceRequest, Event, ForgetRequest, History, Identity,
-    Maintenance, Nothing, ObjectName, Piece, Reason, Refusal, RepairLimit, StartMaintenanceRequest,
-    admin_server,
+    ClusterStatus, CompactRequest, Compaction, DrainRequest, EndMaintenanceRequest, Event,
+    ForgetRequest, History, Identity, Maintenance, Nothing, ObjectName, Piece, Reason, Refusal,
+    RepairLimit, StartMaintenanceRequest, admin_server,
 };
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
@@ -19,11 +17,9 @@ use tokio::sync::broadcast::error::RecvError;
 use tokio::time::Instant;
 use tonic::{Request, Response, Status};
 
-use super::{Answer, Service, done, maintenance, release, upgrade};
-use crate::catalog::rows::Rows;
-use crate::catalog::tables::{BY_PG, DISPUTED, PGS, STRIPES};
-use crate::catalog::{self, objects, placement_groups};
-use crate::ids::Position;
+use super::{Answer, Service, compaction, done, maintenance, release, unreadable, upgrade};
+use crate::catalog;
+use crate::catalog::tables::{DISPUTED, HEAD, STRIPES};
 use crate::leader::event;
 use crate::plan::{Cluster, Node, moves};
 use crate::raft::ReplicaError;
@@ -33,9 +29,6 @@ use crate::records::{MemberState, PlacementGroup, SetMemberState};
 /// Names remembered so that an object with many unreadable stripes is listed once.
 const NAMES_REMEMBERED: usize = 100_000;
 
-/// A bucket and a key.
-type Name = (String, String);
-
 fn named<'a>(cluster: &'a Cluster, name: &str) -> Result<&'a Node, Refusal> {
     let missing = || Refusal::new(Reason::NoSuchNode, format!("no such node: {name:?}"));
     cluster.named(name).ok_or_else(missing)
@@ -43,26 +36,6 @@ fn named<'a>(cluster: &'a Cluster, name: &str) -> Result<&'a Node, Refusal> {
 
 fn has_unreadable(cluster: &Cluster, pg: &PlacementGroup) -> bool {
     cluster.unreadable(pg).next().is_some()
-}
-
-/// The owners of the unreadable stripes in one page of a placement group, and where the next page
-/// begins.
-fn unreadable_page(
-    rows: &dyn Rows,
-    cluster: &Cluster,
-    (pg, from): (PgId, Position),
-) -> catalog::Result<(Vec<Name>, Option<Position>)> {
-    let page = placement_groups::page(rows, &BY_PG, pg, from, MAX_PAGE)?;
-    let pg = PGS.require(rows, &pg)?;
-    let mut names = Vec::new();
-    for (id, stripe) in &page {
-        if stripe.disputed || cluster.stripe_safety(&pg, stripe).is_none() {
-            names.extend(
-                objects::owners(rows, id.blob_id())?.into_iter().map(|(o, _)| (o.bucket, o.key)),
-            );
-        }
-    }
-    Ok((names, page.last().map(|(_, stripe)| stripe.position.next())))
 }
 
 impl Service {
@@ -111,7 +84,16 @@ impl admin_server::Admin for Service {
     }
 
     async fn backup(&self, _: Request<Nothing>) -> Answer<Self::BackupStream> {
-        let (_, _, pieces) = self.leader().await?.term.archive().await?;
+        let leader = self.leader().await?;
+        // A pack may be made between the first note and the snapshot, so a second follows that.
+        let level = leader.term.read(|rows| Ok(HEAD.require(rows, &())?.level())).await?;
+        let note = async || match level >= level::SECOND {
+            true => leader.propose(Action::NoteBackup(Nothing {})).await.map(drop),
+            false => Ok(()),
+        };
+        note().await?;
+        let (_, _, pieces) = leader.term.archive().await?;
+        note().await?;
         Ok(Response::new(
             pieces
                 .map_ok(|bytes| Piece { bytes })
@@ -121,12 +103,12 @@ impl admin_server::Admin for Service {
     }
 
     async fn release(&self, _: Request<Nothing>) -> Answer<Nothing> {
-        release::release(&*self.leader().await?, false).await?;
+        release::release(&self.leader().await?, false).await?;
         done()
     }
 
     async fn force_release(&self, _: Request<Nothing>) -> Answer<Nothing> {
-        release::release(&*self.leader().await?, true).await?;
+        release::release(&self.leader().await?, true).await?;
         done()
     }
 
@@ -183,28 +165,20 @@ impl admin_server::Admin for Service {
             .pgs
             .iter()
             .filter(|pg| disputed.contains(&pg.id) || has_unreadable(&cluster, pg));
-        let to_do: Vec<(PgId, Position)> = affected.map(|pg| (pg.id, Position::FIRST)).collect();
-
-        let pages = stream::try_unfold((to_do, BTreeSet::new()), move |(mut to_do, mut seen)| {
-            let (leader, cluster) = (leader.clone(), cluster.clone());
-            async move {
-                let Some(at) = to_do.pop() else { return Ok::<_, Status>(None) };
-                let read = leader.term.read(move |rows| unreadable_page(rows, &cluster, at));
-                let (mut names, next) = read.await?;
-                to_do.extend(next.map(|position| (at.0, position)));
-                if seen.len() > NAMES_REMEMBERED {
-                    seen.clear();
-                }
-                names.retain(|name| seen.insert(name.clone()));
-                let names = names.into_iter().map(|(bucket, key)| {
-                    let mut name = ObjectName::default();
-                    (name.bucket, name.key) = (bucket, key);
-                    Ok(name)
-                });
-                Ok(Some((stream::iter(names), (to_do, seen))))
+        let (pgs, mut seen) = (affected.map(|pg| pg.id).collect(), BTreeSet::new());
+        let pages = unreadable::search(leader, cluster, pgs, true).map_ok(move |found| {
+            if seen.len() > NAMES_REMEMBERED {
+                seen.clear();
             }
+            let names = found.versions.into_iter().map(|(owner, _)| (owner.bucket, owner.key));
+            let names = names.filter(|name| seen.insert(name.clone())).map(|(bucket, key)| {
+                let mut name = ObjectName::default();
+                (name.bucket, name.key) = (bucket, key);
+                Ok(name)
+            });
+            stream::iter(Vec::from_iter(names))
         });
-        Ok(Response::new(pages.try_flatten().boxed()))
+        Ok(Response::new(pages.map_err(Status::from).try_flatten().boxed()))
     }
 
     async fn repair(&self, _: Request<Nothing>) -> Answer<Nothing> {
@@ -227,6 +201,10 @@ impl admin_server::Admin for Service {
 
     async fn scrub(&self, _: Request<Nothing>) -> Answer<Nothing> {
         self.command(Action::RequestScrub(Nothing {})).await
+    }
+
+    async fn compact(&self, request: Request<CompactRequest>) -> Answer<Compaction> {
+        Ok(Response::new(compaction::follow(&*self.leader().await?, request.into_inner()).await?))
     }
 
     async fn start_maintenance(

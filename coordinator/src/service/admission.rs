@@ -17,7 +17,7 @@ use crate::catalog::tables::{HEAD, MEMBERS};
 use crate::leader::Leader;
 use crate::raft::ReplicaError;
 use crate::records::command::Action;
-use crate::records::{Member, MemberState, Record};
+use crate::records::{Checked, Member, MemberState, Record};
 use crate::roster::{Call, Introduction, SILENCE};
 use crate::work::search;
 
@@ -153,6 +153,11 @@ async fn join(leader: &Leader, hello: &Introduction, rescued: bool) -> Result<bo
     let state = if rescued { MemberState::Draining } else { MemberState::Active }.into();
     let member = Member { id, name, address, zone, boot, state, checked_boot: 0 };
     actions.push(Action::Join(member.into_stored()));
+    // It has the chunks that it had when it stopped, and those had been checked.
+    let is_as_checked = |known: &Member| [known.boot, known.checked_boot] == [hello.resumes; 2];
+    if hello.resumes != 0 && known.is_some_and(|known| is_as_checked(known) && !known.is_gone()) {
+        actions.push(Action::Checked(Checked { node: id.get(), boot }));
+    }
     leader.term.propose(actions).await?;
     if ousted.is_some() {
         leader.report_takeover(id.into(), &hello.name);

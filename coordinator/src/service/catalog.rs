@@ -93,7 +93,8 @@ impl catalog_server::Catalog for Service {
 
     async fn locate(&self, request: Request<LocateRequest>) -> Answer<Map> {
         let leader = self.leader_with_data().await?;
-        let LocateRequest { version, start, length, inspect, unseals } = request.into_inner();
+        let LocateRequest { version, start, length, inspect, unseals, unpacks } =
+            request.into_inner();
         leader.settled().await;
         let reader = leader.clone();
         let version = VersionId(version);
@@ -101,8 +102,9 @@ impl catalog_server::Catalog for Service {
         if inspect {
             scrub::inspect_first(&leader, version, range.clone()).await;
         }
-        let read =
-            leader.term.read(move |rows| mapping::map(&reader, rows, version, range, unseals));
+        let read = leader.term.read(move |rows| {
+            mapping::map(&reader, rows, version, range, mapping::Reader { unseals, unpacks })
+        });
         Ok(Response::new(read.await?))
     }
 

@@ -30,8 +30,9 @@ const MAX_FAILING_CHARS: usize = 500;
 struct HeartbeatCall {
     leader: Arc<Leader>,
     node: NodeId,
+    name: String,
     call: Call,
-    /// `None` for a node that has just started, and so sweeps everything by itself.
+    /// `None` for a node that has just started after a crash, and so sweeps everything by itself.
     told: Option<Cursor>,
 }
 
@@ -68,7 +69,9 @@ impl HeartbeatCall {
         });
         let (mark, (sweep, told)) = read.await?;
         self.told = Some(told);
-        Ok(Orders { mark: Some(mark), sweep, through: Some(told.through.0), coordinator: None })
+        let expected_chunks = self.leader.expected_chunks.lock().get(&self.name).copied();
+        let (mark, through) = (Some(mark), Some(told.through.0));
+        Ok(Orders { mark, sweep, through, coordinator: None, expected_chunks })
     }
 
     async fn answer(&mut self, beat: Heartbeat) -> Result<Orders, Status> {
@@ -130,7 +133,13 @@ impl membership_server::Membership for Service {
         let admitted = admission::admit(&leader, &mut hello, first.usage.unwrap_or_default()).await;
         let call = admitted.inspect_err(|status| report_refusal(&leader, "node", status))?;
         let told = hello.ordered_through.map(Cursor::after);
-        let mut heartbeats = HeartbeatCall { leader: leader.clone(), node: hello.node, call, told };
+        let mut heartbeats = HeartbeatCall {
+            leader: leader.clone(),
+            node: hello.node,
+            name: hello.name.clone(),
+            call,
+            told,
+        };
         heartbeats.hear(first.clock);
         leader.report("node", format!("{} is up at {}", hello.name, hello.address));
         leader.changed.notify_one();

@@ -9,7 +9,8 @@
 //!   that lasts. [`admission`] decides whether it may join, and [`collection`] which chunks it may
 //!   delete.
 //! - [`admin`] serves operators, with [`upgrade`] for raising the cluster's level and [`release`]
-//!   for what must be over before collection goes on.
+//!   for what must be over before collection goes on. [`unreadable`] names what cannot be read, and
+//!   [`compaction`] follows a `binom compact`.
 //! - [`peer`] serves the other coordinators.
 //!
 //! Every coordinator listens, but only the leader answers, apart from Raft's own calls and the
@@ -32,12 +33,14 @@ mod admin;
 mod admission;
 mod catalog;
 mod collection;
+mod compaction;
 mod errors;
 mod maintenance;
 mod mapping;
 mod membership;
 mod peer;
 mod release;
+mod unreadable;
 mod upgrade;
 mod writes;
 

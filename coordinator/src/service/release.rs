@@ -9,15 +9,16 @@ use std::time::Duration;
 
 use binom_proto::ids::PgId;
 use binom_proto::level;
-use binom_proto::limits::MAX_PAGE;
-use binom_proto::v1::{BlobId, Nothing, Reason, Refusal};
+use binom_proto::v1::{BlobId, Nothing, Reason, Refusal, Version};
+use futures::TryStreamExt;
 use tokio::time::sleep;
 use tonic::Status;
 
+use super::unreadable::{self, Found};
 use crate::catalog::rows::Rows;
-use crate::catalog::tables::{BY_PG, OWNERS, PGS, UPLOAD_OWNERS};
-use crate::catalog::{self, locks, objects, placement_groups};
-use crate::ids::{Position, UploadId};
+use crate::catalog::tables::{OWNERS, UPLOAD_OWNERS};
+use crate::catalog::{self, locks};
+use crate::ids::UploadId;
 use crate::leader::Leader;
 use crate::plan::{Cluster, Node};
 use crate::records::Owner;
@@ -32,30 +33,23 @@ fn unreadable_pgs(cluster: &Cluster) -> Vec<PgId> {
     pgs.map(|pg| pg.id).collect()
 }
 
-/// How a release treats locked versions.
-#[derive(Clone, Copy)]
-struct Terms {
-    force: bool,
-    passed_ms: u64,
+/// Refuses if an object is among what cannot be read, unless it is locked and the release is forced.
+fn require_none(versions: &[(Owner, Version)], force: bool, passed_ms: u64) -> Result<(), Refusal> {
+    let is_locked = |(_, version): &&_| locks::check_removal(version, passed_ms, false).is_err();
+    let message = match versions.iter().filter(is_locked).count() {
+        locked if locked < versions.len() => {
+            "delete the objects that `binom status --unreadable` lists, or bring their nodes back"
+        }
+        1.. if !force => {
+            "locked objects cannot be read; bring their nodes back, or release with --force"
+        }
+        _ => return Ok(()),
+    };
+    Err(Refusal::new(Reason::Unsafe, message))
 }
 
-/// Refuses if an object or an upload still uses an unreadable blob. Says whether it is to be purged.
-fn require_unused(rows: &dyn Rows, blob: BlobId, terms: Terms) -> catalog::Result<bool> {
-    let owners = objects::owners(rows, blob)?;
-    if !owners.is_empty() {
-        let locked =
-            |(_, version): &_| locks::check_removal(version, terms.passed_ms, false).is_err();
-        let message = match owners.iter().any(locked) {
-            true if terms.force => return Ok(false),
-            true => {
-                "locked objects cannot be read; bring their nodes back, or release with --force"
-            }
-            false => {
-                "delete the objects that `binom status --unreadable` lists, or bring their nodes back"
-            }
-        };
-        return Err(Refusal::new(Reason::Unsafe, message).into());
-    }
+/// Refuses if an upload uses an unreadable blob.
+fn require_no_upload(rows: &dyn Rows, blob: BlobId) -> catalog::Result<()> {
     for row in OWNERS.under(rows, &blob)? {
         let ((_, owner), Owner { bucket, key }) = row?;
         if UPLOAD_OWNERS.has_any(rows, &UploadId(owner.0))? {
@@ -65,41 +59,27 @@ fn require_unused(rows: &dyn Rows, blob: BlobId, terms: Terms) -> catalog::Resul
             return Err(Refusal::new(Reason::Unsafe, message).into());
         }
     }
-    Ok(true)
-}
-
-/// The same for one page of a placement group. It also returns where the next page begins.
-fn check_page(
-    rows: &dyn Rows,
-    cluster: &Cluster,
-    (pg, from): (PgId, Position),
-    terms: Terms,
-) -> catalog::Result<(bool, Option<Position>)> {
-    let page = placement_groups::page(rows, &BY_PG, pg, from, MAX_PAGE)?;
-    let (pg, mut waits) = (PGS.require(rows, &pg)?, false);
-    for (id, stripe) in &page {
-        if cluster.stripe_safety(&pg, stripe).is_none() {
-            waits |= require_unused(rows, id.blob_id(), terms)?;
-        }
-    }
-    Ok((waits, page.last().map(|(_, stripe)| stripe.position.next())))
+    Ok(())
 }
 
 /// Succeeds once no stripe is unreadable. If all that are have been deleted, it waits a little, and
 /// then tells the client to call again.
 async fn require_readable(
-    leader: &Leader,
+    leader: &Arc<Leader>,
     mut cluster: Arc<Cluster>,
     force: bool,
 ) -> Result<(), Status> {
-    let (terms, mut waits) = (Terms { force, passed_ms: leader.term.passed_ms() }, false);
-    for pg in unreadable_pgs(&cluster) {
-        let mut next = Some(Position::FIRST);
-        while let Some(from) = next {
-            let cluster = cluster.clone();
-            let page =
-                leader.term.read(move |rows| check_page(rows, &cluster, (pg, from), terms)).await?;
-            (waits, next) = (waits || page.0, page.1);
+    let (passed_ms, mut waits) = (leader.term.passed_ms(), false);
+    let mut search =
+        unreadable::search(leader.clone(), cluster.clone(), unreadable_pgs(&cluster), false);
+    while let Some(Found { versions, unowned }) = search.try_next().await? {
+        require_none(&versions, force, passed_ms)?;
+        if !unowned.is_empty() {
+            waits = true;
+            let check = |rows: &dyn Rows| {
+                unowned.into_iter().try_for_each(|blob| require_no_upload(rows, blob))
+            };
+            leader.term.read(check).await?;
         }
     }
     for _ in 0..POLLS {
@@ -114,7 +94,7 @@ async fn require_readable(
 }
 
 /// With `force`, it gives up any newer catalog that a node holds.
-pub async fn release(leader: &Leader, force: bool) -> Result<(), Status> {
+pub async fn release(leader: &Arc<Leader>, force: bool) -> Result<(), Status> {
     leader.settled().await;
     let head = leader.cluster().await?.head;
     // Whoever restores a backup of the running cluster has chosen an older catalog.

@@ -12,10 +12,11 @@ use binom_proto::v1::change::Operation;
 use binom_proto::v1::{
     BlobId, Change, Metadata, PlaceReply, PlaceRequest, Reason, Refusal, Stripes,
 };
+use futures::future::join_all;
 use tonic::Status;
 
-use crate::catalog::tables::{HEAD, PGS, RECEIPTS, STRIPES};
-use crate::catalog::{self, sealing};
+use crate::catalog::tables::{HEAD, PGS, RECEIPTS, SESSIONS, STRIPES};
+use crate::catalog::{self, sealing, uploads};
 use crate::leader::Leader;
 use crate::plan::{Cluster, Node, placement};
 use crate::records::PlacementGroups;
@@ -116,6 +117,8 @@ pub async fn validate(leader: &Arc<Leader>, change: &mut Change) -> Result<(), S
     if let Some(operation) = change.operation.as_mut() {
         fit_to_level(leader, operation).await?;
     }
+    let receipt = (session, change.number);
+    let is_repeat = async || leader.term.read(move |rows| RECEIPTS.has_any(rows, &receipt)).await;
     let validated = match change.operation.as_mut() {
         None => return Err(Refusal::invalid("this coordinator does not know that change").into()),
         Some(Operation::CreateBucket(create)) => {
@@ -129,6 +132,9 @@ pub async fn validate(leader: &Arc<Leader>, change: &mut Change) -> Result<(), S
             let enough = require_nodes(&cluster, code, leader.config.min_tolerance, member).await;
             Ok(enough.map_err(|refusal| with_ways_out(refusal, &cluster, code))?)
         }
+        Some(Operation::DeleteBucket(delete)) if !is_repeat().await? => {
+            thin_out_uploads(leader, session, &delete.name).await
+        }
         Some(Operation::PutObject(put)) => survives(leader, session, put.stripes.as_ref()).await,
         Some(Operation::PutPart(put)) => survives(leader, session, put.stripes.as_ref()).await,
         Some(Operation::CreateAccessKey(key))
@@ -140,10 +146,27 @@ pub async fn validate(leader: &Arc<Leader>, change: &mut Change) -> Result<(), S
         Some(_) => Ok(()),
     };
     // A change that has taken effect must get its first answer again, whatever has happened since.
-    let receipt = (session, change.number);
     match validated {
-        Err(_) if leader.term.read(move |rows| RECEIPTS.has_any(rows, &receipt)).await? => Ok(()),
+        Err(_) if is_repeat().await? => Ok(()),
         validated => validated,
+    }
+}
+
+/// Deleting a bucket aborts its uploads in the same command. So if it has very many, and nothing else,
+/// most are aborted beforehand, even if an object then arrives and the bucket stays.
+async fn thin_out_uploads(leader: &Leader, session: SessionId, bucket: &str) -> Result<(), Status> {
+    loop {
+        let name = bucket.to_owned();
+        let excess = leader.term.read(move |rows| match SESSIONS.has_any(rows, &session)? {
+            true => uploads::excess(rows, &name),
+            false => Ok(Vec::new()),
+        });
+        let excess = excess.await?;
+        if excess.is_empty() {
+            return Ok(());
+        }
+        // Another may have aborted one meanwhile, and any other failure shows in the next read.
+        join_all(excess.into_iter().map(|name| leader.propose(Action::ExpireUpload(name)))).await;
     }
 }
 

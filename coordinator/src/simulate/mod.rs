@@ -3,6 +3,7 @@
 
 #![allow(clippy::expect_used, clippy::unwrap_used, missing_docs)]
 
+pub mod feed;
 pub(crate) mod memory;
 
 use std::collections::BTreeMap;

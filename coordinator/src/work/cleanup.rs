@@ -1,14 +1,17 @@
-//! Fencing the sessions that have lapsed, ending stale uploads, and purging the trash that nobody
-//! is reading.
+//! Fencing the sessions that have lapsed, ending stale uploads, and purging the trash and the old
+//! places of packed versions once nobody is reading them.
 
 use std::sync::Arc;
 
 use binom_proto::limits::MAX_PAGE;
 use binom_proto::v1::UploadName;
 
+use super::retired::Terms;
 use super::{Pace, WorkError};
-use crate::catalog::tables::{HEAD, SESSIONS, TRASH, UNREFERENCED, UPLOAD_OWNERS};
-use crate::catalog::uploads;
+use crate::catalog::repoint::HOLDS_PER_ROW;
+use crate::catalog::rows::Rows;
+use crate::catalog::tables::{FENCED, HEAD, SESSIONS, TRASH, UNREFERENCED, UPLOAD_OWNERS};
+use crate::catalog::{self, uploads};
 use crate::ids::Revision;
 use crate::leader::Leader;
 use crate::records::command::Action;
@@ -17,7 +20,7 @@ use crate::records::{Fence, Owner, Purge, Trash};
 /// The most uploads that one tick ends. Leases are counted in ticks, so a tick must not take long.
 const UPLOADS_PER_TICK: usize = 32;
 
-/// A session takes its receipts with it, so few go in one command.
+/// At the first level a session takes all its receipts with it, so few go in one command.
 const SESSIONS_PER_FENCE: usize = 64;
 
 pub async fn tick(leader: &Arc<Leader>) -> Result<(), WorkError> {
@@ -65,6 +68,7 @@ async fn purgeable(leader: &Arc<Leader>, items: usize) -> Result<Option<Purge>, 
     let reader = leader.clone();
     let horizon = leader.leases.lock().horizon().unwrap_or(Revision::NONE);
     let lease_us = leader.config.lease.as_micros().max(1) as u64;
+    let terms = Terms::now(leader, horizon).await?;
     let read = leader.term.read(move |rows| {
         let mut trash: Vec<Trash> = Vec::new();
         for row in TRASH.between(rows, TRASH.at(&()), TRASH.at(&horizon).past())? {
@@ -78,7 +82,14 @@ async fn purgeable(leader: &Arc<Leader>, items: usize) -> Result<Option<Purge>, 
                 trash.push(Trash { revision: revision.0, version: version.0 });
             }
         }
-        Ok((!trash.is_empty() || UNREFERENCED.has_any(rows, &())?).then_some(Purge { trash }))
+        let retired = terms.releasable(rows, items.div_ceil(HOLDS_PER_ROW))?;
+        let is_due = !trash.is_empty() || !retired.is_empty() || has_leftovers(rows)?;
+        Ok(is_due.then_some(Purge { trash, retired }))
     });
     Ok(read.await?)
+}
+
+/// Whether earlier commands have left rows for a purge to remove.
+pub fn has_leftovers(rows: &dyn Rows) -> catalog::Result<bool> {
+    Ok(UNREFERENCED.has_any(rows, &())? || FENCED.has_any(rows, &())?)
 }

@@ -27,6 +27,8 @@ pub enum WorkError {
     /// A receiver did not rebuild a chunk, for the reason that it gave.
     #[error("{0}")]
     TaskFailed(String),
+    #[error("no placement group of code {0} has all its nodes up and with room")]
+    NoPlace(String),
     #[error("the move is no longer safe")]
     MoveUnsafe,
     #[error("the node went down while it was being checked")]

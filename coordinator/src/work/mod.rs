@@ -17,6 +17,7 @@
 //! - **Making garbage.** [`cleanup`] fences the sessions whose lease has run out, ends old uploads,
 //!   and purges the trash. [`lifecycle`] expires what the buckets' rules say, by the time that [`clock`]
 //!   keeps. Both leave room for clients ([`pace`]).
+//! - [`pack`] moves small objects into shared stripes, and carries out `binom compact`.
 //! - [`mirror`] keeps the catalog's mirror on the nodes up to date.
 //! - [`usage`] counts the buckets that are older than their counters, and publishes the counters.
 //! - [`heat`] plans the routes to hot data, and [`notes`] saves what the next leader should know.
@@ -41,7 +42,9 @@ mod lifecycle;
 mod mirror;
 mod notes;
 mod pace;
+mod pack;
 mod repair;
+mod retired;
 mod sample;
 mod scheduler;
 pub mod scrub;
@@ -103,6 +106,7 @@ async fn once_settled(leader: &Arc<Leader>) -> Infallible {
         never = search::run(leader) => never,
         never = mirror::run(leader).boxed() => never,
         never = usage::count(leader) => never,
+        never = pack::run(leader).boxed() => never,
         never = lifecycle::run(leader).boxed() => never,
         never = repeat(leader, "keeping the clock", clock::TICK, |leader| clock::follow(leader).boxed()) => never,
         never = repeat(leader, "ending sessions and uploads", tick, |leader| cleanup::tick(leader).boxed()) => never,
@@ -120,7 +124,10 @@ async fn once_settled(leader: &Arc<Leader>) -> Infallible {
 }
 
 async fn publish(leader: &Arc<Leader>) -> Result<(), WorkError> {
-    gauges::publish(&leader.status().await?);
+    let status = leader.status().await?;
+    gauges::publish(&status);
+    *leader.expected_chunks.lock() =
+        status.nodes.into_iter().map(|node| (node.name, node.chunks)).collect();
     Ok(())
 }
 

@@ -133,6 +133,7 @@ impl Scheduler {
         for pg in due.iter().filter_map(|&id| cluster.pg(id)) {
             self.start(leader, &cluster, pg);
         }
+        leader.repairing.store(!self.jobs.is_empty(), Relaxed);
         Ok(())
     }
 

@@ -26,6 +26,11 @@ impl Story {
         let name = self.hosts.all[victim].drive.name.clone();
         // A coordinator that starts empty and alone founds a cluster, and a new node may join that one.
         let new_nodes = !matches!(self.mistake, Mistake::Forgets(_));
+        if random_bool(self.hosts.settings.compactions) {
+            tracing::info!("compact");
+            let operator = self.operator.clone();
+            tokio::spawn(async move { operator.compact(None).await });
+        }
         match random_range(0..34) {
             0..3 => {
                 tracing::info!("crashing {name}");

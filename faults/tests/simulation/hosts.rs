@@ -72,6 +72,9 @@ pub struct Settings {
     /// Few, so that puts and moves meet in the same placement group.
     pub slots: usize,
     pub lease: Duration,
+    pub pack_after: Duration,
+    /// How likely the operator is to ask for a compaction along with a fault.
+    pub compactions: f64,
     pub repair_after: Duration,
     pub scrub_every: Duration,
     pub founding_level: u32,
@@ -238,6 +241,9 @@ impl Hosts {
                     repair_after: settings.repair_after,
                     scrub_every: settings.scrub_every,
                     lease: settings.lease,
+                    pack_after: settings.pack_after,
+                    keep_for_backups: Duration::ZERO,
+                    cache_bytes: binom_coordinator::LEAST_CACHE_BYTES,
                     upload_expiry: Duration::from_secs(3600),
                 };
                 binom_coordinator::run(config, Default::default(), drop)
@@ -257,6 +263,7 @@ impl Hosts {
                     inline_limit: 0,
                     capacity: None,
                     read_limit: None,
+                    cache_bytes: 0,
                 };
                 let disk = host.drive.disk.clone();
                 oracle::arrives(&host.address, format!("{name} after {}", host.drive.past), &disk);

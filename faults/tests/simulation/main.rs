@@ -8,7 +8,8 @@
 //! One run is a *story* (`story`):
 //!
 //! 1. It draws a cluster's settings, starts its processes (`hosts`), and puts them under the load
-//!    of `binom-faults`. The `keeper` adds objects that are locked or expire.
+//!    of `binom-faults`. The `keeper` adds objects that are locked or expire. Small ones are packed
+//!    as they settle, or when the operator asks.
 //! 2. It causes faults, of machines and of operators (`faults`). Meanwhile `network` delays, breaks,
 //!    repeats or garbles calls, and `store` keeps each node's chunks on a `disk` in memory.
 //! 3. It may pause for a *lull*, in which everything that the running nodes can decode must be readable.
@@ -137,6 +138,11 @@ fn a_seed_replays_exactly() {
 #[test]
 fn some_repairs_go_along_chains() {
     assert!((0..50).any(|seed| !run(seed).unwrap().contains(" 0 hops")));
+}
+
+#[test]
+fn some_objects_are_packed() {
+    assert!((0..50).any(|seed| !run(seed).unwrap().contains(" 0 packs")));
 }
 
 #[test]

@@ -69,6 +69,7 @@ pub struct State {
     digest: DefaultHasher,
     calls: u64,
     hops: u64,
+    packs: u64,
 }
 
 impl State {
@@ -118,10 +119,11 @@ impl Network {
     pub fn summary(&self) -> String {
         let state = self.state.lock();
         format!(
-            "{} calls in {:.0?}, {} hops of chains, digest {:016x}",
+            "{} calls in {:.0?}, {} hops of chains, {} packs, digest {:016x}",
             state.calls,
             self.began.elapsed(),
             state.hops,
+            state.packs,
             state.digest.finish()
         )
     }
@@ -228,6 +230,7 @@ impl Network {
         }
         self.state.lock().calls += 1;
         self.state.lock().hops += u64::from(head.uri.path().ends_with("Sum"));
+        self.state.lock().packs += u64::from(head.uri.path().ends_with("Pack"));
         if head.uri.path().ends_with("Judge") {
             crate::oracle::asks(&from.address);
         }

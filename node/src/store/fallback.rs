@@ -13,7 +13,7 @@ use std::sync::Arc;
 use binom_platform::datadir::sync_dir;
 use binom_proto::checksum::digest;
 
-use super::index::{Index, Update};
+use super::index::{Index, Ledger, Update};
 use super::{Disk, INDEX_DIR, Result, StoreError, is_lack_of_space, recover};
 
 /// With less than this free, the index moves before a write of sled's fails. Those are 512 KiB.
@@ -49,8 +49,8 @@ fn copy(from: &Path, to: &Path) -> io::Result<()> {
     Ok(())
 }
 
-fn open_at(disk: &Disk, path: &Path, is_fallback: bool) -> Result<Opened> {
-    let (index, ledger) = Index::open(path, is_fallback)?;
+fn open_at(disk: &Disk, path: &Path, is_fallback: bool, known: Option<Ledger>) -> Result<Opened> {
+    let (index, ledger) = Index::open(path, is_fallback, disk.cache_bytes, known)?;
     let index = Arc::new(index);
     // Dropping sled flushes it, which may never end after a failed write. So it is leaked then.
     let update =
@@ -60,13 +60,13 @@ fn open_at(disk: &Disk, path: &Path, is_fallback: bool) -> Result<Opened> {
 
 /// Opens the index at a start. A copy is also used if the one on disk can be neither opened nor
 /// replaced.
-pub fn open(disk: &Disk) -> Result<Opened> {
+pub fn open(disk: &Disk, known: Option<Ledger>) -> Result<Opened> {
     remove_copies(disk);
     let cramped = disk.space.lock().available() < LEAST_ROOM_BYTES;
     if cramped && let Ok(opened) = open_copy(disk) {
         return Ok(opened);
     }
-    match open_at(disk, &disk.dir.join(INDEX_DIR), false) {
+    match open_at(disk, &disk.dir.join(INDEX_DIR), false, known) {
         Err(error) if !cramped && !error.is_locked() => open_copy(disk).map_err(|_| error),
         opened => opened,
     }
@@ -77,7 +77,7 @@ pub fn open_copy(disk: &Disk) -> Result<Opened> {
     for path in copy_paths(disk) {
         remove_copies(disk);
         let copied = copy(&disk.dir.join(INDEX_DIR), &path).map_err(StoreError::from);
-        match copied.and_then(|()| open_at(disk, &path, true)) {
+        match copied.and_then(|()| open_at(disk, &path, true, None)) {
             Ok(opened) => {
                 tracing::warn!(copy = %path.display(), "the disk is full or failing; going on with a copy of the index");
                 return Ok(opened);
@@ -101,7 +101,7 @@ pub fn move_back(disk: &Disk, from: &Index) -> Result<Opened> {
         let _ = fs::remove_dir_all(&home);
         fs::rename(draft, &home).and_then(|()| sync_dir(&disk.dir))?;
     }
-    let opened = open_at(disk, &home, false)?;
+    let opened = open_at(disk, &home, false, None)?;
     tracing::info!("there is room again, and the index is back on its disk");
     Ok(opened)
 }

@@ -3,7 +3,7 @@
 //! sled treats its log as durable before it is, and its recovery skips what it cannot read. So
 //! after a power cut it may open without complaint, and yet lack records. It is therefore not
 //! trusted: each time that it is opened, its records must add up to the summary, or else it is
-//! rebuilt from the extents.
+//! rebuilt from the extents. Only after a clean stop is the adding up left out (`farewell`).
 
 use std::collections::{BTreeMap, HashMap};
 use std::fs;
@@ -29,7 +29,7 @@ const MAGIC: [u8; 4] = *b"BNP\x01";
 const POINTER_BYTES: usize = MAGIC.len() + 20;
 
 /// sled counts only the serialised size of what it caches; the memory used is several times this.
-const CACHE_BYTES: u64 = 16 << 20;
+pub const LEAST_CACHE_BYTES: u64 = 16 << 20;
 
 /// How often sled syncs what it has buffered, and cleans its own log.
 const BACKGROUND_FLUSH_MS: u64 = 2000;
@@ -74,7 +74,7 @@ impl Record {
 pub struct Ledger {
     pub chunks: u64,
     /// The sum of the records' digests.
-    sum: u64,
+    pub sum: u64,
     /// The extent and offset before which every frame has been indexed.
     pub tail: (u64, u64),
     /// By extent, the bytes that records point to.
@@ -114,24 +114,35 @@ fn chunk_id(key: &[u8]) -> Result<ChunkId> {
 }
 
 impl Index {
-    /// Opens the index, or an empty one in place of one that cannot be trusted.
-    pub fn open(dir: &Path, is_fallback: bool) -> Result<(Self, Ledger)> {
-        let opened =
-            match catch_unwind(|| Self::open_checked(dir)).unwrap_or(Err(StoreError::BadIndex)) {
-                Err(error) if error.is_lack_of_space() => Err(error),
-                Err(error) if dir.exists() && !error.is_locked() => {
-                    tracing::warn!(%error, "rebuilding the index from the extents");
-                    fs::remove_dir_all(dir)?;
-                    Self::open_checked(dir)
-                }
-                opened => opened,
-            };
+    /// Opens the index, or an empty one in place of one that cannot be trusted. If its summary is
+    /// that of a `known` ledger, its records are not read.
+    pub fn open(
+        dir: &Path,
+        is_fallback: bool,
+        cache_bytes: u64,
+        known: Option<Ledger>,
+    ) -> Result<(Self, Ledger)> {
+        let opened = match catch_unwind(|| Self::open_checked(dir, cache_bytes, known))
+            .unwrap_or(Err(StoreError::BadIndex))
+        {
+            Err(error) if error.is_lack_of_space() => Err(error),
+            Err(error) if dir.exists() && !error.is_locked() => {
+                tracing::warn!(%error, "rebuilding the index from the extents");
+                fs::remove_dir_all(dir)?;
+                Self::open_checked(dir, cache_bytes, None)
+            }
+            opened => opened,
+        };
         opened.map(|(db, ledger)| {
             (Self { db, path: dir.to_owned(), is_fallback, starved: false.into() }, ledger)
         })
     }
 
-    fn open_checked(dir: &Path) -> Result<(sled::Db, Ledger)> {
+    fn open_checked(
+        dir: &Path,
+        cache_bytes: u64,
+        known: Option<Ledger>,
+    ) -> Result<(sled::Db, Ledger)> {
         // A kill during an earlier open can leave half a snapshot, which sled would then read.
         for entry in fs::read_dir(dir).into_iter().flatten() {
             let path = entry?.path();
@@ -139,7 +150,7 @@ impl Index {
                 fs::remove_file(path)?;
             }
         }
-        let config = sled::Config::new().path(dir).cache_capacity(CACHE_BYTES);
+        let config = sled::Config::new().path(dir).cache_capacity(cache_bytes);
         let db = config.flush_every_ms(Some(BACKGROUND_FLUSH_MS)).open()?;
         let summary = match db.get(SUMMARY)? {
             Some(summary) => summary,
@@ -154,6 +165,11 @@ impl Index {
         };
         let mut ledger =
             Ledger { tail: [extent, offset].map(u64::from_be_bytes).into(), ..Ledger::default() };
+        if let Some(known) =
+            known.filter(|known| (known.sum.to_be_bytes(), known.tail) == (sum, ledger.tail))
+        {
+            return Ok((db, known));
+        }
         for row in db.scan_prefix([CHUNK]) {
             let (key, value) = row?;
             match Record::decode(value)? {

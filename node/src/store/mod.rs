@@ -33,6 +33,7 @@ mod blocking;
 mod compact;
 mod extents;
 mod fallback;
+mod farewell;
 mod frame;
 #[cfg(test)]
 mod fuzz;
@@ -62,9 +63,11 @@ use tokio::sync::{SetOnce, oneshot};
 
 use blocking::BlockingStore;
 use extents::{Extents, Place};
+pub use farewell::Farewell;
 pub(crate) use frame::{BLOCK_BYTES, checks};
 pub use frame::{Frame, Header};
-use index::{Index, Record};
+pub use index::LEAST_CACHE_BYTES;
+use index::{Index, Ledger, Record};
 use space::Space;
 use unread::Unread;
 use writer::{Change, Job, Writer};
@@ -175,6 +178,19 @@ pub struct Options {
     pub inline_limit: u64,
     /// The most disk space to use.
     pub capacity: Option<u64>,
+    /// What sled may cache, by its own count.
+    pub cache_bytes: u64,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            salt: 0,
+            inline_limit: DEFAULT_INLINE_LIMIT,
+            capacity: None,
+            cache_bytes: LEAST_CACHE_BYTES,
+        }
+    }
 }
 
 /// What a store has found out by itself, since it was last asked.
@@ -200,7 +216,10 @@ struct Disk {
     extents: Extents,
     space: Mutex<Space>,
     inline_limit: u64,
+    cache_bytes: u64,
     failure: SetOnce<StoreError>,
+    /// Set by the writer, if it ends without a failure.
+    last_ledger: SetOnce<Ledger>,
 }
 
 impl Disk {
@@ -238,6 +257,17 @@ impl Disk {
             true => Record::new(place, &[&self.extents.head(&place, frame), &frame.payload]),
             false => Record::new(place, &[]),
         }
+    }
+
+    /// Whether nothing is known to be wrong with it, or is still to be reported.
+    fn is_sound(&self) -> bool {
+        let news = self.news.lock();
+        let has_news = !news.damaged.is_empty() || !news.found.is_empty();
+        drop(news);
+        let has_unread = !self.unread.lock().extents.is_empty();
+        let has_faults = !self.extents.faulty.lock().is_empty() || self.failure.initialized();
+        !(has_news || has_unread || has_faults)
+            && self.index().is_ok_and(|index| !index.is_fallback())
     }
 
     /// Ends the store. The first cause is the one that is reported.
@@ -292,6 +322,14 @@ pub trait Chunks: Send + Sync {
 
     /// Takes what it has found out, with at most `limit` damaged chunks.
     fn news(&self, limit: usize) -> News;
+
+    /// Closes it, and leaves a farewell for the next start if all is well. Blocks.
+    fn close(self: Box<Self>, _: Farewell) {}
+
+    /// The farewell that it was last closed with, if it is just as it was then.
+    fn farewell(&self) -> Option<Farewell> {
+        None
+    }
 }
 
 /// The chunks in a directory.
@@ -301,6 +339,7 @@ pub struct Store {
     jobs: mpsc::Sender<Job>,
     /// Dropped after `jobs`, whose end is what stops the writer.
     _threads: Threads,
+    farewell: Option<Farewell>,
 }
 
 struct Threads {
@@ -328,6 +367,8 @@ impl Drop for Threads {
 impl Store {
     /// Opens or creates the store in a directory that the caller has locked. Blocks.
     pub fn open(dir: &Path, options: Options) -> Result<Self> {
+        let (farewell, known) = farewell::take(dir).unzip();
+        let chunks = known.as_ref().map(|known| known.chunks);
         let disk = Arc::new(Disk {
             dir: dir.to_owned(),
             salt: options.salt,
@@ -338,9 +379,13 @@ impl Store {
             extents: Extents::open(dir.join(EXTENT_DIR), options.salt)?,
             space: Mutex::new(Space::measure(dir, options.capacity)?),
             inline_limit: options.inline_limit,
+            cache_bytes: options.cache_bytes,
             failure: SetOnce::new(),
+            last_ledger: SetOnce::new(),
         });
-        let writer = Writer::new(disk.clone(), fallback::open(&disk)?);
+        let writer = Writer::new(disk.clone(), fallback::open(&disk, known)?);
+        let farewell =
+            farewell.filter(|_| disk.is_sound() && chunks == Some(disk.space.lock().chunks));
 
         let (jobs, queue) = mpsc::channel();
         let (stop_upkeep, stop) = mpsc::channel();
@@ -352,7 +397,12 @@ impl Store {
                 .spawn(move || writer.run(&queue).unwrap_or_else(|cause| written.fail(&cause)))?,
             spawn("upkeep").spawn(move || upkeep::run(&store, &stop))?,
         ];
-        Ok(Self { disk: disk.clone(), jobs, _threads: Threads { disk, stop_upkeep, handles } })
+        Ok(Self {
+            disk: disk.clone(),
+            jobs,
+            farewell,
+            _threads: Threads { disk, stop_upkeep, handles },
+        })
     }
 
     async fn submit(&self, change: Change) -> Result<()> {
@@ -433,5 +483,25 @@ impl Chunks for Store {
         let left = news.damaged.len().saturating_sub(limit);
         let (damaged, found) = (news.damaged.split_off(left), std::mem::take(&mut news.found));
         News { damaged, found, failing: self.disk.failing.lines() }
+    }
+
+    fn close(self: Box<Self>, farewell: Farewell) {
+        let disk = self.disk.clone();
+        drop(self);
+        let lengths = disk.space.lock().lengths();
+        let is_whole =
+            |(extent, length)| disk.extents.measure(extent).is_ok_and(|it| it.1 == length);
+        if lengths.into_iter().all(is_whole)
+            && disk.is_sound()
+            && let Some(ledger) = disk.last_ledger.get()
+            && disk.index.write().take().is_some_and(|index| index.flush().is_ok())
+            && let Err(error) = farewell::leave(&disk.dir, farewell, ledger)
+        {
+            tracing::debug!(%error, "cannot leave a farewell");
+        }
+    }
+
+    fn farewell(&self) -> Option<Farewell> {
+        self.farewell
     }
 }

@@ -33,6 +33,13 @@ struct Extent {
     live: u64,
 }
 
+impl Extent {
+    fn reclaimable(&self) -> u64 {
+        let dead = self.length.saturating_sub(self.live);
+        if dead as f64 >= DEAD_WHEN_IDLE * self.length as f64 { dead } else { 0 }
+    }
+}
+
 pub struct Space {
     dir: PathBuf,
     device: u64,
@@ -116,8 +123,14 @@ impl Space {
             chunks: self.chunks,
             file_system: self.device,
             file_system_free_bytes: self.room_on_disk(),
+            reclaimable_bytes: self.extents.values().map(Extent::reclaimable).sum(),
             ..Usage::default()
         }
+    }
+
+    /// Each extent, with the length that it should have.
+    pub fn lengths(&self) -> Vec<(u64, u64)> {
+        self.extents.iter().map(|(&number, extent)| (number, extent.length)).collect()
     }
 
     pub fn holds(&self, place: &Place) -> bool {

@@ -24,7 +24,7 @@ fn payload(blob: u64, length: usize) -> Bytes {
 }
 
 fn open(dir: &Path, inline_limit: u64) -> Store {
-    open_with(dir, Options { salt: 99, inline_limit, capacity: None })
+    open_with(dir, Options { salt: 99, inline_limit, capacity: None, ..Options::default() })
 }
 
 /// sled lets go of its lock a moment after it is dropped.
@@ -141,7 +141,10 @@ async fn concurrent_writers_are_all_stored(limit: u64) {
 
 async fn a_full_store_refuses_puts_and_still_reads_and_deletes(inline_limit: u64) {
     let dir = tempfile::tempdir().unwrap();
-    let store = open_with(dir.path(), Options { salt: 99, inline_limit, capacity: Some(4 << 20) });
+    let store = open_with(
+        dir.path(),
+        Options { salt: 99, inline_limit, capacity: Some(4 << 20), ..Options::default() },
+    );
     let mut stored = 0;
     while put(&store, stored, 500_000).await.is_ok() {
         stored += 1;
@@ -191,7 +194,9 @@ fn an_index_that_another_sled_has_open_is_known_as_locked_and_is_not_removed() {
     let dir = tempfile::tempdir().unwrap();
     let path = dir.path().join(INDEX_DIR);
     let _other = sled::open(&path).unwrap();
-    let Err(error) = Index::open(&path, false) else { panic!("it was opened twice") };
+    let Err(error) = Index::open(&path, false, LEAST_CACHE_BYTES, None) else {
+        panic!("it was opened twice")
+    };
     assert!(error.is_locked(), "{error}");
     assert!(!StoreError::BadIndex.is_locked());
 }
@@ -280,8 +285,10 @@ async fn a_vanished_extent_is_noticed_and_its_number_is_not_used_again() {
 #[tokio::test]
 async fn compaction_returns_space_keeps_the_rest_readable_and_hides_no_damage() {
     let dir = tempfile::tempdir().unwrap();
-    let store =
-        open_with(dir.path(), Options { salt: 99, inline_limit: 0, capacity: Some(64 << 20) });
+    let store = open_with(
+        dir.path(),
+        Options { salt: 99, inline_limit: 0, capacity: Some(64 << 20), ..Options::default() },
+    );
     for blob in 0..100 {
         put(&store, blob, 100_000).await.unwrap();
     }
@@ -354,4 +361,28 @@ fn an_error_that_sled_has_passed_around_is_still_one_plain_line() {
     let read_only = || std::io::Error::from(rustix::io::Errno::ROFS);
     let error = StoreError::Sled(sled::Error::Io(read_only()).clone().clone());
     assert_eq!(error.to_string(), format!("disk error: {}", read_only()));
+}
+
+#[tokio::test]
+async fn a_farewell_counts_once_and_only_for_files_that_are_as_they_were() {
+    let (dir, farewell) =
+        (tempfile::tempdir().unwrap(), Farewell { boot: 5, swept_through: Some(6) });
+    let store = open(dir.path(), 0);
+    store.put(vec![Frame::new(id(1), 0, payload(1, 1000))]).await.unwrap();
+    let reopen = |store: Store, meanwhile: &dyn Fn()| {
+        Box::new(store).close(farewell);
+        let lock = std::fs::File::open(dir.path().join("index/db")).unwrap();
+        wait_until(|| lock.try_lock().is_ok());
+        drop(lock);
+        meanwhile();
+        open(dir.path(), 0)
+    };
+    let store = reopen(store, &|| {});
+    assert_eq!((store.farewell(), store.usage().chunks), (Some(farewell), 1));
+    assert_eq!(store.read(id(1), None).unwrap(), payload(1, 1000));
+    drop(store);
+    let store = open(dir.path(), 0);
+    assert_eq!(store.farewell(), None);
+    let store = reopen(store, &|| std::fs::write(dir.path().join("index/db"), b"").unwrap());
+    assert_eq!((store.farewell(), store.usage().chunks), (None, 1));
 }

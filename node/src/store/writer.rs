@@ -103,6 +103,7 @@ impl Writer {
             }
             sound?;
         }
+        let _ = self.disk.last_ledger.set(self.update.ledger);
         Ok(())
     }
 

@@ -206,7 +206,8 @@ impl Store {
             (15, _) => {
                 let trash = TRASH.first(self.rows(), &(), usize::MAX).unwrap().into_iter();
                 let trash = trash.map(|((at, id), ())| Trash { revision: at.0, version: id.0 });
-                self.simulation.apply(Action::Purge(Purge { trash: trash.collect() }));
+                self.simulation
+                    .apply(Action::Purge(Purge { trash: trash.collect(), ..Purge::default() }));
             }
             (21 | 22, _) if has_counters && !versions.is_empty() => {
                 let (key, version, _) = &versions[which % versions.len()];

@@ -1,0 +1,158 @@
+//! Making one pack: a node reads the versions and writes the stripe, and one command repoints them.
+//!
+//! The stripe is written in a session of its own, as a put's would be. So whatever becomes of the node
+//! or of this leader, chunks that no command has taken into use are collected.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use binom_code::Code;
+use binom_platform::transport::{cause, within};
+use binom_platform::world::blocking;
+use binom_proto::ids::{NodeId, SessionId};
+use binom_proto::v1::{BlobId, Map, Nothing, PackReply, PackRequest, Placement, WrittenStripe};
+use itertools::Itertools;
+use metrics::counter;
+use rand::seq::IndexedRandom;
+use tokio::time::sleep;
+
+use crate::catalog;
+use crate::catalog::content::Located;
+use crate::catalog::packable::{self, Source};
+use crate::catalog::rows::Rows;
+use crate::ids::VersionId;
+use crate::leader::Leader;
+use crate::leases::TICKS_PER_LEASE;
+use crate::maps;
+use crate::plan::{Cluster, packing};
+use crate::records::command::Action;
+use crate::records::{Fence, Repoint};
+use crate::work::WorkError;
+
+/// Allows for nodes that serve their clients first.
+const DEADLINE: Duration = Duration::from_secs(120);
+
+/// Why some versions stayed where they were, if any did.
+pub type LeftOut = Option<String>;
+
+pub async fn run(
+    leader: &Arc<Leader>,
+    code: u32,
+    versions: Vec<VersionId>,
+    is_loose: bool,
+) -> Result<LeftOut, WorkError> {
+    let cluster = leader.cluster().await?;
+    let placement = match Code::from_id(code) {
+        Ok(code) => {
+            let (cluster, min_tolerance) = (cluster.clone(), leader.config.min_tolerance);
+            let keeps_old = cluster.head.backed_up_ms > leader.backups_since_ms();
+            let placed = blocking(move || {
+                packing::place(&cluster, code, min_tolerance, keeps_old, &mut rand::rng())
+            });
+            Some(placed.await.ok_or_else(|| WorkError::NoPlace(code.spec().to_string()))?)
+        }
+        // The versions are empty.
+        Err(_) => None,
+    };
+    let reader = leader.clone();
+    let (sources, map) =
+        leader.term.read(move |rows| locate(&reader, rows, versions, is_loose)).await?;
+    if sources.is_empty() {
+        return Ok(None);
+    }
+    let session = SessionId(leader.propose(Action::OpenSession(Nothing {})).await?.revision.0);
+    let job = Job { leader, cluster, session, code, placement };
+    let outcome = tokio::select! {
+        outcome = job.carry_out(sources, map) => outcome,
+        never = renew(leader, session) => match never {},
+    };
+    leader.propose(Action::Fence(Fence::new(&[session]))).await?;
+    outcome
+}
+
+fn locate(
+    leader: &Leader,
+    rows: &dyn Rows,
+    versions: Vec<VersionId>,
+    is_loose: bool,
+) -> catalog::Result<(Vec<Source>, Map)> {
+    let sources = packable::sources(rows, versions, is_loose)?;
+    let located = sources.iter().filter(|source| !source.slot.is_empty()).map(|source| {
+        // A loose version has a stripe to itself, whose digest is the window's.
+        Located::of(rows, source.slot.clone()).map(|found| Located { sealed: None, ..found })
+    });
+    let map = maps::of(leader, rows, located.try_collect()?)?;
+    Ok((sources, map))
+}
+
+async fn renew(leader: &Leader, session: SessionId) -> Infallible {
+    loop {
+        sleep(leader.config.lease / TICKS_PER_LEASE as u32).await;
+        leader.leases.lock().renew(&[session], &[]);
+    }
+}
+
+struct Job<'a> {
+    leader: &'a Leader,
+    cluster: Arc<Cluster>,
+    session: SessionId,
+    code: u32,
+    placement: Option<Placement>,
+}
+
+impl Job<'_> {
+    fn nodes(&self) -> Vec<NodeId> {
+        self.placement.iter().flat_map(|it| &it.nodes).copied().filter_map(NodeId::new).collect()
+    }
+
+    async fn carry_out(&self, sources: Vec<Source>, map: Map) -> Result<LeftOut, WorkError> {
+        let worker = self.nodes().choose(&mut rand::rng()).copied();
+        let reply = match worker {
+            Some(worker) => self.write(worker, map).await?,
+            None => PackReply::default(),
+        };
+        let backups_since_ms = self.leader.backups_since_ms();
+        let mut repoint =
+            Repoint { session: self.session.0, backups_since_ms, ..Repoint::default() };
+        let mut length = 0;
+        for (source, _) in sources.iter().zip(0..).filter(|(_, at)| !reply.left_out.contains(at)) {
+            for version in &source.versions {
+                repoint.versions.push(version.0);
+                repoint.offsets.push(length);
+                repoint.digests.push(source.slot.window.digest);
+            }
+            length += source.slot.window.length;
+        }
+        if reply.shape.map_or(0, |shape| shape.length) != length {
+            return Err(WorkError::BadAnswer { node: self.cluster.name(worker).to_owned() });
+        }
+        repoint.stripe = reply.shape.zip(self.placement.clone()).map(|(shape, placement)| {
+            WrittenStripe { group: placement.group, shape: Some(shape), nodes: placement.nodes }
+        });
+        if !repoint.versions.is_empty() {
+            let repoint = vec![Action::Repoint(repoint)];
+            self.leader.propose_on_word_of(&self.cluster, self.nodes(), repoint).await?;
+            let from = if sources.iter().any(|source| source.is_loose) { "loose" } else { "packs" };
+            counter!("binom_packed_bytes_total", "from" => from).increment(length.into());
+        }
+        Ok((!reply.left_out.is_empty()).then_some(reply.problem))
+    }
+
+    async fn write(&self, worker: NodeId, mut sources: Map) -> Result<PackReply, WorkError> {
+        let named = sources.contacts.iter().filter_map(|contact| NodeId::new(contact.id));
+        sources.contacts = self.cluster.contacts(named.chain(self.nodes()));
+        let request = PackRequest {
+            node: worker.get(),
+            stripe: Some(BlobId { session: self.session.0, number: 0 }.stripe(0)),
+            code: self.code,
+            placement: self.placement.clone(),
+            sources: Some(sources),
+        };
+        let channel = self.leader.channel(&self.cluster, worker)?;
+        let reply = within(DEADLINE, channel.node().pack(request)).await;
+        reply.map_err(|status| {
+            WorkError::TaskFailed(format!("{}: {}", self.cluster.name(worker), cause(&status)))
+        })
+    }
+}

@@ -1,0 +1,65 @@
+//! When the old places of packed versions may be released, and so their chunks collected.
+//!
+//! Unlike the trash, they are copies of objects that exist. So more than a lease must have passed.
+
+use std::sync::Arc;
+
+use binom_proto::limits::MAX_PAGE;
+
+use super::WorkError;
+use crate::catalog::Result;
+use crate::catalog::rows::Rows;
+use crate::catalog::tables::{PGS, RETIRED, STRIPES};
+use crate::ids::Revision;
+use crate::leader::Leader;
+use crate::plan::Cluster;
+use crate::records::{Retired, RetiredKey};
+
+pub struct Terms {
+    cluster: Arc<Cluster>,
+    min_tolerance: usize,
+    /// Readers have left what was retired up to this revision, and the catalog's mirror has it. A
+    /// mirror that lacks room does not hold up collection, so that cannot be left to the nodes' sweeps.
+    through: Revision,
+    backups_since_ms: u64,
+}
+
+impl Terms {
+    /// `horizon` is the revision of one lease ago.
+    pub async fn now(leader: &Leader, horizon: Revision) -> Result<Self, WorkError> {
+        let cluster = leader.recent_cluster().await?;
+        let through = horizon.min(leader.mirror.state.borrow().safe.0);
+        let (min_tolerance, backups_since_ms) =
+            (leader.config.min_tolerance, leader.backups_since_ms());
+        Ok(Self { cluster, min_tolerance, through, backups_since_ms })
+    }
+
+    /// Whether the pack that took their place is as safe as a put must be, or is no longer needed.
+    pub fn is_replaced(&self, rows: &dyn Rows, row: &Retired) -> Result<bool> {
+        let Some(stripe) = STRIPES.get(rows, &row.into.unwrap_or_default().stripe(0))? else {
+            return Ok(true);
+        };
+        let safety = self.cluster.stripe_safety(&PGS.require(rows, &stripe.pg)?, &stripe);
+        Ok(!stripe.disputed && safety.is_some_and(|safety| safety.nodes >= self.min_tolerance))
+    }
+
+    /// The first rows that may go.
+    pub fn releasable(&self, rows: &dyn Rows, limit: usize) -> Result<Vec<RetiredKey>> {
+        let mut keys = Vec::new();
+        for for_backup in [false, true] {
+            let (from, to) =
+                (RETIRED.at(&for_backup), RETIRED.at(&(for_backup, self.through)).past());
+            for row in RETIRED.between(rows, from, to)?.take(MAX_PAGE) {
+                let (((_, revision), index), row) = row?;
+                // What a restored catalog was keeping may have been collected since its backup.
+                let is_inherited = revision < self.cluster.head.restored_at;
+                if keys.len() == limit || (!is_inherited && row.backup_ms > self.backups_since_ms) {
+                    break;
+                } else if is_inherited || self.is_replaced(rows, &row)? {
+                    keys.push(RetiredKey { for_backup, revision: revision.0, index });
+                }
+            }
+        }
+        Ok(keys)
+    }
+}
