@@ -42,7 +42,7 @@ def is_swept(local: Cluster) -> bool:
 def expiring() -> None:
     """Small puts and gets, before and while a rule removes a million objects."""
     with cluster("--nodes", "5") as local:
-        local.run("bench", "scale", "--objects", "1000000", "--time", "1s", "--keep")
+        local.run("bench", "scale", "--objects", "1000000", "--time", "1ms", "--packed", "--keep")
         (full,) = local.run("du")["buckets"]
         local.run("mb", "bench")
         load = Load(local.env, local.dir.parent)

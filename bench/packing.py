@@ -31,7 +31,9 @@ def describe(local: Cluster, when: str) -> None:
         part: sum(local.disk_bytes(path) for path in local.dir.glob(f"node-*/{part}")) / size
         for part in ["extents", "index", "mirror"]
     }
-    catalog, log = (local.disk_bytes(local.dir / f"coordinator-0/{name}.redb") for name in ["catalog", "log"])
+    catalog, log = (
+        local.disk_bytes(local.dir / f"coordinator-0/{name}.redb") for name in ["catalog", "log"]
+    )
     print(
         f"{when}: {on_nodes(local) / size:.3f} times their size",
         f"({', '.join(f'{part} {share:.3f}' for part, share in parts.items())});",
@@ -110,4 +112,7 @@ def time_rebuild(local: Cluster) -> None:
 
 
 if __name__ == "__main__":
-    main({part.__name__: part for part in [space, scale, unpacked]}, sys.argv[1:] or ["space", "scale"])
+    main(
+        {part.__name__: part for part in [space, scale, unpacked]},
+        sys.argv[1:] or ["space", "scale"],
+    )

@@ -85,9 +85,11 @@ export function object({ bucket = "", key = "" }, signal) {
       el(
         "p",
         { class: "row" },
-        `Code ${stripe.code}${stripe.shortened ? ", shortened" : ""}: bytes ${start.toLocaleString()} to ${
-          (end - 1).toLocaleString()
-        }, in chunks of ${size(stripe.chunk_bytes)}. Parity has round corners.`,
+        `Code ${stripe.code}${stripe.shortened ? ", shortened" : ""}${
+          stripe.packed ? ", a pack" : ""
+        }: bytes ${start.toLocaleString()} to ${(end - 1).toLocaleString()}, in chunks of ${
+          size(stripe.chunk_bytes)
+        }. Parity has round corners.`,
         end < found.size && button("Next stripe", go(end)),
         start > 0 && button("Previous stripe", go(start - 1)),
       ),

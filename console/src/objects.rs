@@ -169,6 +169,7 @@ pub async fn stripe(
             "range": [stripe.range.start, stripe.range.end],
             "code": stripe.code.to_string(),
             "shortened": stripe.shortened,
+            "packed": stripe.packed,
             "chunk_bytes": stripe.chunk_bytes,
             "chunks": stripe.chunks.into_iter().map(chunk).collect::<Value>(),
         })

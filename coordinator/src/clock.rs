@@ -41,8 +41,8 @@ pub struct Clock {
     agreed: Option<Running>,
     /// Each node's wall clock and steady clock.
     heard: BTreeMap<NodeId, [Running; 2]>,
-    /// The median of the nodes' wall clocks.
-    common: Option<Running>,
+    /// The two middle ones of the nodes' wall clocks, which are one if their number is odd.
+    common: Option<[Running; 2]>,
     /// The wall time that most hosts have reached, while most are heard.
     claimed: Option<Running>,
     /// The cluster's level lets commands carry the time.
@@ -65,7 +65,8 @@ impl Clock {
 
     /// The time for a new record. It must not be too early, or the record would expire too soon.
     pub fn stamp_ms(&self, wall_ms: u64, now: Instant) -> u64 {
-        let common = self.common.map_or(wall_ms, |time| time.at(now));
+        let common =
+            self.common.map_or(wall_ms, |[low, high]| wall_ms.clamp(low.at(now), high.at(now)));
         let is_plausible = wall_ms <= common.saturating_add(NOTABLE_MS);
         common.max(self.now_ms(now)).max(if is_plausible { wall_ms } else { 0 })
     }
@@ -99,7 +100,8 @@ impl Clock {
 
     fn find_common(&mut self, now: Instant) {
         let walls = self.heard.values().map(|[wall, _]| wall.at(now)).sorted().collect_vec();
-        self.common = walls.get(walls.len() / 2).map(|&time| Running(time, now));
+        let middle = |last: usize| [last / 2, last.div_ceil(2)].map(|at| Running(walls[at], now));
+        self.common = walls.len().checked_sub(1).map(middle);
     }
 
     /// Follows the nodes, which are given by host.
@@ -174,6 +176,13 @@ mod tests {
         assert_eq!(time(&[&[ahead], &[None], &[None]]), NOW);
         assert_eq!(time(&[&[ahead], &[ahead], &[None]]), NOW + GAP_MS);
         assert_eq!(time(&[&[Some((NOW + GAP_MS, NOW))]]), NOW);
+    }
+
+    #[test]
+    fn one_node_of_two_does_not_date_new_records() {
+        let now = Instant::now();
+        let clock = followed(&[&[Some((NOW, NOW))], &[Some((NOW + YEAR, NOW))]], now);
+        assert_eq!([NOW, NOW - YEAR].map(|wall_ms| clock.stamp_ms(wall_ms, now)), [NOW; 2]);
     }
 
     #[test]

@@ -79,6 +79,7 @@ fn describe(stripe: &StripeInfo) -> Value {
         "offset": stripe.range.start,
         "length": stripe.range.end - stripe.range.start,
         "shortened": stripe.shortened,
+        "packed": stripe.packed,
         "placement_group": stripe.placement_group,
         "chunk_bytes": stripe.chunk_bytes,
         "chunks": stripe.chunks.iter().map(chunk).collect::<Value>(),
@@ -88,7 +89,11 @@ fn describe(stripe: &StripeInfo) -> Value {
 /// A stripe as a table of its chunks.
 pub fn show(stripe: &StripeInfo) -> Result<()> {
     let StripeInfo { id, range, placement_group, .. } = stripe;
-    let kind = if stripe.shortened { "shortened stripe" } else { "stripe" };
+    let kind = match (stripe.packed, stripe.shortened) {
+        (true, _) => "pack",
+        (_, true) => "shortened stripe",
+        _ => "stripe",
+    };
     let (last, each) = (range.end - 1, output::size(stripe.chunk_bytes));
     say!(
         "{kind} {id}: bytes {}-{last} in chunks of {each}, placement group {placement_group}",

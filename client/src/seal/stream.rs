@@ -7,13 +7,13 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use binom_proto::segments::{PLAIN_BYTES, SEALED_BYTES, sealed_length};
-use bytes::{Buf, Bytes};
+use bytes::{Bytes, BytesMut};
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use ring::hkdf::{HKDF_SHA256, Salt};
 
 use super::Secret;
 
-/// Plain bytes are handed on in pieces of this many segments, which is about a chunk.
+/// Segments that span buffers are gathered in pieces of this many segments, which is about a chunk.
 const SEGMENTS_PER_PIECE: usize = 64;
 
 /// A key for AES-256-GCM that serves one purpose.
@@ -58,27 +58,39 @@ impl BlobKey {
         let mut left: usize = sealed.iter().map(Bytes::len).sum();
         let (mut sealed, mut pieces, mut number) = (VecDeque::from(sealed), Vec::new(), first);
         while left > 0 {
-            let mut piece = Vec::with_capacity(left.min(SEGMENTS_PER_PIECE * SEALED_BYTES));
-            for _ in 0..left.div_ceil(SEALED_BYTES).min(SEGMENTS_PER_PIECE) {
-                let (start, length) = (piece.len(), left.min(SEALED_BYTES));
-                while piece.len() < start + length {
-                    let front = sealed.front_mut()?;
-                    let taken = front.len().min(start + length - piece.len());
-                    piece.extend_from_slice(&front[..taken]);
-                    front.advance(taken);
-                    sealed.pop_front_if(|front| front.is_empty());
-                }
-                left -= length;
-                let nonce = nonce(number, ends && left == 0);
-                let plain =
-                    self.0.open_in_place(nonce, Aad::empty(), &mut piece[start..]).ok()?.len();
-                piece.truncate(start + plain);
+            let mut piece = whole_segments(&mut sealed, left)?;
+            let mut opened = 0;
+            // Each segment moves down as it is opened, into the room that the tags before it took.
+            for start in (0..piece.len()).step_by(SEALED_BYTES) {
+                let end = piece.len().min(start + SEALED_BYTES);
+                left -= end - start;
+                let (nonce, within) = (nonce(number, ends && left == 0), &mut piece[opened..end]);
+                opened +=
+                    self.0.open_within(nonce, Aad::empty(), within, start - opened..).ok()?.len();
                 number += 1;
             }
-            pieces.push(piece.into());
+            piece.truncate(opened);
+            pieces.push(piece.freeze());
         }
         Some(pieces)
     }
+}
+
+/// Takes the next segments out of buffers that have `left` bytes. A whole chunk usually needs no copy.
+fn whole_segments(buffers: &mut VecDeque<Bytes>, left: usize) -> Option<BytesMut> {
+    let is_aligned =
+        |front: &mut Bytes| front.len() == left || front.len().is_multiple_of(SEALED_BYTES);
+    if let Some(front) = buffers.pop_front_if(is_aligned) {
+        return Some(front.into());
+    }
+    let length = left.min(SEGMENTS_PER_PIECE * SEALED_BYTES);
+    let mut piece = BytesMut::with_capacity(length);
+    while piece.len() < length {
+        let front = buffers.front_mut()?;
+        piece.extend_from_slice(&front.split_to(front.len().min(length - piece.len())));
+        buffers.pop_front_if(|front| front.is_empty());
+    }
+    Some(piece)
 }
 
 #[cfg(test)]

@@ -1,7 +1,7 @@
 //! The bytes of a version: it has parts, a part is a blob, and a blob has stripes.
 //!
 //! A blob's stripes are registered while it is written, unseen by any reader. Versions and uploads
-//! then own it, and copies share it. A version that has been packed has a slot instead.
+//! then own it, and copies share it. A version that has been packed has a needle instead.
 
 use std::borrow::Cow;
 use std::ops::Range;
@@ -13,9 +13,9 @@ use binom_proto::v1::{BlobId, Outcome, Reason, Refusal, SealedStripe, StripeId, 
 
 use super::rows::Rows;
 use super::tables::{OWNERS, PARTS, PENDING, STRIPES, UNREFERENCED};
-use super::{Edit, Result, packs, placement_groups, slots};
+use super::{Edit, Result, needles, packs, placement_groups};
 use crate::ids::VersionId;
-use crate::records::{Blob, Owner, Part, Slot, Stripe};
+use crate::records::{Blob, Needle, Owner, Part, Stripe};
 
 pub fn register(edit: &mut Edit, session: SessionId, stripes: &Stripes) -> Result<Outcome> {
     let blob = extend(edit, session, stripes)?;
@@ -64,7 +64,7 @@ pub fn finish(edit: &mut Edit, session: SessionId, last: Option<&Stripes>) -> Re
 /// What a version is made of.
 pub enum Content {
     Parts(Vec<Part>),
-    Packed(Slot),
+    Packed(Needle),
 }
 
 impl Content {
@@ -76,14 +76,14 @@ impl Content {
             PARTS.at(&version).past(),
             usize::MAX,
         )?;
-        let slot = if parts.is_empty() { slots::get(rows, version)? } else { None };
-        Ok(slot.map_or(Self::Parts(parts), Self::Packed))
+        let needle = if parts.is_empty() { needles::get(rows, version)? } else { None };
+        Ok(needle.map_or(Self::Parts(parts), Self::Packed))
     }
 
     pub fn parts(&self) -> Cow<'_, [Part]> {
         match self {
             Self::Parts(parts) => parts.into(),
-            Self::Packed(slot) => vec![slot.as_part()].into(),
+            Self::Packed(needle) => vec![needle.as_part()].into(),
         }
     }
 
@@ -91,7 +91,7 @@ impl Content {
     pub fn stored_bytes(&self, rows: &dyn Rows) -> Result<u64> {
         match self {
             Self::Parts(parts) => parts.iter().map(|part| stored_bytes(rows, &part.blob)).sum(),
-            Self::Packed(slot) => packs::stored_bytes(rows, slot),
+            Self::Packed(needle) => packs::stored_bytes(rows, needle),
         }
     }
 
@@ -99,9 +99,9 @@ impl Content {
     pub fn attach(self, edit: &mut Edit, owner: &Owner, version: VersionId) -> Result<u64> {
         match self {
             Self::Parts(parts) => attach(edit, owner, version, parts),
-            Self::Packed(slot) => {
-                let size = slot.as_part().size();
-                packs::share(edit, version, slot).map(|()| size)
+            Self::Packed(needle) => {
+                let size = needle.as_part().size();
+                packs::share(edit, version, needle).map(|()| size)
             }
         }
     }
@@ -156,17 +156,17 @@ pub struct Located {
 }
 
 impl Located {
-    /// Where a slot that is not empty is.
-    pub fn of(rows: &dyn Rows, slot: Slot) -> Result<Self> {
-        let id = slot.pack.stripe(0);
+    /// Where a needle that is not empty is.
+    pub fn of(rows: &dyn Rows, needle: Needle) -> Result<Self> {
+        let id = needle.pack.stripe(0);
         let sealed =
-            slot.seal.map(|seal| SealedStripe { seal: Some(seal), segment: 0, last: true });
+            needle.seal.map(|seal| SealedStripe { seal: Some(seal), segment: 0, last: true });
         Ok(Self {
             id,
             offset: 0,
             stripe: STRIPES.require(rows, &id)?,
             sealed,
-            packed: Some(slot.window),
+            packed: Some(needle.window),
         })
     }
 }
@@ -181,9 +181,9 @@ pub fn locate(
     let gone = || Refusal::new(Reason::NoSuchKey, "the version being read has been deleted");
     if range.is_empty() {
         return Ok(Vec::new());
-    } else if let Some(slot) = slots::get(rows, version)? {
-        return match range.start < slot.as_part().size() {
-            true => Ok(vec![Located::of(rows, slot)?]),
+    } else if let Some(needle) = needles::get(rows, version)? {
+        return match range.start < needle.as_part().size() {
+            true => Ok(vec![Located::of(rows, needle)?]),
             false => Err(gone().into()),
         };
     }

@@ -15,7 +15,7 @@ use super::names::{Name, bucket};
 use super::rows::{Cut, Key, Rows, Scan, Table};
 use super::tables::{BUCKETS, HISTORY, OBJECTS, PARTS, UPLOAD_PARTS, UPLOADS};
 use super::versions::{self, VersionRef};
-use super::{Result, slots, uploads, usage};
+use super::{Result, needles, uploads, usage};
 use crate::ids::{BucketId, UploadId, VersionId};
 
 /// The prefix that a listing shows in place of `key`, if it rolls the key up.
@@ -126,7 +126,7 @@ pub fn parts(rows: &dyn Rows, request: &ListPartsRequest) -> Result<ListPartsRep
         }
         Some(Of::Version(id)) => {
             let id = VersionId(*id);
-            let packed = slots::get(rows, id)?.map(|slot| slot.as_part());
+            let packed = needles::get(rows, id)?.map(|needle| needle.as_part());
             let packed = packed.map(|part| Ok(((id, (part.size(), 1)), part)));
             let all = PARTS.under(rows, &id)?.chain(packed).skip(request.after as usize);
             (

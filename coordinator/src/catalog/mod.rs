@@ -17,7 +17,7 @@
 //! - A put first registers the stripes of its blob ([`content`]), which no reader sees. One command
 //!   then makes the blob the key's new version ([`objects`], [`versions`], [`uploads`]).
 //! - Small versions are later found ([`packable`]) and moved ([`repoint`]) into shared blobs
-//!   ([`packs`]). Each then has one of the [`slots`] in place of its part, owner and stripe.
+//!   ([`packs`]). Each then has one of the [`needles`] in place of its part, owner and stripe.
 //! - A stripe does not list its nodes. It names a placement group, which has a node for each label,
 //!   and lists only its exceptions. Repair and rebalancing report to [`placement_groups`].
 //! - A deleted version goes to the trash, and is purged once nobody reads it. Only then are its
@@ -52,6 +52,7 @@ pub mod listing;
 pub mod locks;
 pub mod members;
 mod names;
+pub mod needles;
 pub mod objects;
 pub mod packable;
 pub mod packs;
@@ -62,7 +63,6 @@ pub mod restore;
 pub mod rows;
 pub mod rules;
 pub mod sealing;
-pub mod slots;
 pub mod tables;
 #[cfg(test)]
 mod tests;

@@ -14,9 +14,9 @@ use super::packs::Tier;
 use super::rows::{Cut, Rows};
 use super::tables::{BUCKETS, OWNERS, PACKED, PARTS, SPARSE, STRIPES};
 use super::versions::{self, VersionRef};
-use super::{Result, slots};
+use super::{Result, needles};
 use crate::ids::{BucketId, Revision, VersionId};
-use crate::records::{Part, Slot, from_gaps};
+use crate::records::{Needle, Part, from_gaps};
 
 /// A version that may be worth packing. An empty one has no code.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -29,7 +29,7 @@ pub struct Candidate {
 /// Where the bytes of a small version are.
 pub struct Place {
     /// For a loose one, this is all of its own blob.
-    pub slot: Slot,
+    pub needle: Needle,
     pub loose: Option<Loose>,
 }
 
@@ -40,7 +40,7 @@ pub struct Loose {
 }
 
 /// The code and the bytes of a part, if it is all of a small version.
-fn as_slot(rows: &dyn Rows, part: Part) -> Result<Option<(u32, Slot)>> {
+fn as_needle(rows: &dyn Rows, part: Part) -> Result<Option<(u32, Needle)>> {
     let (blob, mut window, mut code) = (part.blob, Window::default(), 0);
     if part.number != 0 || blob.stripes > 1 || blob.length > MAX_SMALL_BYTES as u64 {
         return Ok(None);
@@ -52,21 +52,21 @@ fn as_slot(rows: &dyn Rows, part: Part) -> Result<Option<(u32, Slot)>> {
         }
         (window.length, window.digest, code) = (shape.length, shape.digest, shape.code);
     }
-    Ok(Some((code, Slot { pack: blob.id, window, seal: part.seal, trashed: false })))
+    Ok(Some((code, Needle { pack: blob.id, window, seal: part.seal, trashed: false })))
 }
 
 /// `None` unless the version is small and not in the trash.
 pub fn place(rows: &dyn Rows, id: VersionId) -> Result<Option<Place>> {
     let Some((_, part)) = PARTS.first(rows, &id, 1)?.pop() else {
-        let slot = slots::get(rows, id)?.filter(|slot| !slot.trashed);
-        return Ok(slot.map(|slot| Place { slot, loose: None }));
+        let needle = needles::get(rows, id)?.filter(|needle| !needle.trashed);
+        return Ok(needle.map(|needle| Place { needle, loose: None }));
     };
-    let Some((_, slot)) = as_slot(rows, part)? else { return Ok(None) };
-    let owner = OWNERS.require(rows, &(slot.pack, id))?;
+    let Some((_, needle)) = as_needle(rows, part)? else { return Ok(None) };
+    let owner = OWNERS.require(rows, &(needle.pack, id))?;
     let Some(bucket) = BUCKETS.get(rows, &owner.bucket)? else { return Ok(None) };
     let name = (BucketId(bucket.id), owner.key);
     let version = versions::find(rows, &name, VersionRef::Id(id))?;
-    Ok(version.map(|version| Place { slot, loose: Some(Loose { bucket, name, version }) }))
+    Ok(version.map(|version| Place { needle, loose: Some(Loose { bucket, name, version }) }))
 }
 
 /// The loose versions among `limit` rows after one version and up to another. It also says how far
@@ -81,8 +81,8 @@ pub fn loose(
     let reached = parts.last().filter(|_| parts.len() == limit).map_or(through, |((id, _), _)| *id);
     let (count, mut found) = (parts.len(), Vec::new());
     for ((version, _), part) in parts {
-        if let Some((code, slot)) = as_slot(rows, part)? {
-            found.push(Candidate { version, code, length: slot.window.length });
+        if let Some((code, needle)) = as_needle(rows, part)? {
+            found.push(Candidate { version, code, length: needle.window.length });
         }
     }
     Ok((found, reached, count))
@@ -107,8 +107,13 @@ pub fn residents(rows: &dyn Rows, pack: BlobId) -> Result<Vec<Candidate>> {
     let mut found = Vec::new();
     for ((_, first), row) in PACKED.first(rows, &pack, MAX_PACKED)? {
         for version in std::iter::once(first).chain(from_gaps(first, row.gaps)) {
-            let slot = slots::get(rows, version)?.filter(|slot| slot.pack == pack && !slot.trashed);
-            found.extend(slot.map(|slot| Candidate { version, code, length: slot.window.length }));
+            let needle = needles::get(rows, version)?
+                .filter(|needle| needle.pack == pack && !needle.trashed);
+            found.extend(needle.map(|needle| Candidate {
+                version,
+                code,
+                length: needle.window.length,
+            }));
         }
     }
     Ok(found)
@@ -116,7 +121,7 @@ pub fn residents(rows: &dyn Rows, pack: BlobId) -> Result<Vec<Candidate>> {
 
 /// Some bytes, and the versions that share them.
 pub struct Source {
-    pub slot: Slot,
+    pub needle: Needle,
     pub is_loose: bool,
     pub versions: Vec<VersionId>,
 }
@@ -128,15 +133,15 @@ pub fn sources(rows: &dyn Rows, versions: Vec<VersionId>, is_loose: bool) -> Res
     let mut places = std::collections::BTreeMap::new();
     for version in versions {
         let found = place(rows, version)?.filter(|found| found.loose.is_some() == is_loose);
-        let Some(Place { slot, .. }) = found else { continue };
-        let at = *places.entry((slot.pack, slot.window.offset)).or_insert(sources.len());
+        let Some(Place { needle, .. }) = found else { continue };
+        let at = *places.entry((needle.pack, needle.window.offset)).or_insert(sources.len());
         if at == sources.len() {
             let owners =
-                if is_loose { OWNERS.first(rows, &slot.pack, room + 1)? } else { Vec::new() };
+                if is_loose { OWNERS.first(rows, &needle.pack, room + 1)? } else { Vec::new() };
             let others = owners.into_iter().map(|((_, id), _)| id).filter(|&id| id != version);
             let versions = Vec::from_iter(others.take(room));
             room -= versions.len();
-            sources.push(Source { slot, is_loose, versions });
+            sources.push(Source { needle, is_loose, versions });
         }
         sources[at].versions.push(version);
     }

@@ -1,10 +1,10 @@
 //! Packs, and what keeps each alive.
 //!
-//! A *pack* is a blob of one stripe that holds many small objects. A version in it has a *slot* in
-//! place of a part and an owner. Each slot is one of the pack's *holds*, until its version is purged
-//! or, if it moves to another pack, until its old place is released. The pack goes with its last hold.
+//! A *pack* is a blob of one stripe that holds many small objects. A version in it has a *needle* in
+//! place of a part and an owner. Each needle is one of the pack's *references*, until its version is purged
+//! or, if it moves to another pack, until its old place is released. The pack goes with its last reference.
 //!
-//! Apart from that, a pack counts the bytes of its slots that are not in the trash. That only decides
+//! Apart from that, a pack counts the bytes of its needles that are not in the trash. That only decides
 //! when it is worth packing again, and never what is deleted.
 
 use std::collections::BTreeMap;
@@ -14,9 +14,9 @@ use binom_proto::v1::{BlobId, Version};
 
 use super::rows::Rows;
 use super::tables::{PACKED, PACKS, SPARSE, STRIPES, UNREFERENCED};
-use super::{Edit, Fault, Result, slots};
+use super::{Edit, Fault, Result, needles};
 use crate::ids::{Revision, VersionId};
-use crate::records::{Gaps, Pack, Slot, to_gaps};
+use crate::records::{Gaps, Needle, Pack, to_gaps};
 
 /// The most ids in a row of `PACKED`. Part of the format, as are the tiers' bounds.
 const IDS_PER_ROW: usize = 512;
@@ -47,9 +47,9 @@ impl Pack {
     }
 }
 
-/// Stores a pack, or gives its blob up if nothing holds it.
+/// Stores a pack, or gives its blob up if nothing refers to it.
 pub(super) fn save(edit: &mut Edit, id: BlobId, pack: Pack) -> Result<()> {
-    if pack.holds > 0 {
+    if pack.references > 0 {
         pack.sparse_key(id).map_or(Ok(()), |key| SPARSE.put(&mut edit.rows, &key, &()))?;
         return PACKS.put(&mut edit.rows, &id, &pack);
     }
@@ -60,11 +60,12 @@ pub(super) fn save(edit: &mut Edit, id: BlobId, pack: Pack) -> Result<()> {
     UNREFERENCED.put(&mut edit.rows, &id, &())
 }
 
-/// Adds to a pack's holds and live bytes, or takes from them.
-pub(super) fn account(edit: &mut Edit, id: BlobId, holds: i64, live_bytes: i64) -> Result<()> {
+/// Adds to a pack's references and live bytes, or takes from them.
+pub(super) fn account(edit: &mut Edit, id: BlobId, references: i64, live_bytes: i64) -> Result<()> {
     let mut pack = PACKS.require(&edit.rows, &id)?;
     pack.sparse_key(id).map_or(Ok(()), |key| SPARSE.remove(&mut edit.rows, &key))?;
-    pack.holds = pack.holds.checked_add_signed(holds).ok_or(Fault::Inconsistent('a'))?;
+    pack.references =
+        pack.references.checked_add_signed(references).ok_or(Fault::Inconsistent('a'))?;
     if live_bytes != 0 {
         pack.live_bytes = pack.live_bytes.saturating_add_signed(live_bytes);
         pack.touched = edit.head.revision.0;
@@ -89,48 +90,48 @@ pub(super) fn unlist(edit: &mut Edit, pack: BlobId, version: VersionId) -> Resul
     }
 }
 
-/// Gives a new version the bytes of another's slot.
-pub(super) fn share(edit: &mut Edit, version: VersionId, source: Slot) -> Result<()> {
+/// Gives a new version the bytes of another's needle.
+pub(super) fn share(edit: &mut Edit, version: VersionId, source: Needle) -> Result<()> {
     if !source.is_empty() {
         account(edit, source.pack, 1, source.window.length.into())?;
         list(edit, source.pack, &[version])?;
     }
-    slots::set(edit, BTreeMap::from([(version, Some(Slot { trashed: false, ..source }))]))
+    needles::set(edit, BTreeMap::from([(version, Some(Needle { trashed: false, ..source }))]))
 }
 
-/// Whether a version is of the kind that gets a slot.
+/// Whether a version is of the kind that gets a needle.
 pub fn is_small(version: &Version) -> bool {
     !version.delete_marker && version.parts == 0 && version.size <= MAX_SMALL_BYTES as u64
 }
 
 /// Notes that a version has gone to the trash, if it is packed.
 pub(super) fn trash(edit: &mut Edit, version: VersionId) -> Result<()> {
-    let Some(slot) = slots::get(&edit.rows, version)? else { return Ok(()) };
-    if !slot.is_empty() {
-        account(edit, slot.pack, 0, -i64::from(slot.window.length))?;
+    let Some(needle) = needles::get(&edit.rows, version)? else { return Ok(()) };
+    if !needle.is_empty() {
+        account(edit, needle.pack, 0, -i64::from(needle.window.length))?;
     }
-    slots::set(edit, BTreeMap::from([(version, Some(Slot { trashed: true, ..slot }))]))
+    needles::set(edit, BTreeMap::from([(version, Some(Needle { trashed: true, ..needle }))]))
 }
 
-/// Removes the slots of those of these versions that are packed.
+/// Removes the needles of those of these versions that are packed.
 pub(super) fn purge(edit: &mut Edit, versions: Vec<VersionId>) -> Result<()> {
     let mut gone = BTreeMap::new();
     for version in versions {
-        let Some(slot) = slots::get(&edit.rows, version)? else { continue };
-        if gone.insert(version, None).is_none() && !slot.is_empty() {
-            unlist(edit, slot.pack, version)?;
-            account(edit, slot.pack, -1, 0)?;
+        let Some(needle) = needles::get(&edit.rows, version)? else { continue };
+        if gone.insert(version, None).is_none() && !needle.is_empty() {
+            unlist(edit, needle.pack, version)?;
+            account(edit, needle.pack, -1, 0)?;
         }
     }
-    slots::set(edit, gone)
+    needles::set(edit, gone)
 }
 
-/// A slot's share of what its pack's chunks add up to.
-pub fn stored_bytes(rows: &dyn Rows, slot: &Slot) -> Result<u64> {
-    if slot.is_empty() {
+/// A needle's share of what its pack's chunks add up to.
+pub fn stored_bytes(rows: &dyn Rows, needle: &Needle) -> Result<u64> {
+    if needle.is_empty() {
         return Ok(0);
     }
-    let geometry = STRIPES.require(rows, &slot.pack.stripe(0))?.geometry()?;
+    let geometry = STRIPES.require(rows, &needle.pack.stripe(0))?.geometry()?;
     let (stored, data) = (geometry.stored().len() as u64, geometry.data().len() as u64);
-    Ok((u64::from(slot.window.length) * stored).div_ceil(data))
+    Ok((u64::from(needle.window.length) * stored).div_ceil(data))
 }

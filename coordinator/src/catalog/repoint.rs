@@ -5,7 +5,7 @@
 //! came in between can only leave a place in the pack unused.
 //!
 //! The old place is not given up at once, since readers may have been sent there. It is *retired*,
-//! and goes on holding its blob until the leader has it released.
+//! and goes on referring to its blob until the leader has it released.
 
 use std::collections::BTreeMap;
 
@@ -16,15 +16,15 @@ use itertools::{Itertools, izip};
 
 use super::packable::{self, Place};
 use super::tables::{PACKS, PARTS, RETIRED, SESSIONS, STRIPES};
-use super::{Edit, Result, content, packs, placement_groups, slots, usage, versions};
+use super::{Edit, Result, content, needles, packs, placement_groups, usage, versions};
 use crate::ids::{Revision, VersionId};
-use crate::records::{Counters, Head, Hold, Pack, Repoint, Retired, RetiredKey, Slot};
+use crate::records::{Counters, Head, Needle, Pack, Reference, Repoint, Retired, RetiredKey};
 
 #[cfg(test)]
 mod tests;
 
-/// The most holds in a row of `RETIRED`. Part of the format.
-pub const HOLDS_PER_ROW: usize = 32;
+/// The most references in a row of `RETIRED`. Part of the format.
+pub const REFERENCES_PER_ROW: usize = 32;
 
 pub(super) fn apply(edit: &mut Edit, repoint: &Repoint) -> Result<()> {
     let id = BlobId { session: repoint.session, number: 0 };
@@ -38,12 +38,12 @@ pub(super) fn apply(edit: &mut Edit, repoint: &Repoint) -> Result<()> {
         placement_groups::insert_stripe(edit, id.stripe(0), stripe)?;
         pack.length = stripe.shape.unwrap_or_default().length;
     }
-    let (mut moved, mut members, mut holds) = (BTreeMap::new(), Vec::new(), Vec::new());
+    let (mut moved, mut members, mut references) = (BTreeMap::new(), Vec::new(), Vec::new());
     let mut left: BTreeMap<BlobId, i64> = BTreeMap::new();
     let wanted = izip!(&repoint.versions, &repoint.offsets, &repoint.digests);
     for (&version, &offset, &digest) in wanted.sorted().dedup_by(|a, b| a.0 == b.0) {
         let version = VersionId(version);
-        let Some(Place { slot: old, loose }) = packable::place(&edit.rows, version)? else {
+        let Some(Place { needle: old, loose }) = packable::place(&edit.rows, version)? else {
             continue;
         };
         let length = old.window.length;
@@ -53,23 +53,25 @@ pub(super) fn apply(edit: &mut Edit, repoint: &Repoint) -> Result<()> {
             continue;
         }
         let into = if old.is_empty() { BlobId::default() } else { id };
-        let slot = Slot { pack: into, window: Window { offset, length, digest }, ..old.clone() };
+        let needle =
+            Needle { pack: into, window: Window { offset, length, digest }, ..old.clone() };
         if let Some(loose) = loose {
             PARTS.remove(&mut edit.rows, &(version, (loose.version.size, 1)))?;
-            restamp(edit, loose, &slot)?;
-            holds.push(Hold { blob: Some(old.pack), version: version.0 });
+            restamp(edit, loose, &needle)?;
+            references.push(Reference { blob: Some(old.pack), version: version.0 });
         } else if !old.is_empty() {
             packs::unlist(edit, old.pack, version)?;
             *left.entry(old.pack).or_default() -= i64::from(length);
-            holds.push(Hold { blob: Some(old.pack), version: 0 });
+            references.push(Reference { blob: Some(old.pack), version: 0 });
         }
-        if !slot.is_empty() {
-            (pack.holds, pack.live_bytes) = (pack.holds + 1, pack.live_bytes + u64::from(length));
+        if !needle.is_empty() {
+            (pack.references, pack.live_bytes) =
+                (pack.references + 1, pack.live_bytes + u64::from(length));
             members.push(version);
         }
-        moved.insert(version, Some(slot));
+        moved.insert(version, Some(needle));
     }
-    slots::set(edit, moved)?;
+    needles::set(edit, moved)?;
     for (old, live_bytes) in left {
         packs::account(edit, old, 0, live_bytes)?;
     }
@@ -79,33 +81,39 @@ pub(super) fn apply(edit: &mut Edit, repoint: &Repoint) -> Result<()> {
     }
     // A catalog that lacks this command names chunks that are about to be collected.
     edit.head.note_change();
-    retire(edit, holds, id, repoint.backups_since_ms)
+    retire(edit, references, id, repoint.backups_since_ms)
 }
 
 /// Gives a version, and its bucket's counters, what it takes in its pack.
-fn restamp(edit: &mut Edit, loose: packable::Loose, slot: &Slot) -> Result<()> {
+fn restamp(edit: &mut Edit, loose: packable::Loose, needle: &Needle) -> Result<()> {
     let packable::Loose { bucket, name, version: old } = loose;
     if old.stored_bytes.is_none() {
         return Ok(());
     }
-    let new = Version { stored_bytes: Some(packs::stored_bytes(&edit.rows, slot)?), ..old.clone() };
+    let new =
+        Version { stored_bytes: Some(packs::stored_bytes(&edit.rows, needle)?), ..old.clone() };
     versions::update(edit, &name, &new)?;
     // Only the stored bytes differ, and those count alike for current and old versions.
     usage::exchange(edit, &bucket, Counters::current(&old), Counters::current(&new))
 }
 
-fn retire(edit: &mut Edit, holds: Vec<Hold>, into: BlobId, backups_since_ms: u64) -> Result<()> {
+fn retire(
+    edit: &mut Edit,
+    references: Vec<Reference>,
+    into: BlobId,
+    backups_since_ms: u64,
+) -> Result<()> {
     let Head { backed_up, backed_up_ms, .. } = edit.head;
-    let is_backed_up = |hold: &Hold| {
+    let is_backed_up = |reference: &Reference| {
         backed_up_ms > backups_since_ms
-            && Revision(hold.blob.unwrap_or_default().session) < backed_up
+            && Revision(reference.blob.unwrap_or_default().session) < backed_up
     };
-    let (kept, others): (Vec<_>, Vec<_>) = holds.into_iter().partition(is_backed_up);
-    for (for_backup, holds) in [(true, kept), (false, others)] {
-        for (holds, index) in holds.chunks(HOLDS_PER_ROW).zip(0..) {
+    let (kept, others): (Vec<_>, Vec<_>) = references.into_iter().partition(is_backed_up);
+    for (for_backup, references) in [(true, kept), (false, others)] {
+        for (references, index) in references.chunks(REFERENCES_PER_ROW).zip(0..) {
             let key = ((for_backup, edit.head.revision), index);
             let backup_ms = if for_backup { backed_up_ms } else { 0 };
-            let row = Retired { holds: holds.to_vec(), into: Some(into), backup_ms };
+            let row = Retired { references: references.to_vec(), into: Some(into), backup_ms };
             RETIRED.put(&mut edit.rows, &key, &row)?;
         }
     }
@@ -115,8 +123,8 @@ fn retire(edit: &mut Edit, holds: Vec<Hold>, into: BlobId, backups_since_ms: u64
 /// Lets go of some old places.
 pub(super) fn release(edit: &mut Edit, key: &RetiredKey) -> Result<()> {
     let key = ((key.for_backup, Revision(key.revision)), key.index);
-    let Some(Retired { holds, .. }) = RETIRED.get(&edit.rows, &key)? else { return Ok(()) };
-    for (count, Hold { blob, version }) in holds.into_iter().dedup_with_count() {
+    let Some(Retired { references, .. }) = RETIRED.get(&edit.rows, &key)? else { return Ok(()) };
+    for (count, Reference { blob, version }) in references.into_iter().dedup_with_count() {
         match (blob.unwrap_or_default(), version) {
             (pack, 0) => packs::account(edit, pack, -(count as i64), 0)?,
             (blob, owner) => content::release(edit, blob, VersionId(owner))?,

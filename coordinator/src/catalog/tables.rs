@@ -10,8 +10,8 @@ use binom_proto::v1::{
 use super::rows::Table;
 use crate::ids::{BucketId, DirectoryId, Position, Revision, UploadId, VersionId};
 use crate::records::{
-    Applied, Blob, Epoch, Gaps, Head, Ledger, Member, Notes, Owner, Pack, Part, Pass,
-    PlacementGroup, Retired, Slots, Stripe,
+    Applied, Blob, Epoch, Gaps, Head, Ledger, Member, Needles, Notes, Owner, Pack, Part, Pass,
+    PlacementGroup, Retired, Stripe,
 };
 
 pub const HEAD: Table<(), Head> = Table::new(b'H');
@@ -71,7 +71,7 @@ pub const PARTS: Table<(VersionId, (u64, u32)), Part> = Table::new(b'p');
 
 /// Level 2. What takes the place of `PARTS` and `OWNERS` for a packed version. A row has the versions
 /// after the key of the row before it, up to its own.
-pub const SLOTS: Table<VersionId, Slots> = Table::new(b'l');
+pub const NEEDLES: Table<VersionId, Needles> = Table::new(b'l');
 
 /// Level 2, as are the next three.
 pub const PACKS: Table<BlobId, Pack> = Table::new(b'a');

@@ -122,6 +122,12 @@ impl Edition {
         self.files.len() > MOST_FILES || logs > SHORT_LOGS_BYTES.max(snapshot / 2)
     }
 
+    /// Whether a new edition would be notably smaller. `has_shrunk` says that the catalog is.
+    pub fn is_bloated(&self, has_shrunk: bool) -> bool {
+        let snapshot = self.files.first().map_or(0, |file| file.offset);
+        self.bytes() > SHORT_LOGS_BYTES && (has_shrunk || self.bytes() - snapshot > snapshot / 8)
+    }
+
     /// Takes in what a node has of the last file beyond its known length.
     pub fn follow(&mut self, holding: &Holding) {
         let end = self.end();

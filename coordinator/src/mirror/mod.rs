@@ -25,7 +25,7 @@ pub mod recovery;
 pub mod seal;
 
 use std::collections::BTreeSet;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
 use binom_proto::ids::NodeId;
@@ -107,6 +107,8 @@ pub struct Mirror {
     /// The latest revision that anyone has waited for.
     pub awaited: AtomicU64,
     pub hurry: Notify,
+    /// A new edition would be smaller, and is written at the next pause in changes.
+    pub has_slack: AtomicBool,
 }
 
 /// The mirror has not caught up.
@@ -135,7 +137,12 @@ impl Mirror {
             newer_on,
             unopened_on,
         };
-        Self { state: watch::Sender::new(state), awaited: AtomicU64::new(0), hurry: Notify::new() }
+        Self {
+            state: watch::Sender::new(state),
+            awaited: AtomicU64::new(0),
+            hurry: Notify::new(),
+            has_slack: false.into(),
+        }
     }
 
     /// Waits until the mirror nodes have a catalog with this head, or a later one.

@@ -10,8 +10,8 @@ mod commands;
 mod content;
 mod head;
 mod member;
+mod needles;
 mod placement_group;
-mod slots;
 
 /// The generated messages. `build.rs` gives some of them other names than the schema has.
 #[allow(clippy::large_enum_variant, clippy::enum_variant_names)]
@@ -24,8 +24,8 @@ use prost::Message;
 pub use content::{Blob, Part, Stripe};
 pub use head::Head;
 pub use member::Member;
+pub use needles::{Needle, Needles, from_gaps, to_gaps};
 pub use placement_group::{Class, Exception, PlacementGroup, parse_layout};
-pub use slots::{Slot, Slots, from_gaps, to_gaps};
 // The types above take the place of the generated ones of the same name.
 pub use stored::*;
 

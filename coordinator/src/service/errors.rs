@@ -30,6 +30,7 @@ impl From<WorkError> for Status {
             WorkError::Silent { .. } => Self::deadline_exceeded(error.to_string()),
             WorkError::TaskFailed(_)
             | WorkError::NoPlace(_)
+            | WorkError::NoPacker
             | WorkError::MoveUnsafe
             | WorkError::NodeWentDown
             | WorkError::Interrupted(_) => Self::aborted(error.to_string()),

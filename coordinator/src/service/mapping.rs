@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use binom_proto::ids::NodeId;
+use binom_proto::level;
 use binom_proto::v1::{LookupReply, LookupRequest, Map, MappedStripe, Refusal, Shape, StripeId};
 
 use crate::catalog::rows::Rows;
@@ -53,8 +55,10 @@ pub fn map(
         return Err(Refusal::invalid(message).into());
     }
     let mut map = maps::of(leader, rows, located)?;
-    if !reader.unpacks {
-        let up = Vec::from_iter(map.contacts.iter().filter(|node| node.up).map(|node| node.id));
+    if !reader.unpacks && map.stripes.iter().any(|stripe| stripe.packed.is_some()) {
+        let able = leader.roster.lock().at_least(level::SECOND);
+        let named = map.contacts.iter().filter_map(|node| NodeId::new(node.id));
+        let up = Vec::from_iter(named.filter(|node| able.contains(node)).map(NodeId::get));
         map.stripes.iter_mut().try_for_each(|stripe| relay(stripe, version, &up))?;
     }
     Ok(map)

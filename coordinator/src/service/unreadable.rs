@@ -16,12 +16,12 @@ use itertools::Itertools;
 
 use crate::catalog::rows::{Cut, Rows};
 use crate::catalog::tables::{BUCKETS, BY_PG, HISTORY, OBJECTS, PACKS, PGS, STRIPES};
-use crate::catalog::{Result, objects, packs, placement_groups, slots};
+use crate::catalog::{Result, needles, objects, packs, placement_groups};
 use crate::ids::{BucketId, Position, VersionId};
 use crate::leader::Leader;
 use crate::plan::{Cluster, Node};
 use crate::raft::ReplicaError;
-use crate::records::{Owner, Slot};
+use crate::records::{Needle, Owner};
 
 /// What one step has come upon.
 #[derive(Default)]
@@ -90,8 +90,8 @@ impl Search {
         };
         let mut found = Found::default();
         for ((bucket, key), version) in page.into_iter().filter(|(_, it)| packs::is_small(it)) {
-            let slot = slots::get(rows, VersionId(version.id))?;
-            if slot.map_or(Ok(false), |slot| self.is_lost(rows, &slot))? {
+            let needle = needles::get(rows, VersionId(version.id))?;
+            if needle.map_or(Ok(false), |needle| self.is_lost(rows, &needle))? {
                 found.versions.push((Owner { bucket: self.name_of(rows, bucket)?, key }, version));
             }
         }
@@ -99,13 +99,13 @@ impl Search {
     }
 
     /// An object needs only its own one or two chunks of a pack.
-    fn is_lost(&self, rows: &dyn Rows, slot: &Slot) -> Result<bool> {
-        if !self.packs.contains(&slot.pack) {
+    fn is_lost(&self, rows: &dyn Rows, needle: &Needle) -> Result<bool> {
+        if !self.packs.contains(&needle.pack) {
             return Ok(false);
         }
-        let stripe = STRIPES.require(rows, &slot.pack.stripe(0))?;
+        let stripe = STRIPES.require(rows, &needle.pack.stripe(0))?;
         let (pg, geometry) = (PGS.require(rows, &stripe.pg)?, stripe.geometry()?);
-        let (start, length) = (slot.window.offset as usize, slot.window.length as usize);
+        let (start, length) = (needle.window.offset as usize, needle.window.length as usize);
         let chunks = start / geometry.chunk_bytes..(start + length).div_ceil(geometry.chunk_bytes);
         let wanted: Labels = geometry.data()[chunks].iter().copied().collect();
         let holders = pg.holders(geometry.code, geometry.form, &stripe.exceptions);

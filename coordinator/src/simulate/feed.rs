@@ -132,7 +132,7 @@ impl Feed {
             stripe: Some(self.stripe(self.objects / ROUND, ROUND as u32 * OBJECT_BYTES, None)),
             versions: sources.iter().map(|source| source.versions[0].0).collect(),
             offsets: (0..ROUND as u32).map(|place| place * OBJECT_BYTES).collect(),
-            digests: sources.iter().map(|source| source.slot.window.digest).collect(),
+            digests: sources.iter().map(|source| source.needle.window.digest).collect(),
             backups_since_ms: 0,
         };
         self.apply([Action::Repoint(repoint)]);

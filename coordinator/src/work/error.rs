@@ -29,6 +29,8 @@ pub enum WorkError {
     TaskFailed(String),
     #[error("no placement group of code {0} has all its nodes up and with room")]
     NoPlace(String),
+    #[error("the nodes that are to hold a pack are down, or run the first release")]
+    NoPacker,
     #[error("the move is no longer safe")]
     MoveUnsafe,
     #[error("the node went down while it was being checked")]

@@ -38,6 +38,10 @@ impl Story {
         let (asked, whole) = (Instant::now(), random_bool(0.4));
         let status = timeout(LONGEST_DELAY, self.operator.status()).await.ok().and_then(Result::ok);
         let Some(mut kept) = status.and_then(|status| mirrored(&status, asked)) else { return "" };
+        // The rest of the story needs the bucket and its witnesses, which such a mirror need not have.
+        if !whole && kept < self.furnished {
+            return "";
+        }
         let mut mirror_nodes = Vec::new();
         if whole {
             mirror_nodes = self.come_to_rest().await;

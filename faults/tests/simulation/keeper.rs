@@ -5,7 +5,7 @@
 //! the jumps of those clocks, and longer than any story.
 
 use std::cell::{Cell, RefCell};
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use binom_client::{
     BucketSettings, Client, ErrorKind, ListOptions, Object, OpenOptions, PutOptions, Result,
@@ -253,6 +253,14 @@ impl Keeper {
         for promise in &promises {
             self.check(client, promise).await?;
         }
-        Ok(names(client).await?.into_iter().filter(|name| name.contains(" soon")).collect())
+        let (is_off, mut overdue) = (self.network.state.lock().has_been_off, Vec::new());
+        for name in names(client).await?.into_iter().filter(|name| name.contains(" soon")) {
+            // If most of the nodes that were up had clocks far ahead, it has their time.
+            let modified = open(client, &name).await.unwrap()?.info().modified;
+            if !is_off || modified < UNIX_EPOCH + self.network.true_time() + LONG / 2 {
+                overdue.push(name);
+            }
+        }
+        Ok(overdue)
     }
 }

@@ -63,6 +63,8 @@ pub struct Story {
     pub forgotten: usize,
     /// The furthest that the clock has been ahead.
     pub furthest_offset_s: i64,
+    /// When the bucket and the witnesses had been stored.
+    pub furnished: Instant,
 }
 
 pub async fn run(seed: u64) -> String {
@@ -158,6 +160,7 @@ impl Story {
             backup,
             forgotten,
             furthest_offset_s,
+            furnished: Instant::now(),
         };
         story.change_weather();
         story

@@ -3,6 +3,8 @@
 //! sled must write even to open, and never gets over a write that failed. So when something else
 //! fills the file system, the node goes on with a copy in a memory file system, and moves it back
 //! once there is room. The index on disk is meanwhile just out of date, as it is after any crash.
+//!
+//! The same round trip, by way of a copy that has only the live records, gives sled's dead space back.
 
 use std::fs;
 use std::io;
@@ -89,6 +91,22 @@ pub fn open_copy(disk: &Disk) -> Result<Opened> {
     Err(StoreError::Full)
 }
 
+/// Makes a copy of an index record by record, which leaves out what sled keeps of deleted ones.
+pub fn lean_copy(disk: &Disk, from: &Index) -> Result<Arc<Index>> {
+    remove_copies(disk);
+    let is_made = |path: &PathBuf| fs::DirBuilder::new().mode(0o700).create(path).is_ok();
+    let path = copy_paths(disk).into_iter().find(is_made).ok_or(StoreError::Full)?;
+    let (index, _) = Index::open(&path, true, disk.cache_bytes, None)?;
+    match from.copy_to(&index).and_then(|()| index.flush()) {
+        Ok(()) => Ok(Arc::new(index)),
+        Err(error) => {
+            std::mem::forget(index);
+            remove_copies(disk);
+            Err(error)
+        }
+    }
+}
+
 /// Puts the copy in the place of the index on disk, and opens that. The copy stays usable.
 pub fn move_back(disk: &Disk, from: &Index) -> Result<Opened> {
     let (home, draft) = (disk.dir.join(INDEX_DIR), disk.dir.join(INDEX_DIR).with_extension("new"));
@@ -102,6 +120,6 @@ pub fn move_back(disk: &Disk, from: &Index) -> Result<Opened> {
         fs::rename(draft, &home).and_then(|()| sync_dir(&disk.dir))?;
     }
     let opened = open_at(disk, &home, false, None)?;
-    tracing::info!("there is room again, and the index is back on its disk");
+    tracing::info!("the index is back on its disk");
     Ok(opened)
 }

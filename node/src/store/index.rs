@@ -203,6 +203,14 @@ impl Index {
         })
     }
 
+    /// Gives an empty index all the rows of this one.
+    pub fn copy_to(&self, other: &Self) -> Result<()> {
+        self.db.iter().try_for_each(|row| {
+            let (key, value) = row?;
+            Ok(other.db.insert(key, value).map(drop)?)
+        })
+    }
+
     pub fn path(&self) -> &Path {
         &self.path
     }

@@ -22,10 +22,15 @@ const INDEX_HEADROOM_BYTES: u64 = 8 << 20;
 const DEAD_WHEN_BUSY: f64 = 0.5;
 
 /// With nothing else to do, or no room, the disk may as well work harder for its space.
-const DEAD_WHEN_IDLE: f64 = 0.05;
+const DEAD_WHEN_IDLE: f64 = 0.03;
 
 /// The pause in writes and deletions after which the store counts as idle.
 const IDLE_AFTER: Duration = Duration::from_secs(2);
+
+/// The index is written anew after so many deletions at least. Writes wait for that, so it is not
+/// done with more than so many records.
+const RENEW_AFTER_DELETIONS: u64 = 2000;
+const RENEW_UP_TO_CHUNKS: u64 = 100_000;
 
 #[derive(Clone, Copy, Debug, Default)]
 struct Extent {
@@ -49,6 +54,8 @@ pub struct Space {
     extent_bytes: u64,
     pub index_bytes: u64,
     pub chunks: u64,
+    /// Chunks that have been deleted since the index was opened or last written anew.
+    pub deleted: u64,
     pub last_change: Instant,
 }
 
@@ -70,6 +77,7 @@ impl Space {
             extent_bytes: 0,
             index_bytes: 0,
             chunks: 0,
+            deleted: 0,
             last_change: Instant::now(),
         })
     }
@@ -123,7 +131,8 @@ impl Space {
             chunks: self.chunks,
             file_system: self.device,
             file_system_free_bytes: self.room_on_disk(),
-            reclaimable_bytes: self.extents.values().map(Extent::reclaimable).sum(),
+            reclaimable_bytes: self.extents.values().map(Extent::reclaimable).sum::<u64>()
+                + if self.index_is_mostly_dead() { self.index_bytes } else { 0 },
             ..Usage::default()
         }
     }
@@ -151,10 +160,19 @@ impl Space {
         self.extent_bytes -= self.extents.remove(&number).unwrap_or_default().length;
     }
 
+    /// Whether most of what sled has written is for chunks that are gone.
+    pub fn index_is_mostly_dead(&self) -> bool {
+        self.deleted >= RENEW_AFTER_DELETIONS.max(2 * self.chunks)
+            && self.chunks <= RENEW_UP_TO_CHUNKS
+    }
+
+    pub fn is_idle(&self, now: Instant) -> bool {
+        now.saturating_duration_since(self.last_change) >= IDLE_AFTER
+    }
+
     /// The extents that are worth rewriting now, emptiest first.
     pub fn worth_compacting(&self, now: Instant) -> Vec<u64> {
-        let idle = now.saturating_duration_since(self.last_change) >= IDLE_AFTER;
-        let eager = idle || self.room() < self.extent_limit();
+        let eager = self.is_idle(now) || self.room() < self.extent_limit();
         let enough = if eager { DEAD_WHEN_IDLE } else { DEAD_WHEN_BUSY };
         let mut worth: Vec<(u64, u64)> = (self.extents.iter())
             .filter(|(_, extent)| {

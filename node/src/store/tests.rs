@@ -386,3 +386,24 @@ async fn a_farewell_counts_once_and_only_for_files_that_are_as_they_were() {
     let store = reopen(store, &|| std::fs::write(dir.path().join("index/db"), b"").unwrap());
     assert_eq!((store.farewell(), store.usage().chunks), (None, 1));
 }
+
+#[tokio::test]
+async fn an_index_that_has_lost_most_of_its_records_is_written_anew() {
+    let dir = tempfile::tempdir().unwrap();
+    let store = open(dir.path(), DEFAULT_INLINE_LIMIT);
+    for start in (0..20_000).step_by(1000) {
+        let frames = (start..start + 1000).map(|blob| Frame::new(id(blob), 0, payload(blob, 400)));
+        store.put(frames.collect()).await.unwrap();
+    }
+    assert!(store.usage().used_bytes > 16 << 20);
+    store.delete((10..20_000).map(id).collect()).await.unwrap();
+    wait_until(|| {
+        let is_back = store.disk.index().is_ok_and(|index| !index.is_fallback());
+        is_back && store.usage().reclaimable_bytes == 0 && store.usage().used_bytes < 1 << 20
+    });
+    store.put(vec![Frame::new(id(10), 0, payload(10, 400))]).await.unwrap();
+    drop(store);
+    let store = open(dir.path(), DEFAULT_INLINE_LIMIT);
+    assert_eq!(store.usage().chunks, 11);
+    (0..11).for_each(|blob| assert_eq!(store.read(id(blob), None).unwrap(), payload(blob, 400)));
+}

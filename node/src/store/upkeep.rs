@@ -2,7 +2,7 @@
 //! and compacts. It changes nothing by itself, but hands jobs to the writer.
 
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::blocking::BlockingStore;
 use super::compact::Compactor;
@@ -32,5 +32,11 @@ pub fn run(store: &BlockingStore, stop: &mpsc::Receiver<()>) {
         drop(index);
         salvager.step(store);
         pause = if compactor.step(store) { Duration::ZERO } else { TICK };
+        let space = disk.space.lock();
+        let is_due = pause == TICK && space.is_idle(Instant::now()) && space.index_is_mostly_dead();
+        drop(space);
+        if is_due {
+            let _ = store.submit(Change::RenewIndex);
+        }
     }
 }

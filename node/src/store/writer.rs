@@ -38,6 +38,8 @@ pub enum Change {
     Retire(u64),
     /// Drops the accounts of an extent whose file has vanished.
     Forget(u64),
+    /// Writes the index anew, once the batch is over.
+    RenewIndex,
 }
 
 pub struct Job {
@@ -55,6 +57,7 @@ struct Batch {
     /// The bytes of the copies that sled is to keep.
     copied_bytes: u64,
     retired: Vec<u64>,
+    renews_index: bool,
 }
 
 pub struct Writer {
@@ -90,6 +93,7 @@ impl Writer {
                     break;
                 }
             }
+            let renews_index = self.batch.renews_index;
             let committed = self.commit().map_err(|error| self.index.explain(error));
             let sound = match &committed {
                 Err(StoreError::Starved) => self.move_index_if_due(),
@@ -102,9 +106,36 @@ impl Writer {
                 let _ = done.send(committed.clone().and(staged));
             }
             sound?;
+            if renews_index {
+                self.renew_index().inspect_err(|cause| self.disk.fail(cause))?;
+            }
         }
         let _ = self.disk.last_ledger.set(self.update.ledger);
         Ok(())
+    }
+
+    /// Goes over to a lean copy, and moves that back at once. If it cannot, it is tried again as after
+    /// a full disk.
+    fn renew_index(&mut self) -> Result<()> {
+        self.disk.space.lock().deleted = 0;
+        if self.index.is_fallback() || !self.disk.space.lock().has_room_for_index() {
+            return Ok(());
+        }
+        let copy = fallback::lean_copy(&self.disk, &self.index);
+        let Ok(copy) = copy.inspect_err(|error| tracing::debug!(%error, "cannot copy the index"))
+        else {
+            return Ok(());
+        };
+        let old = std::mem::replace(&mut self.index, copy.clone());
+        *self.disk.index.write() = Some(copy);
+        // The old one must have closed before its directory is replaced.
+        let began = Instant::now();
+        while Arc::strong_count(&old) > 1 && began.elapsed() < BETWEEN_MOVES {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        drop(old);
+        self.moved = None;
+        self.move_index_if_due()
     }
 
     /// Moves the index to its fallback or back, between batches. Reads wait meanwhile.
@@ -161,8 +192,10 @@ impl Writer {
             }
             Change::Delete(ids) => {
                 disk.space.lock().last_change = Instant::now();
+                disk.space.lock().deleted += ids.len() as u64;
                 ids.into_iter().try_for_each(|id| self.update.set(&index, id, None))?;
             }
+            Change::RenewIndex => self.batch.renews_index = true,
             Change::Close(extent) if extent >= self.update.ledger.tail.0 => {
                 self.close();
                 self.update.ledger.tail.0 = extent.saturating_add(1);

@@ -6,7 +6,7 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::catalog::packable::Source;
-use crate::catalog::tables::{FENCED, OBJECTS, RECEIPTS, SLOTS, TRASH};
+use crate::catalog::tables::{FENCED, NEEDLES, OBJECTS, RECEIPTS, TRASH};
 use crate::catalog::{bucket, objects};
 use crate::records::command::Action;
 use crate::records::{Fence, Purge, Trash};
@@ -84,17 +84,17 @@ impl World {
         let session = self.simulation.apply(Action::OpenSession(Nothing {})).revision.0;
         let (pack, mut length) = (BlobId { session, number: 0 }, 0);
         let mut repoint = Repoint { session, ..Repoint::default() };
-        for Source { slot, versions, .. } in std::mem::take(&mut self.planned) {
+        for Source { needle, versions, .. } in std::mem::take(&mut self.planned) {
             for version in versions {
                 repoint.versions.push(version.0);
                 repoint.offsets.push(length);
-                repoint.digests.push(slot.window.digest ^ spoil);
+                repoint.digests.push(needle.window.digest ^ spoil);
             }
-            if !slot.is_empty() {
+            if !needle.is_empty() {
                 self.written
-                    .insert((pack, length), (slot.window.digest ^ spoil, slot.window.length));
+                    .insert((pack, length), (needle.window.digest ^ spoil, needle.window.length));
             }
-            length += slot.window.length;
+            length += needle.window.length;
         }
         let placement = self.simulation.place().unwrap().remove(0);
         repoint.stripe =
@@ -133,14 +133,14 @@ impl World {
             let found = Vec::from_iter(located.iter().map(|it| self.written[&place(it)]));
             assert_eq!(found, Vec::from_iter((length > 0).then_some((digest, length))), "{key}");
         }
-        let slots = Vec::from_iter(
-            SLOTS.values(rows).unwrap().into_iter().flat_map(|row| row.0.into_values()),
+        let needles = Vec::from_iter(
+            NEEDLES.values(rows).unwrap().into_iter().flat_map(|row| row.0.into_values()),
         );
         for (id, pack) in PACKS.first(rows, &(), usize::MAX).unwrap() {
-            let live = slots.iter().filter(|slot| slot.pack == id && !slot.trashed);
+            let live = needles.iter().filter(|needle| needle.pack == id && !needle.trashed);
             assert_eq!(
                 pack.live_bytes,
-                live.map(|slot| u64::from(slot.window.length)).sum::<u64>()
+                live.map(|needle| u64::from(needle.window.length)).sum::<u64>()
             );
         }
         let stamps = OBJECTS.values(rows).unwrap().into_iter().filter_map(|it| it.stored_bytes);

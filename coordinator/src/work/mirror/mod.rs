@@ -7,6 +7,7 @@
 //! It keeps track of the nodes in [`seats`], and changes each in a [`visit`].
 
 mod seats;
+mod slack;
 mod visit;
 
 use std::collections::BTreeSet;
@@ -35,6 +36,7 @@ use crate::raft::archive::Archive;
 use crate::raft::{ReplicaError, last_applied};
 use crate::records::{Anchor, Head, Segment, Tip};
 use seats::Seats;
+use slack::Slack;
 use visit::{Round, Supply};
 
 /// What it is called among the failing work.
@@ -82,6 +84,7 @@ struct Writer {
     /// The current edition's, with that sealed.
     anchor: Option<(Anchor, Bytes)>,
     draft: Option<Draft>,
+    slack: Slack,
     /// No node has ever had a mirror that reaches beyond this.
     furthest: Revision,
     /// When the current edition last had everything, and when it was last added to.
@@ -100,6 +103,7 @@ pub async fn run(leader: &Arc<Leader>) -> Infallible {
         current: None,
         anchor: None,
         draft: None,
+        slack: Slack::default(),
         furthest: Revision::NONE,
         complete_at: Instant::now(),
         cut_at: Instant::now(),
@@ -161,6 +165,8 @@ impl Writer {
         let cluster = leader.recent_cluster().await?;
         self.seats.refresh(&leader, &cluster).await?;
         let keys = keys(&leader.config);
+        let has_slack = self.current.as_ref().is_some_and(|it| self.slack.note(&cluster, it));
+        leader.mirror.has_slack.store(has_slack, Relaxed);
         let alive = self.choose_editions(&now, &keys).await?;
 
         let wanted = mirror::nodes_wanted(&cluster, leader.config.code).min(self.seats.len());
@@ -219,6 +225,7 @@ impl Writer {
 
     fn make_current(&mut self, edition: Edition) {
         (self.current, self.anchor, self.verifying) = (Some(edition), None, None);
+        self.slack.is_due = false;
     }
 
     /// Decides which editions to work on, and says whether the current one can go on.
@@ -233,6 +240,7 @@ impl Writer {
         }
         let Some(key) = keys.first() else { return Ok(sources > 0) };
         let due = sources == 0
+            || self.slack.is_due
             || (self.current.as_ref())
                 .is_some_and(|now| now.is_long() || now.key.fingerprint != key.fingerprint);
         if !due {
@@ -251,6 +259,7 @@ impl Writer {
         } else if due && self.may_draft(sources > 0) {
             let (began, (head, index, archive)) =
                 (Instant::now(), self.leader.term.archive().await?);
+            self.slack.begin_draft();
             let edition = Edition::new(key.clone(), Tip::of(&head, index));
             self.draft = Some(Draft { edition, archive: Some(archive), began, refusals: 0 });
         }

@@ -118,7 +118,9 @@ async fn await_nodes(leader: &Leader) -> Result<(), WorkError> {
         sleep(POLL).await;
         let cluster = leader.recent_cluster().await?;
         let usages = || cluster.nodes.values().filter(|node| node.is_up()).map(|node| node.usage);
-        if usages().any(|usage| usage.sweeping || usage.reclaimable_bytes > 0) {
+        if usages().any(|usage| usage.sweeping || usage.reclaimable_bytes > 0)
+            || leader.mirror.has_slack.load(Relaxed)
+        {
             busy_at = Instant::now();
         }
         let (chunks, bytes) = usages().fold((0u64, 0u64), |(chunks, bytes), usage| {

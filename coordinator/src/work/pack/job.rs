@@ -11,10 +11,11 @@ use binom_code::Code;
 use binom_platform::transport::{cause, within};
 use binom_platform::world::blocking;
 use binom_proto::ids::{NodeId, SessionId};
+use binom_proto::level;
 use binom_proto::v1::{BlobId, Map, Nothing, PackReply, PackRequest, Placement, WrittenStripe};
 use itertools::Itertools;
 use metrics::counter;
-use rand::seq::IndexedRandom;
+use rand::seq::IteratorRandom;
 use tokio::time::sleep;
 
 use crate::catalog;
@@ -78,9 +79,9 @@ fn locate(
     is_loose: bool,
 ) -> catalog::Result<(Vec<Source>, Map)> {
     let sources = packable::sources(rows, versions, is_loose)?;
-    let located = sources.iter().filter(|source| !source.slot.is_empty()).map(|source| {
+    let located = sources.iter().filter(|source| !source.needle.is_empty()).map(|source| {
         // A loose version has a stripe to itself, whose digest is the window's.
-        Located::of(rows, source.slot.clone()).map(|found| Located { sealed: None, ..found })
+        Located::of(rows, source.needle.clone()).map(|found| Located { sealed: None, ..found })
     });
     let map = maps::of(leader, rows, located.try_collect()?)?;
     Ok((sources, map))
@@ -107,9 +108,12 @@ impl Job<'_> {
     }
 
     async fn carry_out(&self, sources: Vec<Source>, map: Map) -> Result<LeftOut, WorkError> {
-        let worker = self.nodes().choose(&mut rand::rng()).copied();
+        let able = self.leader.roster.lock().at_least(level::SECOND);
+        let worker =
+            self.nodes().into_iter().filter(|node| able.contains(node)).choose(&mut rand::rng());
         let reply = match worker {
             Some(worker) => self.write(worker, map).await?,
+            None if self.placement.is_some() => return Err(WorkError::NoPacker),
             None => PackReply::default(),
         };
         let backups_since_ms = self.leader.backups_since_ms();
@@ -120,9 +124,9 @@ impl Job<'_> {
             for version in &source.versions {
                 repoint.versions.push(version.0);
                 repoint.offsets.push(length);
-                repoint.digests.push(source.slot.window.digest);
+                repoint.digests.push(source.needle.window.digest);
             }
-            length += source.slot.window.length;
+            length += source.needle.window.length;
         }
         if reply.shape.map_or(0, |shape| shape.length) != length {
             return Err(WorkError::BadAnswer { node: self.cluster.name(worker).to_owned() });

@@ -14,7 +14,7 @@ const FLAG_BITS: u32 = 2;
 
 /// A packed version's only part.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Slot {
+pub struct Needle {
     /// It means nothing if the window is empty.
     pub pack: BlobId,
     pub window: Window,
@@ -23,7 +23,7 @@ pub struct Slot {
     pub trashed: bool,
 }
 
-impl Slot {
+impl Needle {
     pub fn is_empty(&self) -> bool {
         self.window.length == 0
     }
@@ -50,11 +50,11 @@ pub fn from_gaps(start: VersionId, gaps: Vec<u64>) -> impl Iterator<Item = Versi
 
 /// One row.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Slots(pub BTreeMap<VersionId, Slot>);
+pub struct Needles(pub BTreeMap<VersionId, Needle>);
 
-impl stored::Slots {
-    /// Each slot in turn, or `None` for one that is malformed.
-    pub fn each(self) -> impl Iterator<Item = (VersionId, Option<Slot>)> {
+impl stored::Needles {
+    /// Each needle in turn, or `None` for one that is malformed.
+    pub fn each(self) -> impl Iterator<Item = (VersionId, Option<Needle>)> {
         let Self { gaps, packs, kinds, offsets, lengths, digests, seals } = self;
         let mut seals = seals.into_iter();
         let columns = izip!(from_gaps(VersionId(0), gaps), kinds, offsets, lengths, digests);
@@ -62,25 +62,25 @@ impl stored::Slots {
             let seal = if kind & SEALED == 0 { Some(None) } else { seals.next().map(Some) };
             let (window, trashed) = (Window { offset, length, digest }, kind & TRASHED != 0);
             let found = packs.get((kind >> FLAG_BITS) as usize).zip(seal);
-            (id, found.map(|(&pack, seal)| Slot { pack, window, seal, trashed }))
+            (id, found.map(|(&pack, seal)| Needle { pack, window, seal, trashed }))
         })
     }
 }
 
-impl Record for Slots {
-    type Stored = stored::Slots;
+impl Record for Needles {
+    type Stored = stored::Needles;
 
-    fn parse(stored: stored::Slots) -> Option<Self> {
+    fn parse(stored: stored::Needles) -> Option<Self> {
         let count = stored.gaps.len();
-        let slots: BTreeMap<_, _> =
-            stored.each().filter_map(|(id, slot)| Some((id, slot?))).collect();
-        (slots.len() == count).then_some(Self(slots))
+        let needles: BTreeMap<_, _> =
+            stored.each().filter_map(|(id, needle)| Some((id, needle?))).collect();
+        (needles.len() == count).then_some(Self(needles))
     }
 
-    fn into_stored(self) -> stored::Slots {
+    fn into_stored(self) -> stored::Needles {
         let gaps = to_gaps(VersionId(0), self.0.keys().copied());
-        let mut row = stored::Slots { gaps, ..stored::Slots::default() };
-        for Slot { pack, window, seal, trashed } in self.0.into_values() {
+        let mut row = stored::Needles { gaps, ..stored::Needles::default() };
+        for Needle { pack, window, seal, trashed } in self.0.into_values() {
             let place = row.packs.iter().position(|&known| known == pack).unwrap_or_else(|| {
                 row.packs.push(pack);
                 row.packs.len() - 1
