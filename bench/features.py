@@ -39,38 +39,36 @@ def is_swept(local: Cluster) -> bool:
     return all(node["chunks_stored"] == node["chunks"] for node in local.run("status")["nodes"])
 
 
-def expiring() -> None:
-    """Small puts and gets, before and while a rule removes a million objects."""
-    with cluster("--nodes", "5") as local:
-        local.run("bench", "scale", "--objects", "1000000", "--time", "1ms", "--packed", "--keep")
-        (full,) = local.run("du")["buckets"]
-        local.run("mb", "bench")
-        load = Load(local.env, local.dir.parent)
+def expiring(local: Cluster) -> None:
+    """Small puts and gets, before and while a rule empties the cluster's one bucket."""
+    (full,) = local.run("du")["buckets"]
+    local.run("mb", "bench")
+    load = Load(local.env, local.dir.parent)
 
-        def p99s() -> list[float]:
-            turns = []
-            for _ in range(TURNS):
-                puts = load.small_puts()
-                turns.append([puts.p99_ms, load.small_gets(puts).p99_ms])
-            return [median(column) for column in zip(*turns, strict=True)]
+    def p99s() -> list[float]:
+        turns = []
+        for _ in range(TURNS):
+            puts = load.small_puts()
+            turns.append([puts.p99_ms, load.small_gets(puts).p99_ms])
+        return [median(column) for column in zip(*turns, strict=True)]
 
-        def left() -> int:
-            return int(local.run("du", full["name"])["buckets"][0]["objects"])
+    def left() -> int:
+        return int(local.run("du", full["name"])["buckets"][0]["objects"])
 
-        # Until a lease has passed, the load's own overwrites are not being purged yet.
-        p99s()
-        before = p99s()
-        local.run("bucket", "set", full["name"], "--expire-after", "1s")
-        began = time.monotonic()
-        during = p99s()
-        rate = (full["objects"] - left()) / (time.monotonic() - began)
-        for name, quiet, busy in zip(["put", "get"], before, during, strict=True):
-            print(f"4 KiB {name}: p99 {busy:.1f} ms against {quiet:.1f}, {busy / quiet:.2f} times")
-        rest = left()
-        print(f"{rate:.0f} expired a second under that load, and {rest} were left")
-        took = wait("the bucket empty", lambda: left() == 0, 1800)
-        print(f"{rest / took:.0f} expired a second without it")
+    # Until a lease has passed, the load's own overwrites are not being purged yet.
+    p99s()
+    before = p99s()
+    local.run("bucket", "set", full["name"], "--expire-after", "1s")
+    began = time.monotonic()
+    during = p99s()
+    rate = (full["objects"] - left()) / (time.monotonic() - began)
+    for name, quiet, busy in zip(["put", "get"], before, during, strict=True):
+        print(f"4 KiB {name}: p99 {busy:.1f} ms against {quiet:.1f}, {busy / quiet:.2f} times")
+    rest = left()
+    print(f"{rate:.0f} expired a second under that load, and {rest} were left")
+    took = wait("the bucket empty", lambda: left() == 0, 1800)
+    print(f"{rest / took:.0f} expired a second without it")
 
 
 if __name__ == "__main__":
-    main({part.__name__: part for part in [encrypted, expiring]}, sys.argv[1:])
+    main({part.__name__: part for part in [encrypted]}, sys.argv[1:])

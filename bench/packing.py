@@ -7,6 +7,7 @@ import sys
 import time
 from pathlib import Path
 
+from features import expiring
 from local import MIB, Cluster, cluster, main, memory_mib, wait
 
 OBJECTS = 100_000
@@ -81,7 +82,7 @@ def space() -> None:
 
 
 def scale() -> None:
-    """Requests among 100,000 packed objects and among a million, and then a node's rebuild."""
+    """Requests among 100,000 packed objects and among a million, a node's rebuild, and their expiry."""
     with cluster("--nodes", "6") as local:
         for run in local.run("bench", "scale", "--objects", "100000,1000000", "--packed", "--keep"):
             print(f"{run['name']}: {run['requests_per_second']:.0f} a second", flush=True)
@@ -89,6 +90,7 @@ def scale() -> None:
         print({name: round(memory_mib(pid, "VmRSS")) for name, pid in sorted(local.pids().items())})
         print({path.name: local.disk_bytes(path) // MIB for path in local.dir.glob("*-0/*")}, "MiB")
         time_rebuild(local)
+        expiring(local)
 
 
 def unpacked() -> None:
