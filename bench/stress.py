@@ -1,4 +1,4 @@
-"""What a dead node, a repair and a million objects do to speed. See docs/performance.md."""
+"""What a dead node and a repair do to speed. See docs/performance.md."""
 
 import signal
 import sys
@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from statistics import median
 
-from local import MIB, Cluster, cluster, main, memory_mib, wait
+from local import MIB, Cluster, cluster, main, wait
 from s3load import Load
 
 RUNS = 3
@@ -67,23 +67,6 @@ def repairing() -> None:
         print(f"{done} chunks were rebuilt meanwhile, and {left} were still missing")
 
 
-def scale() -> None:
-    with cluster("--nodes", "5") as local:
-        for run in local.run("bench", "scale", "--objects", "100000,1000000", "--keep"):
-            print(f"{run['name']}: {run['requests_per_second']:.0f} a second", flush=True)
-        print({name: round(memory_mib(pid, "VmRSS")) for name, pid in sorted(local.pids().items())})
-        sizes = {path.name: local.disk_bytes(path) // MIB for path in local.dir.glob("*-0/*")}
-        print(sizes, "MiB")
-        for how in ["killed", "stopped"]:
-            if how == "killed":
-                local.dev.kill()
-                time.sleep(2)
-            local.stop()
-            began = time.monotonic()
-            local.start()
-            print(f"ready {time.monotonic() - began:.1f} s after being {how}", flush=True)
-
-
 if __name__ == "__main__":
-    parts = [degraded, rebuild, repairing, scale]
+    parts = [degraded, rebuild, repairing]
     main({part.__name__: part for part in parts}, sys.argv[1:])

@@ -146,7 +146,7 @@ fn without_keys(signed: &str) -> String {
     const NAME: &str = "-encryption-customer-key";
     let shown = |piece: &str| match piece.split_once([':', '=']) {
         Some((name, _)) if name.to_ascii_lowercase().ends_with(NAME) => {
-            let end = piece.matches(['\n', '&']).last().unwrap_or_default();
+            let end = piece.matches(['\n', '&']).next_back().unwrap_or_default();
             format!("{}(hidden){end}", &piece[..=name.len()])
         }
         _ => piece.to_owned(),
