@@ -217,6 +217,31 @@ async fn a_backup_stays_whole_although_its_objects_are_packed_afterwards() {
 }
 
 #[tokio::test]
+async fn a_restored_catalog_is_released_although_its_retired_chunks_are_gone() {
+    let mut cluster = Cluster::with(5, "--lease 1s", "").await;
+    fill(&mut cluster, 40).await;
+    cluster.binom(&["catalog", "backup", "first"]).bytes();
+    compact(&cluster);
+    cluster.binom(&["catalog", "backup", "second"]).bytes();
+    cluster.kill_coordinator(0);
+    cluster.start_coordinator_with(0, "--keep-for-backups 0s");
+    cluster.all_up().await;
+    reaches_overhead(&cluster, 166).await;
+    cluster.client.put(BUCKET, "newer", &b""[..]).await.unwrap();
+    cluster.swept().await;
+    cluster.mirrored().await;
+    cluster.kill_coordinator(0);
+    fs::remove_dir_all(cluster.path("coordinator-0")).unwrap();
+    cluster.binom(&["catalog", "restore", "second", "--dir", "coordinator-0"]).bytes();
+    cluster.start_coordinator(0);
+    cluster.all_up().await;
+    eventually("a release", async || cluster.client.release().await.map_err(|e| e.to_string()))
+        .await;
+    cluster.healthy().await;
+    cluster.verify().await;
+}
+
+#[tokio::test]
 async fn a_compaction_goes_on_under_the_next_leader_and_survives_a_crash_of_all() {
     let mut cluster = Cluster::replicated(3, 5, "--lease 1s", "").await;
     fill(&mut cluster, 200).await;

@@ -28,7 +28,9 @@ impl Terms {
     /// `horizon` is the revision of one lease ago.
     pub async fn now(leader: &Leader, horizon: Revision) -> Result<Self, WorkError> {
         let cluster = leader.recent_cluster().await?;
-        let through = horizon.min(leader.mirror.state.borrow().safe.0);
+        // A restored catalog may have no mirror before its release, which waits for its old places.
+        let through =
+            horizon.min(cluster.head.restored_at.max(leader.mirror.state.borrow().safe.0));
         let (min_tolerance, backups_since_ms) =
             (leader.config.min_tolerance, leader.backups_since_ms());
         Ok(Self { cluster, min_tolerance, through, backups_since_ms })
