@@ -1,10 +1,11 @@
 //! Generates the gRPC types with protox, so that building needs no `protoc`.
 
-const FILES: [&str; 9] = [
+const FILES: [&str; 10] = [
     "base",
     "retention",
     "encryption",
     "rules",
+    "recoding",
     "node",
     "membership",
     "catalog",
@@ -13,21 +14,24 @@ const FILES: [&str; 9] = [
 ];
 
 /// Reports that the client library hands on as they are. Fields may be added to them.
-const REPORTS: [&str; 14] = [
+const REPORTS: [&str; 17] = [
     "BucketUsage",
     "ClusterStatus",
+    "CodeChange",
     "Compaction",
     "CoordinatorStatus",
     "Maintenance",
     "MirrorStatus",
     "NodeStatus",
     "PublicBucket",
+    "Recoding",
     "RepairStatus",
     "ScrubStatus",
     "Event",
     "History",
     "Sample",
     "ObjectName",
+    "Tolerance",
 ];
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {

@@ -28,6 +28,7 @@ mod outcasts;
 mod packing;
 mod peers;
 mod power;
+mod recoding;
 mod recovery;
 mod resume;
 mod retention;

@@ -8,7 +8,8 @@ use binom_proto::v1::node_server::{Node, NodeServer};
 use binom_proto::v1::{
     Chunk, ChunkId, Heartbeat, Hello, JudgeRequest, LookupRequest, Lookups, Nothing, PackReply,
     PackRequest, ProbeReply, ProbeRequest, ReadReply, ReadRequest, ReadResult, ReadResults, Reads,
-    Reason, RebuildReply, RebuildRequest, Slice, Span, SumRequest, WriteRequest,
+    Reason, RebuildReply, RebuildRequest, RecodeReply, RecodeRequest, Slice, Span, SumRequest,
+    WriteRequest,
 };
 use futures::{StreamExt, stream};
 use tonic::{Code, Request, Response, Status};
@@ -167,6 +168,10 @@ impl Node for Confused {
 
     async fn sum(&self, request: Request<SumRequest>) -> Answer<Self::SumStream> {
         self.0.node().sum(request.into_inner()).await
+    }
+
+    async fn recode(&self, _: Request<RecodeRequest>) -> Answer<RecodeReply> {
+        Err(Status::unimplemented(""))
     }
 
     async fn pack(&self, _: Request<PackRequest>) -> Answer<PackReply> {

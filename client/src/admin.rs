@@ -63,8 +63,8 @@ impl Client {
         self.0.coordinator.scrub(Nothing {}).await.map(drop)
     }
 
-    /// Starts to pack small objects and to give back dead space, without the usual waits. Given an
-    /// `earlier` answer, it only says how far that has come. Needs level 2.
+    /// Starts to re-code, to pack small objects and to give back dead space, without the usual
+    /// waits. Given an `earlier` answer, it only says how far that has come. Needs level 2.
     pub async fn compact(&self, earlier: Option<&Compaction>) -> Result<Compaction> {
         let ticket = earlier.map_or(0, |earlier| earlier.ticket);
         self.0.coordinator.compact(CompactRequest { ticket }).await

@@ -5,11 +5,13 @@ use std::time::SystemTime;
 use binom_code::{Code, Spec};
 use binom_proto::limits::check_bucket_name;
 use binom_proto::v1::change::Operation;
-use binom_proto::v1::{self, CreateBucket, DeleteBucket, NamesRequest, SetBucket, SetVersioning};
+use binom_proto::v1::{
+    self, CodeChangeRequest, CreateBucket, DeleteBucket, NamesRequest, SetBucket, SetVersioning,
+};
 
 use crate::list::all_by_name;
 use crate::objects::time;
-use crate::{Client, Error, ErrorKind, Result};
+use crate::{Client, CodeChange, Error, ErrorKind, Result};
 
 /// A named set of objects that share a code.
 #[derive(Clone, Debug)]
@@ -31,12 +33,19 @@ pub struct Bucket {
 
 /// The settings that [`Client::set_bucket`] is to change. The others stay as they are.
 #[derive(Clone, Debug, Default)]
-pub struct BucketSettings(SetBucket);
+pub struct BucketSettings(SetBucket, Option<Spec>);
 
 impl BucketSettings {
     /// Sets the quota in bytes, or lifts it. A bucket that holds more already keeps what it has.
     pub fn quota(mut self, bytes: Option<u64>) -> Self {
         self.0.quota = Some(v1::Quota { bytes });
+        self
+    }
+
+    /// Sets the code. New objects get it at once, and the others are re-coded in the background:
+    /// [`crate::BucketUsage::recoding`] says how far that has come.
+    pub fn code(mut self, code: Spec) -> Self {
+        self.1 = Some(code);
         self
     }
 
@@ -80,12 +89,17 @@ impl Bucket {
     }
 }
 
+/// Zero stands for none.
+fn id_of(code: Option<Spec>) -> Result<u32> {
+    let code = code.map(Code::shared).transpose();
+    Ok(code.map_err(|error| Error::new(ErrorKind::Invalid, error))?.map_or(0, Code::id))
+}
+
 impl Client {
     /// Makes a bucket, with the cluster's default code unless one is given.
     pub async fn create_bucket(&self, name: &str, code: Option<Spec>) -> Result<Bucket> {
         check_bucket_name(name)?;
-        let code = code.map(Code::shared).transpose();
-        let code = code.map_err(|error| Error::new(ErrorKind::Invalid, error))?.map_or(0, Code::id);
+        let code = id_of(code)?;
         let create = Operation::CreateBucket(CreateBucket {
             name: name.to_owned(),
             code,
@@ -123,13 +137,21 @@ impl Client {
     /// Changes some of a bucket's settings in one step, and returns it as it then is.
     pub async fn set_bucket(&self, name: &str, settings: BucketSettings) -> Result<Bucket> {
         let encrypts = settings.0.encryption.as_ref().is_some_and(|it| it.encryption.is_some());
-        let set = Operation::SetBucket(SetBucket { bucket: name.to_owned(), ..settings.0 });
+        let code = id_of(settings.1)?;
+        let set = Operation::SetBucket(SetBucket { bucket: name.to_owned(), code, ..settings.0 });
         let outcome = self.0.leases.change(set).await?;
         self.0.placer.forget(name);
-        if encrypts {
+        if encrypts || code != 0 {
             crate::write::outlast_offers().await;
         }
         Bucket::from_wire(outcome.bucket.unwrap_or_default())
+    }
+
+    /// What giving a bucket another code would cost and give. It fails as [`Self::set_bucket`] would,
+    /// if the nodes are too few or lack room, and changes nothing.
+    pub async fn plan_code_change(&self, bucket: &str, code: Spec) -> Result<CodeChange> {
+        let request = CodeChangeRequest { bucket: bucket.to_owned(), code: id_of(Some(code))? };
+        self.0.coordinator.plan_code_change(request).await
     }
 
     /// Makes a bucket keep every version of its objects, or stop adding to those that it keeps.

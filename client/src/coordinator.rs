@@ -187,6 +187,7 @@ calls! {
     admin.reset_repair_limit(Nothing) -> Nothing;
     admin.scrub(Nothing) -> Nothing;
     admin.compact(v1::CompactRequest) -> v1::Compaction;
+    admin.plan_code_change(v1::CodeChangeRequest) -> v1::CodeChange;
     admin.drain(v1::DrainRequest) -> Nothing;
     admin.forget(v1::ForgetRequest) -> Nothing;
     admin.start_maintenance(v1::StartMaintenanceRequest) -> v1::Maintenance;

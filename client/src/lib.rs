@@ -67,6 +67,7 @@ mod pack;
 mod peers;
 mod queue;
 mod read;
+mod recode;
 mod rules;
 mod seal;
 mod task;
@@ -79,8 +80,9 @@ use std::sync::Arc;
 pub use binom_code::Spec;
 use binom_platform::transport::{Coordinators, Credentials, trace};
 pub use binom_proto::v1::{
-    ClusterStatus, Compaction, CoordinatorStatus, Event, History, Maintenance, MirrorStatus,
-    NodeStatus, ObjectName, PublicBucket, RepairStatus, Sample, ScrubStatus,
+    ClusterStatus, CodeChange, Compaction, CoordinatorStatus, Event, History, Maintenance,
+    MirrorStatus, NodeStatus, ObjectName, PublicBucket, Recoding, RepairStatus, Sample,
+    ScrubStatus, Tolerance,
 };
 
 pub use access::{AccessKey, KeyOptions};

@@ -11,7 +11,7 @@ use binom_platform::transport::{CallError, within};
 use binom_proto::ids::{NodeId, required};
 use binom_proto::limits::{MAX_PACKED, check_count};
 use binom_proto::stripe_bytes;
-use binom_proto::v1::{Chunk, PackReply, PackRequest, WriteRequest};
+use binom_proto::v1::{Chunk, PackReply, PackRequest, Shape, StripeId, WriteRequest};
 use bytes::Bytes;
 use futures::future::{BoxFuture, try_join_all};
 
@@ -39,7 +39,7 @@ impl Client {
                 None => source.shape.unwrap_or_default().length as usize,
             });
             let most = lengths.sum::<usize>();
-            if nodes.len() != code.n() || most > stripe_bytes(code) {
+            if most > stripe_bytes(code) {
                 return Err(Error::malformed("the pack does not fit its code"));
             }
             let peers = self.0.peers.directory(sources.contacts.clone())?;
@@ -54,13 +54,8 @@ impl Client {
                     Err(_) => reply.left_out.push(place),
                 }
             }
-            let length = data.len();
-            if length > 0 {
-                data.resize(length.next_multiple_of(code.k()), 0);
-                let encode = move || encode::stripe(code, id, data.into(), length);
-                let encoded = compute(length, encode).await?;
-                write_all(&peers, &nodes, encoded.chunks).await?;
-                reply.shape = Some(encoded.shape);
+            if !data.is_empty() {
+                reply.shape = Some(write_stripe(&peers, &nodes, code, id, data).await?);
             }
             Ok(reply)
         })
@@ -74,9 +69,22 @@ impl Client {
     }
 }
 
-async fn write_all(peers: &Directory, nodes: &[u64], chunks: Vec<(usize, Chunk)>) -> Result<()> {
+/// Encodes a stripe, and has every chunk synced on the node that its label names.
+pub async fn write_stripe(
+    peers: &Directory,
+    nodes: &[u64],
+    code: &'static Code,
+    id: StripeId,
+    mut data: Vec<u8>,
+) -> Result<Shape> {
+    let length = data.len();
+    if nodes.len() != code.n() {
+        return Err(Error::malformed("the placement does not fit its code"));
+    }
+    data.resize(length.next_multiple_of(code.k()), 0);
+    let encoded = compute(length, move || encode::stripe(code, id, data.into(), length)).await?;
     let mut by_node: BTreeMap<NodeId, Vec<Chunk>> = BTreeMap::new();
-    for (label, chunk) in chunks {
+    for (label, chunk) in encoded.chunks {
         by_node.entry(NodeId::parse(nodes[label])?).or_default().push(chunk);
     }
     let writes = by_node.into_iter().map(|(node, chunks)| async move {
@@ -88,5 +96,5 @@ async fn write_all(peers: &Directory, nodes: &[u64], chunks: Vec<(usize, Chunk)>
             Error::new(ErrorKind::TooFewNodes, format!("cannot write to {failure}"))
         })
     });
-    try_join_all(writes).await.map(drop)
+    try_join_all(writes).await.map(|_| encoded.shape)
 }

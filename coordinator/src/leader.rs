@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use binom_code::Code;
 use binom_platform::failing::FailingWork;
 use binom_platform::transport::{Channel, Channels};
 use binom_platform::world::{blocking, now_us};
@@ -27,11 +28,12 @@ use crate::history::Recorder;
 use crate::ids::DirectoryId;
 use crate::leases::Leases;
 use crate::mirror::Mirror;
-use crate::plan::{Cluster, health, survey};
+use crate::plan::{Cluster, health, placement, survey};
 use crate::raft::{ReplicaError, Term};
 use crate::records::command::Action;
-use crate::records::{Head, Notes, PlacementGroup};
+use crate::records::{Head, Notes, PlacementGroup, PlacementGroups};
 use crate::roster::Roster;
+use crate::stalls::Stalls;
 use crate::throttle::Throttle;
 use crate::{Config, failing};
 
@@ -69,6 +71,8 @@ pub struct Leader {
     pub repairing: AtomicBool,
     /// What the packer last said of a compaction.
     pub compaction: Mutex<Compaction>,
+    /// The buckets whose re-coding is held up.
+    pub recoding: Mutex<Stalls>,
     /// By name, how many chunks the catalog had on each node a moment ago.
     pub expected_chunks: Mutex<BTreeMap<String, u64>>,
     pub failing: FailingWork,
@@ -107,6 +111,7 @@ impl Leader {
             pgs_failing: AtomicU64::new(0),
             repairing: AtomicBool::new(false),
             compaction: Mutex::default(),
+            recoding: Mutex::default(),
             expected_chunks: Mutex::default(),
             failing: FailingWork::default(),
             adopting: Mutex::default(),
@@ -126,7 +131,7 @@ impl Leader {
         head.repair_limit.unwrap_or(if idle { 0 } else { DEFAULT_REPAIR_LIMIT })
     }
 
-    /// Packing keeps what the backups since this time name.
+    /// Packing and re-coding keep what the backups since this time name.
     pub fn backups_since_ms(&self) -> u64 {
         match self.config.keep_for_backups.as_millis().try_into().unwrap_or(u64::MAX) {
             0 => u64::MAX,
@@ -192,6 +197,25 @@ impl Leader {
             Some((cluster, ..)) => Ok(cluster),
             None => self.cluster().await,
         }
+    }
+
+    /// A snapshot in which a code has all the placement groups that it should, which may be this one.
+    pub async fn with_pool(
+        &self,
+        cluster: Arc<Cluster>,
+        code: &'static Code,
+    ) -> Result<Arc<Cluster>, ReplicaError> {
+        let slots = self.config.slots_per_node;
+        if placement::pgs_lacking(&cluster, code, slots) == 0 {
+            return Ok(cluster);
+        }
+        let _deciding = self.deciding.lock().await;
+        let now = self.cluster().await?;
+        let pgs = blocking(move || placement::new_pgs(&now, code, slots)).await;
+        if !pgs.is_empty() {
+            self.propose(Action::AddPgs(PlacementGroups::new(pgs))).await?;
+        }
+        self.cluster().await
     }
 
     /// Whether too few nodes are up to serve. It waits for nothing, and goes by the last snapshot.

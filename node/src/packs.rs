@@ -1,5 +1,5 @@
-//! What a node does about packs, as a client of the other nodes: it writes one when the leader says
-//! so, and it reads packed objects for the readers that know no packs.
+//! What a node does as a client of the other nodes: it writes a pack or re-codes part of a blob when
+//! the leader says so, and it reads packed objects for the readers that know no packs.
 
 use std::sync::Arc;
 
@@ -8,15 +8,19 @@ use binom_platform::transport::Credentials;
 use binom_proto::checksum::{digest, seal};
 use binom_proto::ids::required;
 use binom_proto::v1::{
-    PackReply, PackRequest, ReadReply, ReadRequest, ReadResult, Reason, Refusal,
+    PackReply, PackRequest, ReadReply, ReadRequest, ReadResult, Reason, RecodeReply, RecodeRequest,
+    Refusal,
 };
 use futures::future::join_all;
 use tokio::sync::Semaphore;
 
 use crate::{Node, StoreError, background};
 
-/// Each takes a few stripes' worth of memory. The leader asks for one at a time.
-const PACKS_AT_ONCE: usize = 2;
+/// Each takes a few stripes' worth of memory. The leader asks for two at a time at most.
+const PACKS_AT_ONCE: usize = 3;
+
+/// So do these. The leader asks all nodes together for a few at a time, and further ones wait.
+const RECODES_AT_ONCE: usize = 2;
 
 /// Each holds one small object. Further ones wait.
 const RELAYS_AT_ONCE: usize = 128;
@@ -26,6 +30,7 @@ pub struct Packs {
     packer: Client,
     relayer: Client,
     packing: Semaphore,
+    recoding: Semaphore,
     relaying: Semaphore,
 }
 
@@ -36,6 +41,7 @@ impl Packs {
             packer: client()?,
             relayer: client()?,
             packing: Semaphore::new(PACKS_AT_ONCE),
+            recoding: Semaphore::new(RECODES_AT_ONCE),
             relaying: Semaphore::new(RELAYS_AT_ONCE),
         })
     }
@@ -53,6 +59,14 @@ pub async fn write(node: &Node, request: PackRequest) -> Result<PackReply, Refus
         .await
         .map_err(failed)?
         .map_err(failed)
+}
+
+pub async fn recode(node: &Node, request: RecodeRequest) -> Result<RecodeReply, Refusal> {
+    node.check_addressee(request.node)?;
+    let _turn = node.packs.recoding.acquire().await;
+    let client = node.packs.packer.clone();
+    let done = background::run(async move { client.recode(request).await }).await;
+    done.map_err(failed)?.map_err(failed)
 }
 
 pub fn is_relayed(read: &ReadRequest) -> bool {

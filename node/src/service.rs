@@ -10,7 +10,7 @@ use binom_proto::limits::{
 use binom_proto::v1::{
     Chunk, Condition, Finding, Nothing, PackReply, PackRequest, ProbeReply, ProbeRequest,
     ReadReply, ReadRequest, ReadResult, ReadResults, Reads, Reason, RebuildReply, RebuildRequest,
-    Refusal, Slice, SumRequest, WriteRequest, node_server,
+    RecodeReply, RecodeRequest, Refusal, Slice, SumRequest, WriteRequest, node_server,
 };
 use futures::StreamExt;
 use futures::stream::BoxStream;
@@ -153,6 +153,13 @@ impl node_server::Node for Service {
 
     async fn pack(&self, request: Request<PackRequest>) -> Result<Response<PackReply>, Status> {
         Ok(Response::new(packs::write(&self.0, request.into_inner()).await?))
+    }
+
+    async fn recode(
+        &self,
+        request: Request<RecodeRequest>,
+    ) -> Result<Response<RecodeReply>, Status> {
+        Ok(Response::new(packs::recode(&self.0, request.into_inner()).await?))
     }
 
     type SumStream = BoxStream<'static, Result<Slice, Status>>;

@@ -18,7 +18,7 @@ const KEPT: &str = "Old chunks that a recent backup of the catalog names are kep
 
 #[derive(Args)]
 pub struct Compact {
-    /// Return only when the space is back; fail if something could not be packed
+    /// Return only when the space is back; fail if something could not be packed or re-coded
     #[arg(long)]
     wait: bool,
 }
@@ -63,7 +63,7 @@ impl Compact {
         });
         output::report(json, report, &text)?;
         if !compaction.problem.is_empty() {
-            bail!("some objects could not be packed: {}", compaction.problem);
+            bail!("some objects could not be packed or re-coded: {}", compaction.problem);
         }
         Ok(())
     }

@@ -7,6 +7,7 @@ use binom_client::{Client, ClusterStatus, NodeStatus, PublicBucket};
 use clap::Args;
 use futures::TryStreamExt;
 
+use crate::objects::recoding;
 use crate::output::{self, JsonArray, count, plain, size};
 
 #[derive(Args)]
@@ -104,7 +105,11 @@ fn public_line(status: &ClusterStatus) -> Option<String> {
 
 fn show(status: &ClusterStatus) -> Result<()> {
     say!("{}: {}", status.health, status.summary)?;
-    status.advice.iter().try_for_each(|advice| say!("  {}", plain(advice)))?;
+    status
+        .advice
+        .iter()
+        .chain(&status.suggestions)
+        .try_for_each(|advice| say!("  {}", plain(advice)))?;
     let (repair, scrub) = (status.repair.unwrap_or_default(), status.scrub.unwrap_or_default());
     let to_do = |pgs| {
         if pgs > 0 { format!("; {} to go", count(pgs, "placement group")) } else { String::new() }
@@ -132,6 +137,9 @@ fn show(status: &ClusterStatus) -> Result<()> {
     ];
     // The first release reports neither a level nor its free space.
     rows.retain(|(name, _)| *name != "free" || status.level > 0);
+    rows.extend(status.recodings.iter().map(|it| {
+        ("re-coding", format!("{} to {}: {}", it.bucket, it.code, recoding::progress(it)))
+    }));
     let coordinators: Vec<_> = status
         .coordinators
         .iter()

@@ -18,6 +18,7 @@ mod keeping;
 pub mod list;
 mod margin;
 pub mod put;
+pub mod recoding;
 pub mod remove;
 pub mod settings;
 pub mod share;

@@ -4,11 +4,12 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use binom_client::{Bucket, BucketSettings, Client, Versioning};
+use binom_code::Code;
 use binom_gateway::rules::{self, Keeping};
 use clap::{ArgGroup, Args, Subcommand};
 use serde_json::Value;
 
-use super::{buckets, keeping, usage};
+use super::{buckets, keeping, recoding, usage};
 use crate::connect::Connection;
 use crate::{encryption, output, text_file, values};
 
@@ -37,6 +38,12 @@ pub enum Settings {
 #[derive(Args)]
 #[group(skip)]
 pub struct Changes {
+    /// Its code, such as 5,2. What it holds is re-coded in the background
+    #[arg(long, group = "setting", value_parser = values::storage_code)]
+    code: Option<&'static Code>,
+    /// Only say what the change of code would cost and give, and change nothing
+    #[arg(long, requires = "code")]
+    dry_run: bool,
     /// The most that it may hold, such as 500GiB, with old versions and unfinished uploads
     #[arg(long, group = "setting", value_name = "SIZE|none", value_parser = quota)]
     quota: Option<Quota>,
@@ -90,6 +97,9 @@ impl Changes {
             let set = client.set_bucket(bucket, BucketSettings::default().quota(bytes)).await?;
             remark_on_quota(client, &set).await?;
         }
+        if let Some(code) = self.code.map(Code::spec) {
+            recoding::apply(client, bucket, code).await?;
+        }
         Ok(())
     }
 }
@@ -103,6 +113,13 @@ impl Settings {
                 let client =
                     &if encrypts { connection.client_with_keys() } else { connection.client() }?;
                 keeping.check(client, &bucket).await?;
+                match changes.code.map(Code::spec) {
+                    Some(code) if changes.dry_run => {
+                        return recoding::dry_run(client, &bucket, code, json).await;
+                    }
+                    Some(code) => recoding::announce(client, &bucket, code).await?,
+                    None => {}
+                }
                 changes.apply(client, &bucket).await?;
                 keeping.apply(client, &bucket).await?.iter().for_each(|text| output::remark(text));
                 if encrypts {
@@ -140,7 +157,10 @@ async fn show(client: &Client, name: &str, json: bool) -> Result<()> {
         Versioning::Enabled => "enabled",
         Versioning::Suspended => "suspended",
     };
+    // A cluster at the first level has no counters, and no bucket there is being re-coded.
+    let progress = client.bucket_usage(name).await.ok().and_then(|usage| usage.recoding);
     if json {
+        value["recoding"] = serde_json::to_value(&progress)?;
         for (name, member) in buckets::describe(bucket).as_object().into_iter().flatten() {
             value[name] = member.clone();
         }
@@ -169,6 +189,7 @@ async fn show(client: &Client, name: &str, json: bool) -> Result<()> {
         output::row(["website", &brief(&value["website"])]),
         output::row(["tags", &brief(&value["tags"])]),
     ];
+    rows.splice(3..3, progress.map(|it| output::row(["re-coding", &recoding::progress(&it)])));
     rows.extend(keeping_rows(&value));
     output::table(&rows)
 }

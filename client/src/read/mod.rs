@@ -34,6 +34,7 @@ mod piece;
 mod range;
 mod report;
 mod route;
+pub mod stored;
 mod trial;
 mod unseal;
 pub mod written;
@@ -209,11 +210,8 @@ impl Object {
             .map_ok(move |(stripe, wanted)| {
                 // A task of its own lets a stripe be read ahead, which is no use if it is the only one.
                 let alone = wanted == all;
-                let read = match stripe.sealed.clone() {
-                    Some(sealed) => unseal::read(opened.clone(), stripe, sealed, wanted).boxed(),
-                    None => read_stripe(opened.clone(), stripe, wanted).boxed(),
-                };
-                let read = trace::scope(request, read);
+                let read =
+                    trace::scope(request, read_range(opened.clone(), stripe, wanted).boxed());
                 if alone { read.left_future() } else { start(read.boxed()).right_future() }
             })
             .try_buffered(WINDOW)
@@ -286,17 +284,49 @@ impl Object {
     }
 }
 
-/// Reads stored bytes. The range counts them from the stripe's offset in the object.
-async fn read_stripe(
+/// Reads a range of the object that lies within a stripe, or did until the object was re-coded.
+async fn read_range(
     opened: Arc<Opened>,
     mut stripe: Arc<Stripe>,
-    range: Range<u64>,
+    mut left: Range<u64>,
 ) -> Result<Vec<Bytes>> {
+    let (mut all, mut recodings) = (Vec::new(), 0);
+    loop {
+        let wanted = left.start..left.end.min(stripe.content().end);
+        let read = match stripe.sealed.clone() {
+            Some(sealed) => unseal::read(&opened, stripe, sealed, wanted.clone()).boxed().await?,
+            None => read_stripe(&opened, stripe, wanted.clone()).await?,
+        };
+        match read {
+            Some(pieces) if all.is_empty() => (all, left.start) = (pieces, wanted.end),
+            Some(pieces) => {
+                all.extend(pieces);
+                left.start = wanted.end;
+            }
+            None if recodings < ATTEMPTS => recodings += 1,
+            None => {
+                return Err(Error::malformed("a stripe keeps changing its place in the object"));
+            }
+        }
+        if left.is_empty() {
+            return Ok(all);
+        }
+        stripe = opened.maps.stripe(&opened.client.0, left.clone(), Refresh::IfStale).await?;
+    }
+}
+
+/// Reads stored bytes. The range counts them from the stripe's offset in the object. `None` if the
+/// stripe is gone, and the object is cut into others now.
+async fn read_stripe(
+    opened: &Opened,
+    mut stripe: Arc<Stripe>,
+    range: Range<u64>,
+) -> Result<Option<Vec<Bytes>>> {
     let shared = &opened.client.0;
     let mut attempt = 1;
     loop {
         let failure = match fetch::range(shared, &stripe, range.clone(), &opened.options).await {
-            Ok(pieces) => return Ok(pieces),
+            Ok(pieces) => return Ok(Some(pieces)),
             Err(problem) if attempt == ATTEMPTS => {
                 let message =
                     format!("cannot read {:?} at byte {}: {problem}", opened.name, range.start);
@@ -311,7 +341,7 @@ async fn read_stripe(
         };
         let again = opened.maps.stripe(shared, stripe.content(), refresh).await?;
         if again.content() != stripe.content() {
-            return Err(Error::malformed("a stripe has changed its place in the object"));
+            return Ok(None);
         }
         stripe = again;
     }

@@ -12,12 +12,13 @@ use super::{Opened, read_stripe};
 use crate::task::compute;
 use crate::{Error, ErrorKind, Result};
 
+/// `None` as for [`read_stripe`].
 pub async fn read(
-    opened: Arc<Opened>,
+    opened: &Opened,
     stripe: Arc<Stripe>,
     sealed: SealedStripe,
     range: Range<u64>,
-) -> Result<Vec<Bytes>> {
+) -> Result<Option<Vec<Bytes>>> {
     let seal = sealed.seal.unwrap_or_default();
     let key = opened.client.blob_key(&seal, opened.options.customer_key.as_ref()).await?;
     let (offset, length) = (stripe.offset, stripe.length);
@@ -26,12 +27,8 @@ pub async fn read(
     let stored = first * SEALED_BYTES..length.min(end.div_ceil(PLAIN_BYTES) * SEALED_BYTES);
     let (number, ends) =
         (sealed.segment.saturating_add(first as u64), sealed.last && stored.end == length);
-    let pieces = read_stripe(
-        opened.clone(),
-        stripe,
-        offset + stored.start as u64..offset + stored.end as u64,
-    )
-    .await?;
+    let within = offset + stored.start as u64..offset + stored.end as u64;
+    let Some(pieces) = read_stripe(opened, stripe, within).await? else { return Ok(None) };
     let Some(plain) = compute(stored.len(), move || key.open(pieces, number, ends)).await else {
         let message = format!(
             "cannot read {:?} at byte {}: it is not what was encrypted",
@@ -39,7 +36,7 @@ pub async fn read(
         );
         return Err(Error::new(ErrorKind::Unreadable, message));
     };
-    Ok(trim(plain, start % PLAIN_BYTES, end - start))
+    Ok(Some(trim(plain, start % PLAIN_BYTES, end - start)))
 }
 
 /// The `length` bytes that follow the first `skip`, which are all in the first piece.

@@ -1,6 +1,6 @@
 //! Where to write. The coordinator's offer is kept for a moment, so that most puts need not ask.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
@@ -67,18 +67,31 @@ impl Offer {
     }
 }
 
+/// By the code that was asked for, which is zero for the bucket's own, and by bucket.
 #[derive(Default)]
-pub struct Placer(Mutex<HashMap<String, Arc<Offer>>>);
+pub struct Placer(Mutex<BTreeMap<u32, HashMap<String, Arc<Offer>>>>);
 
 impl Placer {
     pub async fn offer(&self, shared: &Shared, bucket: &str) -> Result<Arc<Offer>> {
+        self.offer_for(shared, bucket, 0).await
+    }
+
+    /// The same for a blob that was begun in a code, which it keeps even if its bucket does not.
+    pub async fn offer_in(&self, shared: &Shared, bucket: &str, code: u32) -> Result<Arc<Offer>> {
+        match self.offer_for(shared, bucket, 0).await? {
+            offer if offer.code.id() == code => Ok(offer),
+            _ => self.offer_for(shared, bucket, code).await,
+        }
+    }
+
+    async fn offer_for(&self, shared: &Shared, bucket: &str, asked: u32) -> Result<Arc<Offer>> {
         let avoided = shared.peers.unwritable(SILENT_AFTER);
-        let kept = self.0.lock().get(bucket).cloned();
+        let kept = self.0.lock().get(&asked).and_then(|kept| kept.get(bucket)).cloned();
         if let Some(offer) = kept.filter(|offer| offer.is_fresh() && offer.avoided == avoided) {
             return Ok(offer);
         }
         let avoid = avoided.iter().map(|node| node.get()).collect();
-        let request = PlaceRequest { bucket: bucket.to_owned(), avoid, seals: true };
+        let request = PlaceRequest { bucket: bucket.to_owned(), avoid, seals: true, code: asked };
         let reply = shared.coordinator.place(request).await?;
         let code = Code::from_id(reply.code).map_err(Error::malformed)?;
         if reply.placements.is_empty() || reply.placements.iter().any(|p| p.nodes.len() != code.n())
@@ -98,13 +111,13 @@ impl Placer {
             avoided,
         });
         let mut kept = self.0.lock();
-        kept.retain(|_, offer| offer.is_fresh());
-        kept.insert(bucket.to_owned(), offer.clone());
+        kept.values_mut().for_each(|kept| kept.retain(|_, offer| offer.is_fresh()));
+        kept.entry(asked).or_default().insert(bucket.to_owned(), offer.clone());
         Ok(offer)
     }
 
     /// Drops the offer for a bucket that this client has just removed or changed.
     pub fn forget(&self, bucket: &str) {
-        self.0.lock().remove(bucket);
+        self.0.lock().values_mut().for_each(|kept| drop(kept.remove(bucket)));
     }
 }

@@ -35,12 +35,14 @@ pub async fn stripe(shared: &Shared, bucket: &str, stripe: &Encoded) -> Result<W
     let mut problems = Vec::new();
     for _ in 0..ATTEMPTS {
         let offer =
-            shared.placer.offer(shared, bucket).await.map_err(|error| match error.kind() {
-                ErrorKind::TooFewNodes if !problems.is_empty() => Error::new(
-                    error.kind(),
-                    format!("{error}; cannot write to {}", problems.join(", ")),
-                ),
-                _ => error,
+            shared.placer.offer_in(shared, bucket, stripe.shape.code).await.map_err(|error| {
+                match error.kind() {
+                    ErrorKind::TooFewNodes if !problems.is_empty() => Error::new(
+                        error.kind(),
+                        format!("{error}; cannot write to {}", problems.join(", ")),
+                    ),
+                    _ => error,
+                }
             })?;
         if offer.code.id() != stripe.shape.code {
             let message = format!("bucket {bucket:?} was removed during the put");

@@ -1,6 +1,7 @@
 //! Creating and deleting buckets, and changing their settings.
 
 use binom_code::Code;
+use binom_proto::level;
 use binom_proto::limits::{check_bucket_name, check_name};
 use binom_proto::v1::{
     Bucket, CreateBucket, Outcome, Reason, Refusal, SetBucket, SetVersioning, UploadName,
@@ -9,7 +10,7 @@ use binom_proto::v1::{
 
 use super::names::bucket;
 use super::tables::{BUCKETS, HISTORY, OBJECTS, UPLOADS};
-use super::{Edit, Result, counting, locks, quota, rules, sealing, uploads, usage};
+use super::{Edit, Result, counting, locks, miscoded, quota, rules, sealing, uploads, usage};
 use crate::ids::BucketId;
 
 pub fn create(edit: &mut Edit, create: &CreateBucket) -> Result<Outcome> {
@@ -36,6 +37,7 @@ pub fn create(edit: &mut Edit, create: &CreateBucket) -> Result<Outcome> {
         locks::enable(edit, &mut bucket, lock)?;
     }
     BUCKETS.put(&mut edit.rows, name, &bucket)?;
+    note_codes_changed(edit);
     usage::open(edit, &bucket)?;
     if let Some(first) = rules {
         rules::store(edit, &bucket, first.clone())?;
@@ -55,6 +57,7 @@ pub fn delete(edit: &mut Edit, name: &str) -> Result<Outcome> {
         uploads::abort(edit, &UploadName { bucket: bucket.name.clone(), key, id: id.0 })?;
     }
     edit.head.locked_buckets -= u32::from(bucket.lock.is_some());
+    note_codes_changed(edit);
     usage::close(edit, &bucket)?;
     rules::remove(edit, &bucket)?;
     BUCKETS.remove(&mut edit.rows, &bucket.name)?;
@@ -77,8 +80,24 @@ pub fn set(edit: &mut Edit, set: &SetBucket) -> Result<Outcome> {
         default.encryption.as_ref().map_or(Ok(()), sealing::check_default)?;
         bucket.encryption.clone_from(&default.encryption);
     }
+    if set.code != 0 {
+        bucket.floor = set.floor;
+    }
+    if set.code != 0 && set.code != bucket.code {
+        Code::from_id(set.code).map_err(Refusal::invalid)?;
+        bucket.former_codes.retain(|&code| code != set.code);
+        bucket.former_codes.push(std::mem::replace(&mut bucket.code, set.code));
+        note_codes_changed(edit);
+        miscoded::begin(edit, &bucket)?;
+    }
     BUCKETS.put(&mut edit.rows, &bucket.name, &bucket)?;
     Ok(Outcome { bucket: Some(bucket), ..Outcome::default() })
+}
+
+fn note_codes_changed(edit: &mut Edit) {
+    if edit.head.level() >= level::SECOND {
+        edit.head.buckets_changed = edit.head.revision;
+    }
 }
 
 pub fn set_versioning(edit: &mut Edit, set: &SetVersioning) -> Result<Outcome> {

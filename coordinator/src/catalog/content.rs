@@ -25,7 +25,7 @@ pub fn register(edit: &mut Edit, session: SessionId, stripes: &Stripes) -> Resul
 }
 
 /// Adds stripes to the end of a blob that is new or still being written.
-fn extend(edit: &mut Edit, session: SessionId, new: &Stripes) -> Result<Blob> {
+pub(super) fn extend(edit: &mut Edit, session: SessionId, new: &Stripes) -> Result<Blob> {
     let id = BlobId { session: session.0, number: new.blob };
     let mut blob = match PENDING.get(&edit.rows, &id)? {
         Some(blob) => blob,
@@ -131,6 +131,11 @@ pub fn release(edit: &mut Edit, blob: BlobId, owner: VersionId) -> Result<()> {
         UNREFERENCED.put(&mut edit.rows, &blob, &())?;
     }
     Ok(())
+}
+
+/// The code of a blob's stripes. An empty one has none.
+pub fn code_of(rows: &dyn Rows, blob: BlobId) -> Result<Option<u32>> {
+    Ok(STRIPES.get(rows, &blob.stripe(0))?.map(|first| first.shape.code))
 }
 
 /// What a blob's chunks add up to. All its stripes but the last are alike, so two are read at most.

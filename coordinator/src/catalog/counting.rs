@@ -59,7 +59,8 @@ pub(super) fn step_within(edit: &mut Edit, bucket: &Bucket, mut budget: usize) -
     LEDGERS.put(&mut edit.rows, &id, &Ledger { counters, stage: stage.into(), after_key, after_id })
 }
 
-fn versions_after(
+/// A bucket's versions and delete markers, by key and then newest first.
+pub(super) fn versions_after(
     rows: &dyn Rows,
     (name, id): &(Name, u64),
     limit: usize,

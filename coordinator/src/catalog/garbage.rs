@@ -16,7 +16,7 @@ use binom_proto::v1::ChunkId;
 use super::hints::GarbageHint;
 use super::rows::Rows;
 use super::tables::{
-    FENCED, HEAD, PARTS, PENDING, PGS, RECEIPTS, SESSIONS, STRIPES, TRASH, UNREFERENCED,
+    FENCED, HEAD, PARTS, PENDING, PGS, RECEIPTS, SESSIONS, STRIPES, TRASH, TWINS, UNREFERENCED,
 };
 use super::{Edit, Result, content, members, packs, placement_groups, repoint};
 use crate::ids::{Revision, VersionId};
@@ -83,6 +83,9 @@ pub fn purge(edit: &mut Edit, purge: &Purge) -> Result<()> {
         }
         if budget == 0 {
             break;
+        }
+        for (key, _) in TWINS.first(&edit.rows, &blob, usize::MAX)? {
+            TWINS.remove(&mut edit.rows, &key)?;
         }
         UNREFERENCED.remove(&mut edit.rows, &blob)?;
     }

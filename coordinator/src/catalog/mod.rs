@@ -18,6 +18,8 @@
 //!   then makes the blob the key's new version ([`objects`], [`versions`], [`uploads`]).
 //! - Small versions are later found ([`packable`]) and moved ([`repoint`]) into shared blobs
 //!   ([`packs`]). Each then has one of the [`needles`] in place of its part, owner and stripe.
+//! - When a bucket's code is changed, what it holds is queued ([`miscoded`]), and then given new
+//!   stripes ([`recoding`]).
 //! - A stripe does not list its nodes. It names a placement group, which has a node for each label,
 //!   and lists only its exceptions. Repair and rebalancing report to [`placement_groups`].
 //! - A deleted version goes to the trash, and is purged once nobody reads it. Only then are its
@@ -51,6 +53,7 @@ pub mod lifecycle;
 pub mod listing;
 pub mod locks;
 pub mod members;
+pub mod miscoded;
 mod names;
 pub mod needles;
 pub mod objects;
@@ -58,6 +61,7 @@ pub mod packable;
 pub mod packs;
 pub mod placement_groups;
 pub mod quota;
+pub mod recoding;
 pub mod repoint;
 pub mod restore;
 pub mod rows;
@@ -75,7 +79,7 @@ use binom_proto::level::{self, Level};
 use binom_proto::v1::change::Operation;
 use binom_proto::v1::{Change, Outcome, Reason, Refusal};
 
-use crate::ids::{DirectoryId, Revision, VersionId};
+use crate::ids::{BucketId, DirectoryId, Revision, VersionId};
 use crate::records::command::Action;
 use crate::records::{Command, Head};
 use hints::GarbageHint;
@@ -207,6 +211,10 @@ pub fn apply(rows: &mut dyn RowsMut, command: &Command) -> Result<Effect> {
             Action::Expire(step) => lifecycle::expire(edit, step)?,
             Action::Tick(_) => {}
             Action::Repoint(repoint) => repoint::apply(edit, repoint)?,
+            Action::ListMiscoded(bucket) => miscoded::list(edit, BucketId(*bucket))?,
+            Action::Rewrite(rewrite) => recoding::rewrite(edit, rewrite)?,
+            Action::Dequeue(dequeue) => recoding::dequeue(edit, dequeue)?,
+            Action::RemovePool(pool) => placement_groups::remove_pool(edit, pool)?,
             Action::PackedThrough(0) => {
                 (edit.head.packed_through, edit.head.upgraded_ms) = Default::default()
             }

@@ -10,9 +10,9 @@ use binom_proto::v1::{
 use super::content::Content;
 use super::names::{bucket, resolve};
 use super::rows::Rows;
-use super::tables::{BUCKETS, OBJECTS, OWNERS, PARTS, STRIPES};
+use super::tables::{BUCKETS, OBJECTS, OWNERS, PARTS};
 use super::versions::{self, VersionRef};
-use super::{Edit, Fault, Result, content, locks, quota, rules, sealing, usage};
+use super::{Edit, Fault, Result, content, locks, miscoded, quota, rules, sealing, usage};
 use crate::ids::{BucketId, VersionId};
 use crate::records::{Owner, Part};
 
@@ -46,6 +46,9 @@ pub fn commit(
     let write = if version.upload == 0 { quota::Write::Object } else { quota::Write::Completion };
     quota::check(&edit.rows, &bucket, &name, write, size)?;
     let version = Version { id, size, stored_bytes, lock, delete_marker: false, ..version };
+    if !bucket.former_codes.is_empty() {
+        miscoded::enqueue(edit, &bucket, &owner.key, VersionId(id))?;
+    }
     Ok(reporting(versions::push(edit, &bucket, &name, version)?))
 }
 
@@ -71,11 +74,12 @@ pub fn copy(edit: &mut Edit, copy: &CopyObject) -> Result<Outcome> {
     if content.parts().len() != source.parts.max(1) as usize {
         return Err(Refusal::new(Reason::NoSuchKey, "the source has been deleted").into());
     }
-    let target = bucket(&edit.rows, &copy.bucket)?;
+    let mut target = bucket(&edit.rows, &copy.bucket)?;
     sealing::require_sealed(edit, &target, source.encryption.as_ref(), Reason::OtherCode)?;
     for part in content.parts().iter() {
-        let first = STRIPES.get(&edit.rows, &part.blob.id.stripe(0))?;
-        if first.is_some_and(|stripe| stripe.shape.code != target.code) {
+        if let Some(code) = content::code_of(&edit.rows, part.blob.id)?
+            && !miscoded::admit(edit, &mut target, code)?
+        {
             return Err(Refusal::new(Reason::OtherCode, "the buckets' codes differ").into());
         }
     }
@@ -165,12 +169,13 @@ pub fn lookup(rows: &dyn Rows, bucket: &str, key: &str, id: Option<VersionRef>) 
 }
 
 /// The versions that a blob is part of, with their keys, leaving out what is in the trash or has
-/// moved to a pack.
+/// moved to another blob.
 pub fn owners(rows: &dyn Rows, blob: BlobId) -> Result<Vec<(Owner, Version)>> {
     let mut live = Vec::new();
     for row in OWNERS.under(rows, &blob)? {
         let ((_, version), owner) = row?;
-        if PARTS.has_any(rows, &version)?
+        let parts = PARTS.first(rows, &version, usize::MAX)?;
+        if parts.iter().any(|(_, part)| part.blob.id == blob)
             && let Some(bucket) = BUCKETS.get(rows, &owner.bucket)?
             && let Some(found) = versions::find(
                 rows,

@@ -14,7 +14,7 @@ use super::packs::Tier;
 use super::rows::{Cut, Rows};
 use super::tables::{BUCKETS, OWNERS, PACKED, PARTS, SPARSE, STRIPES};
 use super::versions::{self, VersionRef};
-use super::{Result, needles};
+use super::{Result, content, needles};
 use crate::ids::{BucketId, Revision, VersionId};
 use crate::records::{Needle, Part, from_gaps};
 
@@ -30,6 +30,8 @@ pub struct Candidate {
 pub struct Place {
     /// For a loose one, this is all of its own blob.
     pub needle: Needle,
+    /// Zero if it is empty.
+    pub code: u32,
     pub loose: Option<Loose>,
 }
 
@@ -40,7 +42,7 @@ pub struct Loose {
 }
 
 /// The code and the bytes of a part, if it is all of a small version.
-fn as_needle(rows: &dyn Rows, part: Part) -> Result<Option<(u32, Needle)>> {
+pub(super) fn as_needle(rows: &dyn Rows, part: Part) -> Result<Option<(u32, Needle)>> {
     let (blob, mut window, mut code) = (part.blob, Window::default(), 0);
     if part.number != 0 || blob.stripes > 1 || blob.length > MAX_SMALL_BYTES as u64 {
         return Ok(None);
@@ -58,15 +60,18 @@ fn as_needle(rows: &dyn Rows, part: Part) -> Result<Option<(u32, Needle)>> {
 /// `None` unless the version is small and not in the trash.
 pub fn place(rows: &dyn Rows, id: VersionId) -> Result<Option<Place>> {
     let Some((_, part)) = PARTS.first(rows, &id, 1)?.pop() else {
-        let needle = needles::get(rows, id)?.filter(|needle| !needle.trashed);
-        return Ok(needle.map(|needle| Place { needle, loose: None }));
+        let Some(needle) = needles::get(rows, id)?.filter(|it| !it.trashed) else {
+            return Ok(None);
+        };
+        let code = content::code_of(rows, needle.pack)?.unwrap_or(0);
+        return Ok(Some(Place { needle, code, loose: None }));
     };
-    let Some((_, needle)) = as_needle(rows, part)? else { return Ok(None) };
+    let Some((code, needle)) = as_needle(rows, part)? else { return Ok(None) };
     let owner = OWNERS.require(rows, &(needle.pack, id))?;
     let Some(bucket) = BUCKETS.get(rows, &owner.bucket)? else { return Ok(None) };
     let name = (BucketId(bucket.id), owner.key);
     let version = versions::find(rows, &name, VersionRef::Id(id))?;
-    Ok(version.map(|version| Place { needle, loose: Some(Loose { bucket, name, version }) }))
+    Ok(version.map(|version| Place { needle, code, loose: Some(Loose { bucket, name, version }) }))
 }
 
 /// The loose versions among `limit` rows after one version and up to another. It also says how far
@@ -122,26 +127,44 @@ pub fn residents(rows: &dyn Rows, pack: BlobId) -> Result<Vec<Candidate>> {
 /// Some bytes, and the versions that share them.
 pub struct Source {
     pub needle: Needle,
-    pub is_loose: bool,
     pub versions: Vec<VersionId>,
 }
 
-/// Where those of the versions are that are still loose, or still packed. Copies of a loose one come
-/// along, as far as one pack has room for their number.
-pub fn sources(rows: &dyn Rows, versions: Vec<VersionId>, is_loose: bool) -> Result<Vec<Source>> {
+/// Where the versions that go into a pack come from.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Origin {
+    /// Blobs of their own, in the pack's code.
+    Loose,
+    /// Other packs in that code.
+    Packs,
+    OtherCodes,
+}
+
+/// Where those of the versions are that still have this origin. Copies of a loose one come along, as
+/// far as one pack has room for their number.
+pub fn sources(
+    rows: &dyn Rows,
+    (code, versions): (u32, Vec<VersionId>),
+    origin: Origin,
+) -> Result<Vec<Source>> {
     let (mut sources, mut room) = (Vec::<Source>::new(), MAX_PACKED.saturating_sub(versions.len()));
     let mut places = std::collections::BTreeMap::new();
+    let has_origin = |found: &Place| match origin {
+        Origin::OtherCodes => found.code != code && !found.needle.is_empty(),
+        _ => found.code == code && found.loose.is_some() == (origin == Origin::Loose),
+    };
     for version in versions {
-        let found = place(rows, version)?.filter(|found| found.loose.is_some() == is_loose);
-        let Some(Place { needle, .. }) = found else { continue };
+        let Some(Place { needle, .. }) = place(rows, version)?.filter(has_origin) else { continue };
         let at = *places.entry((needle.pack, needle.window.offset)).or_insert(sources.len());
         if at == sources.len() {
-            let owners =
-                if is_loose { OWNERS.first(rows, &needle.pack, room + 1)? } else { Vec::new() };
+            let owners = match origin {
+                Origin::Loose => OWNERS.first(rows, &needle.pack, room + 1)?,
+                _ => Vec::new(),
+            };
             let others = owners.into_iter().map(|((_, id), _)| id).filter(|&id| id != version);
             let versions = Vec::from_iter(others.take(room));
             room -= versions.len();
-            sources.push(Source { needle, is_loose, versions });
+            sources.push(Source { needle, versions });
         }
         sources[at].versions.push(version);
     }

@@ -16,7 +16,7 @@ use super::{Edit, Result};
 use crate::ids::{Position, Revision};
 use crate::records::{
     Adopt, Class, Exception, FinishMove, Motive, PlacementGroup, Progress, Record, Relocation,
-    Retarget, Scrubbed, Stripe, TakeBack, parse_layout, stored,
+    RemovePool, Retarget, Scrubbed, Stripe, TakeBack, parse_layout, stored,
 };
 
 pub fn add(edit: &mut Edit, pgs: &[stored::PlacementGroup]) -> Result<()> {
@@ -26,6 +26,25 @@ pub fn add(edit: &mut Edit, pgs: &[stored::PlacementGroup]) -> Result<()> {
         save(edit, PlacementGroup { id: PgId(edit.head.pgs), scrubbed: edit.head.revision, ..pg })?;
     }
     Ok(())
+}
+
+pub fn remove_pool(edit: &mut Edit, pool: &RemovePool) -> Result<()> {
+    let mut pgs = PGS.values(&edit.rows)?;
+    pgs.retain(|pg| pg.code == pool.code);
+    let mut is_used = edit.head.buckets_changed != Revision(pool.buckets_changed);
+    for pg in &pgs {
+        is_used |= BY_PG.has_any(&edit.rows, &pg.id)?;
+    }
+    if is_used {
+        return Err(Refusal::new(Reason::Stale, "the code may be in use again").into());
+    }
+    pgs.iter().try_for_each(|pg| PGS.remove(&mut edit.rows, &pg.id))
+}
+
+/// A placement group that a plan names. Unlike one that a stripe names, it may have been removed.
+pub fn planned(rows: &dyn Rows, id: PgId) -> Result<PlacementGroup> {
+    let gone = || Refusal::new(Reason::Stale, "the placement group has been removed").into();
+    PGS.get(rows, &id)?.ok_or_else(gone)
 }
 
 pub(super) fn save(edit: &mut Edit, pg: PlacementGroup) -> Result<()> {
@@ -137,7 +156,7 @@ fn amend(
 
 /// A placement group, unless its layouts have changed since the command was planned.
 fn at_generation(edit: &Edit, id: PgId, generation: u64) -> Result<PlacementGroup> {
-    let pg = PGS.require(&edit.rows, &id)?;
+    let pg = planned(&edit.rows, id)?;
     match pg.generation == generation {
         true => Ok(pg),
         false => Err(Refusal::new(Reason::Stale, "the placement group has changed").into()),
@@ -170,7 +189,7 @@ pub fn progress(edit: &mut Edit, progress: &Progress) -> Result<()> {
     let claims = progress.relocations.iter().any(|relocation| relocation.new_node().is_some());
     let mut pg = match claims || !progress.left_behind.is_empty() || progress.moved.is_some() {
         true => at_generation(edit, PgId(progress.pg), progress.generation)?,
-        false => PGS.require(&edit.rows, &PgId(progress.pg))?,
+        false => planned(&edit.rows, PgId(progress.pg))?,
     };
     let mut tally = progress.tally.unwrap_or_default();
     for relocation in &progress.relocations {
@@ -215,7 +234,7 @@ fn name_holder(stripe: &mut Stripe, label: u32, node: Option<NodeId>) {
 }
 
 pub fn take_back(edit: &mut Edit, chunks: &TakeBack) -> Result<()> {
-    let mut pg = PGS.require(&edit.rows, &PgId(chunks.pg))?;
+    let mut pg = planned(&edit.rows, PgId(chunks.pg))?;
     for relocation in &chunks.relocations {
         let Some(chunk) = relocation.chunk else { continue };
         let mut applied = false;
@@ -294,7 +313,7 @@ pub fn finish_move(edit: &mut Edit, finish: &FinishMove) -> Result<()> {
 }
 
 pub fn scrubbed(edit: &mut Edit, scrubbed: &Scrubbed) -> Result<()> {
-    let pg = PGS.require(&edit.rows, &PgId(scrubbed.pg))?;
+    let Some(pg) = PGS.get(&edit.rows, &PgId(scrubbed.pg))? else { return Ok(()) };
     save(edit, PlacementGroup { scrubbed: Revision(scrubbed.began), scrubbing: None, ..pg })
 }
 

@@ -11,20 +11,20 @@ use std::collections::BTreeMap;
 
 use binom_proto::ids::SessionId;
 use binom_proto::limits::MAX_PACKED;
-use binom_proto::v1::{BlobId, Reason, Refusal, Version, Window};
+use binom_proto::v1::{BlobId, Reason, Refusal, Window};
 use itertools::{Itertools, izip};
 
 use super::packable::{self, Place};
 use super::tables::{PACKS, PARTS, RETIRED, SESSIONS, STRIPES};
-use super::{Edit, Result, content, needles, packs, placement_groups, usage, versions};
+use super::{Edit, Result, content, needles, packs, placement_groups, usage};
 use crate::ids::{Revision, VersionId};
-use crate::records::{Counters, Head, Needle, Pack, Reference, Repoint, Retired, RetiredKey};
+use crate::records::{Head, Needle, Pack, Reference, Repoint, Retired, RetiredKey};
 
 #[cfg(test)]
 mod tests;
 
 /// The most references in a row of `RETIRED`. Part of the format.
-pub const REFERENCES_PER_ROW: usize = 32;
+const REFERENCES_PER_ROW: usize = 32;
 
 pub(super) fn apply(edit: &mut Edit, repoint: &Repoint) -> Result<()> {
     let id = BlobId { session: repoint.session, number: 0 };
@@ -38,16 +38,18 @@ pub(super) fn apply(edit: &mut Edit, repoint: &Repoint) -> Result<()> {
         placement_groups::insert_stripe(edit, id.stripe(0), stripe)?;
         pack.length = stripe.shape.unwrap_or_default().length;
     }
+    let new_code = content::code_of(&edit.rows, id)?.unwrap_or(0);
     let (mut moved, mut members, mut references) = (BTreeMap::new(), Vec::new(), Vec::new());
     let mut left: BTreeMap<BlobId, i64> = BTreeMap::new();
     let wanted = izip!(&repoint.versions, &repoint.offsets, &repoint.digests);
     for (&version, &offset, &digest) in wanted.sorted().dedup_by(|a, b| a.0 == b.0) {
         let version = VersionId(version);
-        let Some(Place { needle: old, loose }) = packable::place(&edit.rows, version)? else {
+        let Some(Place { needle: old, code, loose }) = packable::place(&edit.rows, version)? else {
             continue;
         };
         let length = old.window.length;
         if old.window.digest != digest
+            || (code != new_code && !old.is_empty() && !repoint.recodes)
             || offset.checked_add(length).is_none_or(|end| end > pack.length)
         {
             continue;
@@ -55,9 +57,10 @@ pub(super) fn apply(edit: &mut Edit, repoint: &Repoint) -> Result<()> {
         let into = if old.is_empty() { BlobId::default() } else { id };
         let needle =
             Needle { pack: into, window: Window { offset, length, digest }, ..old.clone() };
-        if let Some(loose) = loose {
-            PARTS.remove(&mut edit.rows, &(version, (loose.version.size, 1)))?;
-            restamp(edit, loose, &needle)?;
+        if let Some(packable::Loose { bucket, name, version: row }) = loose {
+            PARTS.remove(&mut edit.rows, &(version, (row.size, 1)))?;
+            let stored_bytes = packs::stored_bytes(&edit.rows, &needle)?;
+            usage::restamp(edit, (&bucket, &name), &row, stored_bytes)?;
             references.push(Reference { blob: Some(old.pack), version: version.0 });
         } else if !old.is_empty() {
             packs::unlist(edit, old.pack, version)?;
@@ -84,20 +87,8 @@ pub(super) fn apply(edit: &mut Edit, repoint: &Repoint) -> Result<()> {
     retire(edit, references, id, repoint.backups_since_ms)
 }
 
-/// Gives a version, and its bucket's counters, what it takes in its pack.
-fn restamp(edit: &mut Edit, loose: packable::Loose, needle: &Needle) -> Result<()> {
-    let packable::Loose { bucket, name, version: old } = loose;
-    if old.stored_bytes.is_none() {
-        return Ok(());
-    }
-    let new =
-        Version { stored_bytes: Some(packs::stored_bytes(&edit.rows, needle)?), ..old.clone() };
-    versions::update(edit, &name, &new)?;
-    // Only the stored bytes differ, and those count alike for current and old versions.
-    usage::exchange(edit, &bucket, Counters::current(&old), Counters::current(&new))
-}
-
-fn retire(
+/// Keeps places that versions have left for the blob `into`. A command may call this only once.
+pub(super) fn retire(
     edit: &mut Edit,
     references: Vec<Reference>,
     into: BlobId,

@@ -10,8 +10,8 @@ use binom_proto::v1::{
 use super::rows::Table;
 use crate::ids::{BucketId, DirectoryId, Position, Revision, UploadId, VersionId};
 use crate::records::{
-    Applied, Blob, Epoch, Gaps, Head, Ledger, Member, Needles, Notes, Owner, Pack, Part, Pass,
-    PlacementGroup, Retired, Stripe,
+    Applied, Blob, Conversion, Epoch, Gaps, Head, Ledger, Member, Miscoded, Needles, Notes, Owner,
+    Pack, Part, Pass, PlacementGroup, Retired, Stripe,
 };
 
 pub const HEAD: Table<(), Head> = Table::new(b'H');
@@ -85,6 +85,20 @@ pub const SPARSE: Table<((u32, Revision), BlobId), ()> = Table::new(b'e');
 /// Where versions were before they were repointed, by whether a backup names that, and then by when
 /// it happened. Readers may still be there.
 pub const RETIRED: Table<((bool, Revision), u32), Retired> = Table::new(b'i');
+
+/// Level 2, as are the next two. The buckets that are being re-coded.
+pub const CONVERSIONS: Table<BucketId, Conversion> = Table::new(b'C');
+
+/// What each of them still has in other codes: first the parts, and then the small versions.
+pub const MISCODED: Table<((BucketId, bool), Spot), Miscoded> = Table::new(b'c');
+
+/// Where a version's bytes were when it was queued, by blob and offset, and which version it is.
+/// So the versions that share bytes come together, as do those of one pack.
+pub type Spot = ((BlobId, u32), VersionId);
+
+/// By a blob and a code, the last blob that was written with the same bytes in that code. The row
+/// keeps neither alive, and goes with the first.
+pub const TWINS: Table<(BlobId, u32), Blob> = Table::new(b'j');
 
 /// The versions and uploads that use a blob. A blob lives while it has any.
 pub const OWNERS: Table<(BlobId, VersionId), Owner> = Table::new(b'w');

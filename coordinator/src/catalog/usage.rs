@@ -12,9 +12,10 @@ use binom_proto::level;
 use binom_proto::v1::{Bucket, BucketUsage, Version};
 
 use super::content::Content;
+use super::names::Name;
 use super::rows::Rows;
 use super::tables::{LEDGERS, NEAR_QUOTA};
-use super::{Edit, Result, content};
+use super::{Edit, Result, content, miscoded, versions};
 use crate::ids::BucketId;
 use crate::records::{CountStage, Counters, Ledger, Part};
 
@@ -110,6 +111,22 @@ pub(super) fn exchange(
     LEDGERS.put(&mut edit.rows, &BucketId(bucket.id), &ledger)
 }
 
+/// Records what a version's chunks now add up to, if its bucket's counters include it.
+pub(super) fn restamp(
+    edit: &mut Edit,
+    (bucket, name): (&Bucket, &Name),
+    old: &Version,
+    stored_bytes: u64,
+) -> Result<()> {
+    if old.stored_bytes.is_none_or(|before| before == stored_bytes) {
+        return Ok(());
+    }
+    let new = Version { stored_bytes: Some(stored_bytes), ..old.clone() };
+    versions::update(edit, name, &new)?;
+    // Only the stored bytes differ, and those count alike for current and old versions.
+    exchange(edit, bucket, Counters::current(old), Counters::current(&new))
+}
+
 /// Whether `bytes` are nine tenths of the bucket's quota or more.
 pub(super) fn is_near(bucket: &Bucket, bytes: u64) -> bool {
     bucket.quota.is_some_and(|quota| bytes >= quota - quota / 10)
@@ -128,6 +145,7 @@ pub fn of(rows: &dyn Rows, bucket: Bucket) -> Result<BucketUsage> {
     let ledger = ledger(rows, &bucket)?;
     let counters = ledger.counters.unwrap_or_default();
     let mut usage = BucketUsage::default();
+    usage.recoding = miscoded::progress(rows, &bucket)?;
     (usage.name, usage.quota) = (bucket.name, bucket.quota);
     (usage.objects, usage.bytes) = (counters.objects, counters.bytes);
     usage.stored_bytes = counters.stored_bytes;

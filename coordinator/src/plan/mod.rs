@@ -23,6 +23,7 @@
 //! - [`verify`] finds the wrong chunk in a stripe whose chunks disagree.
 //! - [`mirror`] chooses the nodes that hold the catalog's mirror.
 //! - [`packing`] says when small objects make a pack, and where it goes.
+//! - [`recoding`] says what a change of a bucket's code costs, and where the new stripes go.
 //! - [`reads`] shares out the reads of hot data.
 //! - [`survey`], [`health`], [`advice`] and [`growth`] make the report that `binom status` shows.
 //!
@@ -45,6 +46,7 @@ mod nodes;
 pub mod packing;
 pub mod placement;
 pub mod reads;
+pub mod recoding;
 mod relief;
 pub mod repair;
 mod safety;

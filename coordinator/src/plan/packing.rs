@@ -19,7 +19,7 @@ const FEWEST: usize = 16;
 const SOURCE_TOKENS: usize = 40;
 
 /// While old chunks are kept, packs leave this part of each disk free.
-const RESERVE_ONE_IN: u64 = 8;
+pub(super) const RESERVE_ONE_IN: u64 = 8;
 
 /// Versions that wait to be packed, by code.
 #[derive(Default)]
@@ -34,11 +34,15 @@ pub enum Partial {
     All,
 }
 
+/// The most stripes of a code that one request to a node may name as its sources.
+pub fn most_sources(code: &Code) -> usize {
+    MAX_PACKED.min(MAX_MESSAGE_TOKENS / 2 / (code.n() + SOURCE_TOKENS))
+}
+
 /// How many of the first candidates fit in one pack, if that leaves no room for the next.
 fn fill(code: u32, waiting: &VecDeque<Candidate>) -> Option<usize> {
-    let (mut room, most) = Code::from_id(code).map_or((0, MAX_PACKED), |code| {
-        (stripe_bytes(code), MAX_PACKED.min(MAX_MESSAGE_TOKENS / 2 / (code.n() + SOURCE_TOKENS)))
-    });
+    let (mut room, most) = Code::from_id(code)
+        .map_or((0, MAX_PACKED), |code| (stripe_bytes(code), most_sources(code)));
     let fits = |candidate: &&Candidate| {
         room.checked_sub(candidate.length as usize).map(|left| room = left).is_some()
     };

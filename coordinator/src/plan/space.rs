@@ -95,6 +95,15 @@ pub fn free_bytes(cluster: &Cluster, code: &Code, min_tolerance: usize) -> u64 {
         * code.k() as u64
 }
 
+/// The bytes of chunks of a code that can still be added before the nodes in service reach a reserve.
+pub fn room_for_chunks(cluster: &Cluster, code: &Code, reserve: f64) -> u64 {
+    let mut spaces = rooms(cluster, reserve, Node::is_serving);
+    spaces
+        .iter_mut()
+        .for_each(|(node, bytes)| *bytes = bytes.saturating_sub(node.usage.used_bytes));
+    attainable(cluster, code, Node::is_serving).map_or(0, |safety| fitting(code, safety, spaces))
+}
+
 /// Each node with all the bytes that it can have, less a reserve.
 fn rooms(cluster: &Cluster, reserve: f64, test: impl Fn(&Node) -> bool) -> Vec<(&Node, u64)> {
     let mut nodes = free_by_node(cluster, test);

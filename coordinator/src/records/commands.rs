@@ -6,9 +6,9 @@ use binom_proto::v1::ChunkId;
 use super::command::Action;
 use super::{
     Command, Fence, FinishMove, Motive, PlacementGroup, PlacementGroups, Progress, Record,
-    Relocation, Retarget, Tally,
+    Relocation, Retarget, RetiredKey, Tally,
 };
-use crate::ids::Position;
+use crate::ids::{Position, Revision};
 
 fn numbers(layout: &[NodeId]) -> Vec<u64> {
     layout.iter().map(|node| node.get()).collect()
@@ -73,6 +73,13 @@ impl Relocation {
 
     pub fn new_node(&self) -> Option<NodeId> {
         NodeId::new(self.to)
+    }
+}
+
+impl RetiredKey {
+    /// Names a row of the catalog's `RETIRED`.
+    pub fn new(((for_backup, revision), index): ((bool, Revision), u32)) -> Self {
+        Self { for_backup, revision: revision.0, index }
     }
 }
 

@@ -12,7 +12,7 @@ pub struct Head {
     pub revision: Revision,
     /// The current one. A catalog that no leader has had yet has none.
     pub epoch: Option<Epoch>,
-    /// How many placement groups there are, which is also the last one's id.
+    /// The id of the placement group that was made last.
     pub pgs: u32,
     pub objects: u64,
     pub object_bytes: u64,
@@ -57,6 +57,8 @@ pub struct Head {
     pub backed_up_ms: u64,
     /// When the cluster left the first level. Zero once the packing of what it held by then has begun.
     pub upgraded_ms: u64,
+    /// When a bucket was last made, deleted or given another code. The first level keeps no note.
+    pub buckets_changed: Revision,
 }
 
 impl Record for Head {
@@ -92,6 +94,7 @@ impl Record for Head {
             backed_up: Revision(stored.backed_up),
             backed_up_ms: stored.backed_up_ms,
             upgraded_ms: stored.upgraded_ms,
+            buckets_changed: Revision(stored.buckets_changed),
         })
     }
 
@@ -125,6 +128,7 @@ impl Record for Head {
             backed_up: self.backed_up.0,
             backed_up_ms: self.backed_up_ms,
             upgraded_ms: self.upgraded_ms,
+            buckets_changed: self.buckets_changed.0,
         }
     }
 }

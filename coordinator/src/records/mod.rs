@@ -158,6 +158,7 @@ mod tests {
             backed_up: 21,
             backed_up_ms: 22,
             upgraded_ms: 23,
+            buckets_changed: 24,
         });
     }
 }

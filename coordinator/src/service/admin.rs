@@ -6,9 +6,9 @@ use std::sync::Arc;
 use binom_platform::world::{blocking, now_us};
 use binom_proto::level;
 use binom_proto::v1::{
-    ClusterStatus, CompactRequest, Compaction, DrainRequest, EndMaintenanceRequest, Event,
-    ForgetRequest, History, Identity, Maintenance, Nothing, ObjectName, Piece, Reason, Refusal,
-    RepairLimit, StartMaintenanceRequest, admin_server,
+    ClusterStatus, CodeChange, CodeChangeRequest, CompactRequest, Compaction, DrainRequest,
+    EndMaintenanceRequest, Event, ForgetRequest, History, Identity, Maintenance, Nothing,
+    ObjectName, Piece, Reason, Refusal, RepairLimit, StartMaintenanceRequest, admin_server,
 };
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
@@ -17,7 +17,9 @@ use tokio::sync::broadcast::error::RecvError;
 use tokio::time::Instant;
 use tonic::{Request, Response, Status};
 
-use super::{Answer, Service, compaction, done, maintenance, release, unreadable, upgrade};
+use super::{
+    Answer, Service, compaction, done, maintenance, recoding, release, unreadable, upgrade,
+};
 use crate::catalog;
 use crate::catalog::tables::{DISPUTED, HEAD, STRIPES};
 use crate::leader::event;
@@ -66,7 +68,10 @@ impl admin_server::Admin for Service {
     type ListUnreadableStream = BoxStream<'static, Result<ObjectName, Status>>;
 
     async fn get_status(&self, _: Request<Nothing>) -> Answer<ClusterStatus> {
-        Ok(Response::new(self.leader().await?.status().await?))
+        let leader = self.leader().await?;
+        let mut status = leader.status().await?;
+        recoding::describe(&leader, &mut status).await?;
+        Ok(Response::new(status))
     }
 
     async fn identify(&self, _: Request<Nothing>) -> Answer<Identity> {
@@ -205,6 +210,11 @@ impl admin_server::Admin for Service {
 
     async fn compact(&self, request: Request<CompactRequest>) -> Answer<Compaction> {
         Ok(Response::new(compaction::follow(&*self.leader().await?, request.into_inner()).await?))
+    }
+
+    async fn plan_code_change(&self, request: Request<CodeChangeRequest>) -> Answer<CodeChange> {
+        let CodeChangeRequest { bucket, code } = request.into_inner();
+        Ok(Response::new(recoding::plan(&*self.leader().await?, bucket, code).await?.0))
     }
 
     async fn start_maintenance(

@@ -31,6 +31,8 @@ impl From<WorkError> for Status {
             WorkError::TaskFailed(_)
             | WorkError::NoPlace(_)
             | WorkError::NoPacker
+            | WorkError::BelowFloor { .. }
+            | WorkError::NoRoom(_)
             | WorkError::MoveUnsafe
             | WorkError::NodeWentDown
             | WorkError::Interrupted(_) => Self::aborted(error.to_string()),

@@ -39,6 +39,7 @@ mod maintenance;
 mod mapping;
 mod membership;
 mod peer;
+mod recoding;
 mod release;
 mod unreadable;
 mod upgrade;

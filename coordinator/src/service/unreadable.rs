@@ -55,7 +55,8 @@ impl Search {
     fn among_stripes(&mut self, rows: &dyn Rows, pg: PgId, from: Position) -> Result<Found> {
         let page = placement_groups::page(rows, &BY_PG, pg, from, MAX_PAGE)?;
         self.pgs.extend(page.last().map(|(_, stripe)| (pg, stripe.position.next())));
-        let (pg, mut found) = (PGS.require(rows, &pg)?, Found::default());
+        let mut found = Found::default();
+        let Some(pg) = PGS.get(rows, &pg)? else { return Ok(found) };
         for (id, stripe) in &page {
             if !(self.disputed && stripe.disputed)
                 && self.cluster.stripe_safety(&pg, stripe).is_some()

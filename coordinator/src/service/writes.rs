@@ -15,11 +15,11 @@ use binom_proto::v1::{
 use futures::future::join_all;
 use tonic::Status;
 
+use super::recoding;
 use crate::catalog::tables::{HEAD, PGS, RECEIPTS, SESSIONS, STRIPES};
 use crate::catalog::{self, sealing, uploads};
 use crate::leader::Leader;
 use crate::plan::{Cluster, Node, placement};
-use crate::records::PlacementGroups;
 use crate::records::command::Action;
 
 /// A node may take this long to find a new leader, if it first tries a host that has vanished.
@@ -39,7 +39,7 @@ pub fn unless_unsure(leader: &Leader, status: Status) -> Status {
 }
 
 pub async fn place(leader: &Leader, request: PlaceRequest) -> Result<PlaceReply, Status> {
-    let PlaceRequest { bucket, avoid, seals } = request;
+    let PlaceRequest { bucket, avoid, seals, code: begun_in } = request;
     let avoid = Vec::from_iter(avoid.into_iter().filter_map(NodeId::new));
     let read = leader
         .term
@@ -53,21 +53,13 @@ pub async fn place(leader: &Leader, request: PlaceRequest) -> Result<PlaceReply,
         );
         return Err(Refusal::invalid(message).into());
     }
-    let code = Code::from_id(bucket.code).map_err(Refusal::invalid)?;
+    let code = if bucket.former_codes.contains(&begun_in) { begun_in } else { bucket.code };
+    let code = Code::from_id(code).map_err(Refusal::invalid)?;
     leader.settled().await;
     let min_tolerance = leader.config.min_tolerance;
-    let mut cluster = leader.recent_cluster().await?;
+    let cluster = leader.recent_cluster().await?;
     require_nodes(&cluster, code, min_tolerance, Node::takes_chunks).await?;
-    let slots = leader.config.slots_per_node;
-    if placement::pgs_lacking(&cluster, code, slots) > 0 {
-        let _deciding = leader.deciding.lock().await;
-        let now = leader.cluster().await?;
-        let pgs = blocking(move || placement::new_pgs(&now, code, slots)).await;
-        if !pgs.is_empty() {
-            leader.propose(Action::AddPgs(PlacementGroups::new(pgs))).await?;
-        }
-        cluster = leader.cluster().await?;
-    }
+    let cluster = leader.with_pool(cluster, code).await?;
     let planning = cluster.clone();
     let place = move || placement::place(&planning, code, &avoid, min_tolerance, &mut rand::rng());
     let placements = blocking(place).await?;
@@ -75,7 +67,7 @@ pub async fn place(leader: &Leader, request: PlaceRequest) -> Result<PlaceReply,
         cluster.contacts(placements.iter().flat_map(|p| &p.nodes).copied().filter_map(NodeId::new));
     let (min_tolerance, has_quota) = (min_tolerance as u32, bucket.quota.is_some());
     Ok(PlaceReply {
-        code: bucket.code,
+        code: code.id(),
         min_tolerance,
         placements,
         contacts,
@@ -131,6 +123,10 @@ pub async fn validate(leader: &Arc<Leader>, change: &mut Change) -> Result<(), S
             let member = |node: &Node| !node.is_gone();
             let enough = require_nodes(&cluster, code, leader.config.min_tolerance, member).await;
             Ok(enough.map_err(|refusal| with_ways_out(refusal, &cluster, code))?)
+        }
+        Some(Operation::SetBucket(set)) if set.code != 0 => {
+            let planned = recoding::plan(leader, set.bucket.clone(), set.code).await;
+            planned.map(|(_, floor)| set.floor = Some(floor))
         }
         Some(Operation::DeleteBucket(delete)) if !is_repeat().await? => {
             thin_out_uploads(leader, session, &delete.name).await

@@ -124,10 +124,13 @@ impl Feed {
         let (found, ..) = self.read(|rows| packable::loose(rows, range, ROUND as usize));
         self.packed_through = found.last().unwrap().version;
         let sources = self.read(|rows| {
-            packable::sources(rows, found.iter().map(|it| it.version).collect(), true)
+            let code = found.first().map_or(0, |first| first.code);
+            let versions = found.iter().map(|it| it.version).collect();
+            packable::sources(rows, (code, versions), packable::Origin::Loose)
         });
         let session = self.apply([Action::OpenSession(Nothing {})]);
         let repoint = Repoint {
+            recodes: false,
             session,
             stripe: Some(self.stripe(self.objects / ROUND, ROUND as u32 * OBJECT_BYTES, None)),
             versions: sources.iter().map(|source| source.versions[0].0).collect(),
@@ -139,11 +142,7 @@ impl Feed {
         let fence = Action::Fence(Fence { sessions: vec![session, self.session] });
         self.session = self.apply([fence, Action::OpenSession(Nothing {})]);
         let retired = self.read(|rows| RETIRED.first(rows, &(), usize::MAX)).into_iter();
-        let retired = retired.map(|(((for_backup, at), index), _)| RetiredKey {
-            for_backup,
-            revision: at.0,
-            index,
-        });
+        let retired = retired.map(|(key, _)| RetiredKey::new(key));
         self.apply([Action::Purge(Purge { trash: Vec::new(), retired: retired.collect() })]);
     }
 

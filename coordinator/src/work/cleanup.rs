@@ -1,5 +1,5 @@
 //! Fencing the sessions that have lapsed, ending stale uploads, and purging the trash and the old
-//! places of packed versions once nobody is reading them.
+//! places of moved versions once nobody is reading them.
 
 use std::sync::Arc;
 
@@ -8,7 +8,6 @@ use binom_proto::v1::UploadName;
 
 use super::retired::Terms;
 use super::{Pace, WorkError};
-use crate::catalog::repoint::REFERENCES_PER_ROW;
 use crate::catalog::rows::Rows;
 use crate::catalog::tables::{FENCED, HEAD, SESSIONS, TRASH, UNREFERENCED, UPLOAD_OWNERS};
 use crate::catalog::{self, uploads};
@@ -82,7 +81,7 @@ async fn purgeable(leader: &Arc<Leader>, items: usize) -> Result<Option<Purge>, 
                 trash.push(Trash { revision: revision.0, version: version.0 });
             }
         }
-        let retired = terms.releasable(rows, items.div_ceil(REFERENCES_PER_ROW))?;
+        let retired = terms.releasable(rows, items)?;
         let is_due = !trash.is_empty() || !retired.is_empty() || has_leftovers(rows)?;
         Ok(is_due.then_some(Purge { trash, retired }))
     });

@@ -29,7 +29,11 @@ pub enum WorkError {
     TaskFailed(String),
     #[error("no placement group of code {0} has all its nodes up and with room")]
     NoPlace(String),
-    #[error("the nodes that are to hold a pack are down, or run the first release")]
+    #[error("too few nodes are up and have room for code {code} to survive {losses}")]
+    BelowFloor { code: String, losses: String },
+    #[error("the nodes lack room for a second copy of {0}")]
+    NoRoom(String),
+    #[error("the nodes that are to hold a new stripe are down, or run the first release")]
     NoPacker,
     #[error("the move is no longer safe")]
     MoveUnsafe,

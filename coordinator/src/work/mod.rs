@@ -18,6 +18,8 @@
 //!   and purges the trash. [`lifecycle`] expires what the buckets' rules say, by the time that [`clock`]
 //!   keeps. Both leave room for clients ([`pace`]).
 //! - [`pack`] moves small objects into shared stripes, and carries out `binom compact`.
+//! - [`recode`] rewrites what a bucket holds in a code that it had before, and [`pools`] removes the
+//!   placement groups of the codes that nobody uses.
 //! - [`mirror`] keeps the catalog's mirror on the nodes up to date.
 //! - [`usage`] counts the buckets that are older than their counters, and publishes the counters.
 //! - [`heat`] plans the routes to hot data, and [`notes`] saves what the next leader should know.
@@ -43,6 +45,8 @@ mod mirror;
 mod notes;
 mod pace;
 mod pack;
+mod pools;
+mod recode;
 mod repair;
 mod retired;
 mod sample;
@@ -107,6 +111,8 @@ async fn once_settled(leader: &Arc<Leader>) -> Infallible {
         never = mirror::run(leader).boxed() => never,
         never = usage::count(leader) => never,
         never = pack::run(leader).boxed() => never,
+        never = recode::run(leader).boxed() => never,
+        never = pools::run(leader).boxed() => never,
         never = lifecycle::run(leader).boxed() => never,
         never = repeat(leader, "keeping the clock", clock::TICK, |leader| clock::follow(leader).boxed()) => never,
         never = repeat(leader, "ending sessions and uploads", tick, |leader| cleanup::tick(leader).boxed()) => never,

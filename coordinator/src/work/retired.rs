@@ -1,10 +1,12 @@
-//! When the old places of packed versions may be released, and so their chunks collected.
+//! When the old places of packed and re-coded versions may be released, and so their chunks collected.
 //!
 //! Unlike the trash, they are copies of objects that exist. So more than a lease must have passed.
 
 use std::sync::Arc;
 
+use binom_code::Safety;
 use binom_proto::limits::MAX_PAGE;
+use binom_proto::v1::BlobId;
 
 use super::WorkError;
 use crate::catalog::Result;
@@ -14,6 +16,23 @@ use crate::ids::Revision;
 use crate::leader::Leader;
 use crate::plan::Cluster;
 use crate::records::{Retired, RetiredKey};
+
+/// Whether every stripe of a blob can be read from the nodes that are up, with a safety that passes.
+pub fn every_stripe(
+    rows: &dyn Rows,
+    cluster: &Cluster,
+    blob: BlobId,
+    passes: &dyn Fn(Safety) -> bool,
+) -> Result<bool> {
+    for row in STRIPES.under(rows, &blob)? {
+        let (_, stripe) = row?;
+        let safety = cluster.stripe_safety(&PGS.require(rows, &stripe.pg)?, &stripe);
+        if stripe.disputed || !safety.is_some_and(passes) {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
 
 pub struct Terms {
     cluster: Arc<Cluster>,
@@ -36,29 +55,27 @@ impl Terms {
         Ok(Self { cluster, min_tolerance, through, backups_since_ms })
     }
 
-    /// Whether the pack that took their place is as safe as a put must be, or is no longer needed.
+    /// Whether the blob that took their place is as safe as a put must be, or is no longer needed.
     pub fn is_replaced(&self, rows: &dyn Rows, row: &Retired) -> Result<bool> {
-        let Some(stripe) = STRIPES.get(rows, &row.into.unwrap_or_default().stripe(0))? else {
-            return Ok(true);
-        };
-        let safety = self.cluster.stripe_safety(&PGS.require(rows, &stripe.pg)?, &stripe);
-        Ok(!stripe.disputed && safety.is_some_and(|safety| safety.nodes >= self.min_tolerance))
+        let is_enough = |safety: Safety| safety.nodes >= self.min_tolerance;
+        every_stripe(rows, &self.cluster, row.into.unwrap_or_default(), &is_enough)
     }
 
-    /// The first rows that may go.
-    pub fn releasable(&self, rows: &dyn Rows, limit: usize) -> Result<Vec<RetiredKey>> {
+    /// The first rows that may go, until they have `limit` references.
+    pub fn releasable(&self, rows: &dyn Rows, mut limit: usize) -> Result<Vec<RetiredKey>> {
         let mut keys = Vec::new();
         for for_backup in [false, true] {
             let (from, to) =
                 (RETIRED.at(&for_backup), RETIRED.at(&(for_backup, self.through)).past());
             for row in RETIRED.between(rows, from, to)?.take(MAX_PAGE) {
-                let (((_, revision), index), row) = row?;
+                let (key @ ((_, revision), _), row) = row?;
                 // What a restored catalog was keeping may have been collected since its backup.
                 let is_inherited = revision < self.cluster.head.restored_at;
-                if keys.len() == limit || (!is_inherited && row.backup_ms > self.backups_since_ms) {
+                if limit == 0 || (!is_inherited && row.backup_ms > self.backups_since_ms) {
                     break;
                 } else if is_inherited || self.is_replaced(rows, &row)? {
-                    keys.push(RetiredKey { for_backup, revision: revision.0, index });
+                    keys.push(RetiredKey::new(key));
+                    limit = limit.saturating_sub(row.references.len());
                 }
             }
         }

@@ -71,11 +71,11 @@ async fn walk(
     };
     loop {
         let read = leader.term.read(move |rows| {
-            let pg = PGS.require(rows, &id)?;
+            let Some(pg) = PGS.get(rows, &id)? else { return Ok(None) };
             let page = placement_groups::page(rows, &BY_PG, id, from, pg.page_stripes())?;
-            Ok((pg, page))
+            Ok(Some((pg, page)))
         });
-        let (pg, mut page) = read.await?;
+        let Some((pg, mut page)) = read.await? else { return Ok(()) };
         if matches!(scope, Scope::Everything(_)) {
             cut_to_size(&mut page);
         }

@@ -17,7 +17,7 @@ use tokio::time::{Instant, sleep};
 use super::{WorkError, adopt, inspect};
 use crate::catalog::garbage::Spare;
 use crate::catalog::placement_groups;
-use crate::catalog::tables::{BY_PG, PGS};
+use crate::catalog::tables::BY_PG;
 use crate::ids::Position;
 use crate::leader::Leader;
 use crate::plan::{Cluster, Node};
@@ -81,7 +81,7 @@ async fn lacking(
 ) -> Result<(Vec<Spare>, Option<Position>), WorkError> {
     let cluster = cluster.clone();
     let read = leader.term.read(move |rows| {
-        let (pg, mut wanted) = (PGS.require(rows, &pg)?, Vec::new());
+        let (pg, mut wanted) = (placement_groups::planned(rows, pg)?, Vec::new());
         let page =
             placement_groups::page(rows, &BY_PG, pg.id, from, MAX_PAGE / pg.nodes.len().max(1))?;
         for (id, stripe) in &page {

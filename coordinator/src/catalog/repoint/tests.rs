@@ -5,7 +5,7 @@ use binom_proto::v1::{CopyObject, DeleteObjects, Nothing, Target};
 use proptest::prelude::*;
 
 use super::*;
-use crate::catalog::packable::Source;
+use crate::catalog::packable::{Origin, Source};
 use crate::catalog::tables::{FENCED, NEEDLES, OBJECTS, RECEIPTS, TRASH};
 use crate::catalog::{bucket, objects};
 use crate::records::command::Action;
@@ -76,8 +76,12 @@ impl World {
                 .flat_map(|(pack, _)| packable::residents(rows, pack).unwrap())
                 .collect(),
         };
-        self.planned =
-            packable::sources(rows, found.iter().map(|it| it.version).collect(), is_loose).unwrap();
+        let origin = if is_loose { Origin::Loose } else { Origin::Packs };
+        let of_code = |code| {
+            let versions = found.iter().filter(|it| it.code == code).map(|it| it.version);
+            packable::sources(rows, (code, versions.collect()), origin).unwrap()
+        };
+        self.planned = [0, self.simulation.code.id()].into_iter().flat_map(of_code).collect();
     }
 
     fn commit(&mut self, spoil: u64) {
@@ -111,13 +115,7 @@ impl World {
             trash: trash
                 .map(|((at, version), ())| Trash { revision: at.0, version: version.0 })
                 .collect(),
-            retired: retired
-                .map(|(((for_backup, at), index), _)| RetiredKey {
-                    for_backup,
-                    revision: at.0,
-                    index,
-                })
-                .collect(),
+            retired: retired.map(|(key, _)| RetiredKey::new(key)).collect(),
         }));
     }
 

@@ -1,17 +1,22 @@
-//! A compaction: all that was there when an operator asked for it is packed, and the space that this
-//! and earlier deletions have freed is waited for. A new leader starts it over.
+//! A compaction: all that was there when an operator asked for it is re-coded and packed, and the
+//! space that this and earlier deletions have freed is waited for.
+//!
+//! A new leader starts it over.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use binom_proto::limits::MAX_PAGE;
 use tokio::time::{Instant, sleep};
 
 use super::packer::{Due, Packer};
-use crate::catalog::tables::{HEAD, RETIRED, TRASH};
+use crate::catalog::tables::{CONVERSIONS, HEAD, RETIRED, TRASH};
 use crate::ids::{Revision, VersionId};
 use crate::leader::Leader;
 use crate::plan::packing::Partial;
+use crate::plan::wording::size;
+use crate::records::Conversion;
 use crate::records::command::Action;
 use crate::work::retired::Terms;
 use crate::work::{Pace, WorkError, cleanup};
@@ -21,6 +26,9 @@ const POLL: Duration = Duration::from_millis(250);
 /// What is passed over gets this many tries, with a pause that outlasts a node's restart.
 const TRIES: usize = 3;
 const RETRY_AFTER: Duration = Duration::from_secs(2);
+
+/// The same for re-coding, whose own pauses add up to 15 seconds by then.
+const RECODING_TRIES: u32 = 5;
 
 /// The nodes are done once they have had nothing to do for this long, which covers a few heartbeats.
 const QUIET_FOR: Duration = Duration::from_secs(2);
@@ -37,6 +45,7 @@ pub async fn run(
     packer: &mut Packer,
     request: Revision,
 ) -> Result<(), WorkError> {
+    let not_recoded = await_recoding(leader).await?;
     for tries in 1..=TRIES {
         pack_all(leader, packer, request).await?;
         if packer.problem.is_none() || tries == TRIES {
@@ -45,7 +54,7 @@ pub async fn run(
         sleep(RETRY_AFTER).await;
     }
     leader.compaction.lock().problem =
-        packer.problem.as_ref().map(WorkError::to_string).unwrap_or_default();
+        not_recoded.or(packer.problem.as_ref().map(WorkError::to_string)).unwrap_or_default();
     say(leader, "waiting for readers to leave the old chunks");
     await_purge(leader).await?;
     say(leader, "waiting for the nodes to give space back");
@@ -57,6 +66,22 @@ pub async fn run(
 
 async fn revision(leader: &Leader) -> Result<Revision, WorkError> {
     Ok(leader.term.read(|rows| Ok(HEAD.require(rows, &())?.revision)).await?)
+}
+
+/// Waits until every bucket is re-coded or held up, and says what holds one up.
+async fn await_recoding(leader: &Leader) -> Result<Option<String>, WorkError> {
+    leader.recoding.lock().clear();
+    loop {
+        let left = leader.term.read(|rows| CONVERSIONS.first(rows, &(), MAX_PAGE)).await?;
+        let stalled = |(id, it): &(_, Conversion)| {
+            Some(format!("{}: {}", it.bucket, leader.recoding.lock().after(*id, RECODING_TRIES)?))
+        };
+        let Some((_, active)) = left.iter().find(|conversion| stalled(conversion).is_none()) else {
+            return Ok(left.iter().find_map(stalled));
+        };
+        say(leader, &format!("re-coding {}, {} to go", active.bucket, size(active.bytes_left)));
+        sleep(POLL).await;
+    }
 }
 
 async fn pack_all(

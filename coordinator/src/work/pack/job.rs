@@ -7,9 +7,7 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use binom_code::Code;
 use binom_platform::transport::{cause, within};
-use binom_platform::world::blocking;
 use binom_proto::ids::{NodeId, SessionId};
 use binom_proto::level;
 use binom_proto::v1::{BlobId, Map, Nothing, PackReply, PackRequest, Placement, WrittenStripe};
@@ -20,50 +18,38 @@ use tokio::time::sleep;
 
 use crate::catalog;
 use crate::catalog::content::Located;
-use crate::catalog::packable::{self, Source};
+use crate::catalog::packable::{self, Origin, Source};
 use crate::catalog::rows::Rows;
 use crate::ids::VersionId;
 use crate::leader::Leader;
 use crate::leases::TICKS_PER_LEASE;
 use crate::maps;
-use crate::plan::{Cluster, packing};
+use crate::plan::Cluster;
 use crate::records::command::Action;
 use crate::records::{Fence, Repoint};
 use crate::work::WorkError;
 
 /// Allows for nodes that serve their clients first.
-const DEADLINE: Duration = Duration::from_secs(120);
+pub const DEADLINE: Duration = Duration::from_secs(120);
 
 /// Why some versions stayed where they were, if any did.
 pub type LeftOut = Option<String>;
 
+/// Packs some versions in a code, at a place that was chosen in `cluster`.
 pub async fn run(
     leader: &Arc<Leader>,
-    code: u32,
-    versions: Vec<VersionId>,
-    is_loose: bool,
+    cluster: Arc<Cluster>,
+    placement: Option<Placement>,
+    pack: (u32, Vec<VersionId>),
+    origin: Origin,
 ) -> Result<LeftOut, WorkError> {
-    let cluster = leader.cluster().await?;
-    let placement = match Code::from_id(code) {
-        Ok(code) => {
-            let (cluster, min_tolerance) = (cluster.clone(), leader.config.min_tolerance);
-            let keeps_old = cluster.head.backed_up_ms > leader.backups_since_ms();
-            let placed = blocking(move || {
-                packing::place(&cluster, code, min_tolerance, keeps_old, &mut rand::rng())
-            });
-            Some(placed.await.ok_or_else(|| WorkError::NoPlace(code.spec().to_string()))?)
-        }
-        // The versions are empty.
-        Err(_) => None,
-    };
-    let reader = leader.clone();
-    let (sources, map) =
-        leader.term.read(move |rows| locate(&reader, rows, versions, is_loose)).await?;
+    let (reader, code) = (leader.clone(), pack.0);
+    let (sources, map) = leader.term.read(move |rows| locate(&reader, rows, pack, origin)).await?;
     if sources.is_empty() {
         return Ok(None);
     }
     let session = SessionId(leader.propose(Action::OpenSession(Nothing {})).await?.revision.0);
-    let job = Job { leader, cluster, session, code, placement };
+    let job = Job { leader, cluster, session, code, placement, origin };
     let outcome = tokio::select! {
         outcome = job.carry_out(sources, map) => outcome,
         never = renew(leader, session) => match never {},
@@ -75,10 +61,10 @@ pub async fn run(
 fn locate(
     leader: &Leader,
     rows: &dyn Rows,
-    versions: Vec<VersionId>,
-    is_loose: bool,
+    pack: (u32, Vec<VersionId>),
+    origin: Origin,
 ) -> catalog::Result<(Vec<Source>, Map)> {
-    let sources = packable::sources(rows, versions, is_loose)?;
+    let sources = packable::sources(rows, pack, origin)?;
     let located = sources.iter().filter(|source| !source.needle.is_empty()).map(|source| {
         // A loose version has a stripe to itself, whose digest is the window's.
         Located::of(rows, source.needle.clone()).map(|found| Located { sealed: None, ..found })
@@ -87,7 +73,8 @@ fn locate(
     Ok((sources, map))
 }
 
-async fn renew(leader: &Leader, session: SessionId) -> Infallible {
+/// Keeps a session open until it is dropped.
+pub async fn renew(leader: &Leader, session: SessionId) -> Infallible {
     loop {
         sleep(leader.config.lease / TICKS_PER_LEASE as u32).await;
         leader.leases.lock().renew(&[session], &[]);
@@ -100,6 +87,7 @@ struct Job<'a> {
     session: SessionId,
     code: u32,
     placement: Option<Placement>,
+    origin: Origin,
 }
 
 impl Job<'_> {
@@ -117,8 +105,9 @@ impl Job<'_> {
             None => PackReply::default(),
         };
         let backups_since_ms = self.leader.backups_since_ms();
+        let recodes = self.origin == Origin::OtherCodes;
         let mut repoint =
-            Repoint { session: self.session.0, backups_since_ms, ..Repoint::default() };
+            Repoint { session: self.session.0, backups_since_ms, recodes, ..Repoint::default() };
         let mut length = 0;
         for (source, _) in sources.iter().zip(0..).filter(|(_, at)| !reply.left_out.contains(at)) {
             for version in &source.versions {
@@ -137,8 +126,12 @@ impl Job<'_> {
         if !repoint.versions.is_empty() {
             let repoint = vec![Action::Repoint(repoint)];
             self.leader.propose_on_word_of(&self.cluster, self.nodes(), repoint).await?;
-            let from = if sources.iter().any(|source| source.is_loose) { "loose" } else { "packs" };
-            counter!("binom_packed_bytes_total", "from" => from).increment(length.into());
+            let counter = match self.origin {
+                Origin::Loose => counter!("binom_packed_bytes_total", "from" => "loose"),
+                Origin::Packs => counter!("binom_packed_bytes_total", "from" => "packs"),
+                Origin::OtherCodes => counter!("binom_recoded_bytes_total"),
+            };
+            counter.increment(length.into());
         }
         Ok((!reply.left_out.is_empty()).then_some(reply.problem))
     }

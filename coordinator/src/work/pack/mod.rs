@@ -11,7 +11,7 @@
 //! chunk synced in its proper place.
 
 mod compact;
-mod job;
+pub(super) mod job;
 mod packer;
 
 use std::collections::VecDeque;

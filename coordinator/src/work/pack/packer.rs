@@ -6,16 +6,20 @@
 
 use std::sync::Arc;
 
+use binom_code::Code;
+use binom_platform::world::blocking;
+use binom_proto::v1::Placement;
+
 use super::job;
 use crate::catalog;
-use crate::catalog::packable::{self, Candidate};
+use crate::catalog::packable::{self, Candidate, Origin};
 use crate::catalog::packs::Tier;
 use crate::catalog::rows::{Cut, Rows};
 use crate::catalog::tables::{PACKS, PGS, SPARSE, STRIPES};
 use crate::ids::{Revision, VersionId};
 use crate::leader::Leader;
 use crate::plan::Cluster;
-use crate::plan::packing::{Backlog, Partial};
+use crate::plan::packing::{self, Backlog, Partial};
 use crate::records::command::Action;
 use crate::work::WorkError;
 
@@ -90,7 +94,7 @@ impl Packer {
     pub async fn step(&mut self, leader: &Arc<Leader>, due: Due) -> Result<bool, WorkError> {
         let partial = if self.sparse_from.is_none() { Partial::All } else { Partial::None };
         if let Some(pack) = self.sparse.take(partial) {
-            self.make(leader, pack, false).await;
+            self.make(leader, pack, Origin::Packs).await;
             return Ok(true);
         } else if let Some(from) = self.sparse_from.clone() {
             let cluster = leader.recent_cluster().await?;
@@ -103,7 +107,7 @@ impl Packer {
         }
         let has_scanned = self.scanned >= due.settled;
         if let Some(pack) = self.loose.take(if has_scanned { due.partial } else { Partial::None }) {
-            self.make(leader, pack, true).await;
+            self.make(leader, pack, Origin::Loose).await;
         } else if has_scanned {
             return Ok(false);
         } else {
@@ -126,14 +130,14 @@ impl Packer {
         Ok(())
     }
 
-    async fn make(
-        &mut self,
-        leader: &Arc<Leader>,
-        (code, versions): (u32, Vec<VersionId>),
-        is_loose: bool,
-    ) {
-        let first = versions.first().copied().filter(|_| is_loose);
-        let problem = match job::run(leader, code, versions, is_loose).await {
+    async fn make(&mut self, leader: &Arc<Leader>, pack: (u32, Vec<VersionId>), origin: Origin) {
+        let first = pack.1.first().copied().filter(|_| origin == Origin::Loose);
+        let packed = async {
+            let cluster = leader.cluster().await?;
+            let placement = place(leader, &cluster, pack.0).await?;
+            job::run(leader, cluster, placement, pack, origin).await
+        };
+        let problem = match packed.await {
             Ok(None) => return,
             Ok(Some(cause)) => WorkError::TaskFailed(cause),
             Err(error) => error,
@@ -142,6 +146,19 @@ impl Packer {
         self.passed_over = self.passed_over.into_iter().chain(first).min();
         self.problem = Some(problem);
     }
+}
+
+/// Where to write a pack of a code. Empty versions have no code, and need no place.
+async fn place(
+    leader: &Leader,
+    cluster: &Arc<Cluster>,
+    code: u32,
+) -> Result<Option<Placement>, WorkError> {
+    let Ok(code) = Code::from_id(code) else { return Ok(None) };
+    let (cluster, min_tolerance) = (cluster.clone(), leader.config.min_tolerance);
+    let keeps_old = cluster.head.backed_up_ms > leader.backups_since_ms();
+    let place = move || packing::place(&cluster, code, min_tolerance, keeps_old, &mut rand::rng());
+    blocking(place).await.map(Some).ok_or_else(|| WorkError::NoPlace(code.spec().to_string()))
 }
 
 /// The versions to move out of the next sparse pack that is due, and the point after it.
