@@ -59,7 +59,11 @@ mod tests {
         let families = (1..8).flat_map(|r| {
             (1..8).flat_map(move |t| [format!("{r},{t}"), format!("product:{r},{t}")])
         });
-        for spec in families.chain((2..8).map(|m| format!("simplex:{m}"))) {
+        let families = families
+            .chain((2..8).map(|m| format!("simplex:{m}")))
+            .chain((1..4).map(|third| format!("tensor:{}", 3 * third)))
+            .chain((6..10).map(|k| format!("orthogonal:{k}")));
+        for spec in families {
             let code = params(&spec);
             assert!(code.rate() <= tamo_barg_rate(code.r as f64, code.t as u32) + 1e-12, "{spec}");
             assert!(code.t < 2 || code.rate() <= prakash_rate(code.r as f64) + 1e-12, "{spec}");

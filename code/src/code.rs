@@ -5,15 +5,18 @@
 //! theirs. Its *syndrome* is the parity labels whose equation it is part of: a loss is recoverable
 //! exactly when the lost labels' syndromes are independent. A dependent set is the support of a
 //! *codeword*, a way to change those chunks together that no check would notice.
+//!
+//! In a code with extra checks the vectors have factors, and [`weighted`] finds them.
 
 use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::{PoisonError, RwLock};
 
 use crate::family::Point;
+use crate::kernel::{Encoder, Equation};
 use crate::layout::Memo;
-use crate::span::Span;
-use crate::{Labels, MAX_CHUNKS, Spec, SpecError, kernel};
+use crate::span::{Span, Vectors};
+use crate::{Labels, MAX_CHUNKS, Spec, SpecError, weighted};
 
 /// Which chunks of a stripe exist.
 ///
@@ -24,10 +27,13 @@ pub enum Form {
     Full,
     /// The stripe in which only this data chunk (numbered `0..k`) is not zero. Zero chunks are not
     /// stored, read or lost, and each of the `d` stored chunks equals the data.
+    ///
+    /// In a code that is not [binary](Code::is_binary) it is another stripe of copies and zeros, with
+    /// this data chunk among its copies. There are `d` of them, or `d + 1` if `d` is odd.
     Short(usize),
 }
 
-/// A binary code with locality `r` and availability `t` for every chunk.
+/// A code with locality `r` and availability `t` for every chunk.
 pub struct Code {
     spec: Spec,
     d: usize,
@@ -36,14 +42,13 @@ pub struct Code {
     checks: Vec<Labels>,
     /// For each label, the indices of its checks, ascending.
     checks_of: Vec<Vec<usize>>,
-    /// For each parity chunk, the numbers of the data chunks that XOR to it.
-    equations: Vec<Vec<usize>>,
+    encoder: Encoder,
     pub(crate) points: Vec<Point>,
     pub(crate) all: Labels,
-    pub(crate) recipes: Vec<Labels>,
-    pub(crate) syndromes: Vec<Labels>,
-    /// For each data chunk, the codeword in which it is the only data. All have weight `d`.
-    pub(crate) generators: Vec<Labels>,
+    pub(crate) recipes: Vectors,
+    pub(crate) syndromes: Vectors,
+    /// For each data chunk, the codeword that its short stripe stores.
+    pub(crate) short_stripes: Vec<Labels>,
     pub(crate) memo: Memo,
 }
 
@@ -57,25 +62,47 @@ impl Code {
         let points = spec.0.points();
         let checks = spec.0.checks(&points);
         let n = points.len();
-        let (data, parity): (Vec<_>, Vec<_>) = (0..n).partition(|&l| spec.0.is_data(&points[l]));
+        let free: Vec<_> = (0..n).filter(|&label| spec.0.is_free(&points[label])).collect();
 
         let mut checks_of = vec![Vec::new(); n];
         for (index, check) in checks.iter().enumerate() {
             check.iter().for_each(|label| checks_of[label].push(index));
         }
-        let recipes = solve(&checks, &data, n);
-        let mut syndromes: Vec<_> = (0..n).map(Labels::single).collect();
-        let mut generators = Vec::new();
-        for &label in &data {
-            let word: Labels = (0..n).filter(|&other| recipes[other].contains(label)).collect();
-            syndromes[label] ^= word;
-            generators.push(word);
-        }
-        let equation = |p| (0..data.len()).filter(|&i| generators[i].contains(p)).collect();
+        let (sums, extra) = (solve(&checks, &free, n), spec.0.extra_checks());
+        let solution = (!extra.is_empty()).then(|| weighted::solve(&checks, &extra, &free, n));
+        let weighted = solution.as_ref().map_or(&[][..], |solution| &solution.weighted);
+        let (data, parity): (Vec<_>, Vec<_>) =
+            (0..n).partition(|label| free.contains(label) && !weighted.contains(label));
+        let equation = |&label: &usize| match &solution {
+            Some(solution) if weighted.contains(&label) => {
+                Equation::weighted(&solution.recipes[label])
+            }
+            _ => {
+                let terms = data.iter().chain(weighted).enumerate();
+                let terms = terms.filter(|&(_, &term)| sums[label].contains(term));
+                Equation::Xor(terms.map(|(number, _)| number).collect())
+            }
+        };
+        let encoder = Encoder::new(parity.iter().map(equation));
+
+        let (short_stripes, recipes, syndromes) = match solution {
+            Some(solution) => (
+                solution.short_stripes(&checks, &data),
+                Vectors::weighted(solution.recipes.into_iter()),
+                solution.syndromes,
+            ),
+            None => {
+                let word = |&label| (0..n).filter(|&other| sums[other].contains(label)).collect();
+                let words: Vec<Labels> = data.iter().map(word).collect();
+                let mut syndromes: Vec<_> = (0..n).map(Labels::single).collect();
+                data.iter().zip(&words).for_each(|(&label, &word)| syndromes[label] ^= word);
+                (words, Vectors::binary(sums), Vectors::binary(syndromes))
+            }
+        };
         Ok(Self {
             spec,
             d: params.d as usize,
-            equations: parity.iter().copied().map(equation).collect(),
+            encoder,
             data,
             parity,
             checks,
@@ -84,7 +111,7 @@ impl Code {
             all: (0..n).collect(),
             recipes,
             syndromes,
-            generators,
+            short_stripes,
             memo: Memo::default(),
         })
     }
@@ -141,7 +168,8 @@ impl Code {
         self.checks_of[0].len()
     }
 
-    /// A label as people read it: a subset `{2,4}`, a product's cell `(2,3)` or a simplex's `011`.
+    /// A label as people read it: a subset `{2,4}`, a grid's cell `(2,3)`, a simplex's `011`,
+    /// or that with its block in a tensor code, `(2,011)`.
     pub fn name(&self, label: usize) -> String {
         self.spec.0.name(&self.points[label])
     }
@@ -165,7 +193,7 @@ impl Code {
     pub fn stored(&self, form: Form) -> Labels {
         match form {
             Form::Full => self.all,
-            Form::Short(number) => self.generators[number],
+            Form::Short(number) => self.short_stripes[number],
         }
     }
 
@@ -176,7 +204,7 @@ impl Code {
     pub fn encode(&self, data: &[&[u8]], parity: &mut [&mut [u8]]) {
         assert_eq!(data.len(), self.k(), "wrong number of data chunks");
         assert_eq!(parity.len(), self.parity.len(), "wrong number of parity chunks");
-        kernel::combine(parity, data, &self.equations);
+        self.encoder.run(parity, data);
     }
 
     /// The label's `t` disjoint groups, less the form's zero chunks. Each XORs to the label.
@@ -195,16 +223,17 @@ impl Code {
         if let Form::Short(_) = form {
             return !self.stored(form).is_subset(lost);
         }
-        let (lost, mut span) = (lost & self.all, Span::new(self.n()));
-        lost.len() < self.d || lost.iter().all(|label| span.insert(self.syndromes[label]))
+        let (lost, mut span) = (lost & self.all, Span::new(&self.syndromes));
+        lost.len() < self.d || lost.iter().all(|label| span.insert(label))
     }
 }
 
-/// Each label's recipe, found by using checks with one unknown label until none is left.
-fn solve(checks: &[Labels], data: &[usize], n: usize) -> Vec<Labels> {
+/// The `free` labels that XOR to each label, found by using checks with one unknown label until none
+/// is left.
+fn solve(checks: &[Labels], free: &[usize], n: usize) -> Vec<Labels> {
     let mut recipes = vec![Labels::EMPTY; n];
-    data.iter().for_each(|&label| recipes[label].insert(label));
-    let mut known: Labels = data.iter().copied().collect();
+    free.iter().for_each(|&label| recipes[label].insert(label));
+    let mut known: Labels = free.iter().copied().collect();
     while known.len() < n {
         let before = known;
         for &check in checks {

@@ -1,4 +1,4 @@
-//! The three constructions. Each supplies its labels, its checks, which labels are data, and its
+//! The five constructions. Each supplies its labels, its checks, which labels are data, and its
 //! symmetries; the rest of the crate works from those and never asks which family it has.
 //!
 //! Behind each label is a *point*, a short list of numbers, and labels are in the lexical order
@@ -10,7 +10,7 @@ use rand::SeedableRng;
 use rand::rngs::SmallRng;
 use rand::seq::SliceRandom;
 
-use crate::Labels;
+use crate::{Labels, orthogonal};
 
 /// A construction with its parameters.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -24,7 +24,19 @@ pub(crate) enum Family {
     /// The simplex code. A point is a non-zero vector of m bits, and three that sum to zero are a
     /// check. Label `l` is the binary form of `l + 1`.
     Simplex { m: usize },
+    /// Goparaju and Calderbank's code of 2^m - 1 chunks. Its checks are the tensor product of an
+    /// identity matrix with those of `simplex:3`, so it is blocks of seven chunks, each of which is
+    /// that code. A point is a block, and then a point of the simplex.
+    Tensor { m: usize },
+    /// Tamo and Barg's code with k data chunks: [`Family::GRID`] and [`orthogonal`]'s extra checks.
+    Orthogonal { k: usize },
 }
+
+/// The m of the simplex in a tensor code. Seven divides 2^m - 1 when this divides m.
+pub(crate) const TENSOR_BITS: usize = 3;
+
+/// The chunks in one block of a tensor code.
+const BLOCK: usize = (1 << TENSOR_BITS) - 1;
 
 pub(crate) type Point = Vec<u8>;
 
@@ -32,6 +44,9 @@ pub(crate) type Point = Vec<u8>;
 const PRIMITIVE: [usize; 7] = [0x7, 0xb, 0x13, 0x25, 0x43, 0x83, 0x11d];
 
 impl Family {
+    pub const GRID: Self = Self::Product { r: orthogonal::SIDE - 1, t: 2 };
+    const BLOCK: Self = Self::Simplex { m: TENSOR_BITS };
+
     /// The point of each label. The code must be small enough to store with.
     pub fn points(self) -> Vec<Point> {
         match self {
@@ -43,6 +58,13 @@ impl Family {
                 (0..(r + 1).pow(t as u32)).map(|cell| digits(cell, r + 1, t)).collect()
             }
             Self::Simplex { m } => (1..1 << m).map(|vector| digits(vector, 2, m)).collect(),
+            Self::Tensor { m } => {
+                let block = Self::BLOCK.points();
+                let point =
+                    |label: usize| [&[(label / BLOCK) as u8], &block[label % BLOCK][..]].concat();
+                (0..(1 << m) - 1).map(point).collect()
+            }
+            Self::Orthogonal { .. } => Self::GRID.points(),
         }
     }
 
@@ -56,30 +78,52 @@ impl Family {
                 .filter(|[_, b, sum]| b < sum)
                 .map(|vectors| vectors.into_iter().map(|vector| vector - 1).collect())
                 .collect(),
+            Self::Tensor { .. } => {
+                let block = Self::BLOCK.checks(&Self::BLOCK.points());
+                let moved = |by: usize| {
+                    block.iter().map(move |check| check.iter().map(|label| label + by).collect())
+                };
+                (0..points.len()).step_by(BLOCK).flat_map(moved).collect()
+            }
+            Self::Orthogonal { .. } => Self::GRID.checks(points),
         }
     }
 
-    pub fn is_data(self, point: &Point) -> bool {
+    /// The checks beyond the local ones, each with a factor for every label.
+    pub fn extra_checks(self) -> Vec<Vec<u8>> {
         match self {
-            Self::Subsets { .. } | Self::Product { .. } => !point.contains(&0),
+            Self::Orthogonal { k } => orthogonal::extra_checks(k),
+            _ => Vec::new(),
+        }
+    }
+
+    /// Whether the local checks leave the point free. It is then data, unless an extra check takes it.
+    pub fn is_free(self, point: &[u8]) -> bool {
+        match self {
+            Self::Subsets { .. } | Self::Product { .. } | Self::Orthogonal { .. } => {
+                !point.contains(&0)
+            }
             Self::Simplex { .. } => point.iter().sum::<u8>() == 1,
+            Self::Tensor { .. } => Self::BLOCK.is_free(&point[1..]),
         }
     }
 
     /// The point as people read it, counting from 1 as the paper does.
-    pub fn name(self, point: &Point) -> String {
+    pub fn name(self, point: &[u8]) -> String {
         let join = |base: usize, separator| {
             let numbers: Vec<_> = point.iter().map(|&x| (base + x as usize).to_string()).collect();
             numbers.join(separator)
         };
         match self {
             Self::Subsets { .. } => format!("{{{}}}", join(1, ",")),
-            Self::Product { .. } => format!("({})", join(1, ",")),
+            Self::Product { .. } | Self::Orthogonal { .. } => format!("({})", join(1, ",")),
             Self::Simplex { .. } => join(0, ""),
+            Self::Tensor { .. } => format!("({},{})", point[0] + 1, Self::BLOCK.name(&point[1..])),
         }
     }
 
-    /// The `turn`-th of a sequence of permutations of the labels that map checks to checks.
+    /// The `turn`-th of a sequence of permutations of the labels that map the code onto itself,
+    /// and local checks to local checks.
     ///
     /// Turn 0 is the identity. The sequence runs in rounds, of r+t turns for subsets and n for the
     /// others, and within a round every label is the image of a data label equally often.
@@ -121,6 +165,12 @@ impl Family {
                 let power = turn % points.len() * m % points.len();
                 (1..1 << m).map(|v| (0..power).fold(v, |v, _| times_x(v)) - 1).collect()
             }
+            Self::Tensor { .. } => {
+                let (n, within) = (points.len(), Self::BLOCK.automorphism(&points[..BLOCK], turn));
+                let by = turn % n / BLOCK * BLOCK;
+                (0..n).map(|l| (l - l % BLOCK + by) % n + within[l % BLOCK]).collect()
+            }
+            Self::Orthogonal { .. } => orthogonal::automorphism(turn),
         }
     }
 
@@ -130,7 +180,8 @@ impl Family {
         let colours = match self {
             Self::Subsets { r, t } => r + t,
             Self::Product { r, .. } => r + 1,
-            Self::Simplex { .. } => return None,
+            Self::Orthogonal { .. } => orthogonal::SIDE,
+            Self::Simplex { .. } | Self::Tensor { .. } => return None,
         };
         let sum = |point: &Point| point.iter().map(|&x| x as usize).sum::<usize>();
         Some(points.iter().map(|point| sum(point) % colours).collect())

@@ -1,4 +1,4 @@
-//! Binary codes with locality and availability.
+//! Codes with locality and availability.
 //!
 //! Replicas are quick to read and repair, but take a lot of space. Reed-Solomon codes take little
 //! space, but must read a whole stripe to rebuild one chunk. The codes here lie between the two.
@@ -16,6 +16,10 @@
 //! named by the pairs of the numbers 1 to 5, and the four pairs that contain one number are a
 //! check. So `{2,3}` is the XOR of the other three pairs with a 2, and also of the other three with
 //! a 3.
+//!
+//! The codes `orthogonal:6`, `orthogonal:7` and `orthogonal:8` are the only ones that are not binary.
+//! They survive more losses through [extra checks](Code::extra_checks), which multiply each chunk by
+//! a factor. A step of one of their plans is then not always an XOR: ask [`Code::factors`].
 //!
 //! A store needs four things of a code:
 //!
@@ -47,16 +51,19 @@
 pub mod bounds;
 mod code;
 mod family;
+mod field;
 mod kernel;
 mod labels;
 mod layout;
+mod orthogonal;
 mod plan;
 mod span;
 mod spec;
 mod tolerance;
+mod weighted;
 
 pub use code::{Code, Form};
-pub use kernel::xor;
+pub use kernel::{weighted_sum, xor};
 pub use labels::{Labels, LabelsIter};
 pub use layout::Site;
 pub use plan::{Plan, Step, Unrecoverable};

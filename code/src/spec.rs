@@ -5,10 +5,11 @@
 use std::fmt;
 use std::str::FromStr;
 
-use crate::MAX_CHUNKS;
-use crate::family::Family;
+use crate::family::{Family, TENSOR_BITS};
+use crate::{MAX_CHUNKS, orthogonal};
 
-/// Names a code: `3,2` (Wang and Zhang's, with r = 3 and t = 2), `product:2,2` or `simplex:3`.
+/// Names a code: `3,2` (Wang and Zhang's, with r = 3 and t = 2), `product:2,2`, `simplex:3`,
+/// `tensor:6` or `orthogonal:8`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Spec(pub(crate) Family);
 
@@ -41,7 +42,8 @@ pub enum SpecError {
     /// The text is not the name of a code.
     #[error(
         "{0:?} is not a code: write R,T or product:R,T with R and T at least 1, \
-         or simplex:M with M at least 2"
+         simplex:M with M at least 2, tensor:M with M a multiple of 3, \
+         or orthogonal:K with K from 6 to 9"
     )]
     Invalid(String),
     /// The number of chunks is beyond counting.
@@ -83,6 +85,15 @@ impl Spec {
                 let n = u128::MAX >> 128usize.checked_sub(m)?;
                 Params { n, k: m as u128, d: n / 2 + 1, r: 2, t: n / 2 }
             }
+            Family::Tensor { m } => {
+                let n = u128::MAX >> 128usize.checked_sub(m)?;
+                let block = Self(Family::Simplex { m: TENSOR_BITS }).checked_params()?;
+                Params { n, k: n / block.n * block.k, ..block }
+            }
+            Family::Orthogonal { k } => {
+                let grid = Self(Family::GRID).checked_params()?;
+                Params { k: k as u128, d: orthogonal::distance(k) as u128, ..grid }
+            }
         })
     }
 
@@ -92,6 +103,8 @@ impl Spec {
             Family::Subsets { r, t } => (1, r, t),
             Family::Product { r, t } => (2, r, t),
             Family::Simplex { m } => (3, m, 0),
+            Family::Tensor { m } => (4, m, 0),
+            Family::Orthogonal { k } => (5, k, 0),
         };
         u32::from_be_bytes([0, family, first as u8, second as u8])
     }
@@ -101,6 +114,8 @@ impl Spec {
             [0, 1, r @ (1..), t @ (1..)] => Family::Subsets { r, t },
             [0, 2, r @ (1..), t @ (1..)] => Family::Product { r, t },
             [0, 3, m @ (2..), 0] => Family::Simplex { m },
+            [0, 4, m @ (1..), 0] if m % TENSOR_BITS == 0 => Family::Tensor { m },
+            [0, 5, k, 0] if orthogonal::SIZES.contains(&k) => Family::Orthogonal { k },
             _ => return None,
         }))
     }
@@ -143,6 +158,10 @@ impl FromStr for Spec {
             (None, &[r @ (1..), t @ (1..)]) => Family::Subsets { r, t },
             (Some("product"), &[r @ (1..), t @ (1..)]) => Family::Product { r, t },
             (Some("simplex"), &[m @ (2..)]) => Family::Simplex { m },
+            (Some("tensor"), &[m @ (1..)]) if m % TENSOR_BITS == 0 => Family::Tensor { m },
+            (Some("orthogonal"), &[k]) if orthogonal::SIZES.contains(&k) => {
+                Family::Orthogonal { k }
+            }
             _ => return Err(invalid()),
         }))
     }
@@ -154,6 +173,8 @@ impl fmt::Display for Spec {
             Family::Subsets { r, t } => format!("{r},{t}"),
             Family::Product { r, t } => format!("product:{r},{t}"),
             Family::Simplex { m } => format!("simplex:{m}"),
+            Family::Tensor { m } => format!("tensor:{m}"),
+            Family::Orthogonal { k } => format!("orthogonal:{k}"),
         })
     }
 }

@@ -7,7 +7,7 @@
 //! - Domains that hold fewer than `d` labels between them need no test.
 //! - A codeword through a label also passes through every group of that label. So once a first
 //!   domain is chosen, the next must touch a group that is still whole, which leaves few choices.
-//! - A code with little data has few codewords, and going through them all is exact.
+//! - A binary code with little data has few codewords, and going through them all is exact.
 
 use std::cmp::{Ordering, Reverse};
 
@@ -93,8 +93,8 @@ impl Code {
     ) -> Option<Survey> {
         let held = domains.iter().fold(Labels::EMPTY, |all, &domain| all | domain);
         let lost = self.all - held;
-        let mut span = Span::new(self.n());
-        if !lost.iter().all(|label| span.insert(self.syndromes[label])) {
+        let mut span = Span::new(&self.syndromes);
+        if !lost.iter().all(|label| span.insert(label)) {
             return None;
         }
         // Full domains first: they are the likeliest to be fatal.
@@ -110,7 +110,8 @@ impl Code {
             // More losses than parity chunks are fatal, with no need to find the codeword.
             ceiling = ceiling.min(most[1..].partition_point(|labels| erased + labels <= spare));
         }
-        let listing = (self.k() <= LISTABLE_K).then(|| domains.len() << self.k());
+        let listable = self.is_binary() && self.k() <= LISTABLE_K;
+        let listing = listable.then(|| domains.len() << self.k());
         let mut search = Search {
             code: self,
             domains: &domains,
@@ -172,7 +173,7 @@ struct Search<'a> {
     /// `most[i]` is the most labels that `i` domains hold.
     most: &'a [usize],
     /// The syndromes of the labels erased on this branch.
-    span: Span,
+    span: Span<'a>,
     limit: usize,
     witnesses: usize,
     fatal: bool,
@@ -193,7 +194,7 @@ impl Search<'_> {
             // Every set with this domain is tried now, so later branches go without it.
             allowed -= domain;
             let pivots = self.span.pivots;
-            let survives = domain.iter().all(|label| self.span.insert(self.code.syndromes[label]));
+            let survives = domain.iter().all(|label| self.span.insert(label));
             self.survey.work += std::mem::take(&mut self.span.work);
             if !survives {
                 self.blame(erased | domain);
@@ -232,12 +233,13 @@ impl Search<'_> {
         }
     }
 
-    /// The exact tolerance up to `ceiling`, from every codeword in Gray-code order.
+    /// The exact tolerance up to `ceiling`, from every codeword in Gray-code order. The short
+    /// stripes of a binary code are a basis of them.
     fn list_codewords(&mut self, ceiling: usize) {
         let mut word = Labels::EMPTY;
         self.survey.tolerance = ceiling;
         for count in 1..1usize << self.code.k() {
-            word ^= self.code.generators[count.trailing_zeros() as usize];
+            word ^= self.code.short_stripes[count.trailing_zeros() as usize];
             let touched = self.domains.iter().filter(|domain| domain.meets(word)).count();
             self.survey.tolerance = self.survey.tolerance.min(touched - 1);
             if touched <= ceiling && self.survey.words.len() < self.witnesses {

@@ -9,7 +9,7 @@ mod isal;
 use std::hint::black_box;
 use std::time::Duration;
 
-use binom_code::{Code, xor};
+use binom_code::{Code, weighted_sum, xor};
 use criterion::{Criterion, Throughput};
 
 /// A name, the bytes in a chunk, and the bytes of stripes to cycle through.
@@ -43,14 +43,17 @@ fn main() {
             outputs.iter_mut().zip(inputs).for_each(|(out, input)| out.copy_from_slice(input));
         });
         bench("xor of 3", 3, 1, &|inputs, outputs| xor(outputs[0], inputs));
+        bench("weighted sum of 8", 8, 1, &|inputs, outputs| {
+            weighted_sum(outputs[0], inputs, &[2, 3, 5, 7, 9, 11, 13, 15]);
+        });
         #[cfg(feature = "isal")]
-        for (data, parity) in [(6, 4), (3, 2)] {
+        for (data, parity) in [(6, 4), (3, 2), (8, 8)] {
             let encoder = isal::Encoder::new(data, parity);
             bench(&format!("ISA-L {data}+{parity}"), data, parity, &|data, parity| {
                 encoder.encode(data, parity)
             });
         }
-        for spec in ["3,2", "5,2", "2,3"] {
+        for spec in ["3,2", "5,2", "2,3", "orthogonal:8", "orthogonal:6", "tensor:6"] {
             let code = spec.parse().and_then(Code::new).expect("a storage code");
             let (name, parity) = (format!("encode {spec}"), code.parity().len());
             bench(&name, code.k(), parity, &|data, parity| code.encode(data, parity));

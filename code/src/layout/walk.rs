@@ -53,7 +53,7 @@ impl<'a> Walk<'a> {
             levels.push(Level::new(cluster.zone_of.clone(), goal.zones));
         }
         let mut words = Words::new(code.n(), levels);
-        code.generators.iter().for_each(|&word| words.add(word, start));
+        code.short_stripes.iter().for_each(|&word| words.add(word, start));
         Self {
             code,
             homes,

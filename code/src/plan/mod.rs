@@ -1,4 +1,4 @@
-//! Recovery plans: what to read, and what to XOR, to get some chunks when others are lost.
+//! Recovery plans: what to read, and what to add up, to get some chunks when others are lost.
 //!
 //! *Peeling* rebuilds a chunk from one of its groups, which may complete a group of another, and
 //! so on. It is cheap and nearly always enough. Where every group of every missing chunk has a
@@ -21,7 +21,7 @@ pub struct Plan {
     pub steps: Vec<Step>,
 }
 
-/// One chunk computed as the XOR of others.
+/// One chunk computed from others: as their XOR, unless [`Code::factors`] gives factors for it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Step {
     /// The chunk computed. It may be unwanted, and only a source of a later step.

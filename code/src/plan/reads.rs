@@ -31,7 +31,8 @@ pub(super) fn choose(
     // Fails early, before any search, if the loss is beyond repair.
     market.basis(free, stalled)?;
     let reads = market.local(free, missing - stalled)?;
-    Ok(market.shorten(reads, market.basis(reads, stalled)?, stalled))
+    let all = market.basis(reads, stalled)?;
+    Ok(if code.is_binary() { market.shorten(reads, all, stalled) } else { all })
 }
 
 /// What can be read, and at what price.
@@ -103,7 +104,7 @@ impl Market<'_> {
     }
 
     /// Cheapens the sums found by elimination. Adding a check to a sum leaves its value alone, and
-    /// may cancel more terms than it brings.
+    /// may cancel more terms than it brings. Terms with factors would not cancel like that.
     fn shorten(&self, free: Labels, reads: Labels, targets: Labels) -> Labels {
         let basis = Basis::of(&self.code.recipes, free.iter().chain(reads - free));
         let mut bought = free;

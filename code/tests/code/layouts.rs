@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use binom_code::{Code, Form, Labels, Safety, Site};
 use proptest::prelude::*;
 
-use crate::reference::{self, SMALL, code, seeded};
+use crate::reference::{self, SMALL, WEIGHTED, code, seeded};
 
 /// Sites dealt in turn to this many zones.
 fn zoned(count: usize, zones: usize) -> Vec<Site> {
@@ -70,6 +70,18 @@ fn few_nodes_survive_any_t_losses_and_more_nodes_do_too() {
                 Some(code.t()),
                 "{spec} {count}"
             );
+        }
+    }
+}
+
+#[test]
+fn the_nodes_needed_by_orthogonal_8_and_tensor_6_give_what_they_promise() {
+    for (spec, needed) in [("orthogonal:8", &[2, 4, 7, 10, 16][..]), ("tensor:6", &[2, 4, 7])] {
+        let code = code(spec);
+        let found = Vec::from_iter((1..code.d()).filter_map(|losses| code.nodes_needed(losses)));
+        assert_eq!(found, needed, "{spec}");
+        for (&count, losses) in needed.iter().zip(1..) {
+            assert_eq!(tolerance(code, &fresh(code, &nodes(count))), Some(losses), "{spec}");
         }
     }
 }
@@ -176,8 +188,8 @@ fn the_largest_codes_get_layouts() {
 
 #[test]
 fn rotation_maps_checks_to_checks_and_shares_out_the_data() {
-    for code in SMALL.into_iter().chain(["3,3", "product:2,3", "simplex:6", "simplex:8"]).map(code)
-    {
+    let larger = ["3,3", "product:2,3", "simplex:6", "simplex:8", "tensor:6"];
+    for code in SMALL.into_iter().chain(WEIGHTED).chain(larger).map(code) {
         let identity: Vec<_> = (0..code.n()).collect();
         assert_eq!(code.rotate(&identity, 0), identity);
         let checks: BTreeSet<_> = code.checks().iter().copied().collect();
@@ -202,9 +214,9 @@ proptest! {
 
     #[test]
     fn any_start_reaches_a_fresh_layouts_safety_and_then_stays(
-        spec in prop::sample::select(&SMALL[..]),
+        spec in prop::sample::select([&SMALL[..], &WEIGHTED].concat()),
         zones in prop::collection::vec(0..6u64, 1..14),
-        start in prop::collection::vec(prop::option::of(0..1000usize), 15),
+        start in prop::collection::vec(prop::option::of(0..1000usize), 16),
     ) {
         let code = code(spec);
         let sites: Vec<_> = zones.into_iter().map(|zone| Site { zone }).collect();

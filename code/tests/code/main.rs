@@ -3,6 +3,7 @@
 
 mod formats;
 mod layouts;
+mod orthogonal;
 mod paper;
 mod plans;
 mod reference;

@@ -1,12 +1,12 @@
 //! Plans are run on real bytes, and their prices compared with brute force.
 
-use binom_code::{Code, Form, Labels, Plan, Unrecoverable, xor};
+use binom_code::{Code, Form, Labels, Plan, Unrecoverable, weighted_sum, xor};
 use proptest::prelude::*;
 use rand::rngs::SmallRng;
 use rand::seq::index::sample;
 use rand::{Rng, SeedableRng};
 
-use crate::reference::{self, LARGE, SMALL, code, seeded, stripe, subsets};
+use crate::reference::{self, LARGE, SMALL, WEIGHTED, code, seeded, stripe, subsets};
 
 fn flat(code: &Code, lost: Labels) -> Vec<Option<u32>> {
     (0..code.n()).map(|label| (!lost.contains(label)).then_some(100)).collect()
@@ -27,7 +27,14 @@ fn run(code: &Code, form: Form, want: Labels, cost: &[Option<u32>]) -> Result<Pl
         assert!(step.sources.is_subset(known) && !known.contains(step.target), "{plan:?}");
         assert_eq!(step.local, code.groups(form, step.target).contains(&step.sources));
         let mut out = [0xff; 8];
-        xor(&mut out, &step.sources.iter().map(|l| &chunks[l][..]).collect::<Vec<_>>());
+        let sources: Vec<_> = step.sources.iter().map(|l| &chunks[l][..]).collect();
+        match code.factors(form, step) {
+            Some(factors) => {
+                assert!(!code.is_binary() && !step.local && !factors.contains(&0), "{plan:?}");
+                weighted_sum(&mut out, &sources, &factors);
+            }
+            None => xor(&mut out, &sources),
+        }
         assert_eq!(out, chunks[step.target][..], "{code:?} {plan:?}");
         known.insert(step.target);
         used |= step.sources;
@@ -92,6 +99,30 @@ fn a_chunk_is_rebuilt_though_its_neighbours_are_beyond_repair() {
 }
 
 #[test]
+fn every_loss_of_five_chunks_of_orthogonal_8_decodes() {
+    let code = code("orthogonal:8");
+    let (data, losses) = (code.data().iter().copied().collect(), subsets(16, 5));
+    let mut multiplied = 0;
+    for &lost in &losses {
+        assert!(run(code, Form::Full, data, &flat(code, lost)).unwrap().reads.len() <= 9);
+        let plan = run(code, Form::Full, lost, &flat(code, lost)).unwrap();
+        multiplied += usize::from(plan.steps.iter().any(|s| code.factors(Form::Full, s).is_some()));
+    }
+    // Those that hold one of the grid's 36 rectangles, with any of the 12 other chunks.
+    assert_eq!((losses.len(), multiplied), (4368, 36 * 12));
+}
+
+#[test]
+fn one_lost_chunk_of_a_weighted_code_is_the_xor_of_three() {
+    for code in WEIGHTED.map(code) {
+        for lost in subsets(code.n(), 1) {
+            let plan = run(code, Form::Full, lost, &flat(code, lost)).unwrap();
+            assert!(plan.reads.len() == 3 && plan.steps[0].local, "{code:?} {plan:?}");
+        }
+    }
+}
+
+#[test]
 fn the_largest_codes_rebuild_heavy_losses() {
     let mut rng = SmallRng::seed_from_u64(1);
     for code in LARGE.map(code) {
@@ -120,7 +151,7 @@ proptest! {
 
     #[test]
     fn a_plan_fails_only_for_labels_that_are_not_determined(
-        spec in prop::sample::select([&SMALL[..], &["5,2", "3,3", "5,3", "product:3,2"]].concat()),
+        spec in prop::sample::select([&SMALL[..], &WEIGHTED, &["5,2", "3,3", "5,3", "product:3,2"]].concat()),
         seed: u64,
     ) {
         let code = code(spec);
@@ -153,7 +184,7 @@ proptest! {
 
     #[test]
     fn a_short_stripe_needs_only_its_cheapest_copy(
-        spec in prop::sample::select(&SMALL[..]),
+        spec in prop::sample::select([&SMALL[..], &WEIGHTED].concat()),
         number: prop::sample::Index,
         seed: u64,
     ) {

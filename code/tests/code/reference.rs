@@ -5,8 +5,8 @@ use proptest::test_runner::{Config, RngSeed};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
-/// Every family, and every corner of one, at sizes where brute force is quick.
-pub const SMALL: [&str; 12] = [
+/// Every binary family, and every corner of one, at sizes where brute force is quick.
+pub const SMALL: [&str; 14] = [
     "1,1",
     "4,1",
     "1,4",
@@ -19,11 +19,26 @@ pub const SMALL: [&str; 12] = [
     "simplex:2",
     "simplex:3",
     "simplex:4",
+    "tensor:3",
+    "orthogonal:9",
 ];
 
+/// The codes that have extra checks.
+pub const WEIGHTED: [&str; 3] = ["orthogonal:6", "orthogonal:7", "orthogonal:8"];
+
 /// The extremes of what may be stored with.
-pub const LARGE: [&str; 9] =
-    ["2,21", "21,2", "4,5", "6,4", "255,1", "1,255", "simplex:8", "product:1,8", "product:3,4"];
+pub const LARGE: [&str; 10] = [
+    "2,21",
+    "21,2",
+    "4,5",
+    "6,4",
+    "255,1",
+    "1,255",
+    "simplex:8",
+    "product:1,8",
+    "product:3,4",
+    "tensor:6",
+];
 
 pub fn code(spec: &str) -> &'static Code {
     spec.parse().and_then(Code::shared).expect("a storage code")
@@ -54,15 +69,47 @@ pub fn rank(rows: impl IntoIterator<Item = Labels>) -> usize {
     rank
 }
 
+/// The product of two elements of GF(16), by long multiplication and division.
+pub fn times(a: u8, b: u8) -> u8 {
+    let product = (0..4).filter(|bit| b >> bit & 1 == 1).fold(0, |sum, bit| sum ^ a << bit);
+    (0..3).rev().fold(product, |rest, by| rest.min(rest ^ 0b10011 << by))
+}
+
+/// The rank of a matrix over GF(16).
+pub fn weighted_rank(mut rows: Vec<Vec<u8>>) -> usize {
+    let mut rank = 0;
+    while let Some(row) = rows.pop() {
+        let Some(pivot) = row.iter().position(|&entry| entry != 0) else { continue };
+        for other in rows.iter_mut().filter(|other| other[pivot] != 0) {
+            let by = other[pivot];
+            other
+                .iter_mut()
+                .zip(&row)
+                .for_each(|(x, &y)| *x = times(*x, row[pivot]) ^ times(y, by));
+        }
+        rank += 1;
+    }
+    rank
+}
+
+/// The rank of some columns of the parity-check matrix.
+fn rank_of(code: &Code, columns: Labels) -> usize {
+    if code.is_binary() {
+        return rank(code.checks().iter().map(|&check| check & columns));
+    }
+    let ones = |check: &Labels| (0..code.n()).map(|l| u8::from(check.contains(l))).collect();
+    let rows = code.checks().iter().map(ones).chain(code.extra_checks(code.stored(Form::Full)));
+    weighted_rank(rows.map(|row| columns.iter().map(|label| row[label]).collect()).collect())
+}
+
 /// Whether the lost columns of the parity-check matrix are independent.
 pub fn recoverable(code: &Code, lost: Labels) -> bool {
-    rank(code.checks().iter().map(|&check| check & lost)) == lost.len()
+    rank_of(code, lost) == lost.len()
 }
 
 /// Whether some sum of checks has `label` as its only lost member.
 pub fn determined(code: &Code, lost: Labels, label: usize) -> bool {
-    let rows = || code.checks().iter().map(|&check| check & lost);
-    !lost.contains(label) || rank(rows()) == rank(rows().chain([Labels::single(label)]))
+    !lost.contains(label) || rank_of(code, lost) > rank_of(code, lost - Labels::single(label))
 }
 
 /// All that follows from `known` by checks with one unknown.
@@ -99,9 +146,14 @@ pub fn encode(code: &Code, data: &[Vec<u8>]) -> Vec<Vec<u8>> {
 /// A stripe of random data, zero chunks included.
 pub fn stripe(code: &Code, form: Form, len: usize) -> Vec<Vec<u8>> {
     let mut rng = SmallRng::seed_from_u64(len as u64);
-    let chunk = |number| match form {
-        Form::Short(only) if only != number => vec![0; len],
-        _ => (0..len).map(|_| rng.random()).collect(),
+    let copy: Vec<u8> = (0..len).map(|_| rng.random()).collect();
+    let chunk = |number: usize| match form {
+        Form::Short(only) if only == number => copy.clone(),
+        Form::Short(_) if !code.is_binary() && code.stored(form).contains(code.data()[number]) => {
+            copy.clone()
+        }
+        Form::Short(_) => vec![0; len],
+        Form::Full => (0..len).map(|_| rng.random()).collect(),
     };
     encode(code, &(0..code.k()).map(chunk).collect::<Vec<_>>())
 }

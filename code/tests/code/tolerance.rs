@@ -5,7 +5,7 @@ use proptest::prelude::*;
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
-use crate::reference::{self, LARGE, SMALL, code, seeded};
+use crate::reference::{self, LARGE, SMALL, WEIGHTED, code, seeded};
 
 #[test]
 fn one_chunk_a_domain_gives_the_distance_less_what_a_codeword_has_lost() {
@@ -63,7 +63,7 @@ proptest! {
 
     #[test]
     fn tolerance_is_exact(
-        spec in prop::sample::select([&SMALL[..], &["3,3", "4,3", "2,6", "3,4", "product:2,3"]].concat()),
+        spec in prop::sample::select([&SMALL[..], &WEIGHTED, &["3,3", "4,3", "2,6", "3,4", "product:2,3"]].concat()),
         count in 1..12u64,
         loss in 0.0..0.2,
         seed: u64,

@@ -1,4 +1,4 @@
-//! XOR over chunks: the only arithmetic the codes need.
+//! Sums of chunks: XOR, and for the few that have factors, multiplication in GF(16).
 //!
 //! Memory is the limit, so the loops are shaped to touch it once. A *lane* of the output is summed
 //! over all its inputs in registers and stored once. Several outputs are computed a *block* at a
@@ -6,8 +6,19 @@
 //!
 //! The loops are plain Rust over arrays of fixed size, compiled once for each instruction set and
 //! vectorised by the compiler. NEON is part of every AArch64 target, so there it is the baseline.
+//!
+//! Multiplication is vectorised the same way. The Reed-Solomon crates do not fit it: they work in
+//! GF(256) or GF(65536), and look each input up in tables. A factor of four bits needs none. By
+//! Horner's rule a whole sum is XORs and three doublings, each a few shifts, however many its inputs.
+
+mod encoder;
+#[cfg(test)]
+mod tests;
 
 use std::ops::Range;
+
+pub(crate) use self::encoder::{Encoder, Equation};
+use crate::field::{BITS, times_x};
 
 /// Four AVX-512 registers, eight of AVX2 or sixteen of NEON: enough to hide the bounds check of
 /// each input, and few enough to stay in registers.
@@ -26,19 +37,49 @@ pub fn xor(out: &mut [u8], inputs: &[&[u8]]) {
     Kernel::best().run(Job::Xor { out, inputs });
 }
 
-/// Overwrites each output with the XOR of the inputs that its equation lists.
-pub(crate) fn combine(outputs: &mut [&mut [u8]], inputs: &[&[u8]], equations: &[Vec<usize>]) {
-    let len = inputs[0].len();
-    assert!(
-        inputs.iter().all(|input| input.len() == len) && outputs.iter().all(|out| out.len() == len),
-        "chunks differ in length"
-    );
-    Kernel::best().run(Job::Combine { outputs, inputs, equations });
+/// Overwrites `out` with the sum of `inputs`, each times its factor.
+///
+/// The factors are elements of GF(16), modulo x^4 + x + 1, and each half of a byte is multiplied by
+/// itself. Adding is XOR.
+///
+/// # Panics
+/// If an input is not as long as `out`, or there is not one factor below 16 for each input.
+pub fn weighted_sum(out: &mut [u8], inputs: &[&[u8]], factors: &[u8]) {
+    assert!(inputs.iter().all(|input| input.len() == out.len()), "chunks differ in length");
+    assert_eq!(inputs.len(), factors.len(), "one factor for each input");
+    Kernel::best().run(Job::Weigh { out, inputs, factors: &by_bit(factors) });
+}
+
+/// For each bit of a factor from the highest, the numbers of the inputs whose factors have it.
+type Factors = [Vec<usize>; BITS];
+
+fn by_bit(factors: &[u8]) -> Factors {
+    assert!(factors.iter().all(|factor| factor >> BITS == 0), "a factor is not in the field");
+    let having = |bit: usize| (0..factors.len()).filter(|&i| factors[i] >> bit & 1 == 1).collect();
+    std::array::from_fn(|place| having(BITS - 1 - place))
 }
 
 enum Job<'a, 'b> {
-    Xor { out: &'a mut [u8], inputs: &'a [&'a [u8]] },
-    Combine { outputs: &'a mut [&'b mut [u8]], inputs: &'a [&'a [u8]], equations: &'a [Vec<usize>] },
+    Xor {
+        out: &'a mut [u8],
+        inputs: &'a [&'a [u8]],
+    },
+    Combine {
+        outputs: &'a mut [&'b mut [u8]],
+        inputs: &'a [&'a [u8]],
+        equations: &'a [Vec<usize>],
+    },
+    Weigh {
+        out: &'a mut [u8],
+        inputs: &'a [&'a [u8]],
+        factors: &'a Factors,
+    },
+    Mixed {
+        weighted: &'a mut [&'b mut [u8]],
+        plain: &'a mut [&'b mut [u8]],
+        inputs: &'a [&'a [u8]],
+        encoder: &'a Encoder,
+    },
 }
 
 impl Job<'_, '_> {
@@ -53,6 +94,23 @@ impl Job<'_, '_> {
                     for (out, equation) in outputs.iter_mut().zip(equations) {
                         let terms = equation.iter().map(|&number| inputs[number]);
                         sum(out, terms, start..len.min(start + BLOCK_BYTES));
+                    }
+                }
+            }
+            Self::Weigh { out, inputs, factors } => weigh(out, inputs, factors, 0..out.len()),
+            Self::Mixed { weighted, plain, inputs, encoder } => {
+                let len = inputs[0].len();
+                for start in (0..len).step_by(BLOCK_BYTES) {
+                    let block = start..len.min(start + BLOCK_BYTES);
+                    for (out, factors) in weighted.iter_mut().zip(&encoder.factors) {
+                        weigh(out, inputs, factors, block.clone());
+                    }
+                    let term = |&number: &usize| match inputs.get(number) {
+                        Some(input) => *input,
+                        None => &*weighted[number - inputs.len()],
+                    };
+                    for (out, equation) in plain.iter_mut().zip(&encoder.equations) {
+                        sum(out, equation.iter().map(term), block.clone());
                     }
                 }
             }
@@ -78,6 +136,31 @@ fn sum<'a>(out: &mut [u8], inputs: impl Iterator<Item = &'a [u8]> + Clone, range
         for input in inputs {
             add(tail, &input[at..]);
         }
+    }
+}
+
+/// Sets one range of `out` to the sum of the same range of the inputs, each times its factor.
+#[inline(always)]
+fn weigh(out: &mut [u8], inputs: &[&[u8]], factors: &Factors, range: Range<usize>) {
+    let mut at = range.start;
+    let (lanes, tail) = out[range].as_chunks_mut::<LANE_BYTES>();
+    for lane in lanes {
+        let mut total = [0; LANE_BYTES / 8];
+        for numbers in factors {
+            total.iter_mut().for_each(|word| *word = times_x(*word));
+            for &number in numbers {
+                let (words, _) = inputs[number][at..at + LANE_BYTES].as_chunks();
+                total.iter_mut().zip(words).for_each(|(sum, &w)| *sum ^= u64::from_ne_bytes(w));
+            }
+        }
+        let (words, _) = lane.as_chunks_mut();
+        words.iter_mut().zip(total).for_each(|(word, sum)| *word = sum.to_ne_bytes());
+        at += LANE_BYTES;
+    }
+    tail.fill(0);
+    for numbers in factors {
+        tail.iter_mut().for_each(|byte| *byte = times_x((*byte).into()) as u8);
+        numbers.iter().for_each(|&number| add(tail, &inputs[number][at..]));
     }
 }
 
@@ -139,51 +222,4 @@ fn run_avx512(job: Job) {
 #[target_feature(enable = "avx2")]
 fn run_avx2(job: Job) {
     job.run();
-}
-
-#[cfg(test)]
-mod tests {
-    use rand::rngs::SmallRng;
-    use rand::{Rng, SeedableRng};
-
-    use super::*;
-
-    const GUARD: u8 = 0xa5;
-
-    #[test]
-    fn every_kernel_matches_a_byte_loop_at_odd_lengths_and_alignments() {
-        let mut rng = SmallRng::seed_from_u64(1);
-        let pool: Vec<u8> = (0..8 * BLOCK_BYTES).map(|_| rng.random()).collect();
-        let edges = [1, 64, LANE_BYTES, 3 * LANE_BYTES, BLOCK_BYTES, 3 * BLOCK_BYTES + LANE_BYTES];
-        let equations = [vec![], vec![3], vec![0, 5], vec![1, 2, 5], (0..19).collect()];
-        for kernel in Kernel::available() {
-            for len in edges.into_iter().flat_map(|edge| [edge - 1, edge, edge + 1]) {
-                for offset in [0, 1, 7, 16, 33, 63] {
-                    let inputs: Vec<_> = (0..19).map(|i| &pool[offset + 67 * i..][..len]).collect();
-                    let blank = vec![vec![GUARD; len + 128]; equations.len()];
-                    let (mut expected, mut single, mut fused) =
-                        (blank.clone(), blank.clone(), blank);
-                    for (row, equation) in equations.iter().enumerate() {
-                        let terms: Vec<_> = equation.iter().map(|&i| inputs[i]).collect();
-                        for at in 0..len {
-                            expected[row][offset + at] = terms.iter().fold(0, |x, t| x ^ t[at]);
-                        }
-                        let out = &mut single[row][offset..][..len];
-                        kernel.run(Job::Xor { out, inputs: &terms });
-                    }
-                    let outputs: &mut Vec<_> =
-                        &mut fused.iter_mut().map(|out| &mut out[offset..][..len]).collect();
-                    kernel.run(Job::Combine { outputs, inputs: &inputs, equations: &equations });
-                    assert!(single == expected, "xor: {kernel:?}, {len} bytes at {offset}");
-                    assert!(fused == expected, "combine: {kernel:?}, {len} bytes at {offset}");
-                }
-            }
-        }
-    }
-
-    #[test]
-    #[should_panic(expected = "chunks differ in length")]
-    fn a_longer_input_is_refused_rather_than_cut() {
-        xor(&mut [0; 4], &[&[0; 4], &[0; 5]]);
-    }
 }
