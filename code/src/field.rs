@@ -7,17 +7,16 @@
 /// The bits in an element.
 pub(crate) const BITS: usize = 4;
 
-/// Multiplies each of the sixteen elements in a word by x.
+/// Multiplies both elements of a byte by x.
 #[inline(always)]
-pub(crate) fn times_x(word: u64) -> u64 {
-    const TOPS: u64 = 0x8888_8888_8888_8888;
-    let carried = word & TOPS;
-    ((word ^ carried) << 1) ^ (carried >> 2) ^ (carried >> 3)
+pub(crate) fn times_x(byte: u8) -> u8 {
+    let carried = byte & 0x88;
+    ((byte ^ carried) << 1) ^ (carried >> 2) ^ (carried >> 3)
 }
 
 /// The product of two elements.
 pub(crate) fn multiply(a: u8, b: u8) -> u8 {
-    (0..BITS).rev().fold(0, |product, bit| times_x(product.into()) as u8 ^ (a * (b >> bit & 1)))
+    (0..BITS).rev().fold(0, |product, bit| times_x(product) ^ (a * (b >> bit & 1)))
 }
 
 /// An element to a power. Zero to the power of zero is one.

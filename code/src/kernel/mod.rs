@@ -145,22 +145,29 @@ fn weigh(out: &mut [u8], inputs: &[&[u8]], factors: &Factors, range: Range<usize
     let mut at = range.start;
     let (lanes, tail) = out[range].as_chunks_mut::<LANE_BYTES>();
     for lane in lanes {
-        let mut total = [0; LANE_BYTES / 8];
+        let mut total = [0; LANE_BYTES];
         for numbers in factors {
-            total.iter_mut().for_each(|word| *word = times_x(*word));
+            double(&mut total);
             for &number in numbers {
-                let (words, _) = inputs[number][at..at + LANE_BYTES].as_chunks();
-                total.iter_mut().zip(words).for_each(|(sum, &w)| *sum ^= u64::from_ne_bytes(w));
+                add(&mut total, &inputs[number][at..at + LANE_BYTES]);
             }
         }
-        let (words, _) = lane.as_chunks_mut();
-        words.iter_mut().zip(total).for_each(|(word, sum)| *word = sum.to_ne_bytes());
+        *lane = total;
         at += LANE_BYTES;
     }
-    tail.fill(0);
-    for numbers in factors {
-        tail.iter_mut().for_each(|byte| *byte = times_x((*byte).into()) as u8);
-        numbers.iter().for_each(|&number| add(tail, &inputs[number][at..]));
+    if !tail.is_empty() {
+        tail.fill(0);
+        for numbers in factors {
+            double(tail);
+            numbers.iter().for_each(|&number| add(tail, &inputs[number][at..]));
+        }
+    }
+}
+
+#[inline(always)]
+fn double(total: &mut [u8]) {
+    for byte in total {
+        *byte = times_x(*byte);
     }
 }
 
