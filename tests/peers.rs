@@ -6,10 +6,12 @@ use binom_platform::transport::{Channel, Port};
 use binom_proto::checksum::digest;
 use binom_proto::v1::node_server::{Node, NodeServer};
 use binom_proto::v1::{
-    Chunk, ChunkId, Heartbeat, Hello, JudgeRequest, LookupRequest, Lookups, Nothing, PackReply,
-    PackRequest, ProbeReply, ProbeRequest, ReadReply, ReadRequest, ReadResult, ReadResults, Reads,
-    Reason, RebuildReply, RebuildRequest, Slice, Span, SumRequest, WriteRequest,
+    Chunk, ChunkId, Heartbeat, Hello, JudgeRequest, LookupRequest, Lookups, NamesRequest, Nothing,
+    PackReply, PackRequest, ProbeReply, ProbeRequest, ReadReply, ReadRequest, ReadResult,
+    ReadResults, Reads, Reason, RebuildReply, RebuildRequest, Slice, Span, SumRequest,
+    WriteRequest,
 };
+use bytes::Bytes;
 use futures::{StreamExt, stream};
 use tonic::{Code, Request, Response, Status};
 
@@ -38,6 +40,16 @@ async fn every_service_needs_the_token() {
 
 /// Replaces a chunk of an object with other bytes that pass the node's own checksums.
 async fn overwrite(cluster: &Cluster, key: &str, label: usize) {
+    overwrite_with(cluster, key, label, |length| data(label as u64, length)).await;
+}
+
+/// The same, with a function from the chunk's length to its new bytes.
+async fn overwrite_with(
+    cluster: &Cluster,
+    key: &str,
+    label: usize,
+    bytes: impl Fn(usize) -> Bytes,
+) {
     let span = Some(Span { start: 0, length: 1, from_end: false });
     let lookup =
         LookupRequest { bucket: BUCKET.into(), key: key.into(), span, ..LookupRequest::default() };
@@ -55,7 +67,7 @@ async fn overwrite(cluster: &Cluster, key: &str, label: usize) {
         .unwrap();
     let (stripe, shape) = (&map.stripes[0], map.stripes[0].shape.unwrap());
     let holder = map.contacts.iter().find(|contact| contact.id == stripe.nodes[label]).unwrap();
-    let wrong = data(label as u64, shape.geometry().unwrap().chunk_bytes);
+    let wrong = bytes(shape.geometry().unwrap().chunk_bytes);
     let chunk =
         Chunk::sealed(stripe.id.unwrap().chunk(label), shape.code, wrong.clone(), digest(&wrong));
     let write = WriteRequest { node: holder.id, chunks: vec![chunk], background: false };
@@ -80,6 +92,38 @@ async fn a_scrub_checks_parity_and_a_get_never_returns_what_fails_it() {
     cluster.stored.remove("key-2");
     cluster.kill(&[0, 1]).await;
     cluster.verify().await;
+}
+
+#[tokio::test]
+async fn a_scrub_makes_the_extra_checks_of_an_orthogonal_code() {
+    let mut cluster = Cluster::with(4, "--code orthogonal:8", "").await;
+    cluster.fill("key", 2, 200_000).await;
+    cluster.client.put(BUCKET, "zeros", &[0; 200_000][..]).await.unwrap();
+    assert_eq!(cluster.binom(&["scrub", "--wait"]).json()["scrub"]["chunks_bad"], 0);
+    // One change at the four corners of a rectangle of parity shows in no row, column or data.
+    for label in [0, 1, 4, 5] {
+        overwrite_with(&cluster, "zeros", label, |length| data(1, length)).await;
+    }
+    overwrite(&cluster, "key-0", 5).await;
+    let listed = cluster.binom(&["scrub", "--wait"]).fails(1, "1 stripe cannot be repaired");
+    assert!(listed.ends_with("\nbucket/zeros\n"), "{listed}");
+    assert_eq!(repair(&cluster.status().await).chunks_rebuilt, 1);
+    cluster.kill(&[0, 1]).await;
+    cluster.verify().await;
+}
+
+#[tokio::test]
+async fn a_listing_names_only_codes_that_its_caller_knows() {
+    let cluster = Cluster::start(3).await;
+    for (bucket, code) in [("grid", "orthogonal:8"), ("tensor", "tensor:6")] {
+        assert_eq!(cluster.binom(&["mb", bucket, "--code", code]).json()["code"], code);
+        assert_eq!(cluster.client.bucket(bucket).await.unwrap().code.to_string(), code);
+    }
+    // This is all that the first release sends.
+    let request = NamesRequest { limit: 10, ..NamesRequest::default() };
+    let reply = channel(&cluster.endpoint, TOKEN).catalog().list_buckets(request).await.unwrap();
+    let codes = Vec::from_iter(reply.into_inner().buckets.iter().map(|bucket| bucket.code));
+    assert_eq!(codes, [0x01_03_02, 0x02_03_02, 0x03_03_00]);
 }
 
 #[tokio::test]

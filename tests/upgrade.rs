@@ -173,7 +173,12 @@ async fn a_cluster_of_the_first_format_stays_at_its_level_until_the_upgrade_is_f
         status.level == 1 && advises(&status, "upgrade finish") && format(&cluster).contains(": 1")
     );
     assert!(status.nodes.iter().all(|node| node.version == env!("CARGO_PKG_VERSION")));
+    let make = |code| cluster.binom(&["mb", "newer", "--code", code]);
+    for code in ["orthogonal:8", "orthogonal:9", "tensor:3"] {
+        make(code).fails(1, &format!("code {code} needs level 2"));
+    }
     assert_eq!(cluster.binom(&["upgrade", "finish"]).json()["level"], 2);
     assert!(format(&cluster).contains(": 2"));
+    assert_eq!(make("orthogonal:8").json()["code"], "orthogonal:8");
     assert_eq!(Cluster::start(0).await.status().await.level, 2);
 }

@@ -164,7 +164,7 @@ impl Client {
     }
 
     async fn access_keys_from(&self, from: String, limit: u32) -> Result<Vec<AccessKey>> {
-        let request = NamesRequest { from, limit, with_expired: true, with_rules: false };
+        let request = NamesRequest { from, limit, with_expired: true, ..NamesRequest::default() };
         let call = self.0.coordinator.list_access_keys(request);
         let key =
             |v1::AccessKey { id, secret, name, created_ms, read, write, expires_ms, policy }| {

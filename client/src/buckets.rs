@@ -3,6 +3,7 @@
 use std::time::SystemTime;
 
 use binom_code::{Code, Spec};
+use binom_proto::level;
 use binom_proto::limits::check_bucket_name;
 use binom_proto::v1::change::Operation;
 use binom_proto::v1::{self, CreateBucket, DeleteBucket, NamesRequest, SetBucket, SetVersioning};
@@ -115,7 +116,7 @@ impl Client {
     }
 
     async fn buckets_from(&self, from: String, limit: u32) -> Result<Vec<Bucket>> {
-        let request = NamesRequest { from, limit, ..NamesRequest::default() };
+        let request = NamesRequest { from, limit, level: level::NEWEST, ..NamesRequest::default() };
         let reply = self.0.coordinator.list_buckets(request).await?;
         reply.buckets.into_iter().map(Bucket::from_wire).collect()
     }

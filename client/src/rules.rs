@@ -47,8 +47,12 @@ impl Client {
     /// A bucket that does not exist has empty rules.
     #[doc(hidden)]
     pub async fn rules(&self, name: &str) -> Result<BucketRules> {
-        let request =
-            NamesRequest { from: name.to_owned(), limit: 1, with_rules: true, with_expired: false };
+        let request = NamesRequest {
+            from: name.to_owned(),
+            limit: 1,
+            with_rules: true,
+            ..NamesRequest::default()
+        };
         let mut reply = match binom_proto::limits::check_bucket_name(name) {
             Ok(()) => self.0.coordinator.list_buckets(request).await?,
             Err(_) => v1::ListBucketsReply::default(),

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use binom_proto::checksum::{digest, seal};
 use binom_proto::limits::{MAX_CHUNK_BYTES, MAX_PAGE};
-use binom_proto::v1::{ChunkId, Condition, Finding, ReadReply, ReadRequest, Refusal};
+use binom_proto::v1::{ChunkId, Condition, Finding, Multiples, ReadReply, ReadRequest, Refusal};
 
 use crate::Node;
 use crate::meter::Purpose;
@@ -76,16 +76,25 @@ impl Node {
     }
 
     /// Reads a whole chunk to see what state it is in.
-    pub async fn examine(self: &Arc<Self>, id: ChunkId) -> Result<Finding, Refusal> {
+    pub async fn examine(
+        self: &Arc<Self>,
+        id: ChunkId,
+        with_multiples: bool,
+    ) -> Result<Finding, Refusal> {
         let node = self.clone();
-        let read = move || node.store.read(id, None).map(|data| digest(&data));
-        let (condition, digest) = match self.scheduler.read(Purpose::Upkeep, 0, read).await? {
-            Ok(digest) => (Condition::Present, digest),
-            Err(StoreError::Absent(_)) => (Condition::Absent, 0),
-            Err(StoreError::Damaged(_)) => (Condition::Damaged, 0),
+        let present = move |data: &[u8]| Finding {
+            condition: Condition::Present.into(),
+            digest: digest(data),
+            multiples: with_multiples.then(|| Multiples::of(data)),
+        };
+        let read = move || node.store.read(id, None).map(|data| present(&data));
+        let condition = match self.scheduler.read(Purpose::Upkeep, 0, read).await? {
+            Ok(finding) => return Ok(finding),
+            Err(StoreError::Absent(_)) => Condition::Absent,
+            Err(StoreError::Damaged(_)) => Condition::Damaged,
             Err(error) => return Err(error.into()),
         };
-        Ok(Finding { condition: condition.into(), digest })
+        Ok(Finding { condition: condition.into(), ..Finding::default() })
     }
 
     /// Says for each chunk whether it is here, without verifying it.

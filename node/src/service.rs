@@ -116,20 +116,20 @@ impl node_server::Node for Service {
     }
 
     async fn probe(&self, request: Request<ProbeRequest>) -> Result<Response<ProbeReply>, Status> {
-        let ProbeRequest { node, ids, deep } = request.into_inner();
+        let ProbeRequest { node, ids, deep, with_multiples } = request.into_inner();
         self.0.check_addressee(node)?;
         check_count(ids.len(), MAX_PAGE)?;
         let mut findings = Vec::with_capacity(ids.len());
         if deep {
             for id in ids {
                 self.0.collecting.wait_until_decided(id).await;
-                findings.push(self.0.examine(id).await?);
+                findings.push(self.0.examine(id, with_multiples).await?);
             }
         } else {
             let present = self.0.look_up(ids).await?;
             findings.extend(present.into_iter().map(|present| Finding {
                 condition: if present { Condition::Present } else { Condition::Absent }.into(),
-                digest: 0,
+                ..Finding::default()
             }));
         }
         Ok(Response::new(ProbeReply { findings }))

@@ -5,7 +5,7 @@
 
 use bytes::BufMut;
 
-use crate::v1::ChunkId;
+use crate::v1::{ChunkId, Multiples};
 
 /// The CRC-64/NVME of some bytes.
 pub fn digest(data: &[u8]) -> u64 {
@@ -45,6 +45,25 @@ pub fn xor_to_zero(digests: impl IntoIterator<Item = u64>, length: usize) -> boo
     sum == if odd { digest(&vec![0; length]) } else { 0 }
 }
 
+impl Multiples {
+    /// Those of a chunk.
+    pub fn of(chunk: &[u8]) -> Self {
+        let mut product = vec![0; chunk.len()];
+        let [by_2, by_4, by_8] = [2, 4, 8].map(|factor| {
+            binom_code::weighted_sum(&mut product, &[chunk], &[factor]);
+            digest(&product)
+        });
+        Self { by_2, by_4, by_8 }
+    }
+
+    /// The digests of the multiples that XOR to the chunk times `factor`, given the chunk's `own`.
+    /// So [`xor_to_zero`] can test a check that has factors too.
+    pub fn parts(self, own: u64, factor: u8) -> impl Iterator<Item = u64> {
+        let digests = [own, self.by_2, self.by_4, self.by_8].into_iter().enumerate();
+        digests.filter(move |(bit, _)| factor >> bit & 1 == 1).map(|(_, digest)| digest)
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -60,6 +79,19 @@ mod tests {
         assert_ne!(seal(id, 0, 7), seal(ChunkId { label: 5, ..id }, 0, 7));
         assert_ne!(seal(id, 0, 7), seal(id, 1, 7));
         assert_ne!(seal(id, 0, 7), seal(id, 0, 8));
+    }
+
+    #[test]
+    fn any_multiple_of_a_chunk_shows_in_its_four_digests() {
+        let (chunk, mut product) = (*b"chunk", [0; 5]);
+        let fits = |product: &[u8], factor| {
+            let parts = Multiples::of(&chunk).parts(digest(&chunk), factor);
+            xor_to_zero(parts.chain([digest(product)]), 5)
+        };
+        for factor in 0..16 {
+            binom_code::weighted_sum(&mut product, &[&chunk], &[factor]);
+            assert!((0..16).all(|other| fits(&product, other) == (other == factor)), "{factor}");
+        }
     }
 
     #[test]

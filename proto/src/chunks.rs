@@ -1,10 +1,11 @@
-//! Chunk bytes in messages: sealing them, verifying an answer, and XORing chunks together.
+//! Chunk bytes in messages: sealing them, verifying an answer, and summing chunks.
 
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use tonic::Status;
 
+use crate::Geometry;
 use crate::checksum::{digest, seal};
 use crate::v1::{Chunk, ChunkId, ReadReply, ReadRequest, Reason, Refusal};
 
@@ -28,14 +29,33 @@ pub fn verify(request: &ReadRequest, reply: ReadReply) -> Result<(Bytes, u64), S
     Ok((reply.data, data_digest))
 }
 
-/// The XOR of some of the chunks in hand, if they are all there and equally long.
+/// The target of a plan's step, if its sources are all in hand and equally long.
 pub fn combine(
+    Geometry { code, form, .. }: Geometry,
+    step: &binom_code::Step,
     in_hand: &BTreeMap<usize, Bytes>,
-    inputs: impl IntoIterator<Item = usize>,
 ) -> Option<Bytes> {
     let inputs: Vec<&Bytes> =
-        inputs.into_iter().map(|label| in_hand.get(&label)).collect::<Option<_>>()?;
-    xor(&inputs)
+        step.sources.iter().map(|label| in_hand.get(&label)).collect::<Option<_>>()?;
+    match code.factors(form, step) {
+        Some(factors) => weighted_sum(&inputs, &factors),
+        None => xor(&inputs),
+    }
+}
+
+/// The sum of one or more buffers, each times its factor, if they are equally long and each has a
+/// factor in GF(16).
+pub fn weighted_sum(inputs: &[&Bytes], factors: &[u8]) -> Option<Bytes> {
+    let length = inputs.first()?.len();
+    let slices: Vec<&[u8]> = inputs.iter().map(|input| &input[..]).collect();
+    let fits = slices.iter().all(|slice| slice.len() == length)
+        && factors.len() == inputs.len()
+        && factors.iter().all(|&factor| factor < 16);
+    fits.then(|| {
+        let mut sum = vec![0; length];
+        binom_code::weighted_sum(&mut sum, &slices, factors);
+        sum.into()
+    })
 }
 
 /// The XOR of one or more buffers, if they are equally long.

@@ -5,6 +5,18 @@ use std::collections::BTreeSet;
 use crate::ids::NodeId;
 use crate::v1::{Source, Step, Task};
 
+impl Step {
+    /// The labels that the target is computed from, with or without factors.
+    pub fn labels(&self) -> impl Iterator<Item = u32> {
+        self.inputs.iter().copied().chain(self.terms.iter().map(|term| term.label))
+    }
+
+    /// Whether the label is one of those.
+    pub fn needs(&self, label: u32) -> bool {
+        self.labels().any(|other| other == label)
+    }
+}
+
 impl Task {
     /// The steps that have a chain.
     pub fn chains(&self) -> impl Iterator<Item = &Step> {
@@ -41,7 +53,7 @@ impl Task {
     /// The sources that the receiver reads itself even when it uses the chains.
     pub fn unchained(&self) -> impl Iterator<Item = Source> {
         self.sources.iter().copied().filter(|Source { label, .. }| {
-            let needs = |step: &Step| step.inputs.contains(label) && !step.chain.contains(label);
+            let needs = |step: &Step| step.needs(*label) && !step.chain.contains(label);
             self.keep.contains(label) || self.steps.iter().any(needs)
         })
     }
@@ -71,6 +83,7 @@ mod tests {
                 inputs: vec![1, 2, 3],
                 local: true,
                 chain: chain.into(),
+                terms: Vec::new(),
             }],
             keep: vec![0, 4],
             ..Task::default()
@@ -86,6 +99,16 @@ mod tests {
         );
         let receiver = NodeId::new(40).unwrap();
         assert_eq!([task.transfers(receiver, true), task.transfers(receiver, false)], [3, 4]);
+    }
+
+    #[test]
+    fn the_terms_of_a_step_are_fetched_even_if_another_step_has_them_in_its_chain() {
+        let mut task = task(&[1, 2, 3]);
+        let terms = vec![crate::v1::Term { label: 2, factor: 7 }];
+        task.steps.push(Step { target: 5, terms, ..Step::default() });
+        assert_eq!(Vec::from_iter(task.unchained().map(|source| source.label)), [2, 4]);
+        task.steps[1].chain = vec![2];
+        assert!(!task.has_sound_chains());
     }
 
     #[test]

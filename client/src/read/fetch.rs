@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use binom_code::{Form, Labels, Plan};
 use binom_platform::transport::CallError;
+use binom_proto::Geometry;
 use binom_proto::checksum::{digest, digest_of_all, stripe_digest};
 use binom_proto::chunks;
 use binom_proto::ids::NodeId;
@@ -370,16 +371,18 @@ impl<'a> Fetch<'a> {
         if let Some(observer) = &self.options.observer {
             observer(&ReadReport::of(self.stripe, &self.piece, &self.situation, &plan));
         }
-        let labels = &self.stripe.geometry.data()[self.piece.chunks];
+        let geometry = self.stripe.geometry;
+        let labels = &geometry.data()[self.piece.chunks];
         let (in_hand, recorded) = (self.in_hand, self.whole.then_some(self.stripe.digest));
         let work = plan.steps.len() * self.piece.bytes.len();
-        let decoded = compute(work, move || decode(in_hand, &plan, labels, recorded)).await;
-        decoded.ok_or(Failure::Inconsistent)
+        let decoded = move || decode(geometry, in_hand, &plan, labels, recorded);
+        compute(work, decoded).await.ok_or(Failure::Inconsistent)
     }
 }
 
 /// Runs a plan, and checks the result against the stripe's digest if that is given.
 fn decode(
+    geometry: Geometry,
     fetched: BTreeMap<usize, Verified>,
     plan: &Plan,
     labels: &[usize],
@@ -387,7 +390,7 @@ fn decode(
 ) -> Option<Vec<Bytes>> {
     let mut in_hand = fetched.iter().map(|(&label, (data, _))| (label, data.clone())).collect();
     for step in &plan.steps {
-        let sum = chunks::combine(&in_hand, step.sources)?;
+        let sum = chunks::combine(geometry, step, &in_hand)?;
         in_hand.insert(step.target, sum);
     }
     let data: Vec<Bytes> =

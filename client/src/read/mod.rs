@@ -14,7 +14,7 @@
 //!    - a holder is late: a group is raced against it, as far as a budget allows (`hedging`);
 //!    - the chunk is hot: the coordinator gives weights for its routes, and the client follows
 //!      them as far as that proves to make its reads faster (`trial`).
-//! 4. What was not read directly is XORed together. A stripe that cannot be read is tried once more
+//! 4. What was not read directly is computed from what was. A stripe that cannot be read is tried once more
 //!    with a new map, since its chunks may have moved. `report` tells an observer what was done.
 //! 5. Of an encrypted version, whole segments are read, and then opened (`unseal`).
 //!

@@ -34,7 +34,7 @@ pub struct Fetched {
     pub bytes: u64,
 }
 
-/// A chunk, or a range of one, that was computed as the XOR of others.
+/// A chunk, or a range of one, that was computed from others.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Rebuilt {

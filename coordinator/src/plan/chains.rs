@@ -53,8 +53,14 @@ impl Chains {
         Self { able: able.into_iter().collect(), crowded: crowded.map(|(node, _)| node).collect() }
     }
 
+    /// Whether a node knows what the second level adds to tasks: chains and terms.
+    pub fn is_able(&self, node: NodeId) -> bool {
+        self.able.contains(&node)
+    }
+
     /// Gives a task's steps their chains, where that helps. `shunned` nodes have failed this job,
-    /// perhaps as part of a chain, and so are read from in the plain way.
+    /// perhaps as part of a chain, and so are read from in the plain way. So are a step's terms,
+    /// since a chain only XORs.
     pub fn lay(
         &self,
         cluster: &Cluster,
@@ -136,8 +142,13 @@ mod tests {
     use binom_proto::v1::RepairStatus;
 
     use super::*;
+    use crate::catalog::placement_groups;
+    use crate::catalog::tables::BY_PG;
+    use crate::ids::Position;
+    use crate::plan::repair::Page;
+    use crate::plan::transfer::Load;
     use crate::records::command::Action;
-    use crate::records::{MemberState, SetMemberState};
+    use crate::records::{Exception, MemberState, SetMemberState};
     use crate::simulate::{Simulation, node_id};
 
     fn repaired(mut simulation: Simulation) -> RepairStatus {
@@ -168,10 +179,62 @@ mod tests {
     }
 
     #[test]
+    fn five_replaced_disks_of_an_orthogonal_code_get_the_right_bytes() {
+        let mut simulation = Simulation::new("orthogonal:8", 16, 1);
+        simulation.fill(200, 3 << 20, 1);
+        simulation.fill(50, 1000, 1);
+        simulation.settle(|_| ());
+        for node in 1..=5 {
+            simulation.kill(node_id(node));
+            let state = MemberState::Replaced.into();
+            simulation.apply(Action::SetMemberState(SetMemberState { node, state }));
+            simulation.add_node("", 1);
+        }
+        let repair = repaired(simulation);
+        assert!(repair.global > 0 && repair.chunks_chained > 0, "{repair:?}");
+    }
+
+    #[test]
     fn a_repair_that_is_spread_over_many_receivers_is_not_chained() {
         let repair = repaired(without_a_node("3,2", 20));
         assert!(repair.chunks_rebuilt > 0 && repair.chunks_chained == 0, "{repair:?}");
         assert!(repair.network_bytes <= repair.bytes_read + repair.bytes_moved, "{repair:?}");
+    }
+
+    #[test]
+    fn terms_are_never_chained_and_go_to_a_node_that_can_multiply() {
+        let mut simulation = Simulation::new("orthogonal:8", 16, 1);
+        simulation.fill(1, 3 << 20, 1);
+        let cluster = simulation.cluster();
+        let pg = cluster.pgs.iter().find(|pg| !pg.classes.is_empty()).unwrap();
+        // The corners of a rectangle, of which one has to be found with factors.
+        let corners = [0, 1, 4, 5];
+        let (id, mut stripe) =
+            placement_groups::page(&simulation.rows, &BY_PG, pg.id, Position::FIRST, 1)
+                .unwrap()
+                .remove(0);
+        let missing = |label| Exception { label: label as u32, node: None, distrusted: false };
+        stripe.exceptions = corners.map(missing).into();
+        for newest in corners.map(|label| pg.nodes[label]) {
+            let is_able =
+                |node: &NodeId| *node == newest || !corners.iter().any(|&l| pg.nodes[l] == *node);
+            let able = cluster.nodes.keys().copied().filter(is_able).collect();
+            let chains = Chains { able, crowded: cluster.nodes.keys().copied().collect() };
+            let mut load = Load::new(chains.into());
+            let mut page =
+                Page::plan(&cluster, pg, vec![(id, stripe.clone())], u64::MAX, &mut load).unwrap();
+            let rounds = std::iter::from_fn(|| page.next_round());
+            let tasks =
+                Vec::from_iter(rounds.flatten().map(|(to, mut tasks)| (to, tasks.remove(0))));
+            assert_eq!(tasks.len(), 4);
+            for (receiver, task) in tasks {
+                let weighted = Vec::from_iter(task.steps.iter().filter(|s| !s.terms.is_empty()));
+                assert_eq!(!weighted.is_empty(), receiver == newest, "{task:?}");
+                assert!(
+                    weighted.iter().all(|step| step.inputs.is_empty() && step.chain.is_empty())
+                );
+            }
+        }
     }
 
     /// The nodes of the chain for a receiver in the first zone, and a source in each of the others.

@@ -237,8 +237,7 @@ fn count(receiver: NodeId, task: &Task, result: &TaskResult, tally: &mut Tally) 
             None => {
                 tally.chunks_moved += 1;
                 tally.bytes_moved += length;
-                only_copied +=
-                    u64::from(!task.steps.iter().any(|step| step.inputs.contains(label)));
+                only_copied += u64::from(!task.steps.iter().any(|step| step.needs(*label)));
             }
         }
     }

@@ -16,7 +16,7 @@ use std::sync::Arc;
 use binom_code::{Form, Labels, Plan};
 use binom_proto::Geometry;
 use binom_proto::ids::NodeId;
-use binom_proto::v1::{Source, Step, StripeId, Task};
+use binom_proto::v1::{Source, Step, StripeId, Task, Term};
 use rustc_hash::FxHashMap;
 
 use super::chains::Chains;
@@ -108,7 +108,10 @@ pub fn orders(
                 cheapest(geometry, keep, prices(cluster, &sources, receiver, load, shunned))
             };
             let plan = without(&load.shunned).or_else(|| without(&nobody))?;
-            let detours = detours(keep, &plan);
+            // A node of the first release cannot multiply. Once another has, it may not need to.
+            let multiplies = || plan.steps.iter().any(|step| code.factors(form, step).is_some());
+            let stumped = !load.chains.is_able(receiver) && multiplies();
+            let detours = (stumped, detours(keep, &plan));
             if best.as_ref().is_none_or(|(fewest, ..)| detours < *fewest) {
                 best = Some((detours, at, plan));
             }
@@ -186,11 +189,14 @@ fn task(stripe: StripeId, geometry: Geometry, keep: Labels, plan: &Plan) -> Task
         }
         numbers
     };
-    let step = |step: &binom_code::Step| Step {
-        target: step.target as u32,
-        inputs: numbers(step.sources),
-        local: step.local,
-        chain: Vec::new(),
+    let step = |step: &binom_code::Step| {
+        let term =
+            |(label, factor): (usize, u8)| Term { label: label as u32, factor: factor.into() };
+        let (inputs, terms) = match geometry.code.factors(geometry.form, step) {
+            Some(factors) => (Vec::new(), step.sources.iter().zip(factors).map(term).collect()),
+            None => (numbers(step.sources), Vec::new()),
+        };
+        Step { target: step.target as u32, inputs, local: step.local, chain: Vec::new(), terms }
     };
     Task {
         stripe: Some(stripe),

@@ -2,9 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use binom_code::Labels;
+use binom_code::{Form, Labels};
 use binom_proto::Geometry;
 use binom_proto::checksum::{stripe_digest, xor_to_zero};
+use binom_proto::v1::Multiples;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Verdict {
@@ -17,7 +18,14 @@ pub enum Verdict {
 }
 
 /// Checks the parity of a stripe, and its data against the digest that its writer recorded.
-pub fn stripe(geometry: Geometry, recorded: u64, digests: &BTreeMap<usize, u64>) -> Verdict {
+///
+/// Extra checks are made among the chunks that have `multiples` too.
+pub fn stripe(
+    geometry: Geometry,
+    recorded: u64,
+    digests: &BTreeMap<usize, u64>,
+    multiples: &BTreeMap<usize, Multiples>,
+) -> Verdict {
     let Geometry { code, form, chunk_bytes } = geometry;
     let known: Labels = digests.keys().copied().collect();
     let stored = code.stored(form);
@@ -25,6 +33,7 @@ pub fn stripe(geometry: Geometry, recorded: u64, digests: &BTreeMap<usize, u64>)
     let checks: Vec<(Labels, bool)> = (code.checks().iter().map(|&check| check & stored))
         .filter(|labels| !labels.is_empty() && labels.is_subset(known))
         .map(|labels| (labels, xor_to_zero(labels.iter().map(|l| digests[&l]), chunk_bytes)))
+        .chain(extra_checks(geometry, digests, multiples))
         .collect();
     let data: Option<Vec<u64>> = geometry.data().iter().map(|l| digests.get(l).copied()).collect();
     let data_holds = data.map(|data| stripe_digest(data) == recorded);
@@ -42,14 +51,51 @@ pub fn stripe(geometry: Geometry, recorded: u64, digests: &BTreeMap<usize, u64>)
     }
 }
 
+/// For each extra check that can be made, its labels and whether it holds.
+fn extra_checks(
+    Geometry { code, form, chunk_bytes }: Geometry,
+    digests: &BTreeMap<usize, u64>,
+    multiples: &BTreeMap<usize, Multiples>,
+) -> Vec<(Labels, bool)> {
+    if code.is_binary() {
+        return Vec::new();
+    }
+    if form != Form::Full {
+        // All that they say of copies is that those are equal, even if no local check joins them.
+        let pairs = digests.iter().zip(digests.iter().skip(1));
+        return pairs.map(|((&a, x), (&b, y))| (Labels::from_iter([a, b]), x == y)).collect();
+    }
+    let among = digests.keys().copied().filter(|label| multiples.contains_key(label)).collect();
+    let test = |factors: Vec<u8>| {
+        let labels: Labels = (0..code.n()).filter(|&label| factors[label] != 0).collect();
+        let parts = labels.iter().flat_map(|l| multiples[&l].parts(digests[&l], factors[l]));
+        (labels, xor_to_zero(parts, chunk_bytes))
+    };
+    code.extra_checks(among).into_iter().map(test).collect()
+}
+
 #[cfg(test)]
 mod tests {
-    use binom_code::{Code, Form};
+    use binom_code::Code;
     use binom_proto::checksum::digest;
 
     use super::*;
 
+    /// The verdict when no node has given multiples.
+    fn stripe(geometry: Geometry, recorded: u64, digests: &BTreeMap<usize, u64>) -> Verdict {
+        super::stripe(geometry, recorded, digests, &BTreeMap::new())
+    }
+
+    fn digests(chunks: &BTreeMap<usize, [u8; 8]>) -> BTreeMap<usize, u64> {
+        chunks.iter().map(|(&label, chunk)| (label, digest(chunk))).collect()
+    }
+
     fn encoded(spec: &str) -> (Geometry, u64, BTreeMap<usize, u64>) {
+        let (geometry, recorded, chunks) = chunks(spec);
+        (geometry, recorded, digests(&chunks))
+    }
+
+    fn chunks(spec: &str) -> (Geometry, u64, BTreeMap<usize, [u8; 8]>) {
         let code = Code::shared(spec.parse().unwrap()).unwrap();
         let data: Vec<[u8; 8]> =
             (1..=code.k() as u64).map(|i| digest(&[i as u8]).to_be_bytes()).collect();
@@ -60,14 +106,14 @@ mod tests {
             &mut parity.iter_mut().map(|chunk| &mut chunk[..]).collect::<Vec<_>>(),
         );
         let labels = code.data().iter().chain(code.parity()).copied();
-        let digests = labels.zip(data.iter().chain(&parity).map(|chunk| digest(chunk))).collect();
+        let chunks = labels.zip(data.iter().chain(&parity).copied()).collect();
         let recorded = stripe_digest(data.iter().map(|chunk| digest(chunk)));
-        (Geometry { code, form: Form::Full, chunk_bytes: 8 }, recorded, digests)
+        (Geometry { code, form: Form::Full, chunk_bytes: 8 }, recorded, chunks)
     }
 
     #[test]
     fn any_one_wrong_chunk_is_named() {
-        for spec in ["3,2", "2,3", "4,2", "product:2,2", "simplex:3"] {
+        for spec in ["3,2", "2,3", "4,2", "product:2,2", "simplex:3", "tensor:6", "orthogonal:8"] {
             let (geometry, recorded, digests) = encoded(spec);
             assert_eq!(stripe(geometry, recorded, &digests), Verdict::Consistent);
             for label in 0..geometry.code.n() {
@@ -76,6 +122,46 @@ mod tests {
                 assert_eq!(stripe(geometry, recorded, &wrong), Verdict::Wrong(label), "{spec}");
             }
         }
+    }
+
+    #[test]
+    fn the_extra_checks_find_what_no_row_or_column_shows() {
+        for spec in ["orthogonal:6", "orthogonal:7", "orthogonal:8"] {
+            let (geometry, recorded, sound) = chunks(spec);
+            let judge = |chunks: &BTreeMap<usize, [u8; 8]>| {
+                let multiples =
+                    chunks.iter().map(|(&l, chunk)| (l, Multiples::of(chunk))).collect();
+                super::stripe(geometry, recorded, &digests(chunks), &multiples)
+            };
+            let changed = |labels: &[usize]| {
+                let mut chunks = sound.clone();
+                labels.iter().for_each(|label| chunks.get_mut(label).unwrap()[3] ^= 0x50);
+                chunks
+            };
+            assert_eq!(judge(&sound), Verdict::Consistent);
+            (0..16).for_each(|label| assert_eq!(judge(&changed(&[label])), Verdict::Wrong(label)));
+
+            // These are the corners of a rectangle, and all are parity.
+            let mut chunks = changed(&[0, 1, 4, 5]);
+            assert_eq!(stripe(geometry, recorded, &digests(&chunks)), Verdict::Consistent);
+            assert_eq!(judge(&chunks), Verdict::Inconsistent, "{spec}");
+            // The row and the column of chunk 0 each lack a chunk.
+            chunks = changed(&[0]);
+            chunks.retain(|label, _| ![1, 4].contains(label));
+            assert_eq!(stripe(geometry, recorded, &digests(&chunks)), Verdict::Consistent);
+            assert_ne!(judge(&chunks), Verdict::Consistent, "{spec}");
+        }
+    }
+
+    #[test]
+    fn copies_are_compared_even_if_they_share_no_row_or_column() {
+        let code = Code::shared("orthogonal:8".parse().unwrap()).unwrap();
+        let geometry = Geometry { code, form: Form::Short(0), chunk_bytes: 1 };
+        let (own, recorded) = (geometry.data()[0], stripe_digest([digest(b"a")]));
+        let far = geometry.stored().iter().find(|l| l / 4 != own / 4 && l % 4 != own % 4).unwrap();
+        let pair = |other: &[u8]| [(own, digest(b"a")), (far, digest(other))].into();
+        assert_eq!(stripe(geometry, recorded, &pair(b"a")), Verdict::Consistent);
+        assert_eq!(stripe(geometry, recorded, &pair(b"b")), Verdict::Wrong(far));
     }
 
     #[test]

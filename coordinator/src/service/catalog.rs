@@ -125,7 +125,11 @@ impl catalog_server::Catalog for Service {
         let request = request.into_inner();
         let reply = leader.term.read(move |rows| {
             let rules = if request.with_rules { rules::of(rows, &request.from)? } else { None };
-            Ok(ListBucketsReply { buckets: listing::names(rows, &BUCKETS, &request)?, rules })
+            let mut buckets = listing::names(rows, &BUCKETS, &request)?;
+            for bucket in &mut buckets {
+                bucket.code = level::listed_code(bucket.code, request.level);
+            }
+            Ok(ListBucketsReply { buckets, rules })
         });
         Ok(Response::new(reply.await?))
     }

@@ -85,6 +85,17 @@ pub async fn place(leader: &Leader, request: PlaceRequest) -> Result<PlaceReply,
     })
 }
 
+/// The code with this id, if the cluster's level lets a bucket have it.
+async fn allowed_code(leader: &Leader, id: u32) -> Result<&'static Code, Status> {
+    let code = blocking(move || Code::from_id(id)).await.map_err(Refusal::invalid)?;
+    let needed = level::of_code(code);
+    if needed > level::FIRST {
+        let reached = leader.term.read(|rows| Ok(HEAD.require(rows, &())?.level())).await?;
+        level::require(reached, needed, &format!("code {}", code.spec()))?;
+    }
+    Ok(code)
+}
+
 async fn require_nodes(
     cluster: &Cluster,
     code: &'static Code,
@@ -125,8 +136,7 @@ pub async fn validate(leader: &Arc<Leader>, change: &mut Change) -> Result<(), S
             if create.code == 0 {
                 create.code = leader.config.code.id();
             }
-            let id = create.code;
-            let code = blocking(move || Code::from_id(id)).await.map_err(Refusal::invalid)?;
+            let code = allowed_code(leader, create.code).await?;
             let cluster = leader.recent_cluster().await?;
             let member = |node: &Node| !node.is_gone();
             let enough = require_nodes(&cluster, code, leader.config.min_tolerance, member).await;

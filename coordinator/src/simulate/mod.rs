@@ -203,8 +203,12 @@ impl Simulation {
         let short = (length <= 1 << 16).then(|| self.random.random_range(0..code.k()) as u32);
         let shape = Shape { code: code.id(), length, short, digest: 0 };
         let geometry = shape.geometry().unwrap();
-        let word =
-            |label| if geometry.data().contains(label) { self.random.random() } else { [0; 8] };
+        let mut copy = None;
+        let word = |&label: &usize| match short {
+            None => self.random.random(),
+            Some(_) if !geometry.stored().contains(label) => [0; 8],
+            Some(_) => *copy.get_or_insert_with(|| self.random.random()),
+        };
         let data: Vec<[u8; 8]> = code.data().iter().map(word).collect();
         let mut parity = vec![[0; 8]; code.parity().len()];
         let inputs: Vec<&[u8]> = data.iter().map(|word| &word[..]).collect();
@@ -281,10 +285,13 @@ impl Simulation {
         result.done = words.len() == task.sources.len();
         if result.done {
             for step in &task.steps {
-                words.insert(
-                    step.target,
-                    step.inputs.iter().fold(0, |sum, label| sum ^ words[label]),
-                );
+                let mut sum = step.inputs.iter().fold(0, |sum, label| sum ^ words[label]);
+                for term in &step.terms {
+                    let (word, mut product) = (u64::to_be_bytes(words[&term.label]), [0; 8]);
+                    binom_code::weighted_sum(&mut product, &[&word], &[term.factor as u8]);
+                    sum ^= u64::from_be_bytes(product);
+                }
+                words.insert(step.target, sum);
             }
             let kept = task.keep.iter().map(|label| (chunk(*label), words[label]));
             self.machines.get_mut(&receiver).unwrap().chunks.extend(kept);

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use binom_code::Form;
 use binom_platform::transport::{CallError, within};
 use binom_proto::ids::NodeId;
 use binom_proto::limits::MAX_PAGE;
@@ -45,6 +46,8 @@ struct Question {
     id: ChunkId,
     /// The catalog has it as missing, but its node may have it after all.
     hoped_for: bool,
+    /// Its stripe's extra checks are to be made.
+    with_multiples: bool,
 }
 
 fn questions(
@@ -54,7 +57,10 @@ fn questions(
     stripe: &Stripe,
     scope: Scope,
 ) -> Vec<Question> {
-    let labels = stripe.geometry().map(|geometry| geometry.stored()).unwrap_or_default();
+    let Ok(geometry) = stripe.geometry() else { return Vec::new() };
+    let with_multiples = matches!(scope, Scope::Everything(_))
+        && geometry.form == Form::Full
+        && !geometry.code.is_binary();
     let question =
         |label| {
             let holder = pg.holder(label, &stripe.exceptions);
@@ -65,9 +71,9 @@ fn questions(
                 Scope::Presence(only) | Scope::Content(only) => node == only,
             };
             (wanted && cluster.is(node, Node::is_up) && !stripe.distrusts(label))
-                .then(|| Question { node, id: id.chunk(label), hoped_for })
+                .then(|| Question { node, id: id.chunk(label), hoped_for, with_multiples })
         };
-    labels.iter().filter_map(question).collect()
+    geometry.stored().iter().filter_map(question).collect()
 }
 
 async fn ask(
@@ -76,13 +82,16 @@ async fn ask(
     questions: impl Iterator<Item = &Question>,
     scope: Scope,
 ) -> Result<BTreeMap<ChunkId, Finding>, WorkError> {
-    let mut calls: BTreeMap<(NodeId, bool), Vec<ChunkId>> = BTreeMap::new();
+    let mut calls: BTreeMap<(NodeId, bool, bool), Vec<ChunkId>> = BTreeMap::new();
     for question in questions {
         let deep = question.hoped_for || !matches!(scope, Scope::Presence(_));
-        calls.entry((question.node, deep)).or_default().push(question.id);
+        calls.entry((question.node, deep, question.with_multiples)).or_default().push(question.id);
     }
     let calls = calls.iter().flat_map(|(&to, ids)| ids.chunks(MAX_PAGE).map(move |ids| (to, ids)));
-    let answers = calls.map(|((node, deep), ids)| probe(leader, cluster, node, ids, deep));
+    let answers = calls.map(|((node, deep, with_multiples), ids)| {
+        let request = ProbeRequest { deep, with_multiples, ..ProbeRequest::default() };
+        probe_as(leader, cluster, node, ids, request)
+    });
     Ok(try_join_all(Vec::from_iter(answers)).await?.into_iter().flatten().collect())
 }
 
@@ -94,7 +103,18 @@ pub async fn probe(
     ids: &[ChunkId],
     deep: bool,
 ) -> Result<BTreeMap<ChunkId, Finding>, WorkError> {
-    let request = ProbeRequest { node: node.get(), ids: ids.to_vec(), deep };
+    probe_as(leader, cluster, node, ids, ProbeRequest { deep, ..ProbeRequest::default() }).await
+}
+
+/// The same, with the flags of a request.
+async fn probe_as(
+    leader: &Leader,
+    cluster: &Cluster,
+    node: NodeId,
+    ids: &[ChunkId],
+    flags: ProbeRequest,
+) -> Result<BTreeMap<ChunkId, Finding>, WorkError> {
+    let request = ProbeRequest { node: node.get(), ids: ids.to_vec(), ..flags };
     let answer = within(DEADLINE, leader.channel(cluster, node)?.node().probe(request)).await;
     let name = || cluster.name(node).to_owned();
     let failed = |status| WorkError::Probe { node: name(), cause: CallError::from(status) };
@@ -145,9 +165,9 @@ pub async fn stripes(
     let (mut disputed, mut settled) = (Vec::new(), Vec::new());
     for ((id, stripe), asked) in stripes.iter().zip(&asked) {
         let geometry = stripe.geometry()?;
-        let mut digests = BTreeMap::new();
+        let (mut digests, mut multiples) = (BTreeMap::new(), BTreeMap::new());
 
-        for &Question { node, id: chunk, hoped_for } in asked {
+        for &Question { node, id: chunk, hoped_for, .. } in asked {
             let (label, finding) = (chunk.label as usize, findings[&chunk]);
             let what = match (finding.condition(), hoped_for) {
                 (Condition::Present, true) => {
@@ -156,6 +176,7 @@ pub async fn stripes(
                 }
                 (Condition::Present, false) => {
                     digests.insert(label, finding.digest);
+                    multiples.extend(finding.multiples.map(|found| (label, found)));
                     continue;
                 }
                 (Condition::Absent, false) => "absent",
@@ -171,7 +192,7 @@ pub async fn stripes(
         tally.chunks_checked += digests.len() as u64;
         tally.bytes_checked += (digests.len() * geometry.chunk_bytes) as u64;
 
-        match verify::stripe(geometry, stripe.shape.digest, &digests) {
+        match verify::stripe(geometry, stripe.shape.digest, &digests, &multiples) {
             Verdict::Consistent => {
                 let whole = digests.len() == geometry.stored().len();
                 settled.extend((stripe.disputed && whole).then_some(*id));

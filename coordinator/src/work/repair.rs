@@ -140,7 +140,7 @@ impl Job {
         for label in &task.keep {
             let (kind, how) = match task.steps.iter().find(|step| step.target == *label) {
                 Some(step) => {
-                    let inputs = step.inputs.iter().map(name).collect::<Vec<_>>().join(" ");
+                    let inputs = Vec::from_iter(step.labels().map(|label| name(&label))).join(" ");
                     ("rebuilt", format!("from {inputs} on"))
                 }
                 None => ("moved", "to".to_owned()),

@@ -1,7 +1,7 @@
 //! Rebuilding chunks on this node: its part in repair and in moves.
 //!
 //! The coordinator decides everything, and sends a *task* for each stripe (`task`): the sources to
-//! read, the steps that XOR them, and the labels to keep. A plain copy is a task without steps.
+//! read, the steps that sum them, and the labels to keep. A plain copy is a task without steps.
 //!
 //! 1. If intact copies of those labels are here already, there is nothing to do.
 //! 2. Otherwise the inputs are summed along the task's chains, or fetched one by one.
@@ -247,7 +247,7 @@ impl Call<'_> {
 async fn all_here(node: &Arc<Node>, task: &Task) -> Result<bool, Refusal> {
     for &label in &task.keep {
         let id = task.stripe.chunk(label as usize);
-        if node.examine(id).await?.condition() != Condition::Present {
+        if node.examine(id, false).await?.condition() != Condition::Present {
             return Ok(false);
         }
     }

@@ -79,6 +79,12 @@ impl Task {
         if !task.has_sound_chains() {
             return Err(Refusal::invalid("a chain does not fit its step"));
         }
+        if task.steps.iter().any(|step| !step.terms.is_empty() && !step.inputs.is_empty()) {
+            return Err(Refusal::invalid("a step has both inputs and terms"));
+        }
+        if task.steps.iter().any(|step| step.terms.len() > binom_code::MAX_CHUNKS) {
+            return Err(Refusal::invalid("a step has more terms than any stripe has chunks"));
+        }
         let chained_steps: Vec<_> =
             task.chains().map(|step| ChainedStep::parse(&task, step)).collect::<Result<_, _>>()?;
         let unchained = if chained_steps.is_empty() {
@@ -102,17 +108,22 @@ impl Task {
         })
     }
 
-    /// Runs the steps, and returns the chunks to keep. `None` if a step lacks an input.
+    /// Runs the steps, and returns the chunks to keep. `None` if a step lacks an input, or has a
+    /// factor that is not in the field.
     pub fn compute(&self, Inputs { chunks: mut in_hand, mut sums }: Inputs) -> Option<Vec<Frame>> {
         for step in &self.steps {
             let sum = sums.remove(&step.target);
             // If the chain was used, its sum takes the place of the inputs in it.
-            let rest =
-                step.inputs.iter().filter(|label| sum.is_none() || !step.chain.contains(label));
+            let rest = step.labels().filter(|label| sum.is_none() || !step.chain.contains(label));
             let mut inputs: Vec<&Bytes> =
-                rest.map(|&label| in_hand.get(&(label as usize))).collect::<Option<_>>()?;
+                rest.map(|label| in_hand.get(&(label as usize))).collect::<Option<_>>()?;
             inputs.extend(&sum);
-            let target = chunks::xor(&inputs)?;
+            let target = if step.terms.is_empty() {
+                chunks::xor(&inputs)?
+            } else {
+                let factors = step.terms.iter().map(|term| u8::try_from(term.factor).ok());
+                chunks::weighted_sum(&inputs, &factors.collect::<Option<Vec<_>>>()?)?
+            };
             in_hand.insert(step.target as usize, target);
         }
         let frame = |&label: &u32| {
@@ -120,5 +131,40 @@ impl Task {
             Some(Frame::new(self.stripe.chunk(label), self.code, in_hand.get(&label)?.clone()))
         };
         self.keep.iter().map(frame).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use binom_proto::v1::Term;
+
+    use super::*;
+
+    /// Whether a step is run, from the chunks 0x21 and 0x08, and gives the chunk 0x43.
+    fn gives(step: Step) -> Option<bool> {
+        let stripe = StripeId { session: 1, blob: 1, index: 0 };
+        let (steps, keep) = (vec![Step { target: 2, ..step }], vec![2]);
+        let task =
+            v1::Task { stripe: Some(stripe), chunk_length: 1, steps, keep, ..Default::default() };
+        let chunks = [(0, Bytes::from_static(&[0x21])), (1, Bytes::from_static(&[0x08]))].into();
+        let frames = Task::parse(task).ok()?.compute(Inputs { chunks, ..Inputs::default() })?;
+        Some(frames[0].payload == [0x43][..])
+    }
+
+    fn weighted(factors: [u32; 2]) -> Step {
+        let terms = (0..).zip(factors).map(|(label, factor)| Term { label, factor }).collect();
+        Step { terms, ..Step::default() }
+    }
+
+    #[test]
+    fn terms_are_multiplied_and_a_step_that_makes_no_sense_gives_nothing() {
+        // x^3 times 15 is one.
+        assert_eq!(gives(weighted([2, 15])), Some(true));
+        assert_eq!(gives(weighted([2, 14])), Some(false));
+        assert_eq!(gives(weighted([2, 16])), None);
+        assert_eq!(gives(weighted([258, 15])), None);
+        assert_eq!(gives(Step { inputs: vec![0], ..weighted([2, 15]) }), None);
+        // What a node sees that does not know terms.
+        assert_eq!(gives(Step::default()), None);
     }
 }

@@ -365,7 +365,7 @@ fn an_expired_key_is_hidden_from_those_who_would_take_it_for_good() {
     }
     for (with_expired, expected) in [(false, ["later", "never"]), (true, ["ended", "later"])] {
         let request =
-            NamesRequest { from: String::new(), limit: 2, with_expired, with_rules: false };
+            NamesRequest { from: String::new(), limit: 2, with_expired, ..NamesRequest::default() };
         let keys = access::list(store.rows(), &request, 10).unwrap();
         assert_eq!(Vec::from_iter(keys.iter().map(|key| &key.id[..])), expected);
     }
