@@ -1,11 +1,12 @@
 //! What must be true in a lull between faults, and once a cluster has been healed.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::error::Error;
 use std::sync::OnceLock;
 use std::time::Duration;
 
 use binom_client::{Client, ClusterStatus, ErrorKind, ListOptions, StripeInfo};
+use binom_code::Code;
 use binom_faults::content;
 use binom_proto::v1::StripeId;
 use futures::TryStreamExt;
@@ -93,7 +94,8 @@ async fn stripes(
                 blob: blob.parse()?,
                 index: index.parse()?,
             };
-            all.push((Live { key: key.clone(), id, shortened: stripe.shortened }, stripe));
+            let code = Code::shared(stripe.code)?;
+            all.push((Live { key: key.clone(), id, code, shortened: stripe.shortened }, stripe));
         }
     }
     Ok(all)
@@ -109,7 +111,7 @@ async fn names(hosts: &Hosts, operator: &Client) -> Finding<Vec<String>> {
 pub async fn survey(hosts: &Hosts, operator: &Client) -> Finding<(Vec<Live>, Vec<StripeInfo>)> {
     let keys = names(hosts, operator).await?.into_iter();
     let (live, infos): (Vec<_>, _) = stripes(operator, keys).await?.into_iter().unzip();
-    oracle::check_deletions(hosts.code(), &live);
+    oracle::check_deletions(&live);
     Ok((live, infos))
 }
 
@@ -155,16 +157,15 @@ pub async fn lull(hosts: &mut Hosts, operator: &Client, damaged: bool) {
     }
     eventually("all read that the disks can decode", async || {
         restart_refused(hosts);
-        let (code, (live, _)) = (hosts.code(), survey(hosts, operator).await?);
+        let (live, _) = survey(hosts, operator).await?;
         let status = operator.status().await?;
         let running = hosts.all.iter().filter(|host| host.role == Role::Node && host.is_running());
         let mut disks = Vec::from_iter(running.map(|host| host.drive.disk.clone()));
         let claims = status.health != "unreadable"
             && (status.tolerates > 0 || status.nodes.iter().all(|n| !n.checking));
         // A late commit may have replaced what was surveyed, and its chunks may be gone.
-        let weak = live
-            .iter()
-            .find(|stripe| claims && !stripe.seems_to_survive(code, &disks, status.tolerates));
+        let weak =
+            live.iter().find(|stripe| claims && !stripe.seems_to_survive(&disks, status.tolerates));
         if let Some(weak) = weak {
             let still = survey(hosts, operator).await?.0.iter().any(|stripe| stripe.id == weak.id);
             assert!(!still, "the disks do not give {weak:?} what this claims: {status:?}");
@@ -174,7 +175,7 @@ pub async fn lull(hosts: &mut Hosts, operator: &Client, damaged: bool) {
             disks = members(hosts, &status).map(|(host, _)| host.drive.disk.clone()).collect();
         }
         for key in BTreeSet::from_iter(live.iter().map(|stripe| &stripe.key)) {
-            if live.iter().all(|stripe| stripe.key != *key || stripe.is_decodable(code, &disks)) {
+            if live.iter().all(|stripe| stripe.key != *key || stripe.is_decodable(&disks)) {
                 read(hosts, operator, key)
                     .await
                     .map_err(|error| format!("{key}: {error}; {status:?}"))?;
@@ -223,7 +224,9 @@ pub async fn whole(hosts: &Hosts, operator: &Client) -> Finding<ClusterStatus> {
 /// Finds that the nodes hold just the chunks of the keys that exist, and reads those.
 async fn exact(hosts: &Hosts, operator: &Client, status: &ClusterStatus) -> Finding<()> {
     let (mut needed, mut short) = (BTreeSet::new(), BTreeSet::new());
-    for stripe in survey(hosts, operator).await?.1 {
+    let (live, stripes) = survey(hosts, operator).await?;
+    let codes = BTreeMap::from_iter(live.iter().map(|stripe| (stripe.id, stripe.code)));
+    for stripe in stripes {
         short.extend(stripe.shortened.then(|| stripe.id.clone()));
         needed.extend(
             stripe.chunks.into_iter().map(|chunk| (stripe.id.clone(), chunk.label, chunk.node)),
@@ -233,7 +236,11 @@ async fn exact(hosts: &Hosts, operator: &Client, status: &ClusterStatus) -> Find
     for (host, name) in members(hosts, status) {
         for (id, bytes) in &host.drive.disk.0.lock().chunks {
             let holder = bytes.as_ref().map(|_| name.to_owned());
-            held.insert((id.stripe_id().to_string(), hosts.code().name(id.label as usize), holder));
+            // A chunk of no live stripe has leaked, whatever its code was.
+            let (stripe, label) = (id.stripe_id(), id.label as usize);
+            let code = codes.get(&stripe).filter(|code| label < code.n());
+            let label = code.map_or_else(|| label.to_string(), |code| code.name(label));
+            held.insert((stripe.to_string(), label, holder));
         }
     }
     let (lost, leaked) = (&needed - &held, &held - &needed);

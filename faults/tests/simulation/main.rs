@@ -146,6 +146,11 @@ fn some_objects_are_packed() {
 }
 
 #[test]
+fn some_clusters_have_a_code_with_extra_checks() {
+    assert!((0..50).any(|seed| run(seed).unwrap().contains("orthogonal")));
+}
+
+#[test]
 fn some_catalogs_are_recovered() {
     assert!((0..50).any(|seed| run(seed).unwrap().contains("recovered")));
 }

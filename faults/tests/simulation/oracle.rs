@@ -15,55 +15,77 @@ use crate::disk::{Content, Disk};
 /// Labels, as bits.
 type Labels = u64;
 
+/// Up to 32 elements of GF(16), in four bits each. The checks of a binary code have only 0 and 1.
+type Row = u128;
+
+fn row(labels: &[usize], factor: impl Fn(usize) -> u8) -> Row {
+    labels.iter().fold(0, |row, &label| row << 4 | Row::from(factor(label)))
+}
+
+/// Multiplies each element by x, where x^4 = x + 1.
+fn times_x(row: Row) -> Row {
+    let carries = row >> 3 & (Row::MAX / 15);
+    (row ^ carries << 3) << 1 ^ (carries * 0b11)
+}
+
 /// No code in the simulation has more.
-const MOST_LABELS: usize = 10;
+const MOST_LABELS: usize = 16;
 
 /// A stripe of an object that exists.
 #[derive(Clone, Debug)]
 pub struct Live {
     pub key: String,
     pub id: StripeId,
+    pub code: &'static Code,
     pub shortened: bool,
 }
 
 impl Live {
     /// Those of its labels that pass a test.
-    fn labels(&self, code: &Code, has: impl Fn(&ChunkId) -> bool) -> Labels {
-        labels(self.id, code.n(), has)
+    fn labels(&self, has: impl Fn(&ChunkId) -> bool) -> Labels {
+        labels(self.id, self.code.n(), has)
     }
 
     /// A shortened stripe is copies. Any other is determined if the checks are independent on what is lost.
-    fn decodes(&self, code: &Code, have: Labels) -> bool {
+    fn decodes(&self, have: Labels) -> bool {
         if self.shortened {
             return have != 0;
         }
-        let checks =
-            code.checks().iter().map(|check| check.iter().map(|label| 1 << label).sum::<Labels>());
-        let mut basis: Vec<Labels> = Vec::new();
-        for check in checks {
-            let reduced = basis.iter().fold(check & !have, |row, base| row.min(row ^ base));
-            basis.extend((reduced != 0).then_some(reduced));
+        let (code, n) = (self.code, self.code.n());
+        let lost = Vec::from_iter((0..n).filter(|label| have >> label & 1 == 0));
+        let local = code.checks().iter().map(|check| row(&lost, |l| check.contains(l).into()));
+        let extra = code.extra_checks((0..n).collect());
+        let extra = extra.iter().map(|check| row(&lost, |label| check[label]));
+        let mut basis: Vec<Row> = Vec::new();
+        for check in local.chain(extra) {
+            // A check's multiples are the XORs of these four, which are independent or not together.
+            for row in std::iter::successors(Some(check), |&row| Some(times_x(row))).take(4) {
+                let reduced = basis.iter().fold(row, |row, base| row.min(row ^ base));
+                if reduced == 0 {
+                    break;
+                }
+                basis.push(reduced);
+            }
         }
-        basis.len() == code.n() - have.count_ones() as usize
+        basis.len() == 4 * lost.len()
     }
 
-    pub fn is_decodable(&self, code: &Code, disks: &[Disk]) -> bool {
-        let have = disks.iter().map(|disk| self.labels(code, |id| disk.0.lock().can_read(id)));
-        self.decodes(code, have.fold(0, |all, labels| all | labels))
+    pub fn is_decodable(&self, disks: &[Disk]) -> bool {
+        let have = disks.iter().map(|disk| self.labels(|id| disk.0.lock().can_read(id)));
+        self.decodes(have.fold(0, |all, labels| all | labels))
     }
 
     /// Whether it outlasts the loss of any `losses` disks, if what they have lost in silence is counted.
-    pub fn seems_to_survive(&self, code: &Code, disks: &[Disk], losses: u32) -> bool {
+    pub fn seems_to_survive(&self, disks: &[Disk], losses: u32) -> bool {
         let seems = |content: &Content, id: &ChunkId| {
             content.can_read(id) || content.silently_lost.contains(id)
         };
-        let held = Vec::from_iter(
-            disks.iter().map(|disk| self.labels(code, |id| seems(&disk.0.lock(), id))),
-        );
+        let held =
+            Vec::from_iter(disks.iter().map(|disk| self.labels(|id| seems(&disk.0.lock(), id))));
         let held = Vec::from_iter(held.into_iter().filter(|&labels| labels != 0));
         (0..1u32 << held.len()).filter(|lost| lost.count_ones() <= losses).all(|lost| {
             let kept = held.iter().enumerate().filter(|(disk, _)| lost >> disk & 1 == 0);
-            self.decodes(code, kept.fold(0, |all, (_, labels)| all | labels))
+            self.decodes(kept.fold(0, |all, (_, labels)| all | labels))
         })
     }
 }
@@ -158,12 +180,12 @@ pub fn deletes(disk: &Disk, ids: &[ChunkId]) {
 }
 
 /// Panics if a deletion has ever left one of these stripes undecodable from the disks then present.
-pub fn check_deletions(code: &Code, live: &[Live]) {
-    assert!(code.n() <= MOST_LABELS);
+pub fn check_deletions(live: &[Live]) {
     let oracle = ORACLE.lock();
     for stripe in live {
+        assert!(stripe.code.n() <= MOST_LABELS);
         for Loss { by, before, after } in oracle.losses.get(&stripe.id).into_iter().flatten() {
-            let fatal = stripe.decodes(code, *before) && !stripe.decodes(code, *after);
+            let fatal = stripe.decodes(*before) && !stripe.decodes(*after);
             assert!(!fatal, "{} was destroyed by {by} (stripe {})", stripe.key, stripe.id);
         }
     }

@@ -28,6 +28,13 @@ pub fn one_of<T: Copy>(choices: &[T]) -> T {
     *choices.choose(&mut rand::rng()).unwrap()
 }
 
+/// A code that a cluster at this level can store with.
+pub fn draw_code(level: u32) -> &'static str {
+    const FIRST: [&str; 4] = ["3,2", "3,2", "2,2", "2,3"];
+    const SECOND: [&str; 4] = ["orthogonal:8", "orthogonal:8", "orthogonal:6", "tensor:3"];
+    one_of(if level >= 2 && rand::random_bool(0.4) { &SECOND } else { &FIRST })
+}
+
 struct Clock(Instant);
 
 impl FormatTime for Clock {
@@ -75,18 +82,19 @@ pub async fn run(seed: u64) -> String {
             tracing_subscriber::fmt().with_env_filter(filter).with_timer(Clock(network.began));
         logs.with_ansi(false).with_writer(std::io::stderr).init();
     }
+    let founding_level = one_of(&[1, 2, 2]);
     let settings = Settings {
         coordinators: one_of(&[1, 3]),
         nodes: random_range(5..=7),
         zones: one_of(&[0, 0, 3]),
-        code: one_of(&["3,2", "3,2", "2,2", "2,3"]),
+        code: draw_code(founding_level),
         slots: one_of(&[1, 3, 6]),
         lease: Duration::from_secs(one_of(&[1, 2])),
         compactions: one_of(&[0.0, 0.2, 0.6]),
         pack_after: Duration::from_millis(one_of(&[0, 300, 2000])),
         repair_after: Duration::from_millis(one_of(&[100, 1000, 5000])),
         scrub_every: Duration::from_secs(one_of(&[2, 86_400])),
-        founding_level: one_of(&[1, 2, 2]),
+        founding_level,
         lies: seed % LIES_EVERY == LIES_EVERY - 1,
     };
     tracing::info!(?settings);
@@ -123,7 +131,8 @@ pub async fn run(seed: u64) -> String {
     story.heal();
     let steps = audit::run(&mut story.hosts, &story.operator, story.damaged).await;
     audit::promises(&story.hosts, &story.operator).await;
-    format!("{steps} steps, {}, {disaster}{}", story.hosts.keeper.summary(), network.summary())
+    let (code, kept) = (story.hosts.settings.code, story.hosts.keeper.summary());
+    format!("code {code}, {steps} steps, {kept}, {disaster}{}", network.summary())
 }
 
 impl Story {
