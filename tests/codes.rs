@@ -1,8 +1,8 @@
-//! `binom code`, and the commands that need no cluster.
+//! `binom code` and the other commands that need no cluster, and the codes of level 2 on real nodes.
 
 use serde_json::{Value, json};
 
-use crate::harness::{binom, disk};
+use crate::harness::{Cluster, MIB, binom, disk, node, repair};
 
 fn ask(arguments: &str) -> Value {
     binom(&std::env::temp_dir(), &Vec::from_iter(["code"].into_iter().chain(arguments.split(' '))))
@@ -67,8 +67,118 @@ fn a_comparison_has_both_reed_solomon_rivals_and_says_where_it_loses() {
     assert!(comparison["loses"][0][1].as_array().unwrap().contains(&"Reed-Solomon 6+4".into()));
     assert_eq!(
         ask("2,3 --compare")["loses"][0],
-        json!(["less space", ["simplex (simplex:3)", "complete graph (2,2)", "tensor product"]])
+        json!([
+            "less space",
+            [
+                "simplex (simplex:3)",
+                "complete graph (2,2)",
+                "tensor product",
+                "orthogonal partition (orthogonal:8)"
+            ]
+        ])
     );
+}
+
+#[test]
+fn the_tensor_and_orthogonal_codes_are_described_fitted_and_compared() {
+    let sizes = |code: &Value| json!([code["n"], code["k"], code["d"], code["r"], code["t"]]);
+    let code = ask("orthogonal:8 --chunk 2,3");
+    assert_eq!(sizes(&code), json!([16, 8, 6, 3, 2]));
+    assert_eq!(code["groups"], json!([["(1,3)", "(3,3)", "(4,3)"], ["(2,1)", "(2,2)", "(2,4)"]]));
+    assert_eq!(
+        code["losses"][0],
+        json!({ "chunks": 6, "survived": 7944, "tried": 8008, "sampled": false })
+    );
+    // After four columns and four rows comes the check that gives (1,1) from the data.
+    assert_eq!(json!([code["extra_checks"], code["matrix"][8]]), json!([1, "100000980e870f0e"]));
+    assert_eq!(sizes(&ask("tensor:6")), json!([63, 27, 4, 2, 3]));
+    assert_eq!(sizes(&ask("tensor:9")), json!([511, 219, 4, 2, 3]));
+    binom(&std::env::temp_dir(), &["code", "tensor:9", "--nodes", "9"]).fails(1, "is 256");
+
+    for (question, tolerates) in
+        [("orthogonal:8 --nodes 16", 5), ("orthogonal:8 --nodes 7", 3), ("tensor:6 --nodes 7", 3)]
+    {
+        assert_eq!(ask(question)["tolerates"], tolerates, "{question}");
+    }
+    assert_eq!(ask("--nodes 16 --tolerance 5")[0]["code"], "orthogonal:8");
+
+    for (spec, own, other) in [
+        ("orthogonal:8", "orthogonal partition", "tensor product"),
+        ("tensor:6", "tensor product", "orthogonal partition"),
+    ] {
+        let codes = ask(&format!("{spec} --compare"))["codes"].take();
+        let names = Vec::from_iter(codes.as_array().unwrap().iter().map(|c| c["name"].to_string()));
+        let has = |name| names.iter().any(|it| it.contains(name));
+        assert!(names[0].contains(spec) && has(other) && !has(own), "{names:?}");
+    }
+}
+
+#[tokio::test]
+async fn orthogonal_8_is_read_and_repaired_after_five_of_sixteen_nodes_are_killed() {
+    let mut cluster = Cluster::with(16, "--code orthogonal:8", "").await;
+    let whole = cluster.put("key", 9 * MIB).await;
+    cluster.fill("large", 24, 200_001).await;
+    cluster.fill("small", 16, 1000).await;
+    cluster.binom(&["compact", "--wait"]).bytes();
+    cluster.fill("loose", 8, 1000).await;
+    assert_eq!(cluster.at_rest().await.tolerates, 5);
+
+    // The first four are the corners of a rectangle, which no row or column can rebuild.
+    let mut dead = Vec::new();
+    for label in ["(2,3)", "(2,4)", "(3,3)", "(3,4)", "(4,2)"] {
+        dead.push(cluster.holder("key", label).await);
+    }
+    cluster.kill(&dead).await;
+    assert_eq!(cluster.status().await.health, "degraded");
+    cluster.verify().await;
+    let part = cluster.binom(&["get", "bucket/key", "-", "--range", "1001-70000"]).bytes();
+    assert!(part == whole[1001..=70_000]);
+
+    cluster.start_nodes(16..21).await;
+    let report = cluster.binom(&["repair", "--wait"]).json();
+    assert!(report["tolerates"] == 5 && report["repair"]["global"] != 0, "{report}");
+    assert_eq!(cluster.binom(&["scrub", "--wait"]).json()["scrub"]["chunks_bad"], 0);
+
+    // Only what was rebuilt, and six of the first nodes, are left.
+    cluster.kill(&Vec::from_iter((0..16).filter(|node| !dead.contains(node)).take(5))).await;
+    cluster.verify().await;
+}
+
+#[tokio::test]
+async fn one_lost_node_of_orthogonal_8_is_rebuilt_from_three_reads_a_chunk() {
+    let mut cluster = Cluster::with(16, "--code orthogonal:8", "").await;
+    cluster.fill("key", 20, 200_000).await;
+    let lost = node(&cluster.at_rest().await, 0).chunk_bytes;
+    assert_eq!(lost, 20 * 25_000);
+    cluster.kill(&[0]).await;
+    cluster.start_nodes([16]).await;
+    cluster.binom(&["repair", "--wait"]).bytes();
+
+    let status = cluster.healthy().await;
+    let done = repair(&status);
+    assert_eq!((done.local, done.global, status.tolerates), (20, 0, 5));
+    assert_eq!((done.bytes_rebuilt, done.bytes_read), (lost, 3 * lost));
+    let served = 3 * lost + done.bytes_moved;
+    cluster
+        .wait("the sources' counts", |status| {
+            status.nodes.iter().map(|node| node.repair_served_bytes).sum::<u64>() == served
+        })
+        .await;
+    cluster.verify().await;
+}
+
+#[tokio::test]
+async fn tensor_6_is_read_and_repaired_after_three_of_seven_nodes_are_killed() {
+    let mut cluster = Cluster::with(7, "--code tensor:6", "").await;
+    cluster.fill("large", 4, MIB + 1).await;
+    cluster.fill("small", 8, 1000).await;
+    assert_eq!(cluster.at_rest().await.tolerates, 3);
+    cluster.kill(&[0, 1, 2]).await;
+    cluster.verify().await;
+    cluster.start_nodes(7..10).await;
+    assert_eq!(cluster.binom(&["repair", "--wait"]).json()["tolerates"], 3);
+    cluster.kill(&[3, 4, 5]).await;
+    cluster.verify().await;
 }
 
 #[test]

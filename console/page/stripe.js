@@ -5,6 +5,7 @@ import { call, watch } from "./api.js";
 import { button, el, name, section, sentence, table } from "./dom.js";
 import { trail } from "./folder.js";
 import { graph } from "./graph.js";
+import { grid } from "./grid.js";
 import { protection } from "./keeping.js";
 import { live } from "./live.js";
 import { versions } from "./versions.js";
@@ -96,7 +97,7 @@ export function object({ bucket = "", key = "" }, signal) {
       el(
         "div",
         { class: "cards" },
-        graph(stripe, look),
+        graph(stripe, look) ?? grid(stripe, look),
         el("div", {}, holders(chunks, look), routes(selected, chunks)),
       ),
       el(

@@ -57,7 +57,7 @@ macro_rules! embedded {
     ($($name:literal),*) => { [$((concat!("/", $name), include_str!(concat!("../page/", $name)))),*] };
 }
 
-const FILES: [(&str, &str); 22] = embedded![
+const FILES: [(&str, &str); 23] = embedded![
     "index.html",
     "style.css",
     "icon.svg",
@@ -79,6 +79,7 @@ const FILES: [(&str, &str); 22] = embedded![
     "versions.js",
     "stripe.js",
     "graph.js",
+    "grid.js",
     "keys.js"
 ];
 

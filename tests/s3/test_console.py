@@ -207,6 +207,20 @@ def test_the_overview_follows_a_scrub_a_drain_and_a_repair(tmp_path, visit):
         photograph(page, "overview-narrow")
 
 
+def test_an_orthogonal_stripe_is_a_grid_whose_groups_are_a_column_and_a_row(tmp_path, visit):
+    with running(tmp_path, "--nodes", "4") as cluster:
+        cluster.binom("mb", "photos", "--code", "orthogonal:8")
+        cluster.run(BINOM, "put", "-", "photos/cat.jpg", input=bytes(MIB))
+        page = visit(cluster, "page=object&bucket=photos&key=cat.jpg")
+        grid = page.get_by_role("img", name="The chunks as a grid of 4 by 4")
+        expect(grid.locator(".chunk")).to_have_count(16)
+        expect(grid.locator(".parity")).to_have_count(8)
+        grid.get_by_text("(3,2)").click()
+        expect(grid.locator(".group-0 text")).to_have_text(["(1,2)", "(2,2)", "(4,2)"])
+        expect(grid.locator(".group-1 text")).to_have_text(["(3,1)", "(3,3)", "(3,4)"])
+        photograph(page, "grid")
+
+
 def test_a_stripe_shows_its_groups_its_hot_routes_a_death_and_the_repair(tmp_path, visit):
     with running(tmp_path, "--nodes", "10", "--node-read-limit", "1MiB") as cluster:
         cluster.binom("mb", "photos")

@@ -10,6 +10,11 @@ use crate::output::{self, row};
 /// The bound on the rate is a product of t factors.
 const MOST_GROUPS: u32 = 1_000_000;
 
+/// These two families each have one r and t. This is the largest tensor code that can store, and
+/// the orthogonal code with extra checks that takes least space.
+const TENSOR: &str = "tensor:6";
+const ORTHOGONAL: &str = "orthogonal:8";
+
 #[derive(Serialize)]
 struct Rival {
     name: String,
@@ -45,9 +50,9 @@ fn reed_solomon(k: u128, n: u128) -> Rival {
 
 /// The code first. Those that exist for its r and t have them, and the others come as near as they can.
 fn rivals(spec: Spec, ours @ Params { n, k, r, t, .. }: Params) -> Vec<Rival> {
-    let named = |name: &str, text: String| {
-        Some(rival(format!("{name} ({text})"), text.parse::<Spec>().ok()?.params().ok()?))
-    };
+    let params = |text: &str| text.parse::<Spec>().ok()?.params().ok();
+    let named = |name: &str, text: String| Some(rival(format!("{name} ({text})"), params(&text)?));
+    let unless_ours = |text: &str| params(text).filter(|_| text != spec.to_string());
     let own = format!("({spec})");
     let families = [
         named("Wang-Zhang", format!("{r},{t}")),
@@ -56,8 +61,9 @@ fn rivals(spec: Spec, ours @ Params { n, k, r, t, .. }: Params) -> Vec<Rival> {
     ];
     let others = [
         named("complete graph", format!("{r},2")),
-        // Goparaju and Calderbank's code has n = 2^m - 1 and k = 3n/7.
-        Some(rival("tensor product".into(), Params { n: 63, k: 27, d: 4, r: 2, t: 3 })),
+        unless_ours(TENSOR).map(|params| rival("tensor product".into(), params)),
+        unless_ours(ORTHOGONAL)
+            .map(|params| rival(format!("orthogonal partition ({ORTHOGONAL})"), params)),
         Some(rival(
             format!("replication, {} copies", t + 1),
             Params { n: t + 1, k: 1, d: t + 1, r: 1, t },

@@ -7,7 +7,7 @@ use rand::SeedableRng;
 use rand::rngs::SmallRng;
 use serde::Serialize;
 
-use crate::output::{self, row};
+use crate::output::{self, count, row};
 use crate::values::Usage;
 
 /// Up to this many losses of one size are all tried. Of more, a sample is.
@@ -55,7 +55,9 @@ struct Details {
     chunk: String,
     groups: Vec<Vec<String>>,
     losses: Vec<Losses>,
-    /// A row for each check, with a digit for each label in order.
+    /// How many checks have factors from GF(16).
+    extra_checks: usize,
+    /// A row for each check, with a hexadecimal digit for each label in order.
     #[serde(skip_serializing_if = "Option::is_none")]
     matrix: Option<Vec<String>>,
 }
@@ -114,6 +116,9 @@ fn details(code: &Code, chunk: Option<&str>, any_matrix: bool) -> Result<Details
     let digits = |check: &Labels| {
         (0..code.n()).map(|label| if check.contains(label) { '1' } else { '0' }).collect()
     };
+    let extra = code.extra_checks(code.stored(Form::Full));
+    let factors = |check: &Vec<u8>| check.iter().map(|factor| format!("{factor:x}")).join("");
+    let rows = || code.checks().iter().map(digits).chain(extra.iter().map(factors)).collect();
     let fits = code.n().max(code.checks().len()) <= MATRIX_FITS;
     Ok(Details {
         labels: Roles { data: names(code.data()), parity: names(code.parity()) },
@@ -124,7 +129,8 @@ fn details(code: &Code, chunk: Option<&str>, any_matrix: bool) -> Result<Details
             .map(|group| names(&Vec::from_iter(group)))
             .collect(),
         losses: (code.d()..=code.n()).take(SIZES).map(|chunks| losses(code, chunks)).collect(),
-        matrix: (any_matrix || fits).then(|| code.checks().iter().map(digits).collect()),
+        extra_checks: extra.len(),
+        matrix: (any_matrix || fits).then(rows),
     })
 }
 
@@ -137,7 +143,7 @@ fn under(name: &str, lines: impl IntoIterator<Item = String>) -> impl Iterator<I
 }
 
 fn detail_rows(details: Details, code: &Code) -> Vec<Vec<String>> {
-    let Details { labels, chunk, groups, losses, matrix } = details;
+    let Details { labels, chunk, groups, losses, extra_checks, matrix } = details;
     let mut rows =
         vec![row(["data", &labels.data.join(" ")]), row(["parity", &labels.parity.join(" ")])];
     rows.extend(under(&chunk, groups.iter().map(|group| format!("= {}", group.join(" ^ ")))));
@@ -150,7 +156,7 @@ fn detail_rows(details: Details, code: &Code) -> Vec<Vec<String>> {
     let heading = (0..code.n()).map(|label| code.name(label)).collect_vec();
     let spread = |digits: &String| {
         let cell = |(digit, name): (char, &String)| {
-            format!("{:^1$}", if digit == '1' { digit } else { '.' }, name.len())
+            format!("{:^1$}", if digit == '0' { '.' } else { digit }, name.len())
         };
         digits.chars().zip(&heading).map(cell).join(" ")
     };
@@ -162,6 +168,10 @@ fn detail_rows(details: Details, code: &Code) -> Vec<Vec<String>> {
         None => {
             rows.push(row(["checks", &format!("{}; --matrix shows them", code.checks().len())]))
         }
+    }
+    if extra_checks > 0 {
+        let checks = count(extra_checks as u64, "check");
+        rows.push(row(["factors", &format!("from GF(16), in the last {checks}")]));
     }
     rows
 }

@@ -67,6 +67,8 @@ fn candidates() -> Vec<&'static Code> {
     let specs = subsets
         .chain(products)
         .chain((3..6).map(|m| format!("simplex:{m}")))
+        // With k = 9 it is a product. A tensor code survives no more than `simplex:3`, in any layout.
+        .chain((6..9).map(|k| format!("orthogonal:{k}")))
         .filter_map(|text| text.parse::<Spec>().ok());
     let narrow = specs.filter(|spec| spec.params().is_ok_and(|params| params.n <= WIDEST));
     let mut codes = narrow.filter_map(|spec| Code::shared(spec).ok()).collect_vec();

@@ -21,7 +21,7 @@ use clap::Args;
 
 #[derive(Args)]
 pub struct Question {
-    /// R,T for the Wang-Zhang code, product:R,T or simplex:M [default: 3,2]
+    /// R,T for the Wang-Zhang code, product:R,T, simplex:M, tensor:M or orthogonal:K [default: 3,2]
     code: Option<Spec>,
     /// Show the groups of this chunk, such as 2,4 [default: the first data chunk]
     #[arg(long, value_name = "LABEL", conflicts_with_all = ["nodes", "compare", "plot"])]

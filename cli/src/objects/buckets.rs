@@ -18,7 +18,7 @@ pub struct Make {
     /// 3 to 63 lower-case letters, digits, hyphens and dots
     #[arg(value_parser = values::bucket)]
     bucket: String,
-    /// R,T, product:R,T or simplex:M [default: the cluster's]
+    /// R,T, product:R,T, simplex:M, tensor:M or orthogonal:K [default: the cluster's]
     #[arg(long, value_parser = values::storage_code)]
     code: Option<&'static Code>,
 }
