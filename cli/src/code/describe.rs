@@ -170,8 +170,8 @@ fn detail_rows(details: Details, code: &Code) -> Vec<Vec<String>> {
         }
     }
     if extra_checks > 0 {
-        let checks = count(extra_checks as u64, "check");
-        rows.push(row(["factors", &format!("from GF(16), in the last {checks}")]));
+        let checks = count(extra_checks as u64, "extra check");
+        rows.push(row(["factors", &format!("elements of GF(16) in hexadecimal, in {checks}")]));
     }
     rows
 }
