@@ -102,7 +102,9 @@ def killed() -> None:
 
 
 def leader(local: Cluster) -> str:
-    (address,) = (it["address"] for it in local.run("status")["coordinators"] if it["state"] == "leader")
+    (address,) = (
+        it["address"] for it in local.run("status")["coordinators"] if it["state"] == "leader"
+    )
     return f"coordinator-{local.env['BINOM_ENDPOINT'].split(',').index(address)}"
 
 

@@ -57,6 +57,18 @@ MUTANTS = {
         ["self.agreed.map_or(0, |time| time.at(now))"],
         [("simulation", "nothing_is_lost", "early")],
     ),
+    # A copy of a packed object does not keep its pack.
+    "pack-reference": (
+        "coordinator/src/catalog/packs.rs",
+        ["account(edit, source.pack, 1, source.window.length.into())?;"],
+        [("cluster", "a_packed_object_is_the_same_object", "FAILED")],
+    ),
+    # What is committed in a former code is never re-coded.
+    "late-put": (
+        "coordinator/src/catalog/objects.rs",
+        ["miscoded::enqueue(edit, &bucket, &owner.key, VersionId(id))?;"],
+        [("simulation", "nothing_is_lost", "in another code")],
+    ),
     "leader-check": (
         "coordinator/src/raft/term.rs",
         ["let confirmed = confirmed.await == Ok(true);"],

@@ -100,6 +100,13 @@ function upkeep({ repair, scrub, chunks_missing, nodes }, progress) {
   );
 }
 
+function recoding({ bucket, code, listing, bytes_done, bytes_left, waiting }) {
+  const progress = listing
+    ? "looking through its objects"
+    : `${size(bytes_done)} of ${size(bytes_done + bytes_left)} done`;
+  return `${bucket} is changing to code ${code}: ${progress}${waiting && `; waiting: ${waiting}`}.`;
+}
+
 // An old verdict may be the opposite of the truth, so it is withdrawn and not just greyed.
 const unknown = (title) => section(title, figure("Not known"));
 
@@ -114,7 +121,11 @@ export function overview(_, signal) {
     const cards = stale
       ? [unknown("Can still lose"), space(status), unknown("Repair")]
       : [safety(status), space(status), upkeep(status, meter(status))];
-    return [el("div", { class: "cards" }, cards), notes("What to do", status.advice)];
+    return [
+      el("div", { class: "cards" }, cards),
+      notes("What to do", status.advice),
+      notes("Codes", [...status.recodings.map(recoding), ...status.suggestions]),
+    ];
   }
   const status = live(signal, 700, () => call("GET", "status", {}, { signal }), draw);
   return [el("h1", {}, "Overview"), status.element, history(signal), below];

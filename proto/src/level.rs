@@ -18,7 +18,8 @@ pub const FIRST: Level = 1;
 /// Adds further records about members, bookmarks for moves and scrubs, the commands that go with
 /// them, and the catalog's mirror on the nodes. Buckets get counters, quotas, owners and rules,
 /// objects get ACLs, locks and encryption, and access keys can expire, have a policy or come from
-/// another store. Small objects are packed. The tensor and orthogonal codes can store objects.
+/// another store. Small objects are packed. The tensor and orthogonal codes can store objects,
+/// and a bucket's code can be changed.
 pub const SECOND: Level = 2;
 
 /// The highest that this binary speaks, and the level of the clusters that it founds.

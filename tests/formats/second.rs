@@ -92,6 +92,21 @@ pub async fn fill(client: &Client, dir: &Path) -> Result<()> {
     client.delete("ruled", "gone").await?;
     client.put("ruled", "loose", &pattern(30)[..]).await?;
 
+    // One of two copies is re-coded, so their blob has a twin, and an old place is still retired.
+    for bucket in ["recoded", "not-recoded"] {
+        client.create_bucket(bucket, None).await?;
+    }
+    client.put("recoded", "key", &pattern(70_000)[..]).await?;
+    client
+        .open("recoded", "key")
+        .await?
+        .copy_to("not-recoded", "key", PutOptions::default())
+        .await?;
+    client.set_bucket("recoded", BucketSettings::default().code("1,2".parse().unwrap())).await?;
+    while client.bucket_usage("recoded").await?.recoding.is_some() {
+        tokio::time::sleep(std::time::Duration::from_millis(100)).await;
+    }
+
     let options = KeyOptions::default().policy(POLICY.into());
     client.create_access_key_with("confined", &[], &[], options).await.map(drop)
 }
@@ -106,6 +121,12 @@ pub async fn check(client: &Client, dir: &Path) -> Result<()> {
 
     assert!(client.open("ruled", "public").await?.stripe_at(0).await?.unwrap().packed);
     assert_eq!(client.open("ruled", "loose").await?.read(..)?.into_vec().await?, pattern(30));
+
+    for (bucket, code) in [("recoded", "1,2"), ("not-recoded", "3,2")] {
+        let object = client.open(bucket, "key").await?;
+        assert_eq!(object.stripe_at(0).await?.unwrap().code.to_string(), code);
+        assert!(object.read(..)?.into_vec().await? == pattern(70_000));
+    }
 
     take_master_key(client, dir)?;
     let found = client.rules("sealed").await?;

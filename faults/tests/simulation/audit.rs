@@ -5,7 +5,7 @@ use std::error::Error;
 use std::sync::OnceLock;
 use std::time::Duration;
 
-use binom_client::{Client, ClusterStatus, ErrorKind, ListOptions, StripeInfo};
+use binom_client::{BucketSettings, Client, ClusterStatus, ErrorKind, ListOptions, StripeInfo};
 use binom_code::Code;
 use binom_faults::content;
 use binom_proto::v1::StripeId;
@@ -216,6 +216,7 @@ pub async fn whole(hosts: &Hosts, operator: &Client) -> Finding<ClusterStatus> {
         && status.nodes.iter().all(|node| node.state != "down")
         && unheard(hosts, &status).is_empty()
         && mirrored
+        && status.recodings.is_empty()
         && [voters.count(), status.coordinators.len()] == [hosts.settings.coordinators; 2]
         && status.repair.unwrap().groups_pending + status.scrub.unwrap().groups_pending == 0;
     if whole { Ok(status) } else { Err(format!("{status:?}").into()) }
@@ -226,6 +227,10 @@ async fn exact(hosts: &Hosts, operator: &Client, status: &ClusterStatus) -> Find
     let (mut needed, mut short) = (BTreeSet::new(), BTreeSet::new());
     let (live, stripes) = survey(hosts, operator).await?;
     let codes = BTreeMap::from_iter(live.iter().map(|stripe| (stripe.id, stripe.code)));
+    let code = operator.bucket(BUCKET).await?.code;
+    if let Some(stripe) = stripes.iter().find(|stripe| stripe.code != code) {
+        return Err(format!("{stripe:?} is in another code than {code}").into());
+    }
     for stripe in stripes {
         short.extend(stripe.shortened.then(|| stripe.id.clone()));
         needed.extend(
@@ -284,6 +289,11 @@ pub async fn run(hosts: &mut Hosts, operator: &Client, damaged: bool) -> usize {
         // An empty drive takes over its node's first name. One with a second stays down for good.
         for node in status.nodes.iter().filter(|node| hosts.wiped.contains(&node.name)) {
             operator.forget(&node.name, false).await?;
+        }
+        // Nodes that are gone for good may have put the floor out of reach. Asking again lowers it.
+        for stalled in status.recodings.iter().filter(|_| began.elapsed() > SETTLED_AFTER) {
+            let settings = BucketSettings::default().code(stalled.code.parse()?);
+            operator.set_bucket(BUCKET, settings).await?;
         }
         // A scrub passes over the nodes that are not there yet.
         let up = Vec::from_iter(members(hosts, &status).map(|(host, _)| host.address.clone()));

@@ -2,15 +2,17 @@
 
 use std::time::Duration;
 
+use binom_client::BucketSettings;
+use binom_proto::level;
 use binom_proto::v1::ChunkId;
 use rand::seq::{IndexedMutRandom, IndexedRandom};
 use rand::{random_bool, random_range};
 use tokio::time::sleep;
 
-use crate::hosts::{Drive, Role};
+use crate::hosts::{BUCKET, Drive, Role};
 use crate::network::{Weather, up_to};
 use crate::oracle;
-use crate::story::{Mistake, Story, one_of};
+use crate::story::{Mistake, Story, draw_code, one_of};
 
 const MOST_NODES: usize = 10;
 const MOST_SHELVED: usize = 4;
@@ -30,6 +32,12 @@ impl Story {
             tracing::info!("compact");
             let operator = self.operator.clone();
             tokio::spawn(async move { operator.compact(None).await });
+        }
+        if random_bool(self.hosts.settings.recodings) {
+            let (operator, code) = (self.operator.clone(), draw_code(level::NEWEST));
+            tracing::info!("changing the code to {code}");
+            let settings = BucketSettings::default().code(code.parse().unwrap());
+            tokio::spawn(async move { operator.set_bucket(BUCKET, settings).await });
         }
         match random_range(0..34) {
             0..3 => {

@@ -75,6 +75,8 @@ pub struct Settings {
     pub pack_after: Duration,
     /// How likely the operator is to ask for a compaction along with a fault.
     pub compactions: f64,
+    /// The same for a change of the bucket's code.
+    pub recodings: f64,
     pub repair_after: Duration,
     pub scrub_every: Duration,
     pub founding_level: u32,

@@ -70,6 +70,7 @@ pub struct State {
     calls: u64,
     hops: u64,
     packs: u64,
+    recodes: u64,
 }
 
 impl State {
@@ -119,11 +120,12 @@ impl Network {
     pub fn summary(&self) -> String {
         let state = self.state.lock();
         format!(
-            "{} calls in {:.0?}, {} hops of chains, {} packs, digest {:016x}",
+            "{} calls in {:.0?}, {} hops of chains, {} packs, {} recodes, digest {:016x}",
             state.calls,
             self.began.elapsed(),
             state.hops,
             state.packs,
+            state.recodes,
             state.digest.finish()
         )
     }
@@ -231,6 +233,7 @@ impl Network {
         self.state.lock().calls += 1;
         self.state.lock().hops += u64::from(head.uri.path().ends_with("Sum"));
         self.state.lock().packs += u64::from(head.uri.path().ends_with("Pack"));
+        self.state.lock().recodes += u64::from(head.uri.path().ends_with("Recode"));
         if head.uri.path().ends_with("Judge") {
             crate::oracle::asks(&from.address);
         }

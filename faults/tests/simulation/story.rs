@@ -91,6 +91,7 @@ pub async fn run(seed: u64) -> String {
         slots: one_of(&[1, 3, 6]),
         lease: Duration::from_secs(one_of(&[1, 2])),
         compactions: one_of(&[0.0, 0.2, 0.6]),
+        recodings: one_of(&[0.0, 0.1, 0.3]),
         pack_after: Duration::from_millis(one_of(&[0, 300, 2000])),
         repair_after: Duration::from_millis(one_of(&[100, 1000, 5000])),
         scrub_every: Duration::from_secs(one_of(&[2, 86_400])),

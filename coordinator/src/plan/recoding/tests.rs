@@ -73,8 +73,7 @@ fn a_cheaper_code_is_suggested_only_if_it_is_as_safe() {
         zones.iter().for_each(|zone| _ = simulation.add_node(zone, 1));
         cheaper(&simulation.cluster(), code("3,2")).map(|code| code.spec().to_string())
     };
-    assert_eq!(suggested(&[""; 5]), None);
-    assert_eq!(suggested(&[""; 6]).unwrap(), "4,2");
+    assert_eq!(suggested(&[""; 6]), None, "4,2 needs seven nodes too");
     assert_eq!(suggested(&[""; 7]).unwrap(), "5,2");
     assert_eq!(suggested(&[""; 12]).unwrap(), "9,2");
     assert_eq!(suggested(&["a", "b", "c"].repeat(4)), None, "it must survive a zone too");
