@@ -11,11 +11,13 @@ use crate::ids::BucketId;
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 
+#[derive(Default)]
 struct Stall {
-    reason: String,
-    /// Passes in a row that have left something behind.
+    /// Why the present pass has left something behind, or the last if it is over.
+    reason: Option<String>,
+    /// Passes in a row that have.
     passes: u32,
-    until: Instant,
+    until: Option<Instant>,
 }
 
 #[derive(Default)]
@@ -26,26 +28,32 @@ pub struct Stalls {
 }
 
 impl Stalls {
-    /// Notes how a pass over a bucket's queue has ended.
-    pub fn note(&mut self, bucket: BucketId, problem: Option<String>) {
-        let passes = self.buckets.remove(&bucket).map_or(0, |stall| stall.passes);
-        let until = Instant::now() + LONGEST_PAUSE.min(FIRST_PAUSE * (1 << passes.min(16)));
-        self.buckets
-            .extend(problem.map(|reason| (bucket, Stall { reason, passes: passes + 1, until })));
+    pub fn explain(&mut self, bucket: BucketId, reason: Option<String>) {
+        self.buckets.entry(bucket).or_default().reason = reason;
+    }
+
+    /// If the pass has left something behind, the next one waits.
+    pub fn end_pass(&mut self, bucket: BucketId) {
+        let Some(stall) = self.buckets.remove(&bucket).filter(|it| it.reason.is_some()) else {
+            return;
+        };
+        let pause = LONGEST_PAUSE.min(FIRST_PAUSE * (1 << stall.passes.min(16)));
+        let (passes, until) = (stall.passes + 1, Some(Instant::now() + pause));
+        self.buckets.insert(bucket, Stall { passes, until, ..stall });
     }
 
     pub fn is_due(&self, bucket: BucketId) -> bool {
-        self.buckets.get(&bucket).is_none_or(|stall| stall.until <= Instant::now())
+        self.buckets.get(&bucket).is_none_or(|stall| stall.until <= Some(Instant::now()))
     }
 
     pub fn reason(&self, bucket: BucketId) -> Option<String> {
-        let stall = self.buckets.get(&bucket).map(|stall| stall.reason.clone());
-        stall.or_else(|| self.yielding.then(|| "repair or rebalancing goes first".to_owned()))
+        let for_repair = self.yielding.then_some("repair or rebalancing goes first");
+        self.after(bucket, 0).or(for_repair).map(str::to_owned)
     }
 
     /// Why a bucket is held up, if it has been for at least so many passes.
     pub fn after(&self, bucket: BucketId, passes: u32) -> Option<&str> {
-        self.buckets.get(&bucket).filter(|stall| stall.passes >= passes).map(|it| &*it.reason)
+        self.buckets.get(&bucket).filter(|stall| stall.passes >= passes)?.reason.as_deref()
     }
 
     /// Has all of them tried again at once.

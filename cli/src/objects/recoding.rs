@@ -23,8 +23,9 @@ fn forecast(bucket: &str, change: &CodeChange) -> String {
     let CodeChange { from, to, bytes, stored_bytes_before, stored_bytes_after, .. } = change;
     let [before, after] =
         [change.tolerance_before, change.tolerance_after].map(Option::unwrap_or_default);
+    let survives = count(after.nodes.into(), "node");
     if from == to {
-        return format!("{bucket} has code {to} already");
+        return format!("{bucket} has code {to} already, and it survives the loss of {survives}");
     }
     let mut lines = vec![format!("{bucket}: code {from} to {to}")];
     if *bytes > 0 {
@@ -32,7 +33,6 @@ fn forecast(bucket: &str, change: &CodeChange) -> String {
         lines.push(format!("Re-coding reads up to {} and writes up to {after}.", size(*bytes)));
         lines.push(format!("It then takes {after}, where it takes {before} now."));
     }
-    let survives = count(after.nodes.into(), "node");
     lines.push(format!("It survives the loss of {survives}, and of {} now.", before.nodes));
     lines.extend(change.notes.iter().map(|note| plain(note).to_string()));
     lines.join("\n  ")

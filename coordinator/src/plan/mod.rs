@@ -129,6 +129,11 @@ impl Node {
         self.is_up() && self.member.boot != self.member.checked_boot
     }
 
+    /// It is up, and did not come back on an older copy of its disk, or the catalog knows what it lacks.
+    pub fn is_confirmed(&self) -> bool {
+        self.is_up() && !self.needs_check()
+    }
+
     /// Whether both name the same zone, or neither names one.
     fn shares_named_zone(&self, other: &Self) -> bool {
         match (self.member.zone.is_empty(), other.member.zone.is_empty()) {

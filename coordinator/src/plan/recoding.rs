@@ -46,7 +46,7 @@ pub fn meets(safety: Safety, floor: Tolerance) -> bool {
 }
 
 /// What the chunks of so many bytes add up to.
-fn stored(code: &Code, bytes: u64) -> u64 {
+pub fn stored(code: &Code, bytes: u64) -> u64 {
     (bytes as f64 * code.n() as f64 / code.k() as f64) as u64
 }
 
@@ -56,12 +56,16 @@ pub struct Holdings {
     pub usage: BucketUsage,
     /// The length of its longest blob, which for a while is there in both codes.
     pub longest: u64,
+    /// The part of it that shares chunks with other buckets. Those chunks stay.
+    pub shared: f64,
+    /// What the other buckets that are being re-coded will still grow by.
+    pub promised: u64,
 }
 
 /// What a change would come to and the floor that goes with it, or why it cannot be made.
 pub fn change(
     cluster: &Cluster,
-    Holdings { bucket, usage, longest }: &Holdings,
+    holdings @ Holdings { bucket, usage, .. }: &Holdings,
     code: &Code,
     min_tolerance: usize,
 ) -> Result<(CodeChange, Tolerance), Refusal> {
@@ -92,7 +96,11 @@ pub fn change(
     change.tolerance_before = Some(tolerance(before));
     change.tolerance_after = Some(tolerance(after));
     if old.id() != code.id() {
-        require_room(cluster, code, &change, *longest)?;
+        let kept = (usage.stored_bytes as f64 * holdings.shared) as u64;
+        require_room(cluster, code, holdings, usage.stored_bytes.saturating_sub(kept))?;
+        change.notes.extend((kept > 0).then(|| {
+            format!("About {} of its old chunks stay, since other buckets have copies.", size(kept))
+        }));
         change.notes.extend(weakening(cluster, code, before, after));
     }
     Ok((change, tolerance(floor)))
@@ -102,12 +110,12 @@ pub fn change(
 fn require_room(
     cluster: &Cluster,
     code: &Code,
-    change: &CodeChange,
-    longest: u64,
+    Holdings { usage, longest, promised, .. }: &Holdings,
+    freed: u64,
 ) -> Result<(), Refusal> {
-    let growth = change.stored_bytes_after.saturating_sub(change.stored_bytes_before);
+    let growth = stored(code, usage.bytes).saturating_sub(freed);
     let reserve = if growth > 0 { RESERVE } else { LAST_RESERVE };
-    let needed = growth.saturating_add(stored(code, longest));
+    let needed = growth.saturating_add(stored(code, *longest)).saturating_add(*promised);
     let room = room_for_chunks(cluster, code, reserve);
     if needed <= room {
         return Ok(());

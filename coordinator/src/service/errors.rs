@@ -33,6 +33,8 @@ impl From<WorkError> for Status {
             | WorkError::NoPacker
             | WorkError::BelowFloor { .. }
             | WorkError::NoRoom(_)
+            | WorkError::TwinUnsafe
+            | WorkError::SourceUnreadable
             | WorkError::MoveUnsafe
             | WorkError::NodeWentDown
             | WorkError::Interrupted(_) => Self::aborted(error.to_string()),

@@ -4,28 +4,50 @@ use binom_code::Code;
 use binom_platform::world::blocking;
 use binom_proto::level;
 use binom_proto::limits::MAX_PAGE;
-use binom_proto::v1::{ClusterStatus, CodeChange, Reason, Refusal, Tolerance};
-use itertools::Itertools;
+use binom_proto::v1::{ClusterStatus, CodeChange, Reason, Refusal, Tolerance, Version};
 use tonic::Status;
 
-use super::writes::unless_unsure;
+use super::writes::{allowed_code, unless_unsure};
 use crate::catalog::rows::Rows;
-use crate::catalog::tables::{BUCKETS, CONVERSIONS, OBJECTS};
+use crate::catalog::tables::{BUCKETS, CONVERSIONS, OBJECTS, OWNERS, PARTS};
 use crate::catalog::{self, miscoded, usage};
-use crate::ids::BucketId;
+use crate::ids::{BucketId, VersionId};
 use crate::leader::Leader;
 use crate::plan::recoding::{self, Holdings};
 use crate::plan::wording::span;
 
-/// The objects that are looked at for the longest blob. A longer one is held back when its turn comes.
+/// The objects by which a bucket is judged. One that does not fit is held back when its turn comes.
 const SAMPLE: usize = 10_000;
+
+/// Whether a version's first blob has an owner in another bucket, among its first few.
+fn is_shared(rows: &dyn Rows, bucket: &str, version: &Version) -> catalog::Result<bool> {
+    let Some((_, part)) = PARTS.first(rows, &VersionId(version.id), 1)?.pop() else {
+        return Ok(false);
+    };
+    Ok(OWNERS.first(rows, &part.blob.id, 8)?.iter().any(|(_, owner)| owner.bucket != bucket))
+}
 
 fn holdings(rows: &dyn Rows, name: &str) -> catalog::Result<Holdings> {
     let bucket = catalog::bucket(rows, name)?;
-    let sample = OBJECTS.under(rows, &BucketId(bucket.id))?.take(SAMPLE);
-    let lengths = sample.map_ok(|(_, version)| version.size / u64::from(version.parts.max(1)));
-    let longest = lengths.into_iter().fold_ok(0, u64::max)?;
-    Ok(Holdings { usage: usage::of(rows, bucket.clone())?, bucket, longest })
+    let (mut longest, mut sampled, mut shared, mut promised) = (0, 0.0, 0.0, 0u64);
+    for row in OBJECTS.under(rows, &BucketId(bucket.id))?.take(SAMPLE) {
+        let (_, version) = row?;
+        longest = longest.max(version.size / u64::from(version.parts.max(1)));
+        sampled += version.size as f64;
+        shared += if is_shared(rows, name, &version)? { version.size as f64 } else { 0.0 };
+    }
+    for (id, conversion) in CONVERSIONS.first(rows, &(), MAX_PAGE)? {
+        let Some(other) = miscoded::bucket_of(rows, id, &conversion)?.filter(|it| it.name != name)
+        else {
+            continue;
+        };
+        let code = Code::from_id(other.code).map_err(Refusal::invalid)?;
+        let usage = usage::of(rows, other)?;
+        let growth = recoding::stored(code, usage.bytes).saturating_sub(usage.stored_bytes);
+        promised = promised.saturating_add(growth);
+    }
+    let (usage, shared) = (usage::of(rows, bucket.clone())?, shared / f64::max(sampled, 1.0));
+    Ok(Holdings { bucket, usage, longest, shared, promised })
 }
 
 /// What a change would cost and give, and the floor that goes with it.
@@ -44,13 +66,16 @@ pub async fn plan(
             "what the bucket held before the upgrade is still being counted; try again later";
         return Err(Refusal::new(Reason::Busy, message).into());
     }
-    let planned = blocking(move || {
-        let code = Code::from_id(code).map_err(Refusal::invalid)?;
-        recoding::change(&cluster, &holdings, code, min_tolerance)
-    });
+    let code = allowed_code(leader, code).await?;
+    let planned = blocking(move || recoding::change(&cluster, &holdings, code, min_tolerance));
     let (mut change, floor) = planned.await.map_err(|it| unless_unsure(leader, it.into()))?;
     if change.from != change.to && change.bytes > 0 {
         change.notes.extend(note_on_backups(leader, head.backed_up_ms, head.upgraded_ms));
+    }
+    if level::of_code(code) > level::FIRST {
+        change
+            .notes
+            .push("Clients and gateways of binom 0.1 can neither read nor write this code.".into());
     }
     Ok((change, floor))
 }

@@ -78,7 +78,7 @@ pub async fn place(leader: &Leader, request: PlaceRequest) -> Result<PlaceReply,
 }
 
 /// The code with this id, if the cluster's level lets a bucket have it.
-async fn allowed_code(leader: &Leader, id: u32) -> Result<&'static Code, Status> {
+pub async fn allowed_code(leader: &Leader, id: u32) -> Result<&'static Code, Status> {
     let code = blocking(move || Code::from_id(id)).await.map_err(Refusal::invalid)?;
     let needed = level::of_code(code);
     if needed > level::FIRST {

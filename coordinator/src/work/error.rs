@@ -29,8 +29,15 @@ pub enum WorkError {
     TaskFailed(String),
     #[error("no placement group of code {0} has all its nodes up and with room")]
     NoPlace(String),
-    #[error("too few nodes are up and have room for code {code} to survive {losses}")]
+    #[error(
+        "too few nodes are up and have room for code {code} to survive {losses}; if some are gone \
+         for good, forget them and set the code again"
+    )]
     BelowFloor { code: String, losses: String },
+    #[error("an object's new stripes wait for repair")]
+    TwinUnsafe,
+    #[error("an object cannot be read; `binom status --unreadable` names it")]
+    SourceUnreadable,
     #[error("the nodes lack room for a second copy of {0}")]
     NoRoom(String),
     #[error("the nodes that are to hold a new stripe are down, or run the first release")]

@@ -5,6 +5,7 @@
 use std::sync::Arc;
 
 use binom_code::Safety;
+use binom_proto::Geometry;
 use binom_proto::limits::MAX_PAGE;
 use binom_proto::v1::BlobId;
 
@@ -14,20 +15,23 @@ use crate::catalog::rows::Rows;
 use crate::catalog::tables::{PGS, RETIRED, STRIPES};
 use crate::ids::Revision;
 use crate::leader::Leader;
-use crate::plan::Cluster;
+use crate::plan::{Cluster, Node};
 use crate::records::{Retired, RetiredKey};
 
-/// Whether every stripe of a blob can be read from the nodes that are up, with a safety that passes.
+/// Whether every stripe of a blob can be read from the nodes that count, with a safety that passes.
 pub fn every_stripe(
     rows: &dyn Rows,
-    cluster: &Cluster,
+    (cluster, counts): (&Cluster, fn(&Node) -> bool),
     blob: BlobId,
     passes: &dyn Fn(Safety) -> bool,
 ) -> Result<bool> {
     for row in STRIPES.under(rows, &blob)? {
         let (_, stripe) = row?;
-        let safety = cluster.stripe_safety(&PGS.require(rows, &stripe.pg)?, &stripe);
-        if stripe.disputed || !safety.is_some_and(passes) {
+        let Geometry { code, form, .. } = stripe.geometry()?;
+        let holders = PGS.require(rows, &stripe.pg)?.holders(code, form, &stripe.exceptions);
+        if stripe.disputed
+            || !cluster.safety_among(code, form, &holders, counts).is_some_and(passes)
+        {
             return Ok(false);
         }
     }
@@ -58,7 +62,12 @@ impl Terms {
     /// Whether the blob that took their place is as safe as a put must be, or is no longer needed.
     pub fn is_replaced(&self, rows: &dyn Rows, row: &Retired) -> Result<bool> {
         let is_enough = |safety: Safety| safety.nodes >= self.min_tolerance;
-        every_stripe(rows, &self.cluster, row.into.unwrap_or_default(), &is_enough)
+        every_stripe(
+            rows,
+            (&self.cluster, Node::is_confirmed),
+            row.into.unwrap_or_default(),
+            &is_enough,
+        )
     }
 
     /// The first rows that may go, until they have `limit` references.

@@ -227,9 +227,13 @@ async fn exact(hosts: &Hosts, operator: &Client, status: &ClusterStatus) -> Find
     let (mut needed, mut short) = (BTreeSet::new(), BTreeSet::new());
     let (live, stripes) = survey(hosts, operator).await?;
     let codes = BTreeMap::from_iter(live.iter().map(|stripe| (stripe.id, stripe.code)));
-    let code = operator.bucket(BUCKET).await?.code;
-    if let Some(stripe) = stripes.iter().find(|stripe| stripe.code != code) {
-        return Err(format!("{stripe:?} is in another code than {code}").into());
+    for bucket in operator.buckets().await? {
+        let is_its = |it: &&Live| it.key.split_once(' ').map_or(BUCKET, |it| it.0) == bucket.name;
+        if let Some(Live { key, .. }) =
+            live.iter().filter(is_its).find(|it| it.code.spec() != bucket.code)
+        {
+            return Err(format!("{key} is in another code than {}", bucket.code).into());
+        }
     }
     for stripe in stripes {
         short.extend(stripe.shortened.then(|| stripe.id.clone()));
@@ -293,7 +297,7 @@ pub async fn run(hosts: &mut Hosts, operator: &Client, damaged: bool) -> usize {
         // Nodes that are gone for good may have put the floor out of reach. Asking again lowers it.
         for stalled in status.recodings.iter().filter(|_| began.elapsed() > SETTLED_AFTER) {
             let settings = BucketSettings::default().code(stalled.code.parse()?);
-            operator.set_bucket(BUCKET, settings).await?;
+            operator.set_bucket(&stalled.bucket, settings).await?;
         }
         // A scrub passes over the nodes that are not there yet.
         let up = Vec::from_iter(members(hosts, &status).map(|(host, _)| host.address.clone()));

@@ -10,6 +10,7 @@ use rand::{random_bool, random_range};
 use tokio::time::sleep;
 
 use crate::hosts::{BUCKET, Drive, Role};
+use crate::keeper::{EXPIRING, LOCKED};
 use crate::network::{Weather, up_to};
 use crate::oracle;
 use crate::story::{Mistake, Story, draw_code, one_of};
@@ -35,9 +36,10 @@ impl Story {
         }
         if random_bool(self.hosts.settings.recodings) {
             let (operator, code) = (self.operator.clone(), draw_code(level::NEWEST));
-            tracing::info!("changing the code to {code}");
+            let bucket = one_of(&[BUCKET, BUCKET, BUCKET, LOCKED, EXPIRING]);
+            tracing::info!("changing the code of {bucket} to {code}");
             let settings = BucketSettings::default().code(code.parse().unwrap());
-            tokio::spawn(async move { operator.set_bucket(BUCKET, settings).await });
+            tokio::spawn(async move { operator.set_bucket(bucket, settings).await });
         }
         match random_range(0..34) {
             0..3 => {

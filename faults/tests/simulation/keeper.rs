@@ -28,8 +28,8 @@ pub const DAY: Duration = Duration::from_secs(2);
 const LONG: Duration = Duration::from_secs(3600);
 
 /// It is encrypted, and its rule would remove every version within a few days.
-const LOCKED: &str = "locked";
-const EXPIRING: &str = "expiring";
+pub const LOCKED: &str = "locked";
+pub const EXPIRING: &str = "expiring";
 
 #[derive(Clone, Debug)]
 enum Subject {

@@ -9,7 +9,7 @@
 //!
 //! 1. It draws a cluster's settings, starts its processes (`hosts`), and puts them under the load
 //!    of `binom-faults`. The `keeper` adds objects that are locked or expire. Small ones are packed
-//!    as they settle, or when the operator asks. The operator may also change the bucket's code.
+//!    as they settle, or when the operator asks. The operator may also change a bucket's code.
 //! 2. It causes faults, of machines and of operators (`faults`). Meanwhile `network` delays, breaks,
 //!    repeats or garbles calls, and `store` keeps each node's chunks on a `disk` in memory.
 //! 3. It may pause for a *lull*, in which everything that the running nodes can decode must be readable.

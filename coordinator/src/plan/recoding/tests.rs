@@ -12,7 +12,7 @@ fn holdings() -> Holdings {
     let bucket = Bucket { name: "photos".into(), code: code("3,2").id(), ..Bucket::default() };
     let mut usage = BucketUsage::default();
     (usage.bytes, usage.stored_bytes) = (TERABYTE, TERABYTE * 10 / 6);
-    Holdings { bucket, usage, longest: 1 << 30 }
+    Holdings { bucket, usage, longest: 1 << 30, shared: 0.0, promised: 0 }
 }
 
 fn fill(simulation: &mut Simulation, percent: u64) {
@@ -47,6 +47,11 @@ fn a_change_is_refused_without_room_unless_it_makes_room() {
     assert_eq!(refusal(70, "1,2"), Some(Reason::DiskFull));
     assert_eq!(refusal(90, "5,2"), None);
     assert_eq!(refusal(93, "5,2"), Some(Reason::DiskFull));
+    fill(&mut simulation, 70);
+    let fits = |holdings| change(&simulation.cluster(), &holdings, code("5,2"), 1).is_ok();
+    assert!(fits(holdings()));
+    assert!(!fits(Holdings { shared: 1.0, ..holdings() }));
+    assert!(!fits(Holdings { promised: 2 * TERABYTE, ..holdings() }));
 }
 
 #[test]

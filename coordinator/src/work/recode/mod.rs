@@ -22,14 +22,13 @@ use std::time::Duration;
 
 use binom_code::Code;
 use binom_platform::world::blocking;
-use binom_proto::limits::MAX_PAGE;
-use binom_proto::v1::{Bucket, Placement, Tolerance};
+use binom_proto::v1::{Bucket, Placement, Refusal, Tolerance};
 use tokio::time::sleep;
 
 use super::{Pace, WorkError};
-use crate::catalog::miscoded;
-use crate::catalog::rows::Cut;
+use crate::catalog::rows::{Cut, Rows};
 use crate::catalog::tables::{CONVERSIONS, HEAD, MISCODED, Spot};
+use crate::catalog::{self, miscoded};
 use crate::ids::BucketId;
 use crate::leader::Leader;
 use crate::plan::wording::count;
@@ -54,7 +53,7 @@ impl Goal {
             bucket.unwrap_or(Bucket { code: leader.config.code.id(), ..Bucket::default() });
         let mut floor = bucket.floor.unwrap_or_default();
         floor.nodes = floor.nodes.max(leader.config.min_tolerance as u32);
-        let code = Code::from_id(bucket.code).map_err(binom_proto::v1::Refusal::invalid)?;
+        let code = Code::from_id(bucket.code).map_err(Refusal::invalid)?;
         Ok(Self { bucket: id, code, floor })
     }
 
@@ -115,10 +114,17 @@ struct Pass {
     problem: Option<WorkError>,
 }
 
+#[derive(Default)]
+struct Recoder {
+    passes: BTreeMap<BucketId, Pass>,
+    /// The buckets take turns, a page each. This one had the last.
+    last: Option<BucketId>,
+}
+
 pub async fn run(leader: &Arc<Leader>) -> Infallible {
-    let mut passes = BTreeMap::new();
+    let mut recoder = Recoder::default();
     loop {
-        let stepped = step(leader, &mut passes).await;
+        let stepped = recoder.step(leader).await;
         leader.failing.note("re-coding", &stepped);
         if !matches!(stepped, Ok(true)) {
             sleep(TICK).await;
@@ -126,48 +132,67 @@ pub async fn run(leader: &Arc<Leader>) -> Infallible {
     }
 }
 
-/// Takes a step for the first bucket that is not held up, and says whether there was one.
-async fn step(
-    leader: &Arc<Leader>,
-    passes: &mut BTreeMap<BucketId, Pass>,
-) -> Result<bool, WorkError> {
-    let reader = leader.clone();
-    let read = leader.term.read(move |rows| {
-        let mut waiting = CONVERSIONS.first(rows, &(), MAX_PAGE)?.into_iter();
-        let due = waiting.find(|(id, _)| reader.recoding.lock().is_due(*id));
-        let Some((id, conversion)) = due else { return Ok(None) };
-        let bucket = miscoded::bucket_of(rows, id, &conversion)?;
-        Ok((!HEAD.require(rows, &())?.collection_paused).then_some((id, conversion, bucket)))
-    });
-    let Some((id, Conversion { bucket: name, listed, .. }, bucket)) = read.await? else {
-        return Ok(false);
-    };
-    let (exists, goal) = (bucket.is_some(), Goal::of(leader, id, bucket)?);
-    let earlier = passes.remove(&id).filter(|pass| pass.code == goal.code.id());
-    let problem = if listed {
-        let fresh = Pass { code: goal.code.id(), from: MISCODED.at(&id), problem: None };
-        let mut pass = earlier.unwrap_or(fresh);
-        if pass.advance(leader, goal).await? {
-            passes.insert(id, pass);
-            return Ok(true);
+/// The first bucket after `last` that is not held up, going round.
+fn next_due(
+    leader: &Leader,
+    rows: &dyn Rows,
+    last: Option<BucketId>,
+) -> catalog::Result<Option<(BucketId, Conversion, Option<Bucket>)>> {
+    let (start, end) = (CONVERSIONS.at(&()), CONVERSIONS.at(&()).past());
+    let turn = last.map_or(start.clone(), |last| CONVERSIONS.at(&last).past());
+    let later = CONVERSIONS.between(rows, turn.clone(), end)?;
+    for row in later.chain(CONVERSIONS.between(rows, start, turn)?) {
+        let (id, conversion) = row?;
+        if leader.recoding.lock().is_due(id) && !HEAD.require(rows, &())?.collection_paused {
+            let bucket = miscoded::bucket_of(rows, id, &conversion)?;
+            return Ok(Some((id, conversion, bucket)));
         }
-        pass.problem
-    } else {
-        let pace = Pace::begin(leader);
-        leader.propose(Action::ListMiscoded(id.0)).await?;
-        pace.rest().await;
-        None
-    };
-    let is_over = !leader.term.read(move |rows| CONVERSIONS.has_any(rows, &id)).await?;
-    if is_over && exists {
-        leader.report("recoded", format!("all of {name} is in code {}", goal.code.spec()));
     }
-    let problem = problem.filter(|_| !is_over);
-    leader.recoding.lock().note(id, problem.as_ref().map(WorkError::to_string));
+    Ok(None)
+}
+
+/// Shows in `status` why some of a bucket has stayed as it was, or that nothing has.
+fn show(leader: &Leader, (id, name): (BucketId, &str), problem: Option<&WorkError>) {
+    leader.recoding.lock().explain(id, problem.map(WorkError::to_string));
     // Nodes that are down or full are in `status` already.
     let failure = problem.filter(|problem| !matches!(problem, WorkError::BelowFloor { .. }));
     leader.failing.note(&format!("re-coding {name}"), &failure.map_or(Ok(()), Err));
-    Ok(true)
+}
+
+impl Recoder {
+    /// Takes a step for the next bucket, and says whether there was one.
+    async fn step(&mut self, leader: &Arc<Leader>) -> Result<bool, WorkError> {
+        let (reader, last) = (leader.clone(), self.last);
+        let due = leader.term.read(move |rows| next_due(&reader, rows, last)).await?;
+        let Some((id, Conversion { bucket: name, listed, .. }, bucket)) = due else {
+            return Ok(false);
+        };
+        self.last = Some(id);
+        let (exists, goal) = (bucket.is_some(), Goal::of(leader, id, bucket)?);
+        let earlier = self.passes.remove(&id).filter(|pass| pass.code == goal.code.id());
+        let problem = if listed {
+            let fresh = Pass { code: goal.code.id(), from: MISCODED.at(&id), problem: None };
+            let mut pass = earlier.unwrap_or(fresh);
+            if pass.advance(leader, goal).await? {
+                show(leader, (id, &name), pass.problem.as_ref());
+                self.passes.insert(id, pass);
+                return Ok(true);
+            }
+            pass.problem
+        } else {
+            let pace = Pace::begin(leader);
+            leader.propose(Action::ListMiscoded(id.0)).await?;
+            pace.rest().await;
+            None
+        };
+        let is_over = !leader.term.read(move |rows| CONVERSIONS.has_any(rows, &id)).await?;
+        if is_over && exists {
+            leader.report("recoded", format!("all of {name} is in code {}", goal.code.spec()));
+        }
+        show(leader, (id, &name), problem.as_ref().filter(|_| !is_over));
+        leader.recoding.lock().end_pass(id);
+        Ok(true)
+    }
 }
 
 impl Pass {

@@ -1,5 +1,6 @@
 //! One page of a queue's small versions: as many as fill a pack of the new code.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use binom_code::Code;
@@ -8,10 +9,10 @@ use binom_proto::stripe_bytes;
 use binom_proto::v1::Refusal;
 
 use super::{Goal, Page, yield_to_repair};
-use crate::catalog::packable::Origin;
+use crate::catalog;
+use crate::catalog::packable::{self, Origin, Place};
 use crate::catalog::rows::{Cut, Rows};
 use crate::catalog::tables::{MISCODED, Spot};
-use crate::catalog::{self, recoding};
 use crate::leader::Leader;
 use crate::plan::packing::most_sources;
 use crate::records::command::Action;
@@ -25,29 +26,30 @@ const DEQUEUE_ROWS: usize = 250;
 /// they are more than a pack can have.
 fn fill(rows: &dyn Rows, goal: Goal, from: Cut) -> catalog::Result<(Vec<Spot>, bool)> {
     let (queue, mut spots) = ((goal.bucket, true), Vec::<Spot>::new());
-    let (mut room, mut sources, mut last_moved) = (stripe_bytes(goal.code) as u64, 0, None);
+    let (mut room, mut sources) = (stripe_bytes(goal.code) as u32, BTreeSet::new());
     let from = from.max(MISCODED.at(&queue));
     for row in MISCODED.between(rows, from, MISCODED.at(&queue).past())? {
-        let ((_, spot @ (place, _)), row) = row?;
+        let ((_, spot @ (place, version)), _) = row?;
         if spots.len() == MAX_PACKED {
             let others = spots.iter().take_while(|(other, _)| *other != place).count();
             spots.truncate(if others > 0 { others } else { MAX_PACKED });
             break;
         }
-        let subject = recoding::subject(rows, queue, spot, &row)?;
-        if let Some(subject) = subject.filter(|subject| subject.code != goal.code.id())
-            && last_moved != Some(place)
+        // It may have been packed again since it was queued, and apart from its copies.
+        let found = packable::place(rows, version)?.filter(|it| it.code != goal.code.id());
+        if let Some(Place { needle, code, .. }) = found.filter(|it| !it.needle.is_empty())
+            && !sources.contains(&(needle.pack, needle.window.offset))
         {
-            let most = most_sources(Code::from_id(subject.code).map_err(Refusal::invalid)?);
-            if sources > 0 && (subject.part.blob.length > room || sources >= most) {
+            let most = most_sources(Code::from_id(code).map_err(Refusal::invalid)?);
+            if !sources.is_empty() && (needle.window.length > room || sources.len() >= most) {
                 break;
             }
-            room = room.saturating_sub(subject.part.blob.length);
-            (sources, last_moved) = (sources + 1, Some(place));
+            room = room.saturating_sub(needle.window.length);
+            sources.insert((needle.pack, needle.window.offset));
         }
         spots.push(spot);
     }
-    Ok((spots, sources > 0))
+    Ok((spots, !sources.is_empty()))
 }
 
 /// `None` if there are no more from that point on.

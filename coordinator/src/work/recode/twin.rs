@@ -20,6 +20,7 @@ use crate::catalog::tables::{CONVERSIONS, MISCODED, STRIPES, Spot};
 use crate::catalog::{self, miscoded, recoding};
 use crate::leader::Leader;
 use crate::maps;
+use crate::plan::Node;
 use crate::plan::recoding::{has_room, meets};
 use crate::plan::wording::size;
 use crate::records::command::Action;
@@ -48,11 +49,19 @@ impl Job<'_> {
         let (cluster, source, code) =
             (self.leader.recent_cluster().await?, self.source, self.goal.code);
         let reading = cluster.clone();
-        let earlier = self.leader.term.read(move |rows| {
-            let Some(twin) = recoding::twin(rows, source.id, code.id())? else { return Ok(None) };
-            Ok(every_stripe(rows, &reading, twin.id, &|_| true)?.then_some(twin))
+        let read = self.leader.term.read(move |rows| {
+            let is_readable = |blob| every_stripe(rows, (&reading, Node::is_up), blob, &|_| true);
+            let earlier = match recoding::twin(rows, source.id, code.id())? {
+                Some(twin) if is_readable(twin.id)? => Some(twin),
+                _ => None,
+            };
+            Ok((earlier, is_readable(source.id)?))
         });
-        let twin = earlier.await?.unwrap_or(Blob { id, length: 0, stripes: 0, stripe_bytes: 0 });
+        let (earlier, is_readable) = read.await?;
+        let twin = earlier.unwrap_or(Blob { id, length: 0, stripes: 0, stripe_bytes: 0 });
+        if twin.length < source.length && !is_readable {
+            return Err(WorkError::SourceUnreadable);
+        }
         let left = source.length.saturating_sub(twin.length);
         if !blocking(move || has_room(&cluster, code, left)).await {
             self.goal.places(self.leader).await?;
@@ -85,7 +94,10 @@ impl Job<'_> {
                 {
                     return Err(error);
                 }
-                Err(_) => sleep(RETRY_AFTER).await,
+                Err(_) => {
+                    sleep(RETRY_AFTER).await;
+                    twin = self.reload(twin).await?;
+                }
             }
         }
     }
@@ -160,17 +172,28 @@ impl Job<'_> {
         Ok(())
     }
 
-    /// The first stripes of a long twin may have lost chunks since they were written.
+    /// The twin as the catalog has it, since a run may have been registered although that seemed to fail.
+    async fn reload(&self, twin: Blob) -> Result<Blob, WorkError> {
+        let (source, code) = (self.source.id, self.goal.code.id());
+        let found = self.leader.term.read(move |rows| recoding::twin(rows, source, code)).await?;
+        Ok(found.filter(|found| found.id == twin.id).unwrap_or(twin))
+    }
+
+    /// A twin may have lost chunks since they were written, and a node that has restarted may lack its.
     async fn switch(&self, twin: BlobId) -> Result<(), WorkError> {
         let (cluster, floor) = (self.leader.recent_cluster().await?, self.goal.floor);
-        let is_safe =
-            move |rows: &dyn Rows| every_stripe(rows, &cluster, twin, &|it| meets(it, floor));
+        let judged = cluster.clone();
+        let is_safe = move |rows: &dyn Rows| {
+            every_stripe(rows, (&judged, Node::is_confirmed), twin, &|it| meets(it, floor))
+        };
         if !self.leader.term.read(is_safe).await? {
-            return Err(self.goal.out_of_reach());
+            return Err(WorkError::TwinUnsafe);
         }
         let rows = self.goal.dequeue(self.leader, false, &self.spots);
-        self.leader.propose(Action::Dequeue(Dequeue { twin: Some(twin), ..rows })).await?;
-        Ok(())
+        let switch = vec![Action::Dequeue(Dequeue { twin: Some(twin), ..rows })];
+        let counted = cluster.nodes.values().filter(|node| node.is_confirmed());
+        let counted = Vec::from_iter(counted.map(|node| node.member.id));
+        Ok(self.leader.propose_on_word_of(&cluster, counted, switch).await?)
     }
 }
 
