@@ -34,6 +34,12 @@ pub fn locate(dir: &Path) -> Option<Mounting> {
     Some(Mounting { dir: text(&std::path::absolute(dir).ok()?), mount: text(mount) })
 }
 
+/// The size of a directory's file system, and what may still be written to it. Blocks.
+pub fn size_and_free(dir: &Path) -> io::Result<(u64, u64)> {
+    let stat = rustix::fs::statvfs(dir)?;
+    Ok((stat.f_blocks.saturating_mul(stat.f_frsize), stat.f_bavail.saturating_mul(stat.f_frsize)))
+}
+
 #[cfg(all(test, target_os = "linux"))]
 mod tests {
     use super::*;
@@ -42,9 +48,4 @@ mod tests {
     fn the_mount_point_is_found() {
         assert_eq!(locate(Path::new("/proc/self")).unwrap().mount, "/proc");
     }
-}
-
-/// What may still be written to a directory's file system, or zero if that cannot be told. Blocks.
-pub fn free_bytes(dir: &Path) -> u64 {
-    rustix::fs::statvfs(dir).map_or(0, |stat| stat.f_bavail.saturating_mul(stat.f_frsize))
 }

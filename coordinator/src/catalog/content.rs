@@ -186,14 +186,13 @@ pub fn locate(
     let gone = || Refusal::new(Reason::NoSuchKey, "the version being read has been deleted");
     if range.is_empty() {
         return Ok(Vec::new());
-    } else if let Some(needle) = needles::get(rows, version)? {
-        return match range.start < needle.as_part().size() {
-            true => Ok(vec![Located::of(rows, needle)?]),
-            false => Err(gone().into()),
-        };
     }
     let from = PARTS.at(&(version, range.start.saturating_add(1)));
-    let mut parts = PARTS.between(rows, from, PARTS.at(&version).past())?;
+    let mut parts = PARTS.between(rows, from, PARTS.at(&version).past())?.peekable();
+    if parts.peek().is_none() {
+        let needle = needles::get(rows, version)?.filter(|it| range.start < it.as_part().size());
+        return Ok(vec![Located::of(rows, needle.ok_or_else(gone)?)?]);
+    }
     let mut located = Vec::new();
     while !range.is_empty() && located.len() < limit {
         let ((_, (end, _)), part) = parts.next().ok_or_else(gone)??;

@@ -11,7 +11,7 @@ use std::convert::Infallible;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use binom_platform::mounts::free_bytes;
+use binom_platform::mounts::size_and_free;
 use binom_platform::world::blocking;
 use openraft::LogIdOptionExt;
 use tokio::time::{sleep, timeout};
@@ -99,7 +99,8 @@ impl Replica {
         for disk in [self.catalog.clone(), self.log.disk.clone()] {
             // The file grows before it shrinks, and a failed write would stop every coordinator alike.
             let dir = self.dir.clone();
-            let shrink = move || disk.shrink(MOST_SHRUNK_BYTES.min(free_bytes(dir.path()) / 4));
+            let free = move || size_and_free(dir.path()).map_or(0, |(_, free)| free);
+            let shrink = move || disk.shrink(MOST_SHRUNK_BYTES.min(free() / 4));
             if let Err(error) = blocking(shrink).await {
                 tracing::warn!(%error, "cannot shrink a file");
             }

@@ -15,8 +15,9 @@ use std::sync::Arc;
 use binom_platform::datadir::sync_dir;
 use binom_proto::checksum::digest;
 
+use super::error::is_lack_of_space;
 use super::index::{Index, Ledger, Update};
-use super::{Disk, INDEX_DIR, Result, StoreError, is_lack_of_space, recover};
+use super::{Disk, INDEX_DIR, Result, StoreError, recover};
 
 /// With less than this free, the index moves before a write of sled's fails. Those are 512 KiB.
 pub const LEAST_ROOM_BYTES: u64 = 2 << 20;

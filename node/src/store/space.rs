@@ -6,6 +6,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+use binom_platform::mounts::size_and_free;
 use binom_proto::v1::Usage;
 
 use super::extents::Place;
@@ -59,15 +60,9 @@ pub struct Space {
     pub last_change: Instant,
 }
 
-/// A file system's size and free bytes.
-fn file_system(dir: &Path) -> io::Result<(u64, u64)> {
-    let stat = rustix::fs::statvfs(dir)?;
-    Ok((stat.f_blocks.saturating_mul(stat.f_frsize), stat.f_bavail.saturating_mul(stat.f_frsize)))
-}
-
 impl Space {
     pub fn measure(dir: &Path, capacity: Option<u64>) -> io::Result<Self> {
-        let (size, available) = file_system(dir)?;
+        let (size, available) = size_and_free(dir)?;
         Ok(Self {
             dir: dir.to_owned(),
             device: dir.metadata()?.dev(),
@@ -85,7 +80,7 @@ impl Space {
     /// Asks the file system again, without holding the lock meanwhile.
     pub fn refresh(space: &parking_lot::Mutex<Self>) -> io::Result<()> {
         let dir = space.lock().dir.clone();
-        let (_, available) = file_system(&dir)?;
+        let (_, available) = size_and_free(&dir)?;
         space.lock().available = available;
         Ok(())
     }
