@@ -36,13 +36,26 @@ pub fn stripe_digest(chunk_digests: impl IntoIterator<Item = u64>) -> u64 {
     digest_of_all(chunk_digests.into_iter().map(u64::to_be_bytes))
 }
 
-/// Whether chunks of `length` bytes with these digests XOR to zero.
+/// Judges sums of chunks of one length by their digests.
 ///
 /// A CRC is affine: the XOR of the digests is the digest of the XOR, plus one digest of zeros
 /// for each chunk beyond the first. So parity can be checked without moving any chunk.
-pub fn xor_to_zero(digests: impl IntoIterator<Item = u64>, length: usize) -> bool {
-    let (sum, odd) = digests.into_iter().fold((0, false), |(sum, odd), one| (sum ^ one, !odd));
-    sum == if odd { digest(&vec![0; length]) } else { 0 }
+pub struct Sums {
+    length: usize,
+    zeros: std::cell::OnceCell<u64>,
+}
+
+impl Sums {
+    /// For chunks of `length` bytes.
+    pub fn of(length: usize) -> Self {
+        Self { length, zeros: Default::default() }
+    }
+
+    /// Whether the chunks with these digests XOR to zero.
+    pub fn xor_to_zero(&self, digests: impl IntoIterator<Item = u64>) -> bool {
+        let (sum, odd) = digests.into_iter().fold((0, false), |(sum, odd), one| (sum ^ one, !odd));
+        sum == if odd { *self.zeros.get_or_init(|| digest(&vec![0; self.length])) } else { 0 }
+    }
 }
 
 impl Multiples {
@@ -57,7 +70,7 @@ impl Multiples {
     }
 
     /// The digests of the multiples that XOR to the chunk times `factor`, given the chunk's `own`.
-    /// So [`xor_to_zero`] can test a check that has factors too.
+    /// So [`Sums::xor_to_zero`] can test a check that has factors too.
     pub fn parts(self, own: u64, factor: u8) -> impl Iterator<Item = u64> {
         let digests = [own, self.by_2, self.by_4, self.by_8].into_iter().enumerate();
         digests.filter(move |(bit, _)| factor >> bit & 1 == 1).map(|(_, digest)| digest)
@@ -86,7 +99,7 @@ mod tests {
         let (chunk, mut product) = (*b"chunk", [0; 5]);
         let fits = |product: &[u8], factor| {
             let parts = Multiples::of(&chunk).parts(digest(&chunk), factor);
-            xor_to_zero(parts.chain([digest(product)]), 5)
+            Sums::of(5).xor_to_zero(parts.chain([digest(product)]))
         };
         for factor in 0..16 {
             binom_code::weighted_sum(&mut product, &[&chunk], &[factor]);
@@ -96,7 +109,7 @@ mod tests {
 
     #[test]
     fn parity_shows_in_digests_for_odd_and_even_checks() {
-        let check = |chunks: &[[u8; 2]]| xor_to_zero(chunks.iter().map(|c| digest(c)), 2);
+        let check = |chunks: &[[u8; 2]]| Sums::of(2).xor_to_zero(chunks.iter().map(|c| digest(c)));
         assert!(check(&[[1, 9], [2, 9], [3, 0]]));
         assert!(check(&[[1, 9], [2, 9], [4, 1], [7, 1]]));
         assert!(!check(&[[1, 9], [2, 9], [3, 1]]));

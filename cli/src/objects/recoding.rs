@@ -33,7 +33,7 @@ fn forecast(bucket: &str, change: &CodeChange) -> String {
         lines.push(format!("Re-coding reads up to {} and writes up to {after}.", size(*bytes)));
         lines.push(format!("It then takes {after}, where it takes {before} now."));
     }
-    lines.push(format!("It survives the loss of {survives}, and of {} now.", before.nodes));
+    lines.push(format!("It can then lose any {survives}, where it can lose {} now.", before.nodes));
     lines.extend(change.notes.iter().map(|note| plain(note).to_string()));
     lines.join("\n  ")
 }

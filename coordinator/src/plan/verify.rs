@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use binom_code::{Form, Labels};
+use binom_code::{Code, Form, Labels};
 use binom_proto::Geometry;
-use binom_proto::checksum::{stripe_digest, xor_to_zero};
+use binom_proto::checksum::{Sums, stripe_digest};
 use binom_proto::v1::Multiples;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -27,13 +27,15 @@ pub fn stripe(
     multiples: &BTreeMap<usize, Multiples>,
 ) -> Verdict {
     let Geometry { code, form, chunk_bytes } = geometry;
-    let known: Labels = digests.keys().copied().collect();
-    let stored = code.stored(form);
-    // For each check that can be made, its stored labels and whether it holds.
-    let checks: Vec<(Labels, bool)> = (code.checks().iter().map(|&check| check & stored))
-        .filter(|labels| !labels.is_empty() && labels.is_subset(known))
-        .map(|labels| (labels, xor_to_zero(labels.iter().map(|l| digests[&l]), chunk_bytes)))
-        .chain(extra_checks(geometry, digests, multiples))
+    if form != Form::Full {
+        return copies(recorded, digests);
+    }
+    let (known, sums): (Labels, _) = (digests.keys().copied().collect(), Sums::of(chunk_bytes));
+    // For each check that can be made, its labels and whether it holds.
+    let checks: Vec<(Labels, bool)> = (code.checks().iter().copied())
+        .filter(|labels| labels.is_subset(known))
+        .map(|labels| (labels, sums.xor_to_zero(labels.iter().map(|l| digests[&l]))))
+        .chain(extra_checks(code, &sums, digests, multiples))
         .collect();
     let data: Option<Vec<u64>> = geometry.data().iter().map(|l| digests.get(l).copied()).collect();
     let data_holds = data.map(|data| stripe_digest(data) == recorded);
@@ -51,32 +53,38 @@ pub fn stripe(
     }
 }
 
+/// Each chunk of a shortened stripe is all of its data, so it is judged by the writer's digest alone.
+/// Two wrong ones that agree cannot then outvote the right one.
+fn copies(recorded: u64, digests: &BTreeMap<usize, u64>) -> Verdict {
+    let mut wrong = digests.iter().filter(|(_, digest)| stripe_digest([**digest]) != recorded);
+    match (wrong.next(), wrong.next()) {
+        (None, _) => Verdict::Consistent,
+        (Some((&label, _)), None) => Verdict::Wrong(label),
+        _ => Verdict::Inconsistent,
+    }
+}
+
 /// For each extra check that can be made, its labels and whether it holds.
 fn extra_checks(
-    Geometry { code, form, chunk_bytes }: Geometry,
+    code: &Code,
+    sums: &Sums,
     digests: &BTreeMap<usize, u64>,
     multiples: &BTreeMap<usize, Multiples>,
 ) -> Vec<(Labels, bool)> {
     if code.is_binary() {
         return Vec::new();
     }
-    if form != Form::Full {
-        // All that they say of copies is that those are equal, even if no local check joins them.
-        let pairs = digests.iter().zip(digests.iter().skip(1));
-        return pairs.map(|((&a, x), (&b, y))| (Labels::from_iter([a, b]), x == y)).collect();
-    }
     let among = digests.keys().copied().filter(|label| multiples.contains_key(label)).collect();
     let test = |factors: Vec<u8>| {
         let labels: Labels = (0..code.n()).filter(|&label| factors[label] != 0).collect();
         let parts = labels.iter().flat_map(|l| multiples[&l].parts(digests[&l], factors[l]));
-        (labels, xor_to_zero(parts, chunk_bytes))
+        (labels, sums.xor_to_zero(parts))
     };
     code.extra_checks(among).into_iter().map(test).collect()
 }
 
 #[cfg(test)]
 mod tests {
-    use binom_code::Code;
     use binom_proto::checksum::digest;
 
     use super::*;
@@ -162,6 +170,9 @@ mod tests {
         let pair = |other: &[u8]| [(own, digest(b"a")), (far, digest(other))].into();
         assert_eq!(stripe(geometry, recorded, &pair(b"a")), Verdict::Consistent);
         assert_eq!(stripe(geometry, recorded, &pair(b"b")), Verdict::Wrong(far));
+        let mut others = geometry.stored().iter().filter(|&label| label != own);
+        let outvoted = [b"a", b"b", b"b"].map(|bytes| (others.next().unwrap(), digest(bytes)));
+        assert_eq!(stripe(geometry, recorded, &outvoted.into()), Verdict::Inconsistent);
     }
 
     #[test]

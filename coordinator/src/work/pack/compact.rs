@@ -99,7 +99,7 @@ async fn pack_all(
             sleep(POLL).await;
         }
         say(leader, "packing");
-        let pace = Pace::begin(leader);
+        let pace = Pace::begin_move(leader);
         if !packer.step(leader, due).await? {
             return Ok(());
         }

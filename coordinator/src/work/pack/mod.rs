@@ -129,7 +129,7 @@ impl Routine {
         let (began, mut is_done) = (Instant::now(), false);
         // A long backlog is left now and then, for a look at what else has become due.
         while !is_done && !leader.repairing.load(Relaxed) && began.elapsed() < 10 * TICK {
-            let pace = Pace::begin(leader);
+            let pace = Pace::begin_move(leader);
             is_done = !packer.step(leader, due).await?;
             pace.rest().await;
         }

@@ -55,7 +55,7 @@ fn fill(rows: &dyn Rows, goal: Goal, from: Cut) -> catalog::Result<(Vec<Spot>, b
 /// `None` if there are no more from that point on.
 pub async fn page(leader: &Arc<Leader>, goal: Goal, from: Cut) -> Result<Option<Page>, WorkError> {
     yield_to_repair(leader).await;
-    let pace = Pace::begin(leader);
+    let pace = Pace::begin_move(leader);
     let (spots, moves) = leader.term.read(move |rows| fill(rows, goal, from)).await?;
     let Some(last) = spots.last() else { return Ok(None) };
     let next = MISCODED.at(&((goal.bucket, true), *last)).past();

@@ -77,7 +77,7 @@ impl Job<'_> {
         let (mut worked, mut failing_since) = (Duration::ZERO, None);
         loop {
             yield_to_repair(self.leader).await;
-            let (pace, began) = (Pace::begin(self.leader), Instant::now());
+            let (pace, began) = (Pace::begin_move(self.leader), Instant::now());
             let outcome = match self.is_wanted().await? {
                 false => return Ok(()),
                 true if twin.length < self.source.length => self.extend(&mut twin).await,
