@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use crate::peers::Directory;
-use crate::{Error, Result, Shared};
+use crate::{Error, ErrorKind, Result, Shared};
 
 /// How long an offer is used, and for how many stripes at most.
 const KEPT_FOR: Duration = Duration::from_millis(500);
@@ -90,9 +90,18 @@ impl Placer {
         if let Some(offer) = kept.filter(|offer| offer.is_fresh() && offer.avoided == avoided) {
             return Ok(offer);
         }
-        let avoid = avoided.iter().map(|node| node.get()).collect();
-        let request = PlaceRequest { bucket: bucket.to_owned(), avoid, seals: true, code: asked };
-        let reply = shared.coordinator.place(request).await?;
+        let place = |avoid: &[NodeId]| {
+            let (bucket, avoid) = (bucket.to_owned(), avoid.iter().map(|it| it.get()).collect());
+            shared.coordinator.place(PlaceRequest { bucket, avoid, seals: true, code: asked })
+        };
+        let reply = match place(&avoided).await {
+            // A node that is only silent may be busy, and is worth waiting for if no put can do without it.
+            Err(error) if error.kind() == ErrorKind::TooFewNodes => {
+                let failed = shared.peers.unwritable(Duration::MAX);
+                if failed == avoided { Err(error) } else { place(&failed).await }
+            }
+            reply => reply,
+        }?;
         let code = Code::from_id(reply.code).map_err(Error::malformed)?;
         if reply.placements.is_empty() || reply.placements.iter().any(|p| p.nodes.len() != code.n())
         {
