@@ -127,6 +127,9 @@ pub(super) fn admit(edit: &mut Edit, target: &mut Bucket, code: u32) -> Result<b
 
 /// How far a bucket's conversion has come, if it has one.
 pub fn progress(rows: &dyn Rows, bucket: &Bucket) -> Result<Option<Recoding>> {
+    if bucket.former_codes.is_empty() {
+        return Ok(None);
+    }
     let Some(conversion) = CONVERSIONS.get(rows, &BucketId(bucket.id))? else { return Ok(None) };
     let mut report = Recoding::default();
     report.code =

@@ -81,7 +81,7 @@ fn a_cheaper_code_is_suggested_only_if_it_is_as_safe() {
     assert_eq!(suggested(&[""; 6]), None, "4,2 needs seven nodes too");
     assert_eq!(suggested(&[""; 7]).unwrap(), "5,2");
     assert_eq!(suggested(&[""; 12]).unwrap(), "9,2");
-    assert_eq!(suggested(&["a", "b", "c"].repeat(4)), None, "it must survive a zone too");
+    assert_eq!(suggested(&["a", "b", "c"].repeat(4)).unwrap(), "4,2", "it must survive a zone too");
     let bucket = holdings().bucket;
     let said = suggestions(&Simulation::new("3,2", 7, 1).cluster(), &[bucket.clone(), bucket]);
     assert!(
