@@ -317,10 +317,13 @@ pub async fn run(hosts: &mut Hosts, operator: &Client, damaged: bool) -> usize {
         let mismatch = found.as_ref().err().and_then(|error| error.downcast_ref::<Mismatch>());
         if mismatch.is_some_and(|mismatch| mismatch.spares)
             && began.elapsed() > SETTLED_AFTER
-            && status.advice.iter().any(|advice| is_undersized(advice))
+            && let Some(advice) = status.advice.iter().find(|advice| is_undersized(advice))
         {
-            let node = hosts.add(Role::Node);
-            hosts.start(node);
+            let lacking = advice.split(' ').nth(1).and_then(|count| count.parse().ok());
+            for _ in 0..lacking.unwrap_or(1) {
+                let node = hosts.add(Role::Node);
+                hosts.start(node);
+            }
         }
         found.map(|()| status)
     });
