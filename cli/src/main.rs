@@ -33,7 +33,6 @@ mod local;
 mod logging;
 mod manual;
 mod master_key;
-mod memory;
 mod objects;
 mod roles;
 mod secrets;
@@ -44,6 +43,7 @@ mod values;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, bail};
+use binom_allocator as _;
 use clap::error::ErrorKind;
 use clap::{CommandFactory, Parser, Subcommand};
 use futures::FutureExt;
@@ -259,12 +259,6 @@ fn one_line(error: &clap::Error) -> String {
     text.split("\n\n").next().unwrap_or_default().trim_start_matches("error: ").to_owned()
 }
 
-/// Half of the processors. The others are left to the threads that read, write, hash and encode. With
-/// one for each, the async threads spend much of their time waking each other.
-fn async_threads() -> usize {
-    std::thread::available_parallelism().map_or(1, |count| count.get().div_ceil(2))
-}
-
 fn main() -> ExitCode {
     let arguments = match Arguments::try_parse() {
         Ok(arguments) => arguments,
@@ -283,7 +277,7 @@ fn main() -> ExitCode {
     logging::start(arguments.command.is_server(), arguments.log_format);
     let mut builder = tokio::runtime::Builder::new_multi_thread();
     if std::env::var_os("TOKIO_WORKER_THREADS").is_none() {
-        builder.worker_threads(async_threads());
+        builder.worker_threads(binom_platform::world::async_threads());
     }
     let runtime = builder.enable_all().max_blocking_threads(MAX_BLOCKING_THREADS).build();
     let result = runtime.context("cannot start").and_then(|runtime| {

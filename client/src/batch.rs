@@ -11,6 +11,7 @@ use binom_platform::transport::trace;
 use binom_platform::world::spawn;
 use binom_proto::limits::MAX_BATCH;
 use binom_proto::v1::Refusal;
+use futures::FutureExt;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
@@ -52,15 +53,16 @@ impl<Q: Send + 'static, A: Send + 'static> Batcher<Q, A> {
         Arc::new(Self { queue, calls, send: Box::new(send) })
     }
 
-    /// `None` if the call had too few answers.
-    pub async fn ask(self: &Arc<Self>, request: Q, bytes: usize) -> Option<A> {
-        let (answer, answered) = oneshot::channel();
-        {
-            let mut queue = self.queue.lock();
-            queue.waiting.push_back(Waiting { request, bytes, trace: trace::current(), answer });
-            self.wake(&mut queue);
-        }
-        answered.await.ok()
+    /// Queues a request at once. Its answer is `None` if the call had too few.
+    pub fn ask(
+        self: &Arc<Self>,
+        request: Q,
+        bytes: usize,
+    ) -> impl Future<Output = Option<A>> + use<Q, A> {
+        let ((answer, answered), mut queue) = (oneshot::channel(), self.queue.lock());
+        queue.waiting.push_back(Waiting { request, bytes, trace: trace::current(), answer });
+        self.wake(&mut queue);
+        answered.map(Result::ok)
     }
 
     fn wake(self: &Arc<Self>, queue: &mut Queue<Q, A>) {
@@ -129,7 +131,6 @@ pub fn each<T, E: From<Refusal>>(
 
 #[cfg(test)]
 mod tests {
-    use futures::FutureExt;
     use futures::future::join_all;
 
     use super::*;

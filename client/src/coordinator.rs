@@ -4,11 +4,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use binom_platform::transport::{Channel, Coordinators, cause};
+use binom_platform::transport::{Call, Channel, Coordinators, cause};
 use binom_proto::v1::{self, Nothing, Reason, Refusal};
+use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::BoxFuture;
-use parking_lot::Mutex;
+use prost::Message;
 use tokio::time::Instant;
 use tonic::{Code, Response, Status, Streaming};
 
@@ -30,9 +31,6 @@ pub fn pauses() -> impl Iterator<Item = Duration> {
     std::iter::successors(Some(FIRST_PAUSE), |pause| Some(LONGEST_PAUSE.min(*pause * 2)))
         .map(|pause| pause.mul_f64(rand::random_range(0.5..1.0)))
 }
-
-/// One try at a call.
-type Attempt<'a> = BoxFuture<'a, Result<Response<()>, Status>>;
 
 /// The way to whichever coordinator leads.
 #[derive(Clone)]
@@ -58,25 +56,23 @@ impl Coordinator {
     }
 
     /// Makes a call until it is answered, or until it is time to give up.
-    async fn call<R: Clone + Sync, T: Send, F>(
-        &self,
-        request: R,
-        call: impl Fn(Channel, R) -> F + Sync,
-    ) -> Result<T>
-    where
-        F: Future<Output = Result<Response<T>, Status>> + Send,
-    {
-        // The answer is passed on through this slot, so that `repeat` need not know its type.
-        let slot = Mutex::new(None);
-        let attempt = |to| {
-            let (answer, slot) = (call(to, request.clone()), &slot);
-            async move { Ok(answer.await?.map(|answer| *slot.lock() = Some(answer))) }.boxed()
-        };
-        self.repeat(&attempt).await?;
-        Ok(slot.into_inner().expect("the attempt that succeeded has left its answer"))
+    #[inline(never)]
+    fn call(&self, call: Call) -> BoxFuture<'_, Result<Bytes>> {
+        let call = Arc::new(call);
+        Box::pin(self.repeat(move |to| {
+            let call = call.clone();
+            async move { to.send(&call).await.map(Response::new) }
+        }))
     }
 
-    async fn repeat<'a>(&self, attempt: &(dyn Fn(Channel) -> Attempt<'a> + Sync)) -> Result<()> {
+    fn decode<T: Message + Default>(&self, answer: Result<Bytes>) -> Result<T> {
+        Call::answer(answer?).map_err(|status| self.error(&status))
+    }
+
+    async fn repeat<T, F>(&self, attempt: impl Fn(Channel) -> F) -> Result<T>
+    where
+        F: Future<Output = Result<Response<T>, Status>>,
+    {
         let (began, mut pauses) = (Instant::now(), pauses());
         // Each address gets its turn, however long the others took to fail.
         let mut untried = self.0.coordinators.addresses().len();
@@ -88,16 +84,19 @@ impl Coordinator {
             } else {
                 (FIRST_DEADLINE, FIRST_RETRY_FOR)
             };
-            let outcome = self.0.coordinators.attempt(deadline, attempt).await;
+            let outcome = self.0.coordinators.attempt(deadline, &attempt).await;
             // A refusal is an answer too.
             let answered = match &outcome {
-                Ok(()) => true,
+                Ok(_) => true,
                 Err(status) => Reason::of(status) != Reason::Unspecified,
             };
             if answered {
                 self.0.has_answered.store(true, Relaxed);
             }
-            let Err(status) = outcome else { return Ok(()) };
+            let status = match outcome {
+                Ok(answer) => return Ok(answer),
+                Err(status) => status,
+            };
             let first_answer = answered && !had_answered;
             let has_time = untried > 0 || began.elapsed() < retry_for || first_answer;
             if !is_transient(&status) || !has_time {
@@ -142,20 +141,29 @@ impl Coordinator {
     }
 }
 
-/// Gives [`Coordinator`] a method for each call, written as `service.method(Request) -> Reply`.
-///
-/// Their futures are boxed, so that gRPC's machinery is compiled here and not in every crate that
-/// awaits one of the library's methods.
+/// Gives [`Coordinator`] a method for each call, written as `method = Service.Method(Request) -> Reply`.
 macro_rules! calls {
-    ($($service:ident.$method:ident($request:ty) -> $reply:ty;)*) => {
+    ($($name:ident = $service:ident.$method:ident($request:ty) -> $reply:ty;)*) => {
         impl Coordinator {
             $(
                 #[inline(never)]
-                pub fn $method(&self, request: $request) -> BoxFuture<'_, Result<$reply>> {
-                    let call = |to: Channel, request: $request| async move {
-                        to.$service().$method(request).await
-                    };
-                    self.call(request, call).boxed()
+                pub fn $name(&self, request: $request) -> BoxFuture<'_, Result<$reply>> {
+                    let path = concat!("/binom.v1.", stringify!($service), "/", stringify!($method));
+                    self.call(Call::new(path, &request)).map(|answer| self.decode(answer)).boxed()
+                }
+            )*
+        }
+    };
+}
+
+/// The same for the operators' calls that answer with a stream.
+macro_rules! streams {
+    ($($name:ident -> $item:ty;)*) => {
+        impl Coordinator {
+            $(
+                #[inline(never)]
+                pub fn $name(&self, request: Nothing) -> BoxFuture<'_, Result<Streaming<$item>>> {
+                    self.repeat(move |to| async move { to.admin().$name(request).await }).boxed()
                 }
             )*
         }
@@ -163,39 +171,42 @@ macro_rules! calls {
 }
 
 calls! {
-    catalog.open_session(Nothing) -> v1::Session;
-    catalog.renew(v1::RenewRequest) -> Nothing;
-    catalog.submit_many(v1::Changes) -> v1::Outcomes;
-    catalog.place(v1::PlaceRequest) -> v1::PlaceReply;
-    catalog.lookup_many(v1::Lookups) -> v1::LookupResults;
-    catalog.locate(v1::LocateRequest) -> v1::Map;
-    catalog.list(v1::ListRequest) -> v1::ListReply;
-    catalog.list_parts(v1::ListPartsRequest) -> v1::ListPartsReply;
-    catalog.list_buckets(v1::NamesRequest) -> v1::ListBucketsReply;
-    catalog.list_access_keys(v1::NamesRequest) -> v1::ListAccessKeysReply;
-    catalog.list_usage(v1::NamesRequest) -> v1::ListUsageReply;
-    catalog.check_room(v1::RoomRequest) -> Nothing;
-    catalog.get_keyring(Nothing) -> v1::Keyring;
-    admin.accept_clock(Nothing) -> Nothing;
-    admin.get_status(Nothing) -> v1::ClusterStatus;
-    admin.identify(Nothing) -> v1::Identity;
-    admin.watch(Nothing) -> Streaming<v1::Event>;
-    admin.get_history(Nothing) -> v1::History;
-    admin.list_unreadable(Nothing) -> Streaming<v1::ObjectName>;
-    admin.repair(Nothing) -> Nothing;
-    admin.limit_repair(v1::RepairLimit) -> Nothing;
-    admin.reset_repair_limit(Nothing) -> Nothing;
-    admin.scrub(Nothing) -> Nothing;
-    admin.compact(v1::CompactRequest) -> v1::Compaction;
-    admin.plan_code_change(v1::CodeChangeRequest) -> v1::CodeChange;
-    admin.drain(v1::DrainRequest) -> Nothing;
-    admin.forget(v1::ForgetRequest) -> Nothing;
-    admin.start_maintenance(v1::StartMaintenanceRequest) -> v1::Maintenance;
-    admin.end_maintenance(v1::EndMaintenanceRequest) -> v1::Maintenance;
-    admin.backup(Nothing) -> Streaming<v1::Piece>;
-    admin.release(Nothing) -> Nothing;
-    admin.force_release(Nothing) -> Nothing;
-    admin.finish_upgrade(Nothing) -> Nothing;
+    open_session = Catalog.OpenSession(Nothing) -> v1::Session;
+    renew = Catalog.Renew(v1::RenewRequest) -> Nothing;
+    submit_many = Catalog.SubmitMany(v1::Changes) -> v1::Outcomes;
+    place = Catalog.Place(v1::PlaceRequest) -> v1::PlaceReply;
+    lookup_many = Catalog.LookupMany(v1::Lookups) -> v1::LookupResults;
+    locate = Catalog.Locate(v1::LocateRequest) -> v1::Map;
+    list = Catalog.List(v1::ListRequest) -> v1::ListReply;
+    list_parts = Catalog.ListParts(v1::ListPartsRequest) -> v1::ListPartsReply;
+    list_buckets = Catalog.ListBuckets(v1::NamesRequest) -> v1::ListBucketsReply;
+    list_access_keys = Catalog.ListAccessKeys(v1::NamesRequest) -> v1::ListAccessKeysReply;
+    list_usage = Catalog.ListUsage(v1::NamesRequest) -> v1::ListUsageReply;
+    check_room = Catalog.CheckRoom(v1::RoomRequest) -> Nothing;
+    get_keyring = Catalog.GetKeyring(Nothing) -> v1::Keyring;
+    accept_clock = Admin.AcceptClock(Nothing) -> Nothing;
+    get_status = Admin.GetStatus(Nothing) -> v1::ClusterStatus;
+    identify = Admin.Identify(Nothing) -> v1::Identity;
+    get_history = Admin.GetHistory(Nothing) -> v1::History;
+    repair = Admin.Repair(Nothing) -> Nothing;
+    limit_repair = Admin.LimitRepair(v1::RepairLimit) -> Nothing;
+    reset_repair_limit = Admin.ResetRepairLimit(Nothing) -> Nothing;
+    scrub = Admin.Scrub(Nothing) -> Nothing;
+    compact = Admin.Compact(v1::CompactRequest) -> v1::Compaction;
+    plan_code_change = Admin.PlanCodeChange(v1::CodeChangeRequest) -> v1::CodeChange;
+    drain = Admin.Drain(v1::DrainRequest) -> Nothing;
+    forget = Admin.Forget(v1::ForgetRequest) -> Nothing;
+    start_maintenance = Admin.StartMaintenance(v1::StartMaintenanceRequest) -> v1::Maintenance;
+    end_maintenance = Admin.EndMaintenance(v1::EndMaintenanceRequest) -> v1::Maintenance;
+    release = Admin.Release(Nothing) -> Nothing;
+    force_release = Admin.ForceRelease(Nothing) -> Nothing;
+    finish_upgrade = Admin.FinishUpgrade(Nothing) -> Nothing;
+}
+
+streams! {
+    watch -> v1::Event;
+    list_unreadable -> v1::ObjectName;
+    backup -> v1::Piece;
 }
 
 /// Whether the same call could succeed in a moment.

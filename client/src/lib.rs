@@ -84,6 +84,7 @@ pub use binom_proto::v1::{
     MirrorStatus, NodeStatus, ObjectName, PublicBucket, Recoding, RepairStatus, Sample,
     ScrubStatus, Tolerance,
 };
+use tracing::Instrument;
 
 pub use access::{AccessKey, KeyOptions};
 pub use buckets::{Bucket, BucketSettings, Versioning};
@@ -113,8 +114,9 @@ struct Shared {
     lookups: Arc<read::Lookups>,
     leases: leases::Leases,
     keys: seal::Keys,
-    peers: peers::Peers,
+    peers: Arc<peers::Peers>,
     placer: write::Placer,
+    hashers: Arc<write::Hashers>,
     hedging: read::Hedging,
     trial: parking_lot::Mutex<read::Trial>,
 }
@@ -136,12 +138,14 @@ impl Client {
     pub fn with(endpoint: &str, credentials: Credentials) -> Result<Self> {
         let coordinators = Coordinators::new(endpoint, credentials.clone())?;
         let coordinator = coordinator::Coordinator::new(endpoint, coordinators);
+        let peers = Arc::new(peers::Peers::new(credentials.clone()));
         Ok(Self(Arc::new(Shared {
-            lookups: read::lookups(coordinator.clone()),
+            lookups: read::lookups(coordinator.clone(), peers.clone()),
             leases: leases::Leases::new(coordinator.clone()),
             coordinator,
-            keys: seal::Keys::new(credentials.clone()),
-            peers: peers::Peers::new(credentials),
+            keys: seal::Keys::new(credentials),
+            peers,
+            hashers: Arc::default(),
             placer: write::Placer::default(),
             hedging: read::Hedging::default(),
             trial: Default::default(),
@@ -166,5 +170,6 @@ impl std::fmt::Debug for Client {
 /// Runs work under a request id, which the cluster's logs then show beside its calls. Small requests
 /// that are made at once share a call, and it has the id of the first.
 pub fn with_request_id<F: Future>(id: u64, work: F) -> impl Future<Output = F::Output> {
-    trace::scope(Some(id), Box::pin(work))
+    let span = tracing::info_span!(parent: None, "request", id = format_args!("{id:016x}"));
+    trace::scope(Some(id), Box::pin(work)).instrument(span)
 }

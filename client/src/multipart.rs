@@ -5,7 +5,6 @@ use std::time::SystemTime;
 use binom_proto::v1::change::Operation;
 use binom_proto::v1::list_parts_request::Of;
 use binom_proto::v1::{self, CompleteUpload, ListPartsRequest, StartUpload, UploadName};
-use md5::{Digest, Md5};
 
 use crate::objects::time;
 use crate::{
@@ -140,11 +139,11 @@ impl Multipart {
     /// Makes the parts with these numbers and ETags the key's new version, and drops the others.
     /// No bytes move. Doing it again, while that version is current, gives the same answer.
     pub async fn complete(&self, parts: &[(u32, &str)], options: PutOptions) -> Result<ObjectInfo> {
-        let mut md5 = Md5::new();
+        let mut md5 = binom_md5::Md5::default();
         for (number, etag) in parts {
             let invalid =
                 |_| Error::new(ErrorKind::InvalidPart, format!("part {number} has no such ETag"));
-            md5.update(hex::decode(etag).map_err(invalid)?);
+            md5.update(&hex::decode(etag).map_err(invalid)?);
         }
         let part = |&(number, etag): &(u32, &str)| v1::Part {
             number,
@@ -154,7 +153,7 @@ impl Multipart {
         let complete = CompleteUpload {
             upload: Some(self.name.clone()),
             parts: parts.iter().map(part).collect(),
-            etag: format!("{}-{}", hex::encode(md5.finalize()), parts.len()),
+            etag: format!("{}-{}", hex::encode(md5.finish()), parts.len()),
             checksum: options.checksum.map(Checksum::into_wire),
             precondition: options.precondition.into_wire(),
         };

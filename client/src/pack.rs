@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use binom_code::Code;
-use binom_platform::transport::{CallError, within};
+use binom_platform::transport::{CallError, in_time, uncopied};
 use binom_proto::ids::{NodeId, required};
 use binom_proto::limits::{MAX_PACKED, check_count};
 use binom_proto::stripe_bytes;
@@ -90,7 +90,8 @@ pub async fn write_stripe(
     let writes = by_node.into_iter().map(|(node, chunks)| async move {
         let peer = &required(peers.get(&node), "address of a node")?.peer;
         let request = WriteRequest { node: node.get(), chunks, background: true };
-        let written = within(WRITE_DEADLINE, peer.transfer.channel.node().write(request)).await;
+        let written =
+            in_time(WRITE_DEADLINE, uncopied::write(&peer.transfer.channel, request)).await;
         written.map_err(|status| {
             let failure = peer.describe_failure(&CallError::from(status));
             Error::new(ErrorKind::TooFewNodes, format!("cannot write to {failure}"))

@@ -3,7 +3,7 @@
 //! A late answer may mean a busy node or a frozen one. A ping tells them apart, because it waits
 //! in none of the node's queues: a node that leaves one unanswered, and sends nothing else, is silent.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -95,9 +95,9 @@ impl Peer {
     /// Whether it has left a ping unanswered for this long, or could just now not be reached.
     pub fn is_silent(&self, grace: Duration) -> bool {
         let experience = self.experience.lock();
-        let heard = self.transfer.channel.line().heard();
+        let since = |at: Instant| at.max(self.transfer.channel.line().heard().unwrap_or(at));
         is_recent(experience.unreachable)
-            || experience.asked.is_some_and(|at| at.max(heard.unwrap_or(at)).elapsed() >= grace)
+            || experience.asked.is_some_and(|at| since(at).elapsed() >= grace)
     }
 
     /// When it last delivered data, or `moment` if that is later.
@@ -158,7 +158,7 @@ pub struct Peers {
 }
 
 /// The nodes that one of the coordinator's answers names.
-pub type Directory = HashMap<NodeId, Listed>;
+pub type Directory = BTreeMap<NodeId, Listed>;
 
 #[derive(Clone)]
 pub struct Listed {

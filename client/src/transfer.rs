@@ -3,14 +3,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use binom_platform::transport::{Channel, within};
+use binom_platform::transport::{Channel, in_time, uncopied};
 use binom_proto::chunks;
 use binom_proto::ids::NodeId;
 use binom_proto::limits::{MAX_BATCH, MAX_BATCHED_READ_BYTES, MAX_PAGE};
-use binom_proto::v1::{Chunk, ReadReply, ReadRequest, ReadResult, Reads, WriteRequest};
+use binom_proto::v1::{
+    Chunk, Nothing, ReadReply, ReadRequest, ReadResult, ReadResults, Reads, WriteRequest,
+};
 use bytes::Bytes;
 use futures::FutureExt;
-use tonic::{Response, Status};
+use tonic::Status;
 
 use crate::batch::{self, Batcher};
 
@@ -30,13 +32,13 @@ pub struct Transfer {
 
 async fn read_all(channel: Channel, reads: Vec<ReadRequest>) -> Vec<Result<ReadReply, Status>> {
     let count = reads.len();
-    let call = channel.node().read_many(Reads { reads }).await;
+    let call = channel.call::<ReadResults>(uncopied::READ_MANY, &Reads { reads }).await;
     let result = |ReadResult { refusal, reply }| (refusal, reply.unwrap_or_default());
-    batch::each(
-        call.map(|reply| reply.into_inner().results.into_iter().map(result)),
-        count,
-        Status::clone,
-    )
+    batch::each(call.map(|reply| reply.results.into_iter().map(result)), count, Status::clone)
+}
+
+fn write_request(node: NodeId, chunks: Vec<Chunk>) -> WriteRequest {
+    WriteRequest { node: node.get(), chunks, background: false }
 }
 
 async fn write_all(
@@ -45,23 +47,17 @@ async fn write_all(
     writes: Vec<Vec<Chunk>>,
 ) -> Vec<Result<(), Status>> {
     let (count, chunks) = (writes.len(), writes.into_iter().flatten().collect());
-    vec![
-        channel
-            .node()
-            .write(WriteRequest { node: node.get(), chunks, background: false })
-            .await
-            .map(drop);
-        count
-    ]
+    let call = channel.call::<Nothing>(uncopied::WRITE, &write_request(node, chunks)).await;
+    vec![call.map(drop); count]
 }
 
 /// Waits for the answer to a request that may share its call.
-async fn shared<T>(
+fn shared<T>(
     deadline: Duration,
     asked: impl Future<Output = Option<Result<T, Status>>>,
-) -> Result<T, Status> {
+) -> impl Future<Output = Result<T, Status>> {
     let too_short = || Err(Status::internal("the answer is too short"));
-    within(deadline, asked.map(|answer| answer.unwrap_or_else(too_short).map(Response::new))).await
+    in_time(deadline, asked.map(move |answer| answer.unwrap_or_else(too_short)))
 }
 
 impl Transfer {
@@ -93,7 +89,6 @@ impl Transfer {
         if bytes <= SHORT_WRITE_BYTES && chunks.len() <= MAX_PAGE / MAX_BATCH {
             return shared(deadline, self.writes.ask(chunks, bytes)).await;
         }
-        let alone = write_all(self.channel.clone(), self.node, vec![chunks]).boxed();
-        shared(deadline, alone.map(|mut answers| answers.pop())).await
+        in_time(deadline, uncopied::write(&self.channel, write_request(self.node, chunks))).await
     }
 }

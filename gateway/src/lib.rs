@@ -6,7 +6,7 @@
 //!
 //! The `s3s` crate knows S3's routes and XML, but it refuses requests that S3 accepts. So it is
 //! used for those two jobs only, and the gateway does the rest on either side of it. Follow one
-//! PutObject:
+//! UploadPart:
 //!
 //! 1. `http` accepts the connection, within a limit, and drops a client that stalls.
 //! 2. `auth` verifies the signature over exactly what was sent, with a secret from `keys`.
@@ -19,6 +19,9 @@
 //!    checksums with what the request claimed, and only then commits the version.
 //! 7. `error` turns a failure into S3's code for it, s3s writes the response, and
 //!    `http::normalize` corrects it where it differs from S3's.
+//!
+//! GetObject, HeadObject and PutObject are most of all requests, and have no XML. They skip steps 4
+//! and 7: `api::plain` routes them without s3s, and has `access` decide them like any other.
 //!
 //! Three rules hold throughout. Nothing is committed before the whole body has been verified, so
 //! a request that is cut off or altered leaves no version. A feature that binom lacks is refused,
@@ -43,6 +46,7 @@ mod query;
 mod recent;
 mod rulebook;
 pub mod rules;
+mod signing;
 mod translate;
 mod unsupported;
 mod xml;
@@ -120,11 +124,11 @@ fn assemble(client: Client, config: Config) -> http::Gateway {
         rulebook: rulebook.clone(),
         allows_plaintext: config.allows_plaintext,
     };
-    let mut builder = S3ServiceBuilder::new(api);
+    let mut builder = S3ServiceBuilder::new(api.clone());
     builder.set_config(Arc::new(StaticConfigProvider::new(Arc::new(limits))));
     builder.set_host(domains.clone());
     builder.set_auth(access::Rights);
     builder.set_access(access::Rights);
     let (service, cors) = (builder.build(), http::cors::everywhere(&config.cors_origins));
-    http::Gateway { service, keys, rulebook, cors, domains, budget, health, config }
+    http::Gateway { api, service, keys, rulebook, cors, domains, budget, health, config }
 }

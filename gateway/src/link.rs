@@ -14,10 +14,11 @@ use http::Uri;
 use percent_encoding::utf8_percent_encode as escape;
 use sha2::{Digest, Sha256};
 
-use crate::auth::v4::{ALGORITHM, IN_PATH, IN_QUERY, hmac, signing_key};
+use crate::auth::v4::{ALGORITHM, IN_PATH, IN_QUERY};
 use crate::dates;
 use crate::keys::Key;
 use crate::rulebook::Ruled;
+use crate::signing::SigningKey;
 
 /// How long a link works unless its maker says otherwise. It is the aws CLI's default too.
 pub const DEFAULT_LIFETIME: Duration = Duration::from_secs(3600);
@@ -214,11 +215,11 @@ fn presign(
     let (signed_path, host) = (escape(path, IN_PATH), &gateway.host);
     let request = format!("GET\n/{signed_path}\n{query}\nhost:{host}\n\nhost\nUNSIGNED-PAYLOAD");
     let text = format!("{ALGORITHM}\n{date}\n{scope}\n{}", hex::encode(Sha256::digest(request)));
-    let signature = hex::encode(hmac(&signing_key(secret, steps), &text));
+    let signature = SigningKey::derive(secret, steps).sign(&text);
     // Browsers resolve `.` and `..` in a path, unless the slashes around them are escaped.
     let has_dots = path.split('/').any(|name| name == "." || name == "..");
     let path = escape(path, if has_dots { IN_QUERY } else { IN_PATH });
-    format!("{gateway}/{path}?{query}&X-Amz-Signature={signature}")
+    format!("{gateway}/{path}?{query}&X-Amz-Signature={}", signature.as_str())
 }
 
 #[cfg(test)]

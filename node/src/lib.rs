@@ -23,7 +23,7 @@
 //! Three invariants hold whatever crashes:
 //!
 //! - A chunk that the node has acknowledged is synced to its disk.
-//! - It sends no bytes that fail their checksums.
+//! - It sends no bytes that fail their checksums, except to a reader that says it has a better check.
 //! - It deletes a chunk only when the leader of its own cluster says so. Its directory remembers
 //!   the cluster, and how far the catalog had come (`identity`), so a coordinator with another or
 //!   an older catalog can tell that it must not decide.

@@ -55,10 +55,47 @@ struct Ticket<'a> {
     bytes: u64,
 }
 
-/// The slots that a read holds while it is on the disk.
-struct Turn {
-    _slot: OwnedSemaphorePermit,
-    _background_slot: Option<OwnedSemaphorePermit>,
+/// The time in which some reads may use the disk.
+pub struct Turn<'a> {
+    meter: &'a Meter,
+    reads: &'a [(Purpose, u64)],
+    asked: Instant,
+    began: Instant,
+    /// One of all the slots, and one of those for background work.
+    slots: Option<(OwnedSemaphorePermit, Option<OwnedSemaphorePermit>)>,
+}
+
+impl Turn<'_> {
+    /// Runs the reads off the async threads, and ends the turn.
+    pub async fn block<T: Send + 'static, E: Send + 'static>(
+        mut self,
+        work: impl FnOnce() -> Vec<Result<T, E>> + Send + 'static,
+    ) -> Vec<Result<T, E>> {
+        let slots = self.slots.take();
+        let (results, busy) = blocking(|| {
+            // A read that is cancelled now still goes on, and so keeps its slots.
+            let (_slots, began) = (slots, Instant::now());
+            (work(), began.elapsed())
+        })
+        .await;
+        self.count(results, busy)
+    }
+
+    /// Ends the turn, given a result for each read.
+    pub fn end<T, E>(self, results: Vec<Result<T, E>>) -> Vec<Result<T, E>> {
+        self.count(results, self.began.elapsed())
+    }
+
+    fn count<T, E>(&self, results: Vec<Result<T, E>>, busy: Duration) -> Vec<Result<T, E>> {
+        let took = self.asked.elapsed();
+        for (&(purpose, bytes), _) in self.reads.iter().zip(&results).filter(|(_, it)| it.is_ok()) {
+            self.meter.read(purpose, bytes, busy / self.reads.len() as u32);
+            if matches!(purpose, Purpose::Client(..)) {
+                self.meter.answered(took);
+            }
+        }
+        results
+    }
 }
 
 impl Drop for Ticket<'_> {
@@ -99,37 +136,13 @@ impl ReadScheduler {
         bytes: u64,
         work: impl FnOnce() -> Result<T, E> + Send + 'static,
     ) -> Result<Result<T, E>, Refusal> {
-        let mut results = self.read_all(&[(purpose, bytes)], || vec![work()]).await?;
-        Ok(results.swap_remove(0))
+        let reads = [(purpose, bytes)];
+        Ok(self.turn(&reads).await?.block(|| vec![work()]).await.swap_remove(0))
     }
 
-    /// The same for reads that take one turn together, with a result for each.
-    pub async fn read_all<T: Send + 'static, E: Send + 'static>(
-        &self,
-        reads: &[(Purpose, u64)],
-        work: impl FnOnce() -> Vec<Result<T, E>> + Send + 'static,
-    ) -> Result<Vec<Result<T, E>>, Refusal> {
+    /// Waits for one turn for all of these reads.
+    pub async fn turn<'a>(&'a self, reads: &'a [(Purpose, u64)]) -> Result<Turn<'a>, Refusal> {
         let asked = Instant::now();
-        let turn = self.wait_for_turn(reads).await?;
-        let (results, busy) = blocking(|| {
-            // A read that is cancelled now still goes on, and so keeps its slots.
-            let _turn = turn;
-            let began = Instant::now();
-            (work(), began.elapsed())
-        })
-        .await;
-        for (&(purpose, bytes), _) in
-            reads.iter().zip(&results).filter(|(_, result)| result.is_ok())
-        {
-            self.meter.read(purpose, bytes, busy / reads.len() as u32);
-            if matches!(purpose, Purpose::Client(..)) {
-                self.meter.answered(asked.elapsed());
-            }
-        }
-        Ok(results)
-    }
-
-    async fn wait_for_turn(&self, reads: &[(Purpose, u64)]) -> Result<Turn, Refusal> {
         let bytes = reads.iter().map(|(_, bytes)| bytes).sum();
         let for_a_client = reads.iter().any(|(purpose, _)| matches!(purpose, Purpose::Client(..)));
         let (ticket, background_slot) = if for_a_client {
@@ -143,7 +156,13 @@ impl ReadScheduler {
         self.throttle(bytes).await;
         let slot = take_slot(&self.slots).await;
         drop(ticket);
-        Ok(Turn { _slot: slot, _background_slot: background_slot })
+        Ok(Turn {
+            meter: &self.meter,
+            reads,
+            asked,
+            slots: Some((slot, background_slot)),
+            began: Instant::now(),
+        })
     }
 
     fn enqueue(&self, bytes: u64) -> Result<Ticket<'_>, Refusal> {

@@ -4,7 +4,8 @@
 //! operating system's randomness, which a simulation replaces without our help.
 
 use std::net::SocketAddr;
-use std::sync::OnceLock;
+use std::sync::{LazyLock, OnceLock};
+use std::thread::available_parallelism;
 use std::time::SystemTime;
 
 use futures::future::BoxFuture;
@@ -49,6 +50,14 @@ pub fn node_now_us(name: &str) -> u64 {
 fn wall_clock_us(node: Option<&str>) -> u64 {
     let now = SIMULATED.get().map_or_else(SystemTime::now, |world| world.now(node));
     now.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |time| time.as_micros() as u64)
+}
+
+/// Half of the processors. The others are left to the threads that read, write, hash and encode. With
+/// one for each, the async threads spend much of their time waking each other.
+pub fn async_threads() -> usize {
+    static HALF: LazyLock<usize> =
+        LazyLock::new(|| available_parallelism().map_or(1, |count| count.get().div_ceil(2)));
+    if SIMULATED.get().is_some() { 1 } else { *HALF }
 }
 
 /// Runs disk work, or a long computation, off the async threads.

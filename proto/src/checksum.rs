@@ -21,6 +21,13 @@ pub fn digest_of_all(pieces: impl IntoIterator<Item: AsRef<[u8]>>) -> u64 {
     all.finalize()
 }
 
+/// The same for so many zeros.
+pub fn digest_of_zeros(length: usize) -> u64 {
+    static ZEROS: [u8; 4096] = [0; _];
+    let whole = std::iter::repeat_n(&ZEROS[..], length / ZEROS.len());
+    digest_of_all(whole.chain([&ZEROS[..length % ZEROS.len()]]))
+}
+
 /// Binds the digest of a range to its chunk and its offset there.
 pub fn seal(id: ChunkId, offset: u32, data_digest: u64) -> u64 {
     let mut bound = [0; ChunkId::BYTES + 12];
@@ -54,7 +61,7 @@ impl Sums {
     /// Whether the chunks with these digests XOR to zero.
     pub fn xor_to_zero(&self, digests: impl IntoIterator<Item = u64>) -> bool {
         let (sum, odd) = digests.into_iter().fold((0, false), |(sum, odd), one| (sum ^ one, !odd));
-        sum == if odd { *self.zeros.get_or_init(|| digest(&vec![0; self.length])) } else { 0 }
+        sum == if odd { *self.zeros.get_or_init(|| digest_of_zeros(self.length)) } else { 0 }
     }
 }
 

@@ -16,12 +16,13 @@ impl Chunk {
     }
 }
 
-/// The bytes of an answer and their digest, if they are exactly those that were asked for.
+/// The bytes of an answer and their digest, if they are exactly those that were asked for. Of an
+/// `unverified` read only the length is checked.
 pub fn verify(request: &ReadRequest, reply: ReadReply) -> Result<(Bytes, u64), Status> {
     let id = request.id.unwrap_or_default();
     let data_digest = digest(&reply.data);
     if reply.data.len() != request.length as usize
-        || reply.seal != seal(id, request.offset, data_digest)
+        || (!request.unverified && reply.seal != seal(id, request.offset, data_digest))
     {
         let message = format!("the answer for chunk {id} is damaged or is another chunk");
         return Err(Refusal::new(Reason::ChunkDamaged, message).into());

@@ -14,6 +14,7 @@ use binom_proto::Geometry;
 use binom_proto::checksum::{digest, digest_of_all, stripe_digest};
 use binom_proto::chunks;
 use binom_proto::ids::NodeId;
+use binom_proto::limits::MAX_BATCHED_READ_BYTES;
 use binom_proto::v1::ReadRequest;
 use bytes::Bytes;
 use futures::StreamExt;
@@ -81,20 +82,43 @@ pub async fn range(
     let range = stripe.start() + range.start..stripe.start() + range.end;
     let pieces =
         cut(range.clone(), stripe.whole_length, geometry.chunk_bytes, geometry.data().len());
-    let fetches = pieces.into_iter().map(|piece| Fetch::new(shared, stripe, options, piece).run());
+    let fetch = |piece| fetch(shared, stripe, options, piece);
+    let fetched = match <[Piece; 1]>::try_from(pieces) {
+        Ok([only]) => fetch(only).await?,
+        Err(pieces) => try_join_all(pieces.into_iter().map(fetch)).await?.concat(),
+    };
     let mut left = range.len();
     let trim = |mut bytes: Bytes| {
         bytes.truncate(left);
         left -= bytes.len();
         (!bytes.is_empty()).then_some(bytes)
     };
-    let pieces =
-        Vec::from_iter(try_join_all(fetches).await?.into_iter().flatten().filter_map(trim));
+    let pieces = Vec::from_iter(fetched.into_iter().filter_map(trim));
     match stripe.packed {
         Some(window) if all && window.digest != stripe_digest([digest_of_all(&pieces)]) => {
             Err(Failure::Inconsistent)
         }
         _ => Ok(pieces),
+    }
+}
+
+/// Reads one piece. If its stripe's digest will show any damage, the nodes need not look for it. Only
+/// when that fails are they asked to, which finds the chunk at fault and has it repaired.
+async fn fetch(
+    shared: &Shared,
+    stripe: &Stripe,
+    options: &OpenOptions,
+    piece: Piece,
+) -> Result<Vec<Bytes>, Failure> {
+    let mut may_skip_checks = !stripe.disputed && piece.bytes.len() > MAX_BATCHED_READ_BYTES;
+    loop {
+        let mut fetch = Fetch::new(shared, stripe, options, piece.clone());
+        fetch.unverified = fetch.whole && std::mem::take(&mut may_skip_checks);
+        let unverified = fetch.unverified;
+        match Box::pin(fetch.run()).await {
+            Err(Failure::Inconsistent) if unverified => {}
+            read => return read,
+        }
     }
 }
 
@@ -107,6 +131,8 @@ struct Fetch<'a> {
     want: Labels,
     /// It is all of the stripe's data.
     whole: bool,
+    /// The nodes do not check what they send.
+    unverified: bool,
     /// How long such reads usually take, if that is known.
     usual: Option<Duration>,
     hot: Option<HotRead>,
@@ -131,6 +157,7 @@ impl<'a> Fetch<'a> {
             piece,
             want,
             whole,
+            unverified: false,
             usual,
             hot,
             situation,
@@ -154,7 +181,9 @@ impl<'a> Fetch<'a> {
                 let usual = peer.queue.length().wait().max(self.usual).unwrap_or_default();
                 (2 * usual).clamp(least, SILENT_AT_LAST)
             };
-            self.labels(|h| h.is_some_and(|h| watchful && h.peer.is_silent(grace(&h.peer))))
+            let is_silent =
+                |peer: &Peer| peer.is_silent(Duration::ZERO) && peer.is_silent(grace(peer));
+            self.labels(|h| h.is_some_and(|h| watchful && is_silent(&h.peer)))
         };
         let mut suspects = silent(SILENT_AFTER);
         // So many at once are more likely packets lost on the client's own link, which reading
@@ -226,6 +255,7 @@ impl<'a> Fetch<'a> {
             wanted: wanted.map(|label| label as u32),
             latency_us: 0,
             background: self.options.background,
+            unverified: self.unverified,
         };
         async move {
             let Some(Holder { peer, .. }) = holder else {
@@ -368,15 +398,19 @@ impl<'a> Fetch<'a> {
         };
         metrics::counter!("binom_reads_total", "route" => route).increment(1);
         metrics::counter!("binom_hedges_total").increment(self.situation.raced.into());
-        if let Some(observer) = &self.options.observer {
-            observer(&ReadReport::of(self.stripe, &self.piece, &self.situation, &plan));
-        }
+        let report =
+            |observer| (observer, ReadReport::of(self.stripe, &self.piece, &self.situation, &plan));
+        let report = self.options.observer.as_ref().map(report);
         let geometry = self.stripe.geometry;
         let labels = &geometry.data()[self.piece.chunks];
         let (in_hand, recorded) = (self.in_hand, self.whole.then_some(self.stripe.digest));
         let work = plan.steps.len() * self.piece.bytes.len();
         let decoded = move || decode(geometry, in_hand, &plan, labels, recorded);
-        compute(work, decoded).await.ok_or(Failure::Inconsistent)
+        let data = compute(work, decoded).await;
+        if let Some((observer, report)) = report.filter(|_| data.is_some() || !self.unverified) {
+            observer(&report);
+        }
+        data.ok_or(Failure::Inconsistent)
     }
 }
 

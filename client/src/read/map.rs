@@ -19,7 +19,7 @@ use tokio::time::Instant;
 use crate::batch::{self, Batcher};
 use crate::coordinator::Coordinator;
 use crate::objects::StoredVersionId;
-use crate::peers::{Listed, Peer};
+use crate::peers::{Directory, Listed, Peer, Peers};
 use crate::{Error, Result, Shared};
 
 /// Routes for hot data change about this often.
@@ -28,20 +28,30 @@ const FRESH_FOR: Duration = Duration::from_millis(300);
 /// Calls with lookups at once. Those that wait behind one make the next one cheaper.
 const CALLS: usize = 1;
 
-pub type Lookups = Batcher<LookupRequest, Result<LookupReply>>;
+/// An answer, and the nodes that it and the others in its call name.
+type Found = (LookupReply, Arc<Directory>);
 
-pub fn lookups(coordinator: Coordinator) -> Arc<Lookups> {
-    Batcher::new(CALLS, move |lookups| look_up_all(coordinator.clone(), lookups).boxed())
+pub type Lookups = Batcher<LookupRequest, Result<Found>>;
+
+pub fn lookups(coordinator: Coordinator, peers: Arc<Peers>) -> Arc<Lookups> {
+    Batcher::new(CALLS, move |all| look_up_all(coordinator.clone(), peers.clone(), all).boxed())
 }
 
 async fn look_up_all(
     coordinator: Coordinator,
+    peers: Arc<Peers>,
     lookups: Vec<LookupRequest>,
-) -> Vec<Result<LookupReply>> {
+) -> Vec<Result<Found>> {
     let count = lookups.len();
-    let call = coordinator.lookup_many(v1::Lookups { lookups });
-    let result = |LookupResult { refusal, reply }| (refusal, reply.unwrap_or_default());
-    batch::each(call.await.map(|reply| reply.results.into_iter().map(result)), count, Error::again)
+    let found = coordinator.lookup_many(v1::Lookups { lookups }).await.and_then(|mut all| {
+        let maps = all.results.iter_mut().filter_map(|one| one.reply.as_mut()?.map.as_mut());
+        let contacts = maps.flat_map(|map| std::mem::take(&mut map.contacts)).collect();
+        let directory = Arc::new(peers.directory(contacts)?);
+        Ok(all.results.into_iter().map(move |LookupResult { refusal, reply }| {
+            (refusal, (reply.unwrap_or_default(), directory.clone()))
+        }))
+    });
+    batch::each(found, count, Error::again)
 }
 
 /// The node to ask for a chunk.
@@ -89,7 +99,14 @@ impl Stripe {
 }
 
 pub fn parse(shared: &Shared, map: Map) -> Result<Vec<Arc<Stripe>>> {
-    let peers = shared.peers.directory(map.contacts)?;
+    parse_among(shared, map.stripes, &shared.peers.directory(map.contacts)?)
+}
+
+fn parse_among(
+    shared: &Shared,
+    stripes: Vec<MappedStripe>,
+    peers: &Directory,
+) -> Result<Vec<Arc<Stripe>>> {
     let zone = shared.peers.zone();
     let holder = |&node: &u64| {
         let Listed { peer, up } = peers.get(&NodeId::new(node)?).cloned()?;
@@ -124,7 +141,7 @@ pub fn parse(shared: &Shared, map: Map) -> Result<Vec<Arc<Stripe>>> {
                 sealed,
             }))
         };
-    map.stripes.into_iter().map(stripe).collect()
+    stripes.into_iter().map(stripe).collect()
 }
 
 /// The latest map of one version.
@@ -139,8 +156,8 @@ struct Cached {
 }
 
 impl Cached {
-    fn new(shared: &Shared, map: Map) -> Result<Self> {
-        Ok(Self { stripes: parse(shared, map)?, fetched: Instant::now() })
+    fn new(stripes: Vec<Arc<Stripe>>) -> Self {
+        Self { stripes, fetched: Instant::now() }
     }
 }
 
@@ -154,8 +171,13 @@ pub enum Refresh {
 }
 
 impl StripeMapCache {
-    pub fn new(shared: &Shared, version: StoredVersionId, map: Map) -> Result<Self> {
-        Ok(Self { version, latest: Cached::new(shared, map)?.into() })
+    pub fn new(
+        shared: &Shared,
+        version: StoredVersionId,
+        map: Map,
+        peers: &Directory,
+    ) -> Result<Self> {
+        Ok(Self { version, latest: Cached::new(parse_among(shared, map.stripes, peers)?).into() })
     }
 
     /// The stripe in which a range begins.
@@ -182,7 +204,7 @@ impl StripeMapCache {
             unseals: true,
             unpacks: true,
         };
-        *latest = Cached::new(shared, shared.coordinator.locate(request).await?)?;
+        *latest = Cached::new(parse(shared, shared.coordinator.locate(request).await?)?);
         find(&latest.stripes).ok_or_else(|| Error::malformed("the map leaves out the range"))
     }
 }

@@ -19,9 +19,9 @@
 //! 5. Of an encrypted version, whole segments are read, and then opened (`unseal`).
 //!
 //! The invariant: a body yields the bytes of one version, in order and without a gap, or it ends
-//! with an error. Every answer from a node is checked against a checksum that covers its chunk's id
-//! and offset, and a whole stripe is also checked against the digest that was recorded when it was
-//! put. A small object that has been packed is a range of a stripe, with a digest of its own.
+//! with an error. A whole stripe is checked against the digest that was recorded when it was put.
+//! Any other answer from a node is checked against a checksum that covers its chunk's id and offset.
+//! A small object that has been packed is a range of a stripe, with a digest of its own.
 //!
 //! A reader repairs nothing. Nodes report the chunks that they could not serve, and the coordinator
 //! has them rebuilt.
@@ -51,7 +51,7 @@ use binom_proto::v1::list_parts_request::Of;
 use binom_proto::v1::{CopyObject, LookupRequest, Version};
 use bytes::Bytes;
 use futures::stream::BoxStream;
-use futures::{FutureExt, Stream, StreamExt, TryStreamExt, stream};
+use futures::{FutureExt, Stream, StreamExt, TryFutureExt, TryStreamExt, stream};
 
 use crate::leases::{Hold, Subject};
 use crate::objects::StoredVersionId;
@@ -70,6 +70,9 @@ pub use trial::Trial;
 
 /// Stripes that are fetched ahead of the reader.
 const WINDOW: usize = 2;
+
+/// A range up to this long is read without any of that.
+const SHORT_BYTES: u64 = 256 << 10;
 
 /// Times that a stripe is tried, each with a new map: its chunks may have moved.
 const ATTEMPTS: usize = 2;
@@ -162,15 +165,16 @@ impl Client {
             span,
             unseals: true,
             unpacks: true,
+            shares_contacts: true,
             version: options.version.map(|id| id.0),
         };
         let bytes = bucket.len() + key.len();
-        let reply = self.0.coordinator.shared(self.0.lookups.ask(request, bytes)).await?;
+        let (reply, peers) = self.0.coordinator.shared(self.0.lookups.ask(request, bytes)).await?;
         let version = reply.version.ok_or_else(|| Error::malformed("it has no version"))?;
         let (id, lease) = (StoredVersionId(version.id), Duration::from_millis(reply.lease_ms));
         Ok(Object(Arc::new(Opened {
             _hold: self.0.leases.hold(Subject::Version(id), lease),
-            maps: StripeMapCache::new(&self.0, id, reply.map.unwrap_or_default())?,
+            maps: StripeMapCache::new(&self.0, id, reply.map.unwrap_or_default(), &peers)?,
             id,
             info: ObjectInfo::from_wire(version),
             name: format!("{bucket}/{key}"),
@@ -206,12 +210,17 @@ impl Object {
         self.check_customer_key()?;
         // The body may be polled far from the request that it belongs to.
         let (opened, request, all) = (self.0.clone(), trace::current(), range.clone());
+        if range.end - range.start <= SHORT_BYTES {
+            let pieces = trace::scope(request, read_range(opened, None, all).boxed());
+            let pieces = pieces.map_ok(|pieces| stream::iter(pieces).map(Ok)).try_flatten_stream();
+            return Ok(Body { range, pieces: Some(pieces.boxed()) });
+        }
         let pieces = (self.walk(range.clone()))
             .map_ok(move |(stripe, wanted)| {
                 // A task of its own lets a stripe be read ahead, which is no use if it is the only one.
                 let alone = wanted == all;
                 let read =
-                    trace::scope(request, read_range(opened.clone(), stripe, wanted).boxed());
+                    trace::scope(request, read_range(opened.clone(), Some(stripe), wanted).boxed());
                 if alone { read.left_future() } else { start(read.boxed()).right_future() }
             })
             .try_buffered(WINDOW)
@@ -284,21 +293,24 @@ impl Object {
     }
 }
 
-/// Reads a range of the object that lies within a stripe, or did until the object was re-coded.
+/// Reads a range of the object, a stripe after the other. `first` is the one that it begins in.
 async fn read_range(
     opened: Arc<Opened>,
-    mut stripe: Arc<Stripe>,
+    mut first: Option<Arc<Stripe>>,
     mut left: Range<u64>,
 ) -> Result<Vec<Bytes>> {
     let (mut all, mut recodings) = (Vec::new(), 0);
-    loop {
+    while !left.is_empty() {
+        let stripe = match first.take() {
+            Some(stripe) => stripe,
+            None => opened.maps.stripe(&opened.client.0, left.clone(), Refresh::IfStale).await?,
+        };
         let wanted = left.start..left.end.min(stripe.content().end);
         let read = match stripe.sealed.clone() {
             Some(sealed) => unseal::read(&opened, stripe, sealed, wanted.clone()).boxed().await?,
             None => read_stripe(&opened, stripe, wanted.clone()).await?,
         };
         match read {
-            Some(pieces) if all.is_empty() => (all, left.start) = (pieces, wanted.end),
             Some(pieces) => {
                 all.extend(pieces);
                 left.start = wanted.end;
@@ -308,11 +320,8 @@ async fn read_range(
                 return Err(Error::malformed("a stripe keeps changing its place in the object"));
             }
         }
-        if left.is_empty() {
-            return Ok(all);
-        }
-        stripe = opened.maps.stripe(&opened.client.0, left.clone(), Refresh::IfStale).await?;
     }
+    Ok(all)
 }
 
 /// Reads stored bytes. The range counts them from the stripe's offset in the object. `None` if the

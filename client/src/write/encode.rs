@@ -1,7 +1,7 @@
 //! From a stripe's data to its checksummed chunks.
 
 use binom_code::{Code, Form};
-use binom_proto::checksum::{digest, stripe_digest};
+use binom_proto::checksum::{digest, digest_of_zeros, stripe_digest};
 use binom_proto::limits::{MAX_SMALL_BYTES, MAX_STRIPE_BYTES};
 use binom_proto::segments::plain_length;
 use binom_proto::v1::{Chunk, Shape, StripeId};
@@ -29,6 +29,21 @@ pub struct Encoded {
     pub chunks: Vec<(usize, Chunk)>,
 }
 
+/// The digests of a binary code's parity chunks, from those of the data chunks.
+///
+/// Less that of zeros, the digest of an XOR is the XOR of the digests. So they are encoded as the
+/// data is. A node compares what it gets with them, and so checks the encoder too.
+fn parity_digests(code: &Code, of_data: &[u64], chunk_bytes: usize) -> Vec<u64> {
+    let zeros = digest_of_zeros(chunk_bytes);
+    let data = Vec::from_iter(of_data.iter().map(|digest| (digest ^ zeros).to_le_bytes()));
+    let mut parity = vec![[0; 8]; code.parity().len()];
+    code.encode(
+        &Vec::from_iter(data.iter().map(|bytes| &bytes[..])),
+        &mut Vec::from_iter(parity.iter_mut().map(|bytes| &mut bytes[..])),
+    );
+    parity.into_iter().map(|bytes| u64::from_le_bytes(bytes) ^ zeros).collect()
+}
+
 /// Encodes the first `length` bytes of `padded`, whose own length is a multiple of k.
 pub fn stripe(code: &'static Code, id: StripeId, padded: Bytes, length: usize) -> Result<Encoded> {
     let small = id.index == 0 && length <= MAX_SMALL_BYTES.min(MAX_STRIPE_BYTES / code.n());
@@ -40,10 +55,15 @@ pub fn stripe(code: &'static Code, id: StripeId, padded: Bytes, length: usize) -
         let mut parity = vec![0; code.parity().len() * geometry.chunk_bytes];
         let inputs: Vec<&[u8]> = padded.chunks(geometry.chunk_bytes).collect();
         code.encode(&inputs, &mut parity.chunks_mut(geometry.chunk_bytes).collect::<Vec<_>>());
+        let mut digests = Vec::from_iter(inputs.iter().copied().map(digest));
+        match code.is_binary() {
+            true => digests.extend(parity_digests(code, &digests, geometry.chunk_bytes)),
+            false => digests.extend(parity.chunks(geometry.chunk_bytes).map(digest)),
+        }
+        let mut digests = digests.into_iter();
         for (labels, mut bytes) in [(code.data(), padded), (code.parity(), parity.into())] {
-            for &label in labels {
-                let chunk = bytes.split_to(geometry.chunk_bytes);
-                pieces.push((label, chunk.clone(), digest(&chunk)));
+            for (&label, digest) in labels.iter().zip(&mut digests) {
+                pieces.push((label, bytes.split_to(geometry.chunk_bytes), digest));
             }
         }
     } else {
@@ -55,4 +75,25 @@ pub fn stripe(code: &'static Code, id: StripeId, padded: Bytes, length: usize) -
         (label, Chunk::sealed(id.chunk(label), code.id(), data, data_digest))
     });
     Ok(Encoded { shape, geometry, chunks: chunks.collect() })
+}
+
+#[cfg(test)]
+mod tests {
+    use binom_proto::checksum::seal;
+
+    use super::*;
+
+    #[test]
+    fn every_chunk_is_sealed_with_the_digest_of_its_own_bytes() {
+        for spec in ["3,2", "2,3", "5,2", "product:3,2", "orthogonal:8", "tensor:6"] {
+            let code = Code::shared(spec.parse().unwrap()).unwrap();
+            let data = Bytes::from_iter((0..code.k() * 20_011).map(|_| rand::random::<u8>()));
+            let id = StripeId { session: 1, blob: 2, index: 3 };
+            let chunks = stripe(code, id, data.clone(), data.len() - 1).unwrap().chunks;
+            assert_eq!(chunks.len(), code.n());
+            for (label, chunk) in chunks {
+                assert_eq!(chunk.seal, seal(id.chunk(label), 0, digest(&chunk.data)), "{spec}");
+            }
+        }
+    }
 }

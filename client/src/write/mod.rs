@@ -8,7 +8,7 @@
 //!    renewed, the cluster does not collect the blob's chunks.
 //! 2. `input` reads a stripe's worth of bytes. They are sealed if the put is encrypted, and `encode`
 //!    makes checksummed data and parity chunks of them. `pipeline` keeps a few stripes under way, so
-//!    memory does not grow with the object.
+//!    memory does not grow with the object. Meanwhile `hashing` computes the ETag.
 //! 3. `placer` says which nodes take the stripe, from an offer that the coordinator made a moment ago.
 //! 4. `send` writes to all of them at once. A node that fails is left out if the stripe is safe
 //!    enough without it. If not, the stripe is placed anew.
@@ -24,6 +24,7 @@
 
 mod commit;
 pub mod encode;
+mod hashing;
 mod input;
 mod pipeline;
 mod placer;
@@ -42,6 +43,7 @@ use tokio::io::AsyncRead;
 use crate::leases::Session;
 use crate::seal::Sealer;
 use crate::{Checksum, Client, Multipart, ObjectInfo, PutOptions, Result, Sealing};
+pub use hashing::Hashers;
 use input::Cutter;
 use pipeline::Pipeline;
 pub use placer::{Placer, outlast_offers};

@@ -4,6 +4,7 @@
 use std::collections::VecDeque;
 
 use binom_code::Code;
+use binom_md5::Md5;
 use binom_platform::budget::{SMALL_BYTES, Use};
 use binom_proto::segments::SEALED_BYTES;
 use binom_proto::v1::change::Operation;
@@ -11,7 +12,6 @@ use binom_proto::v1::{BlobId, StripeId, Stripes, WrittenStripe};
 use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::BoxFuture;
-use md5::{Digest, Md5};
 
 use super::input::{Data, lease};
 use super::{Upload, encode, send};
@@ -50,7 +50,7 @@ impl<'a> Pipeline<'a> {
             // A short object is not worth a task.
             let short = index == 0 && last && length <= INLINE_WORK_BYTES;
             self.upload.size += length as u64;
-            self.hash(data.padded.slice(..length), short).await?;
+            self.hash(data.padded.slice(..length)).await?;
             if self.writing.len() == WINDOW
                 && let Some(oldest) = self.writing.pop_front()
             {
@@ -60,7 +60,7 @@ impl<'a> Pipeline<'a> {
                 let (session, number) = (self.upload.session.id().0, self.upload.stripes.blob);
                 let id = BlobId { session, number }.stripe(index);
                 let write = self.write(id, data);
-                self.writing.push_back(start_unless(short, write));
+                self.writing.push_back(if short { write } else { start(write).boxed() });
             } else {
                 // Its memory goes back to the budget now, and not after the waits below.
                 drop(data);
@@ -79,18 +79,14 @@ impl<'a> Pipeline<'a> {
     async fn hashed(&mut self) -> Result<Md5> {
         match self.hashing.take() {
             Some(hashing) => hashing.await,
-            None => Ok(Md5::new()),
+            None => Ok(Md5::default()),
         }
     }
 
     /// Begins to add a stripe's data to the hash.
-    async fn hash(&mut self, data: Bytes, short: bool) -> Result<()> {
-        let mut md5 = self.hashed().await?;
-        let hash = compute(data.len(), move || {
-            md5.update(&data);
-            Ok(md5)
-        });
-        self.hashing = Some(start_unless(short, hash.boxed()));
+    async fn hash(&mut self, data: Bytes) -> Result<()> {
+        let md5 = self.hashed().await?;
+        self.hashing = Some(self.upload.client.0.hashers.update(md5, data).boxed());
         Ok(())
     }
 
@@ -138,15 +134,7 @@ impl<'a> Pipeline<'a> {
         while let Some(stripe) = self.writing.pop_front() {
             self.upload.stripes.stripes.push(stripe.await?);
         }
-        self.upload.md5 = self.hashed().await?.finalize().into();
+        self.upload.md5 = self.hashed().await?.finish();
         Ok(())
     }
-}
-
-/// Starts work in a task of its own. If it is `short`, it runs only when it is awaited.
-fn start_unless<T: Send + 'static>(
-    short: bool,
-    work: BoxFuture<'static, Result<T>>,
-) -> BoxFuture<'static, Result<T>> {
-    if short { work } else { start(work).boxed() }
 }

@@ -2,14 +2,17 @@
 
 use std::fmt::Debug;
 use std::ops::{Bound, RangeBounds, RangeInclusive};
+use std::sync::Arc;
 
 use binom_platform::world::blocking;
 use bytes::Bytes;
 use openraft::storage::{LogFlushed, RaftLogStorage};
 use openraft::{LogState, RaftLogReader, StorageIOError};
+use parking_lot::Mutex;
 use prost::Message;
 
 use super::disk::{Disk, Durability, Writable};
+use super::tail::Tail;
 use super::{Entry, Install, Installing, LatestVote, LogId, Stored, Types, Vote};
 use crate::catalog::rows::{Rows, Table, Undoable};
 use crate::catalog::{Fault, Result};
@@ -24,6 +27,7 @@ pub struct Log {
     pub disk: Disk,
     pub installing: Installing,
     pub latest_vote: LatestVote,
+    pub tail: Arc<Mutex<Tail>>,
 }
 
 /// The index of the oldest entry that the log can still have.
@@ -47,10 +51,10 @@ pub fn encoded(rows: &dyn Rows, range: RangeInclusive<u64>, bytes: usize) -> Res
 }
 
 impl Log {
-    async fn write(
+    async fn write<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&mut Writable) -> Result<()> + Send + 'static,
-    ) -> Stored<()> {
+        work: impl FnOnce(&mut Writable) -> Result<T> + Send + 'static,
+    ) -> Stored<T> {
         let disk = self.disk.clone();
         let written = blocking(move || disk.write(Durability::Now, work)).await;
         written.map_err(|fault| StorageIOError::write_logs(&fault).into())
@@ -71,6 +75,16 @@ impl RaftLogReader<Types> for Log {
         &mut self,
         range: R,
     ) -> Stored<Vec<Entry>> {
+        let indexes = match (range.start_bound(), range.end_bound()) {
+            (Bound::Included(&first), Bound::Excluded(&end)) => Some(first..end),
+            (Bound::Included(&first), Bound::Included(&last)) => {
+                Some(first..last.saturating_add(1))
+            }
+            _ => None,
+        };
+        if let Some(entries) = indexes.and_then(|indexes| self.tail.lock().get(indexes)) {
+            return Ok(entries);
+        }
         let from = match range.start_bound() {
             Bound::Included(index) => ENTRIES.at(index),
             Bound::Excluded(index) => ENTRIES.at(index).past(),
@@ -122,20 +136,22 @@ impl RaftLogStorage<Types> for Log {
     where
         I: IntoIterator<Item = Entry> + Send,
     {
-        let entries: Vec<Entry> = entries.into_iter().collect();
-        self.write(|rows| {
+        let entries =
+            Vec::from_iter(entries.into_iter().map(|it| (it.log_id.index, LogEntry::from(it))));
+        let written = self.write(|rows| {
             let rows = &mut Undoable::new(rows);
-            entries.into_iter().try_for_each(|entry| {
-                let index = entry.log_id.index;
-                ENTRIES.put(rows, &index, &entry.into())
-            })
-        })
-        .await?;
+            entries.iter().try_for_each(|(index, entry)| ENTRIES.put(rows, index, entry))?;
+            Ok(entries)
+        });
+        for (_, entry) in written.await? {
+            self.tail.lock().push(entry.into());
+        }
         flushed.log_io_completed(Ok(()));
         Ok(())
     }
 
     async fn truncate(&mut self, from: LogId) -> Stored<()> {
+        self.tail.lock().clear();
         self.write(move |rows| rows.clear(&ENTRIES.at(&from.index).0, &ENTRIES.at(&()).past().0))
             .await
     }
@@ -151,6 +167,7 @@ impl RaftLogStorage<Types> for Log {
             ))
             .into());
         }
+        self.tail.lock().clear();
         self.write(move |rows| {
             rows.clear(&ENTRIES.at(&()).0, &ENTRIES.at(&through.index).past().0)?;
             PURGED.put(&mut Undoable::new(rows), &(), &through.into())

@@ -10,7 +10,7 @@
 //! only while it leads, and is how the rest of the crate changes and reads the catalog:
 //!
 //! - **A change** is proposed to [`term`], which puts all that are waiting into one entry so that
-//!   they share a sync. [`log`] stores it, [`network`] sends it to the others' [`peer`], and
+//!   they share a sync. [`log`] stores it and keeps it in its [`tail`], [`network`] sends it to the others' [`peer`], and
 //!   [`machine`] applies it. Only then is it acknowledged.
 //! - **A read** does not go through the log. It waits until a majority has said that nobody else
 //!   was elected ([`confirm`]), and then looks at the local copy.
@@ -45,6 +45,7 @@ mod peer;
 mod question;
 pub mod rebuild;
 mod retention;
+mod tail;
 mod term;
 #[cfg(test)]
 mod tests;
@@ -135,6 +136,8 @@ pub struct Replica {
     pub journal: Arc<Journal>,
     /// When it last heard from a leader, or else when it started.
     heard: Mutex<Instant>,
+    /// When it may next apply what a leader has committed.
+    applies_from: Mutex<Instant>,
     /// Some cluster expects another coordinator at its address, so it must not found one itself.
     had_predecessor: AtomicBool,
     /// The address of that cluster's leader, until this coordinator has asked to join it.
@@ -177,7 +180,8 @@ impl Replica {
         let tuning = Arc::new(tuning.validate().map_err(|e| failed(&e))?);
         let (installing, vote) = (Installing::default(), LatestVote::default());
         let network = Network::new(Channels::new(config.credentials.clone()), &config.peers);
-        let log = log::Log { disk: log, installing: installing.clone(), latest_vote: vote.clone() };
+        let (latest_vote, tail) = (vote.clone(), Arc::default());
+        let log = log::Log { disk: log, installing: installing.clone(), latest_vote, tail };
         let should_shrink = Arc::<AtomicBool>::default();
         let raft = Raft::new(
             id,
@@ -221,6 +225,7 @@ impl Replica {
             replaces: config.replace,
             journal,
             heard: Mutex::new(Instant::now()),
+            applies_from: Mutex::new(Instant::now()),
             had_predecessor: AtomicBool::new(false),
             summons: Mutex::default(),
             misplaced: SetOnce::new(),

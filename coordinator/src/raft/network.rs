@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use binom_platform::transport::{Authorized, Channels, cause, within};
+use binom_platform::transport::{Channel, Channels, cause, in_time};
 use binom_platform::world::spawn;
 use bytes::Bytes;
 use futures::future::{BoxFuture, ready};
@@ -25,6 +25,11 @@ use super::machine::SnapshotRows;
 use super::{Entry, LogId, ReplicaId, Types, Vote, archive, validate};
 use crate::records::peer_client::PeerClient;
 use crate::records::{self, AppendReply, AppendRequest, SnapshotPiece};
+
+const APPEND: &str = "/binom.records.Peer/Append";
+const PRE_VOTE: &str = "/binom.records.Peer/PreVote";
+const REQUEST_VOTE: &str = "/binom.records.Peer/RequestVote";
+const SHOW_VOTE: &str = "/binom.records.Peer/ShowVote";
 
 /// Between tries at a coordinator that cannot be reached. A restarted one must hear from its
 /// leader before it would call an election.
@@ -82,9 +87,7 @@ impl Network {
     /// The latest vote of another coordinator, if it answers.
     pub async fn vote_of(&self, to: ReplicaId, address: &str) -> Option<Vote> {
         let route = Route { network: self.clone(), to, recorded: address.to_owned() };
-        let asked = route.call(SILENCE, |mut peer| async move {
-            peer.show_vote(records::ShowVoteRequest { to }).await
-        });
+        let asked = route.ask::<records::Vote>(SHOW_VOTE, records::ShowVoteRequest { to });
         asked.await.ok().map(Into::into)
     }
 
@@ -93,15 +96,11 @@ impl Network {
     /// those.
     pub async fn would_vote(&self, to: ReplicaId, address: &str, last: Option<LogId>) -> bool {
         let route = Route { network: self.clone(), to, recorded: address.to_owned() };
-        let asked = route.call(PRE_VOTE_DEADLINE, |mut peer| async move {
-            match peer
-                .pre_vote(records::VoteRequest { to, vote: None, last: last.map(Into::into) })
-                .await
-            {
-                Err(status) if status.code() == tonic::Code::Unimplemented => {
-                    Ok(tonic::Response::new(true))
-                }
-                answer => answer.map(|reply| reply.map(|reply| reply.granted)),
+        let request = records::VoteRequest { to, vote: None, last: last.map(Into::into) };
+        let asked = route.call(PRE_VOTE_DEADLINE, |peer| async move {
+            match peer.call::<records::VoteReply>(PRE_VOTE, &request).await {
+                Err(status) if status.code() == tonic::Code::Unimplemented => Ok(true),
+                answer => answer.map(|reply| reply.granted),
             }
         });
         asked.await.unwrap_or(false)
@@ -176,7 +175,15 @@ impl Route {
             entries: request.entries.into_iter().map(Into::into).collect(),
             committed: request.leader_commit.map(Into::into),
         };
-        self.call(SILENCE, |mut peer| async move { peer.append(request).await }).await
+        self.ask(APPEND, request).await
+    }
+
+    async fn ask<A: Message + Default>(
+        &self,
+        path: &'static str,
+        request: impl Message,
+    ) -> Result<A, Unreachable> {
+        self.call(SILENCE, |peer| async move { peer.call(path, &request).await }).await
     }
 
     fn with_contact<T>(&self, work: impl FnOnce(&mut Contact) -> T) -> T {
@@ -190,14 +197,14 @@ impl Route {
         other.unwrap_or(&self.recorded)
     }
 
-    async fn call<T, F: Future<Output = Result<tonic::Response<T>, Status>>>(
+    async fn call<T, F: Future<Output = Result<T, Status>>>(
         &self,
         deadline: Duration,
-        call: impl FnOnce(PeerClient<Authorized>) -> F,
+        call: impl FnOnce(Channel) -> F,
     ) -> Result<T, Unreachable> {
         let turn = self.begin_call();
         let answer = match self.network.channels.to(self.address(turn)) {
-            Ok(channel) => within(deadline, call(PeerClient::new(channel.0))).await,
+            Ok(channel) => in_time(deadline, call(channel)).await,
             Err(refusal) => Err(refusal.into()),
         };
         self.end_call(turn, answer.as_ref().err());
@@ -238,10 +245,10 @@ fn fitting(entries: &[Entry]) -> usize {
 
 /// An archive that breaks off is refused by its receiver.
 fn install(
-    mut peer: PeerClient<Authorized>,
+    peer: Channel,
     first: SnapshotPiece,
     rows: SnapshotRows,
-) -> BoxFuture<'static, Result<tonic::Response<records::Vote>, Status>> {
+) -> BoxFuture<'static, Result<records::Vote, Status>> {
     let piece = |bytes: crate::catalog::Result<Bytes>| {
         ready(bytes.ok().map(|bytes| SnapshotPiece { bytes, ..SnapshotPiece::default() }))
     };
@@ -252,10 +259,10 @@ fn install(
         .forward(pieces);
     let feed = AbortOnDropHandle::new(spawn(feed.map(drop)));
     Box::pin(async move {
-        let answer = peer.install_snapshot(queue).await;
+        let answer = PeerClient::new(peer.0).install_snapshot(queue).await;
         // The feeding task lives for exactly as long as the call.
         drop(feed);
-        answer
+        answer.map(tonic::Response::into_inner)
     })
 }
 
@@ -308,10 +315,7 @@ impl RaftNetwork<Types> for Link {
     ) -> Answer<VoteResponse<ReplicaId>> {
         let (vote, last) = (Some(request.vote.into()), request.last_log_id.map(Into::into));
         let asking = records::VoteRequest { to: self.route.to, vote, last };
-        let reply = self
-            .route
-            .call(SILENCE, |mut peer| async move { peer.request_vote(asking).await })
-            .await?;
+        let reply: records::VoteReply = self.route.ask(REQUEST_VOTE, asking).await?;
         let (vote, last_log_id) =
             (reply.vote.unwrap_or_default().into(), reply.last.map(Into::into));
         require(

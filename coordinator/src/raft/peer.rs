@@ -9,7 +9,7 @@ use binom_proto::v1::{Reason, Refusal};
 use openraft::Snapshot;
 use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse};
 use prost::Message;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 use tonic::Streaming;
 
 use super::machine::SnapshotRows;
@@ -18,6 +18,9 @@ use super::{Install, Replica, ReplicaError, ReplicaId, archive, unavailable};
 use crate::catalog::tables::APPLIED;
 use crate::records::{AppendReply, AppendRequest, SnapshotPiece, Vote, VoteReply, VoteRequest};
 use crate::task;
+
+/// Less than a heartbeat, which so always gets a follower up to date.
+const APPLY_EVERY: Duration = Duration::from_millis(50);
 
 /// For each piece of a snapshot.
 const PIECE_DEADLINE: Duration = Duration::from_secs(60);
@@ -56,10 +59,21 @@ async fn next_piece(
 }
 
 impl Replica {
+    /// Nobody reads a follower's catalog, and many entries cost little more to apply than one. So it
+    /// ignores most news of commits. Every later call repeats that, the heartbeats too.
+    fn is_time_to_apply(&self) -> bool {
+        let (mut from, now) = (self.applies_from.lock(), Instant::now());
+        let is_time = now >= *from;
+        if is_time {
+            *from = now + APPLY_EVERY;
+        }
+        is_time
+    }
+
     pub async fn append(&self, request: AppendRequest) -> Result<AppendReply, ReplicaError> {
         // A missing vote becomes an uncommitted one, which the validator refuses.
         let AppendRequest { to, vote, previous, entries, committed } = request;
-        let request = AppendEntriesRequest {
+        let mut request = AppendEntriesRequest {
             vote: vote.unwrap_or_default().into(),
             prev_log_id: previous.map(Into::into),
             entries: entries.into_iter().map(Into::into).collect(),
@@ -68,6 +82,7 @@ impl Replica {
         self.check_addressee(to)?;
         self.hear(&request.vote);
         require(self.validator(to).await?.takes_entries(&request))?;
+        request.leader_commit.take_if(|_| !self.is_time_to_apply());
         Ok(match self.raft.append_entries(request).await.map_err(unavailable)? {
             AppendEntriesResponse::Success => AppendReply::default(),
             AppendEntriesResponse::Conflict => AppendReply { conflict: true, higher: None },

@@ -21,6 +21,7 @@ impl StoreBuilder<Types, Log, Machine, TempDir> for OnDisk {
         Ok((
             temp,
             Log {
+                tail: Default::default(),
                 disk: log,
                 installing: Installing::default(),
                 latest_vote: LatestVote::default(),

@@ -20,6 +20,7 @@ use crate::catalog::tables::{BUCKETS, HEAD};
 use crate::catalog::{Fault, access, listing, quota, rules, sealing};
 use crate::ids::VersionId;
 use crate::leader::Leader;
+use crate::maps::Mapper;
 use crate::records::command::Action;
 use crate::work::scrub;
 
@@ -80,7 +81,8 @@ impl catalog_server::Catalog for Service {
         leader.settled().await;
         let reader = leader.clone();
         let read = leader.term.read(move |rows| {
-            let result = |request| match mapping::lookup(&reader, rows, request) {
+            let mut mapper = Mapper::new(&reader, rows);
+            let result = |request| match mapping::lookup(&mut mapper, request) {
                 Err(Fault::Refused(refusal)) => {
                     Ok(LookupResult { refusal: Some(refusal), reply: None })
                 }
@@ -103,7 +105,8 @@ impl catalog_server::Catalog for Service {
             scrub::inspect_first(&leader, version, range.clone()).await;
         }
         let read = leader.term.read(move |rows| {
-            mapping::map(&reader, rows, version, range, mapping::Reader { unseals, unpacks })
+            let understands = mapping::Reader { unseals, unpacks, shares_contacts: false };
+            mapping::map(&mut Mapper::new(&reader, rows), version, range, understands)
         });
         Ok(Response::new(read.await?))
     }

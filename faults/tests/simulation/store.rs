@@ -59,6 +59,10 @@ impl Chunks for Disk {
         bytes.get(range).map(|part| bytes.slice_ref(part)).ok_or(StoreError::Range(id))
     }
 
+    fn read_unverified(&self, id: ChunkId) -> Result<Bytes, StoreError> {
+        self.read(id, None)
+    }
+
     fn read_frame(&self, id: ChunkId) -> Result<Frame, StoreError> {
         self.read(id, None).map(|bytes| Frame::new(id, 0, bytes))
     }

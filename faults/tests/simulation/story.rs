@@ -78,9 +78,11 @@ pub async fn run(seed: u64) -> String {
     let network = &*Box::leak(Box::new(Network { state: Mutex::default(), began: Instant::now() }));
     binom_platform::world::SIMULATED.get_or_init(|| network);
     if let Ok(filter) = std::env::var("BINOM_LOG") {
-        let logs =
-            tracing_subscriber::fmt().with_env_filter(filter).with_timer(Clock(network.began));
-        logs.with_ansi(false).with_writer(std::io::stderr).init();
+        use tracing_subscriber::prelude::*;
+        let logs = tracing_subscriber::fmt::layer().with_timer(Clock(network.began));
+        let logs = logs.with_ansi(false).with_writer(std::io::stderr);
+        let filter: tracing_subscriber::filter::Targets = filter.parse().unwrap();
+        tracing_subscriber::registry().with(logs).with(filter).init();
     }
     let founding_level = one_of(&[1, 2, 2]);
     let settings = Settings {

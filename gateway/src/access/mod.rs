@@ -4,7 +4,7 @@
 //! [`operations`] the action, from [`grants`] the ACL that is asked for, and from [`facts`] the
 //! values of condition keys. They are kept in a [`Permit`].
 //!
-//! Every request is decided here once s3s has routed it. For some the answer depends on what is not
+//! Every request is decided here once it has been routed. For some the answer depends on what is not
 //! known yet: the version that will be opened, a copy's source, or the XML in the body. Those go on
 //! to their operation, which completes the permit and has it decided again before it does anything.
 
@@ -94,21 +94,32 @@ impl S3Access for Rights {
             return Err(s3_error!(InvalidURI, "it is not clear which bucket is meant"));
         }
         let reads = [Method::GET, Method::HEAD].contains(request.method());
-        let Some(operation) = Operation::named(name) else {
-            let has_policy = who.caller().is_some() && !who.has(Right::Any);
-            return Err(
-                match has_policy || who.has(if reads { Right::Read } else { Right::Write }) {
-                    true => s3_error!(NotImplemented, "{name} is not implemented"),
-                    false => who.refusal(),
-                },
-            );
-        };
-        let permit = Permit::grant(who, sent, operation, path.get_object_key(), reads)?;
-        unsupported::refuse_headers(&permit.sent.headers)?;
-        let query = Query::with_signature(&permit.sent.uri);
-        unsupported::refuse_unread_safeguards(&permit.sent.headers, &query)?;
-        unsupported::refuse_other_operations(name, &Query::of(&permit.sent.uri))?;
+        let uri = sent.uri.clone();
+        let permit = admit(who, sent, &Query::of(&uri), name, path.get_object_key(), reads)?;
         request.extensions_mut().insert(permit);
         Ok(())
     }
+}
+
+/// Decides a request for the operation of this name. With `reads`, its method changes nothing.
+pub fn admit(
+    who: Requester,
+    sent: Sent,
+    query: &Query,
+    name: &str,
+    key: Option<&str>,
+    reads: bool,
+) -> S3Result<Permit> {
+    let Some(operation) = Operation::named(name) else {
+        let has_policy = who.caller().is_some() && !who.has(Right::Any);
+        return Err(match has_policy || who.has(if reads { Right::Read } else { Right::Write }) {
+            true => s3_error!(NotImplemented, "{name} is not implemented"),
+            false => who.refusal(),
+        });
+    };
+    let permit = Permit::grant(who, sent, query, operation, key, reads)?;
+    unsupported::refuse_headers(&permit.sent.headers)?;
+    unsupported::refuse_unread_safeguards(&permit.sent.headers, query)?;
+    unsupported::refuse_other_operations(name, query)?;
+    Ok(permit)
 }

@@ -6,7 +6,7 @@ use binom_client::{ObjectInfo, Parts};
 use binom_policy::{Request, Right, Tags, Verdict, Version, decide, rules};
 use binom_proto::v1::{Acl, ObjectAccess, ObjectLock, Ownership};
 use http::header::IF_MATCH;
-use http::{Extensions, HeaderValue};
+use http::{Extensions, HeaderMap, HeaderValue};
 use s3s::{S3Error, S3Result, s3_error};
 
 use super::grants::{self, Canned, FOR_BUCKET_OWNER};
@@ -47,6 +47,7 @@ impl Permit {
     pub(super) fn grant(
         mut who: Requester,
         sent: Sent,
+        query: &Query,
         operation: &'static Operation,
         key: Option<&str>,
         reads: bool,
@@ -63,7 +64,6 @@ impl Permit {
         if !reads && !who.may_change_anything() {
             return Err(who.refusal());
         }
-        let query = Query::of(&sent.uri);
         let version = query.get("versionId").map(str::to_owned);
         let overrides = query.pairs().any(|(name, _)| name.starts_with("response-"));
         let (key, tags) = (key.map(str::to_owned), Some(Tags::new()));
@@ -107,6 +107,11 @@ impl Permit {
             self.acl_is_known = self.acl.is_some() || !operation.name.ends_with("Acl");
         }
         Ok(())
+    }
+
+    /// The headers that it was sent with.
+    pub fn headers(&self) -> &HeaderMap {
+        &self.sent.headers
     }
 
     pub fn operation(&self) -> &'static str {

@@ -17,7 +17,9 @@ use bytes::Bytes;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
-use s3s::S3Result;
+use s3s::dto::StreamingBlob;
+use s3s::{Body, S3Error, S3Result};
+use sync_wrapper::SyncStream;
 use tokio::sync::mpsc::{self, Permit, Sender};
 use tokio::time::{Instant, timeout};
 use tokio_util::task::AbortOnDropHandle;
@@ -45,6 +47,23 @@ impl<L> AsRef<[u8]> for Leased<L> {
     fn as_ref(&self) -> &[u8] {
         &self.bytes
     }
+}
+
+/// The body of an answer with a range that is not empty.
+///
+/// An object that cannot be read gets an error, while a status can still be sent. A later failure
+/// cuts the connection short of the promised length.
+pub async fn body(budget: &Budget, object: Object, range: Range<u64>) -> S3Result<Body> {
+    let pieces = if range.end - range.start <= PIECE_BYTES {
+        let only = piece(budget, Use::Small, &object, range).await?;
+        StreamingBlob::wrap(stream::iter([Ok::<_, S3Error>(only)]))
+    } else {
+        let mut pieces = read(budget, object, range);
+        let first = pieces.try_next().await?;
+        let rest = pieces.inspect_err(|error| tracing::warn!(%error, "a response is cut short"));
+        StreamingBlob::wrap(SyncStream::new(stream::iter(first.map(Ok)).chain(rest)))
+    };
+    Ok(pieces.into())
 }
 
 /// The bytes of a range that is not empty. It ends after its first error.

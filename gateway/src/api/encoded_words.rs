@@ -4,6 +4,9 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use percent_encoding::percent_decode_str;
 
+/// The text that fits into a word of 75 characters.
+const WORD_BYTES: usize = 45;
+
 fn word(word: &str) -> Option<Vec<u8>> {
     let inner = word.strip_prefix("=?")?.strip_suffix("?=")?;
     let [_charset, encoding, text] = Vec::from_iter(inner.splitn(3, '?'))[..] else { return None };
@@ -24,9 +27,36 @@ pub fn decode(value: &str) -> String {
     text.unwrap_or_else(|| value.to_owned())
 }
 
+/// A header's value for any text. Only text that is not printable ASCII is encoded.
+pub fn encode(mut text: &str) -> String {
+    if text.bytes().all(|byte| (b' '..=b'~').contains(&byte)) {
+        return text.to_owned();
+    }
+    let mut words = Vec::new();
+    while !text.is_empty() {
+        let (word, rest) = text.split_at(text.floor_char_boundary(WORD_BYTES));
+        words.push(format!("=?UTF-8?B?{}?=", BASE64_STANDARD.encode(word)));
+        text = rest;
+    }
+    words.join(" ")
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn text_is_encoded_only_if_it_must_be_and_in_short_words() {
+        assert_eq!(
+            [encode("a =?b"), encode("é"), encode("\n")],
+            ["a =?b", "=?UTF-8?B?w6k=?=", "=?UTF-8?B?Cg==?="]
+        );
+        let long = "é".repeat(100);
+        assert!(
+            encode(&long).split(' ').all(|word| word.len() <= 75 && decode(word).starts_with('é'))
+        );
+        assert_eq!(decode(&encode(&long)), long);
+    }
 
     #[test]
     fn words_are_decoded_and_what_only_looks_like_one_is_kept() {

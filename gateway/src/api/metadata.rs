@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 use binom_client::Metadata;
 use binom_policy::Tags;
 use http::{Extensions, HeaderMap, HeaderName, HeaderValue};
-use s3s::dto::{self, *};
+use s3s::dto::*;
 use s3s::{S3Request, S3Result, s3_error};
 
-use super::{Api, Reply, encoded_words, open, parse_version, reply, shown_version};
+use super::{Api, Reply, encoded_words, open, parse_version, reply, set_header, shown_version};
 use crate::access::Permit;
 use crate::error::OrS3;
 use crate::query::Query;
@@ -70,7 +70,7 @@ pub fn tags_in(headers: &HeaderMap) -> S3Result<Tags> {
 
 /// An object's content headers, with the `response-` parameters of a query in their place.
 pub fn content_headers(metadata: &Metadata, query: &Query) -> S3Result<HeaderMap> {
-    let mut headers = HeaderMap::new();
+    let mut headers = HeaderMap::with_capacity(12);
     for name in CONTENT_HEADERS {
         let overrides = |(key, value): &(&str, &str)| {
             key.strip_prefix("response-") == Some(name) && !value.is_empty()
@@ -83,17 +83,20 @@ pub fn content_headers(metadata: &Metadata, query: &Query) -> S3Result<HeaderMap
                 .headers
                 .get(name)
                 .and_then(|value| HeaderValue::from_bytes(value.as_bytes()).ok()))
-            .or((name == "content-type").then_some(HeaderValue::from_static(DEFAULT_CONTENT_TYPE))),
+            .or((name == "content-type").then(|| HeaderValue::from_static(DEFAULT_CONTENT_TYPE))),
         };
         headers.extend(value.map(|value| (HeaderName::from_static(name), value)));
     }
     Ok(headers)
 }
 
-/// The user metadata whose names can be those of headers.
-pub fn user(metadata: &Metadata) -> Option<dto::Metadata> {
-    let fits = metadata.user.iter().filter(|(name, _)| HeaderName::try_from(&name[..]).is_ok());
-    Some(fits.map(|(name, value)| (name.clone(), value.clone())).collect())
+/// Adds the user metadata whose names can be those of headers.
+pub fn describe(metadata: &Metadata, headers: &mut HeaderMap) {
+    for (name, value) in metadata.user.iter().filter(|(name, _)| !name.is_empty()) {
+        if let Ok(name) = HeaderName::try_from(format!("x-amz-meta-{name}")) {
+            set_header(headers, name, &encoded_words::encode(value));
+        }
+    }
 }
 
 fn checked_tags(pairs: &mut dyn Iterator<Item = (String, String)>, most: usize) -> S3Result<Tags> {

@@ -1,7 +1,8 @@
 //! S3's operations, each as calls to the client library.
 //!
 //! By the time a request gets here, its signature has been checked and it has a [`Permit`]. The table
-//! at the end of this file gives each operation's handler. Any other answers NotImplemented.
+//! at the end of this file gives each operation's handler, except for the three that [`plain`]
+//! routes. Any other answers NotImplemented.
 //!
 //! - Reading: [`read`] opens one version with [`open`], and answers from that version alone,
 //!   whatever is written meanwhile. [`download`] streams its bytes within the memory budget.
@@ -33,6 +34,7 @@ pub mod lock_headers;
 pub mod metadata;
 mod multipart;
 mod open;
+pub mod plain;
 pub mod range;
 mod read;
 mod rules;
@@ -42,9 +44,10 @@ mod write;
 
 use binom_client::{Client, ObjectInfo, VersionId};
 use binom_platform::budget::Budget;
-use http::{HeaderMap, HeaderValue};
+use http::header::{ETAG, IntoHeaderName};
+use http::{HeaderMap, HeaderValue, Response};
 use s3s::dto::*;
-use s3s::{S3, S3Request, S3Response, S3Result};
+use s3s::{Body, S3, S3Request, S3Response, S3Result};
 
 use crate::access::Permit;
 use crate::checksum::kind_of;
@@ -52,6 +55,7 @@ use crate::error::OrS3;
 use crate::rulebook::Rulebook;
 use crate::translate::Sent;
 
+#[derive(Clone)]
 pub struct Api {
     pub client: Client,
     pub region: String,
@@ -67,7 +71,7 @@ fn reply<T>(output: T) -> Reply<T> {
 }
 
 /// Adds a header, unless the value cannot be one.
-fn set_header(headers: &mut HeaderMap, name: &'static str, value: &str) {
+fn set_header(headers: &mut HeaderMap, name: impl IntoHeaderName, value: &str) {
     if let Ok(value) = HeaderValue::try_from(value) {
         headers.insert(name, value);
     }
@@ -79,6 +83,18 @@ fn headers_of(permit: &Permit, info: &ObjectInfo, sent: &HeaderMap) -> HeaderMap
     encryption::describe(info.encryption.as_ref(), sent, &mut headers);
     lifecycle::describe(permit, info, &mut headers);
     headers
+}
+
+/// An answer about a version, with those headers and its ETag and id besides these.
+fn response(permit: &Permit, info: &ObjectInfo, mut headers: HeaderMap) -> Response<Body> {
+    headers.extend(headers_of(permit, info, permit.headers()));
+    set_header(&mut headers, ETAG, &["\"", &info.etag, "\""].concat());
+    if let Some(version) = shown_version(info.version) {
+        set_header(&mut headers, "x-amz-version-id", &version);
+    }
+    let mut response = Response::new(Body::empty());
+    *response.headers_mut() = headers;
+    response
 }
 
 fn owner(name: &str) -> Option<Owner> {
@@ -144,9 +160,6 @@ operations! {
     put_bucket_acl(PutBucketAclInput) -> PutBucketAclOutput = acl::set_on_bucket;
     get_object_acl(GetObjectAclInput) -> GetObjectAclOutput = acl::of_object;
     put_object_acl(PutObjectAclInput) -> PutObjectAclOutput = acl::set_on_object;
-    put_object(PutObjectInput) -> PutObjectOutput = write::put;
-    get_object(GetObjectInput) -> GetObjectOutput = read::get;
-    head_object(HeadObjectInput) -> HeadObjectOutput = read::head;
     get_object_attributes(GetObjectAttributesInput) -> GetObjectAttributesOutput = read::attributes;
     copy_object(CopyObjectInput) -> CopyObjectOutput = copy::object;
     delete_object(DeleteObjectInput) -> DeleteObjectOutput = delete::one;

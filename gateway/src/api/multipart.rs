@@ -121,21 +121,22 @@ pub async fn put_part(
     api: &Api,
     mut request: S3Request<UploadPartInput>,
 ) -> Reply<UploadPartOutput> {
-    let body = request.input.body.take();
-    let input = &request.input;
+    let body = request.input.body.take().map(Into::into).unwrap_or_default();
+    let (input, watch) = (&request.input, request.extensions.remove().unwrap_or_default());
+    let length = input.content_length.map(|length| length as u64);
     let (upload, number) =
         (find(api, &input.bucket, &input.key, &input.upload_id)?, number(input.part_number)?);
     let permit = Permit::of(&request.extensions)?.clone();
     let Terms { algorithm, sealing, mut headers } =
         admit_part(api, permit, &request.headers, &upload).await?;
-    upload.check_room(number, write::announced(input.content_length)).await.or_s3()?;
+    upload.check_room(number, write::announced(length)).await.or_s3()?;
     let (written, checksum) = write::receive(
         api,
         &request.headers,
-        &request.extensions,
+        &watch,
         write::Destination { bucket: &input.bucket, sealing },
         body,
-        input.content_length,
+        length,
         algorithm,
     )
     .await?;

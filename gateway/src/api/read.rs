@@ -1,18 +1,15 @@
 //! GetObject, HeadObject and GetObjectAttributes.
 
-use std::ops;
-
-use binom_client::{ByteRange, Object, ObjectInfo, OpenOptions};
-use futures::{StreamExt, TryStreamExt, stream};
-use http::{HeaderMap, Uri};
+use binom_client::{ByteRange, ObjectInfo, OpenOptions};
+use http::header::{ACCEPT_RANGES, CONTENT_LENGTH, LAST_MODIFIED};
+use http::{HeaderMap, HeaderValue, Response, StatusCode};
 use s3s::dto::*;
-use s3s::{S3Error, S3Request, S3Response, S3Result, s3_error};
-use sync_wrapper::SyncStream;
+use s3s::{Body, S3Error, S3Request, S3Result, s3_error};
 
 use super::conditions::{self, Verdict};
 use super::{
-    Api, Reply, checksum_type, download, encryption, etag, headers_of, list, lock_headers,
-    metadata, modified, open, range, reply, set_header, shown_version,
+    Api, Reply, checksum_type, download, encryption, etag, list, lock_headers, metadata, modified,
+    open, range, reply, response, set_header, shown_version,
 };
 use crate::access::Permit;
 use crate::checksum::{self, with_checksum};
@@ -20,37 +17,6 @@ use crate::dates;
 use crate::error::{OrS3, with_header};
 use crate::query::Query;
 use crate::translate::text;
-
-/// What a get or head asks for.
-struct Question<'a> {
-    permit: &'a Permit,
-    version: Option<&'a str>,
-    part: Option<i32>,
-    wants_checksum: bool,
-    headers: &'a HeaderMap,
-    uri: &'a Uri,
-}
-
-macro_rules! question {
-    ($request:expr) => {{
-        let input = &$request.input;
-        Question {
-            permit: Permit::of(&$request.extensions)?,
-            version: input.version_id.as_deref(),
-            part: input.part_number,
-            wants_checksum: input.checksum_mode.is_some(),
-            headers: &$request.headers,
-            uri: &$request.uri,
-        }
-    }};
-}
-
-/// All of an answer but its body.
-struct Found {
-    object: Object,
-    range: ops::Range<u64>,
-    headers: HeaderMap,
-}
 
 /// A 304, with the headers that a cache renews its copy from.
 fn not_modified(info: &ObjectInfo, content: &HeaderMap) -> S3Error {
@@ -69,34 +35,45 @@ fn no_part(number: i32) -> S3Error {
     s3_error!(InvalidPart, "the object has no part {number}")
 }
 
-async fn find(api: &Api, question: Question<'_>, with_body: bool) -> S3Result<Found> {
-    let mut asked = text(question.headers, "range").and_then(range::parse);
+/// GetObject, or without its body HeadObject.
+pub async fn object(
+    api: &Api,
+    permit: &Permit,
+    query: &Query<'_>,
+    with_body: bool,
+) -> S3Result<Response<Body>> {
+    let (sent, version) = (permit.headers(), permit.target().1);
+    let part = query.get("partNumber").map(|number| {
+        number
+            .parse::<i32>()
+            .map_err(|_| s3_error!(InvalidArgument, "invalid query: partNumber: {number}"))
+    });
+    let (part, mut asked) = (part.transpose()?, text(sent, "range").and_then(range::parse));
     let expected = match asked {
-        _ if !with_body || question.part.is_some() => (0..0).into(),
+        _ if !with_body || part.is_some() => (0..0).into(),
         Some(Range::Int { first, last }) => (first..=last.unwrap_or(u64::MAX)).into(),
         Some(Range::Suffix { length }) => ByteRange::last(length),
         None => ByteRange::default(),
     };
-    let key = encryption::key_to_read(api, question.permit, question.headers)?;
+    let key = encryption::key_to_read(api, permit, sent)?;
     let options = OpenOptions::default().expect(expected).customer_key(key);
-    let object = open::with(api, question.permit, options).await?;
+    let object = open::with(api, permit, options).await?;
     let info = object.info();
-    if let Some(number) = question.part.filter(|&number| number > info.parts.unwrap_or(1) as i32) {
+    if let Some(number) = part.filter(|&number| number > info.parts.unwrap_or(1) as i32) {
         return Err(no_part(number));
     }
     object.check_customer_key().or_s3()?;
-    let mut headers = metadata::content_headers(&info.metadata, &Query::of(question.uri))?;
-    match conditions::judge(question.headers, conditions::OWN, info) {
+    let mut headers = metadata::content_headers(&info.metadata, query)?;
+    match conditions::judge(sent, conditions::OWN, info) {
         Verdict::Failed(condition) => return Err(conditions::failed(condition)),
         Verdict::NotModified(_) => return Err(not_modified(info, &headers)),
         Verdict::Proceed => {}
     }
     // A download that is resumed must not be spliced from two versions.
-    if text(question.headers, "if-range").is_some_and(|version| !conditions::is_same(version, info))
-    {
+    if text(sent, "if-range").is_some_and(|version| !conditions::is_same(version, info)) {
         asked = None;
     }
-    let (range, checksum) = match (asked, question.part) {
+    let (range, checksum) = match (asked, part) {
         (Some(_), Some(_)) => {
             return Err(s3_error!(InvalidRequest, "give a range or a part number, not both"));
         }
@@ -121,68 +98,40 @@ async fn find(api: &Api, question: Question<'_>, with_body: bool) -> S3Result<Fo
         }
         (None, _) => (0..info.size, info.checksum.clone()),
     };
-    let partial = (asked.is_some() || question.part.is_some()) && !range.is_empty();
+    let partial = (asked.is_some() || part.is_some()) && !range.is_empty();
 
-    if question.wants_checksum {
+    if sent.contains_key("x-amz-checksum-mode") {
         headers.extend(checksum::headers(
             checksum.as_ref(),
             info.checksum.as_ref().map(checksum::kind_of),
         ));
     }
+    headers.insert(ACCEPT_RANGES, HeaderValue::from_static("bytes"));
+    headers.insert(CONTENT_LENGTH, (range.end - range.start).into());
+    set_header(&mut headers, LAST_MODIFIED, &dates::http(info.modified));
     let tags = info.metadata.tags.len();
     let more = [
-        ("accept-ranges", Some("bytes".to_owned())),
         (
             "content-range",
             partial.then(|| format!("bytes {}-{}/{}", range.start, range.end - 1, info.size)),
         ),
-        ("x-amz-version-id", shown_version(info.version).or(question.version.map(str::to_owned))),
-        ("x-amz-mp-parts-count", question.part.and(info.parts).map(|parts| parts.to_string())),
-        (
-            "x-amz-tagging-count",
-            (tags > 0 && question.permit.may_see_tags(info)).then(|| tags.to_string()),
-        ),
+        ("x-amz-version-id", version.map(str::to_owned)),
+        ("x-amz-mp-parts-count", part.and(info.parts).map(|parts| parts.to_string())),
+        ("x-amz-tagging-count", (tags > 0 && permit.may_see_tags(info)).then(|| tags.to_string())),
     ];
     for (name, value) in more {
         value.inspect(|value| set_header(&mut headers, name, value));
     }
-    headers.extend(headers_of(question.permit, info, question.headers));
-    lock_headers::describe(question.permit, info, &mut headers);
-    Ok(Found { object, range, headers })
-}
-
-macro_rules! answer {
-    ($output:ident { $($field:ident: $value:expr),* }, $found:expr) => {{
-        let Found { object, range, mut headers } = $found;
-        let output = $output {
-            content_length: Some((range.end - range.start) as i64),
-            e_tag: etag(&object.info().etag),
-            last_modified: modified(object.info().modified),
-            metadata: metadata::user(&object.info().metadata),
-            content_range: headers.remove("content-range").and_then(|range| Some(range.to_str().ok()?.to_owned())),
-            $($field: $value,)*
-            ..Default::default()
-        };
-        Ok(S3Response::with_headers(output, headers))
-    }};
-}
-
-pub async fn get(api: &Api, request: S3Request<GetObjectInput>) -> Reply<GetObjectOutput> {
-    let found = find(api, question!(request), true).await?;
-    let mut body = None;
-    if !found.range.is_empty() {
-        let mut pieces = download::read(&api.budget, found.object.clone(), found.range.clone());
-        // An object that cannot be read gets an error, while a status can still be sent. A later
-        // failure cuts the connection short of the promised length.
-        let first = pieces.try_next().await?;
-        let rest = pieces.inspect_err(|error| tracing::warn!(%error, "a response is cut short"));
-        body = Some(StreamingBlob::wrap(SyncStream::new(stream::iter(first.map(Ok)).chain(rest))));
+    metadata::describe(&info.metadata, &mut headers);
+    lock_headers::describe(permit, info, &mut headers);
+    let mut response = response(permit, info, headers);
+    if partial {
+        *response.status_mut() = StatusCode::PARTIAL_CONTENT;
     }
-    answer!(GetObjectOutput { body: body }, found)
-}
-
-pub async fn head(api: &Api, request: S3Request<HeadObjectInput>) -> Reply<HeadObjectOutput> {
-    answer!(HeadObjectOutput {}, find(api, question!(request), false).await?)
+    if with_body && !range.is_empty() {
+        *response.body_mut() = download::body(&api.budget, object, range).await?;
+    }
+    Ok(response)
 }
 
 pub async fn attributes(

@@ -8,13 +8,12 @@ use binom_client::{Checksum, PutOptions, Sealing, Upload};
 use bytes::Bytes;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
-use http::{Extensions, HeaderMap};
-use s3s::dto::{PutObjectInput, PutObjectOutput, StreamingBlob};
-use s3s::{Body, S3Request, S3Response, S3Result, s3_error};
+use http::{HeaderMap, Response};
+use s3s::{Body, S3Result, s3_error};
 use tokio_util::io::StreamReader;
 
 use super::conditions::Demand;
-use super::{Api, Reply, encryption, etag, headers_of, lock, metadata, shown_version};
+use super::{Api, encryption, lock, metadata, response};
 use crate::access::Permit;
 use crate::checksum::{self, Algorithm, Claim};
 use crate::error::OrS3;
@@ -57,13 +56,12 @@ pub async fn store(
 pub async fn receive(
     api: &Api,
     headers: &HeaderMap,
-    extensions: &Extensions,
+    watch: &Watch,
     to: Destination<'_>,
-    body: Option<StreamingBlob>,
-    length: Option<i64>,
+    body: Body,
+    length: Option<u64>,
     required: Option<Algorithm>,
 ) -> S3Result<(Upload, Option<Checksum>)> {
-    let length = length.map(|length| length as u64);
     if length.is_none() && !headers.contains_key("transfer-encoding") {
         return Err(s3_error!(MissingContentLength));
     }
@@ -85,10 +83,8 @@ pub async fn receive(
         ));
     }
 
-    let watch = extensions.get::<Watch>().cloned().unwrap_or_default();
     let mut received = 0;
-    let body = body.unwrap_or_else(|| Body::empty().into()).map_err(io::Error::other);
-    let counted = body.and_then(|bytes| {
+    let counted = body.map_err(io::Error::other).and_then(|bytes| {
         received += bytes.len() as u64;
         std::future::ready(match length {
             Some(length) if received > length => {
@@ -115,8 +111,8 @@ pub async fn receive(
 }
 
 /// The length that a request announces, or zero if it has none that [`receive`] would take.
-pub fn announced(length: Option<i64>) -> u64 {
-    length.map(|length| length as u64).filter(|&length| length <= MAX_PUT_BYTES).unwrap_or(0)
+pub fn announced(length: Option<u64>) -> u64 {
+    length.filter(|&length| length <= MAX_PUT_BYTES).unwrap_or(0)
 }
 
 /// Options with a checksum, if there is one.
@@ -127,36 +123,26 @@ pub fn with(options: PutOptions, checksum: Option<Checksum>) -> PutOptions {
     }
 }
 
-pub async fn put(api: &Api, mut request: S3Request<PutObjectInput>) -> Reply<PutObjectOutput> {
-    let (body, input) = (request.input.body.take(), &request.input);
-    let demand = Demand::of(api, &request.headers, &input.bucket, &input.key).await?;
-    let permit = Permit::of(&request.extensions)?;
-    let sealing = encryption::of_request(api, permit, &request.headers)?;
+/// PutObject, with a body of `length` bytes.
+pub async fn put(
+    api: &Api,
+    permit: &Permit,
+    body: Body,
+    length: Option<u64>,
+    watch: &Watch,
+) -> S3Result<Response<Body>> {
+    let (bucket, key, sent) = (permit.bucket(), permit.target().0, permit.headers());
+    let demand = Demand::of(api, sent, bucket, key).await?;
+    let sealing = encryption::of_request(api, permit, sent)?;
     let options = PutOptions::default()
-        .lock(lock::of_request(api, permit, &request.headers).await?)
-        .metadata(metadata::of_request(&request.headers)?)
+        .lock(lock::of_request(api, permit, sent).await?)
+        .metadata(metadata::of_request(sent)?)
         .access(permit.access_of_new_object()?)
         .precondition(demand.precondition.clone());
-    let size = announced(input.content_length);
-    api.client.check_room(&input.bucket, &input.key, size).await.or_s3()?;
-    let (upload, checksum) = receive(
-        api,
-        &request.headers,
-        &request.extensions,
-        Destination { bucket: &input.bucket, sealing },
-        body,
-        input.content_length,
-        None,
-    )
-    .await?;
-    let info = demand.outcome(upload.commit(&input.key, with(options, checksum)).await)?;
-    let output = PutObjectOutput {
-        e_tag: etag(&info.etag),
-        version_id: shown_version(info.version),
-        ..Default::default()
-    };
+    api.client.check_room(bucket, key, announced(length)).await.or_s3()?;
+    let to = Destination { bucket, sealing };
+    let (upload, checksum) = receive(api, sent, watch, to, body, length, None).await?;
+    let info = demand.outcome(upload.commit(key, with(options, checksum)).await)?;
     let checksum = info.checksum.as_ref();
-    let mut headers = headers_of(permit, &info, &request.headers);
-    headers.extend(checksum::headers(checksum, checksum.map(checksum::kind_of)));
-    Ok(S3Response::with_headers(output, headers))
+    Ok(response(permit, &info, checksum::headers(checksum, checksum.map(checksum::kind_of))))
 }

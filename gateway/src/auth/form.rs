@@ -4,7 +4,6 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use binom_policy::form::{Fields, FormPolicy};
 use s3s::{S3Result, s3_error};
-use subtle::ConstantTimeEq;
 use time::OffsetDateTime;
 
 use super::{Signer, v2, v4};
@@ -40,8 +39,8 @@ pub async fn verify(fields: &Fields, keys: &Keys) -> S3Result<Option<(Signer, Fo
         }
         let (id, scope) = v4::credential(field("x-amz-credential")?)?;
         let (signature, key) = (field("x-amz-signature")?, keys.get(id).await?);
-        let expected = hex::encode(v4::hmac(&v4::signing_key(key.secret(), scope), policy));
-        (key, v4::ALGORITHM, expected.as_bytes().ct_eq(signature.as_bytes()).into())
+        let holds = key.signing_key(scope).signs(policy, signature);
+        (key, v4::ALGORITHM, holds)
     };
     if !holds {
         return Err(s3_error!(SignatureDoesNotMatch, "the signature is not that of the policy"));

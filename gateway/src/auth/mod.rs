@@ -102,7 +102,8 @@ pub async fn verify(
 /// Two readers of a repeated parameter might not take the same value.
 fn refuse_repeats(query: &Query) -> S3Result<()> {
     let is_read = |name: &&str| {
-        let prefixed = name.starts_with("response-") || name.to_lowercase().starts_with("x-amz-");
+        let is_amz = name.get(..6).is_some_and(|start| start.eq_ignore_ascii_case("x-amz-"));
+        let prefixed = is_amz || name.starts_with("response-");
         prefixed || query::is_for_s3s(name) || v2::PARAMETERS.contains(name)
     };
     let mut seen = BTreeSet::new();
@@ -114,7 +115,7 @@ fn refuse_repeats(query: &Query) -> S3Result<()> {
 
 /// Copies the `x-amz-` parameters of a presigned URL into the headers.
 fn hoist(query: &Query, headers: &mut HeaderMap) -> S3Result<()> {
-    for (name, value) in query.pairs() {
+    for (name, value) in query.pairs().filter(|(name, _)| !query::OF_SIGNATURE.contains(name)) {
         let name = name.to_ascii_lowercase();
         let is_header =
             name.strip_prefix("x-amz-").is_some_and(|rest| !SIGNATURE_PARAMETERS.contains(&rest));

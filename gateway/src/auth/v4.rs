@@ -4,20 +4,19 @@ use std::borrow::Cow;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use hmac::{Hmac, KeyInit, Mac};
-use http::HeaderName;
 use http::request::Parts;
+use http::{HeaderName, Uri};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 use s3s::{S3Error, S3Result, s3_error};
 use sha2::{Digest, Sha256};
-use subtle::ConstantTimeEq;
 use time::OffsetDateTime;
 
 use super::{CLOCK_SKEW, LONGEST_PRESIGN, date_of, has_expired, lasts_too_long, without_keys};
 use crate::dates;
 use crate::error::with_detail;
 use crate::keys::{Key, Keys};
-use crate::query::Query;
+use crate::query::{Query, raw_pairs};
+use crate::signing::{Hex, SigningKey};
 use crate::translate::{decode, text};
 
 pub const ALGORITHM: &str = "AWS4-HMAC-SHA256";
@@ -30,15 +29,7 @@ pub const IN_PATH: &AsciiSet = &IN_QUERY.remove(b'/');
 /// others, which browsers and CloudFront add.
 const HARMLESS: [&str; 3] = ["x-amz-content-sha256", "x-amz-user-agent", "x-amz-cf-id"];
 
-pub fn hmac(key: &[u8], text: &str) -> Vec<u8> {
-    let mac = Hmac::<Sha256>::new_from_slice(key).expect("HMAC takes keys of any length");
-    mac.chain_update(text).finalize().into_bytes().to_vec()
-}
-
-/// The key for one day, region and service, which is derived from the secret.
-pub fn signing_key(secret: &str, scope: [&str; 4]) -> Vec<u8> {
-    scope.iter().fold(format!("AWS4{secret}").into_bytes(), |key, step| hmac(&key, step))
-}
+const USUAL_REQUEST_BYTES: usize = 768;
 
 /// A credential's key id and scope. Any region is taken: the key is derived for the one it names.
 pub fn credential(text: &str) -> S3Result<(&str, [&str; 4])> {
@@ -154,16 +145,16 @@ impl<'a> Proof<'a> {
         }
         let key = keys.get(id).await?;
         let signer = ChunkSigner {
-            key: signing_key(key.secret(), scope),
-            date_and_scope: format!("{date}\n{}", scope.join("/")),
+            key: key.signing_key(scope),
+            date_and_scope: [&date, "\n", &self.credential[id.len() + 1..]].concat(),
             previous: self.signature.to_owned(),
         };
         let request = |spelling| self.canonical_request(head, &covered, spelling);
         let to_sign = |request: &[u8]| {
-            let hash = hex::encode(Sha256::digest(request));
-            format!("{ALGORITHM}\n{}\n{hash}", signer.date_and_scope)
+            let hash = Hex::of(Sha256::digest(request).into());
+            [ALGORITHM, "\n", &signer.date_and_scope, "\n", hash.as_str()].concat()
         };
-        if SPELLINGS.iter().any(|&way| signer.signs(&to_sign(&request(way)), self.signature)) {
+        if SPELLINGS.iter().any(|&way| signer.key.signs(&to_sign(&request(way)), self.signature)) {
             return Ok((key, signer));
         }
         let (request, hint) = (request(SPELLINGS[0]), hint(head, &covered));
@@ -178,9 +169,12 @@ impl<'a> Proof<'a> {
 
     fn canonical_request(&self, head: &Parts, covered: &BTreeSet<&str>, way: Spelling) -> Vec<u8> {
         let path = head.uri.path();
-        let path = if way.raw_path { path.to_owned() } else { escaped(path, IN_PATH) };
-        let query = canonical_query(head.uri.query().unwrap_or_default());
-        let mut request = format!("{}\n{path}\n{query}\n", head.method).into_bytes();
+        let is_kept = way.raw_path || is_canonical(path, true);
+        let path = if is_kept { path } else { &escaped(path, IN_PATH) };
+        let mut request = Vec::with_capacity(USUAL_REQUEST_BYTES);
+        add(&mut request, &[head.method.as_str(), "\n", path, "\n"]);
+        add_canonical_query(&head.uri, &mut request);
+        request.push(b'\n');
         for name in covered {
             request.extend_from_slice(name.as_bytes());
             request.push(b':');
@@ -200,27 +194,54 @@ impl<'a> Proof<'a> {
         }
         let payload = text(&head.headers, "x-amz-content-sha256").filter(|_| !self.presigned);
         let names = Vec::from_iter(covered.iter().copied()).join(";");
-        request.extend(format!("\n{names}\n{}", payload.unwrap_or("UNSIGNED-PAYLOAD")).bytes());
+        add(&mut request, &["\n", &names, "\n", payload.unwrap_or("UNSIGNED-PAYLOAD")]);
         request
     }
+}
+
+/// Whether escaping it anew would change nothing, as is nearly always so.
+fn is_canonical(text: &str, keeps_slashes: bool) -> bool {
+    let is_kept = |byte: u8| {
+        byte.is_ascii_alphanumeric()
+            || matches!(byte, b'-' | b'_' | b'.' | b'~')
+            || (keeps_slashes && byte == b'/')
+    };
+    let digit = |byte: Option<u8>| match byte? {
+        byte @ b'0'..=b'9' => Some(byte - b'0'),
+        byte @ b'A'..=b'F' => Some(byte - b'A' + 10),
+        _ => None,
+    };
+    let mut bytes = text.bytes();
+    while let Some(byte) = bytes.find(|&byte| !is_kept(byte)) {
+        let digits = digit(bytes.next()).zip(digit(bytes.next())).filter(|_| byte == b'%');
+        if digits.is_none_or(|(high, low)| is_kept(16 * high + low)) {
+            return false;
+        }
+    }
+    true
 }
 
 fn escaped(text: &str, set: &'static AsciiSet) -> String {
     percent_encode(&Vec::from_iter(percent_decode_str(text)), set).to_string()
 }
 
-fn canonical_query(query: &str) -> String {
-    let canonical = |text| match str::bytes(text).all(|c| c.is_ascii_alphanumeric() || c == b'-') {
+fn add_canonical_query(uri: &Uri, request: &mut Vec<u8>) {
+    let canonical = |text| match is_canonical(text, false) {
         true => Cow::Borrowed(text),
         false => escaped(&text.replace('+', " "), IN_QUERY).into(),
     };
-    let pairs = query.split('&').filter(|pair| !pair.is_empty());
-    let pairs = pairs.map(|pair| pair.split_once('=').unwrap_or((pair, "")));
-    let pairs = pairs.map(|(name, value)| [name, value].map(canonical));
-    let mut pairs = Vec::from_iter(pairs.filter(|[name, _]| name != "X-Amz-Signature"));
+    let named = raw_pairs(uri).map(|(name, value)| (canonical(name), value));
+    let signed = named.filter(|(name, _)| name != "X-Amz-Signature");
+    let mut pairs = Vec::with_capacity(8);
+    pairs.extend(signed.map(|(name, value)| (name, canonical(value))));
     pairs.sort_unstable();
-    let pieces = Vec::from_iter(pairs.iter().flat_map(|[name, value]| ["&", name, "=", value]));
-    pieces.get(1..).unwrap_or_default().concat()
+    for (place, (name, value)) in pairs.iter().enumerate() {
+        add(request, &[if place > 0 { "&" } else { "" }, name, "=", value]);
+    }
+}
+
+fn add(request: &mut Vec<u8>, pieces: &[&str]) {
+    pieces.iter().for_each(|piece| request.extend_from_slice(piece.as_bytes()));
 }
 
 /// The likely causes of a signature that does not match.
@@ -241,20 +262,16 @@ fn hint(head: &Parts, covered: &BTreeSet<&str>) -> String {
 
 /// Verifies the chunks of a body in order. Each signature covers the one before it.
 pub struct ChunkSigner {
-    key: Vec<u8>,
+    key: SigningKey,
     date_and_scope: String,
     previous: String,
 }
 
 impl ChunkSigner {
-    fn signs(&self, text: &str, signature: &str) -> bool {
-        hex::encode(hmac(&self.key, text)).as_bytes().ct_eq(signature.as_bytes()).into()
-    }
-
     fn verify(&mut self, kind: &str, hashes: &str, signature: &str) -> S3Result<()> {
         let text =
             format!("{ALGORITHM}-{kind}\n{}\n{}\n{hashes}", self.date_and_scope, self.previous);
-        if !self.signs(&text, signature) {
+        if !self.key.signs(&text, signature) {
             return Err(s3_error!(
                 SignatureDoesNotMatch,
                 "a part of the body is not as it was signed"
@@ -272,5 +289,21 @@ impl ChunkSigner {
     /// `lines` are the trailers, each as `name:value` and a line feed.
     pub fn trailers(&mut self, lines: &str, signature: &str) -> S3Result<()> {
         self.verify("TRAILER", &hex::encode(Sha256::digest(lines)), signature)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn text_is_canonical_just_if_escaping_keeps_it(text in "([a~/+% é4F]|%2F|%2f|%41|%C3|%25){0,4}") {
+            for (set, keeps_slashes) in [(IN_PATH, true), (IN_QUERY, false)] {
+                prop_assert_eq!(is_canonical(&text, keeps_slashes), escaped(&text, set) == text);
+            }
+        }
     }
 }

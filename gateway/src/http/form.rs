@@ -11,6 +11,7 @@ use s3s::xml::{Deserialize, Deserializer};
 use s3s::{Body, S3Result, s3_error};
 
 use super::body::{Payload, Watch};
+use super::request::Address;
 use super::{Gateway, parts};
 use crate::access::Requester;
 use crate::api::metadata::CONTENT_HEADERS;
@@ -66,7 +67,8 @@ pub async fn serve(
 
     let body = file.into_stream(policy.map_or(0..=u64::MAX, |it| it.lengths), watch.clone());
     let put = translate::on_object(Method::PUT, &bucket, &key, headers)?;
-    let mut response = gateway.call(put, body, None, who, watch).await?;
+    let address = Address::of(&put, None);
+    let mut response = gateway.call(put, &address, (body, None), who, watch).await?;
     if response.status().is_success() {
         answer(&mut response, &fields, &url);
     }

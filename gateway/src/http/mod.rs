@@ -57,6 +57,7 @@ use tokio_util::task::TaskTracker;
 
 use crate::Config;
 use crate::access::Peer;
+use crate::api::Api;
 use crate::keys::Keys;
 use crate::rulebook::Rulebook;
 pub use domains::Domains;
@@ -87,6 +88,7 @@ const GAUGE_EVERY: Duration = Duration::from_secs(1);
 
 /// What all connections share.
 pub struct Gateway {
+    pub api: Api,
     pub service: S3Service,
     pub keys: Keys,
     pub rulebook: Rulebook,

@@ -13,10 +13,6 @@ pub struct Addendum(pub String);
 pub const JSON: &str = "application/json";
 
 pub fn response(response: &mut Response<Body>, request_id: &str) {
-    // s3s does this for a get, but not for a head.
-    if response.status() == StatusCode::OK && response.headers().contains_key("content-range") {
-        *response.status_mut() = StatusCode::PARTIAL_CONTENT;
-    }
     if response.status() == StatusCode::NOT_MODIFIED {
         // A cache would take it for the object's.
         response.headers_mut().remove("content-type");

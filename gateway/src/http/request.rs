@@ -1,9 +1,10 @@
-//! One request, from hyper to s3s and back.
+//! One request, from hyper to its operation and back.
 
 use std::convert::Infallible;
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
+use binom_platform::transport::trace;
 use futures::FutureExt;
 use http::header::{CONNECTION, EXPECT};
 use http::request::Parts;
@@ -15,9 +16,10 @@ use super::body::{MAX_XML_BYTES, Payload, Watch};
 use super::slow::Slow;
 use super::{Gateway, Line, cors, form, health, normalize, peer, website};
 use crate::access::Requester;
+use crate::api::plain::Plain;
 use crate::auth::{self, IN_HEADER, Signed};
 use crate::query::Query;
-use crate::translate::{self, text};
+use crate::translate::{self, Sent, text};
 
 /// The subresources of an object that are put as XML.
 const XML_OF_OBJECTS: [&str; 4] = ["acl", "legal-hold", "retention", "tagging"];
@@ -59,7 +61,7 @@ pub async fn answer(
         normalize::response(&mut response, &shown_id);
         response
     };
-    let mut response = slow.answer(binom_client::with_request_id(number, work).boxed()).await;
+    let mut response = slow.answer(trace::scope(Some(number), work).boxed()).await;
     if let Ok(id) = HeaderValue::try_from(id) {
         response.headers_mut().insert(s3s::header::X_AMZ_REQUEST_ID, id);
     }
@@ -128,7 +130,8 @@ async fn serve(
             Kind::Object => (length, body) = (payload.length, payload.into_stream()),
             Kind::Xml | Kind::Completion | Kind::Json => {
                 let (mut document, leases) =
-                    payload.into_document(&head.headers, kind == Kind::Completion).await?;
+                    Box::pin(payload.into_document(&head.headers, kind == Kind::Completion))
+                        .await?;
                 if kind != Kind::Json {
                     document = crate::xml::for_s3s(&document, MAX_XML_BYTES)?;
                 }
@@ -142,27 +145,45 @@ async fn serve(
             Kind::Form | Kind::Unread => {}
         }
     }
-    gateway.call(head, body, length, who, watch).await
+    gateway.call(head, &address, (body, length), who, watch).await
 }
 
 impl Gateway {
-    /// Has s3s route a request whose signature has been verified, and call its operation.
+    /// Routes a request whose signature has been verified, and calls its operation.
     pub(super) async fn call(
         &self,
+        head: Parts,
+        address: &Address,
+        (body, length): (Body, Option<u64>),
+        who: Requester,
+        watch: Watch,
+    ) -> S3Result<Response<Body>> {
+        let uri = head.uri.clone();
+        let query = Query::of(&uri);
+        let is_clear = address.is_text && address.bucket == who.bucket.stored.name;
+        let response = match Plain::of(&head, &query, &address.bucket, &address.key) {
+            Some(plain) if is_clear => {
+                let sent = Sent { uri: head.uri, headers: head.headers };
+                let answer = plain.call(&self.api, (who, sent), (body, length, &watch)).await;
+                answer.or_else(S3Error::to_http_response)
+            }
+            _ => Box::pin(self.call_s3s(head, (body, length), who, watch.clone())).await,
+        };
+        // If the body failed, the operation knows only that it could not be read. The watch knows why.
+        watch.take_fault().map_or(response, Err)
+    }
+
+    async fn call_s3s(
+        &self,
         mut head: Parts,
-        body: Body,
-        length: Option<u64>,
+        (body, length): (Body, Option<u64>),
         who: Requester,
         watch: Watch,
     ) -> S3Result<Response<Body>> {
         translate::for_s3s(&mut head, length)?;
         head.extensions.insert(who);
-        head.extensions.insert(watch.clone());
+        head.extensions.insert(watch);
         let response = self.service.call(Request::from_parts(head, body)).await;
-        // If the body failed, the operation knows only that it could not be read. The watch knows why.
-        if let Some(fault) = watch.take_fault() {
-            return Err(fault);
-        }
         response.map_err(|error| S3Error::with_source(S3ErrorCode::InternalError, error.into()))
     }
 }
@@ -173,16 +194,25 @@ pub struct Address {
     pub key: String,
     /// The bucket is named in the host, and not in the path.
     pub is_in_host: bool,
+    /// The path is UTF-8, and so nothing in the names has been replaced.
+    is_text: bool,
 }
 
 impl Address {
     /// As in s3s, the path is split after it has been decoded.
-    fn of(head: &Parts, in_host: Option<&str>) -> Self {
-        let path = percent_encoding::percent_decode_str(head.uri.path()).decode_utf8_lossy();
+    pub fn of(head: &Parts, in_host: Option<&str>) -> Self {
+        let decoded = percent_encoding::percent_decode_str(head.uri.path());
+        let text = decoded.clone().decode_utf8();
+        let (is_text, path) = (text.is_ok(), text.unwrap_or_else(|_| decoded.decode_utf8_lossy()));
         let path = path.strip_prefix('/').unwrap_or(&path);
         let in_path = || path.split_once('/').unwrap_or((path, ""));
         let (bucket, key) = in_host.map_or_else(in_path, |bucket| (bucket, path));
-        Self { bucket: bucket.to_owned(), key: key.to_owned(), is_in_host: in_host.is_some() }
+        Self {
+            bucket: bucket.to_owned(),
+            key: key.to_owned(),
+            is_in_host: in_host.is_some(),
+            is_text,
+        }
     }
 }
 
@@ -203,6 +233,9 @@ enum Kind {
 
 impl Kind {
     fn of(head: &Parts, has_key: bool) -> Self {
+        if ![Method::PUT, Method::POST].contains(&head.method) {
+            return Self::Unread;
+        }
         let (query, kind) = (Query::of(&head.uri), head.headers.get("content-type"));
         let is_form =
             |kind| translate::decode(kind).to_lowercase().starts_with("multipart/form-data");
@@ -215,8 +248,7 @@ impl Kind {
             Method::POST if !has_key && !query.has("delete") && kind.is_some_and(is_form) => {
                 Self::Form
             }
-            Method::POST => Self::Xml,
-            _ => Self::Unread,
+            _ => Self::Xml,
         }
     }
 }

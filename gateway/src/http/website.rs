@@ -25,7 +25,7 @@ const OF_PAGE: [HeaderName; 6] =
 pub async fn serve(
     gateway: &Gateway,
     head: &Parts,
-    Address { bucket, key, is_in_host }: &Address,
+    Address { bucket, key, is_in_host, .. }: &Address,
     who: Requester,
 ) -> S3Result<Response<Body>> {
     if ![Method::GET, Method::HEAD].contains(&head.method) {
@@ -42,7 +42,8 @@ pub async fn serve(
         let passed = |name: &HeaderName| Some((name.clone(), head.headers.get(name)?.clone()));
         let headers = HeaderMap::from_iter(OF_VISITOR.iter().chain(more).filter_map(passed));
         let get = translate::on_object(method.clone(), bucket, key, headers)?;
-        gateway.call(get, Body::empty(), None, who.clone(), Watch::default()).await
+        let address = Address::of(&get, None);
+        gateway.call(get, &address, (Body::empty(), None), who.clone(), Watch::default()).await
     };
 
     let is_folder = head.uri.path().ends_with('/');

@@ -227,7 +227,6 @@ impl Call<'_> {
 
     async fn fetch(&self, task: &Task, source: &Source) -> Result<Bytes, TaskError> {
         let request = ReadRequest {
-            background: false,
             node: source.node.get(),
             id: Some(task.stripe.chunk(source.label as usize)),
             length: task.chunk_length,

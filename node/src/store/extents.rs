@@ -8,6 +8,7 @@ use std::io::{self, Seek};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use binom_platform::datadir::{create_synced, settle, sync_dir};
 use binom_proto::v1::ChunkId;
@@ -17,6 +18,7 @@ use rustix::buffer::spare_capacity;
 use rustix::io::{Errno, pread, retry_on_intr};
 
 use super::frame::{self, Frame, HEADER_BYTES, Header, MAGIC, Seed, frame_bytes, head_bytes};
+use super::recent::Files;
 use super::{Result, StoreError};
 
 /// How much is searched at a time for the next header, after a damaged one.
@@ -60,6 +62,7 @@ pub struct Extents {
     salt: u64,
     /// The extents that have given a disk error and are still to be looked into, each with the error.
     pub faulty: Mutex<BTreeMap<u64, String>>,
+    pub open: Files,
 }
 
 /// Whether an error is the process's or the system's, and says nothing about the file.
@@ -78,7 +81,7 @@ impl Extents {
         if let Err(error) = sync_dir(&dir) {
             tracing::warn!(%error, dir = %dir.display(), "cannot sync the extents' directory");
         }
-        Ok(Self { dir, salt, faulty: Mutex::default() })
+        Ok(Self { dir, salt, faulty: Mutex::default(), open: Files::default() })
     }
 
     pub fn path(&self, extent: u64) -> PathBuf {
@@ -133,6 +136,7 @@ impl Extents {
     }
 
     pub fn remove(&self, extent: u64) -> io::Result<()> {
+        self.open.close();
         match fs::remove_file(self.path(extent)) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
             result => result,
@@ -167,20 +171,28 @@ impl Extents {
         })
     }
 
-    /// A way to fetch ranges of a chunk's frame.
+    /// A way to fetch ranges of a chunk's frame. Unless `anew`, the file may be open already.
     fn fetcher(
         &self,
         id: ChunkId,
         place: &Place,
+        anew: bool,
     ) -> Result<impl Fn(Range<usize>) -> Result<Bytes>> {
-        let file = open_to_read(&self.path(place.extent)).map_err(|error| match error.kind() {
+        let failed = |error: io::Error| match error.kind() {
             io::ErrorKind::NotFound => StoreError::Absent(id),
             _ if is_shortage(&error) => error.into(),
             _ => {
                 self.note_error(place.extent, &error);
                 StoreError::Damaged(id)
             }
-        })?;
+        };
+        let file = match self.open.get(place.extent).filter(|_| !anew) {
+            Some(file) => file,
+            None => Arc::new(open_to_read(&self.path(place.extent)).map_err(failed)?),
+        };
+        if !anew {
+            self.open.keep(place.extent, &file);
+        }
         // A sector that cannot be read, like a file cut short, is damage to this chunk alone.
         Ok(move |part: Range<usize>| {
             read_at(&file, place.offset.saturating_add(part.start as u64), part.len())
@@ -191,18 +203,37 @@ impl Extents {
         })
     }
 
-    /// A whole chunk, verified, with the checksums that it is stored with.
+    /// A whole chunk, with the checksums that it is stored with. Only its header is verified.
     pub fn read_frame(&self, id: ChunkId, place: &Place) -> Result<Frame> {
-        let stored = self.fetcher(id, place)?(0..frame_bytes(place.length))?;
+        let stored = self.fetcher(id, place, true)?(0..frame_bytes(place.length))?;
         Header::decode(&stored, self.seed(place.extent, place.offset))
             .filter(|header| (header.id, header.length) == (id, place.length))
             .map(|header| Frame::split(header, stored))
-            .filter(Frame::is_intact)
             .ok_or(StoreError::Damaged(id))
     }
 
+    /// A verified range. Without one, the whole chunk as the file of that name has it now.
     pub fn read(&self, id: ChunkId, place: &Place, range: Option<Range<usize>>) -> Result<Bytes> {
-        let fetch = self.fetcher(id, place)?;
+        self.read_by(&self.fetcher(id, place, range.is_none())?, id, place, range)
+    }
+
+    /// The same, if the file is open and the kernel has the bytes in memory.
+    pub fn read_at_once(&self, id: ChunkId, place: &Place, range: Range<usize>) -> Option<Bytes> {
+        let file = self.open.get(place.extent)?;
+        let fetch = |part: Range<usize>| {
+            let offset = place.offset.saturating_add(part.start as u64);
+            read_cached(&file, offset, part.len()).ok_or(StoreError::Absent(id))
+        };
+        self.read_by(&fetch, id, place, Some(range)).ok()
+    }
+
+    fn read_by(
+        &self,
+        fetch: &dyn Fn(Range<usize>) -> Result<Bytes>,
+        id: ChunkId,
+        place: &Place,
+        range: Option<Range<usize>>,
+    ) -> Result<Bytes> {
         let (seed, whole) = (self.seed(place.extent, place.offset), frame_bytes(place.length));
         if whole <= SHORT_FRAME_BYTES {
             let frame = fetch(0..whole)?;
@@ -265,6 +296,21 @@ fn read_at(file: &File, offset: u64, length: usize) -> io::Result<Bytes> {
     }
     bytes.truncate(length);
     Ok(bytes.into())
+}
+
+/// Reads exactly `length` bytes, unless that would wait for the disk.
+#[cfg(target_os = "linux")]
+fn read_cached(file: &File, offset: u64, length: usize) -> Option<Bytes> {
+    use rustix::io::{ReadWriteFlags, preadv2};
+    let mut bytes = vec![0; length];
+    let read =
+        preadv2(file, &mut [io::IoSliceMut::new(&mut bytes)], offset, ReadWriteFlags::NOWAIT);
+    (read == Ok(length)).then(|| bytes.into())
+}
+
+#[cfg(not(target_os = "linux"))]
+fn read_cached(_: &File, _: u64, _: usize) -> Option<Bytes> {
+    None
 }
 
 pub struct Scan<'a> {

@@ -19,6 +19,7 @@ use bytes::{Buf, BufMut};
 use sled::IVec;
 
 use super::extents::Place;
+use super::recent::Places;
 use super::{Result, StoreError};
 
 const CHUNK: u8 = b'c';
@@ -103,6 +104,7 @@ pub struct Index {
     is_fallback: bool,
     /// sled has failed for lack of space.
     pub starved: AtomicBool,
+    pub recent: Places,
 }
 
 fn chunk_key(id: ChunkId) -> Vec<u8> {
@@ -134,7 +136,8 @@ impl Index {
             opened => opened,
         };
         opened.map(|(db, ledger)| {
-            (Self { db, path: dir.to_owned(), is_fallback, starved: false.into() }, ledger)
+            let (starved, recent) = Default::default();
+            (Self { db, path: dir.to_owned(), is_fallback, starved, recent }, ledger)
         })
     }
 
@@ -190,6 +193,15 @@ impl Index {
         self.db.get(chunk_key(id))?.map(Record::decode).transpose()
     }
 
+    /// The same, and its place is remembered if it has to be read from its extent.
+    pub fn get_to_read(&self, id: ChunkId) -> Result<Option<Record>> {
+        let (edition, record) = (self.recent.edition(), self.get(id)?);
+        if let Some(record) = record.as_ref().filter(|record| record.copy().is_none()) {
+            self.recent.keep(edition, id, record.place);
+        }
+        Ok(record)
+    }
+
     pub fn list(&self, range: RangeInclusive<ChunkId>, limit: usize) -> Result<Vec<ChunkId>> {
         let keys = self.db.range(chunk_key(*range.start())..=chunk_key(*range.end())).keys();
         keys.take(limit).map(|key| chunk_id(&key?)).collect()
@@ -243,14 +255,14 @@ impl Index {
 pub struct Update {
     pub ledger: Ledger,
     records: HashMap<ChunkId, Option<Record>>,
-    /// Some of them replace or remove a record.
-    replaces: bool,
+    /// The chunks whose records they replace or remove.
+    replaced: Vec<ChunkId>,
     touched: Vec<u64>,
 }
 
 impl Update {
     pub fn new(ledger: Ledger) -> Self {
-        Self { ledger, records: HashMap::new(), replaces: false, touched: Vec::new() }
+        Self { ledger, records: HashMap::new(), replaced: Vec::new(), touched: Vec::new() }
     }
 
     pub fn get(&self, index: &Index, id: ChunkId) -> Result<Option<Record>> {
@@ -259,7 +271,7 @@ impl Update {
 
     pub fn set(&mut self, index: &Index, id: ChunkId, record: Option<Record>) -> Result<()> {
         let old = self.get(index, id)?;
-        self.replaces |= old.is_some();
+        self.replaced.extend(old.as_ref().map(|_| id));
         old.iter().for_each(|old| self.ledger.remove(id, old));
         record.iter().for_each(|record| self.ledger.add(id, record));
         self.touched.extend(old.iter().chain(&record).map(|record| record.place.extent));
@@ -282,13 +294,15 @@ impl Update {
             .map(|(id, record)| (chunk_key(id), record.map(|record| record.bytes)));
         let rows = rows.chain([(SUMMARY.to_vec(), Some(summary))]);
         // An atomic batch costs sled a write of its own. New records need none, if the summary comes last.
-        if std::mem::take(&mut self.replaces) {
+        if !self.replaced.is_empty() {
             let mut batch = sled::Batch::default();
             rows.for_each(|(key, value)| match value {
                 Some(value) => batch.insert(key, value),
                 None => batch.remove(key),
             });
-            index.db.apply_batch(batch)?;
+            let applied = index.db.apply_batch(batch);
+            index.recent.forget(&std::mem::take(&mut self.replaced));
+            applied?;
         } else {
             rows.filter_map(|(key, value)| Some((key, value?)))
                 .try_for_each(|(key, value)| index.db.insert(key, value).map(drop))?;

@@ -20,7 +20,8 @@
 //! A delete only removes the record, and leaves a dead frame. A second thread (`upkeep`) gets that
 //! space back by rewriting partly dead extents (`compact`, `space`), and follows up on disk errors
 //! (`salvage`, `unread`). If the file system fills up, the index moves to memory for a while
-//! (`fallback`). Reads run on their callers' threads, and wait for no sync.
+//! (`fallback`). Reads run on their callers' threads, and wait for no sync. Those of `recent`
+//! chunks can often be made without waiting at all.
 //!
 //! Two invariants hold at every moment: no record points to a frame that is not synced, and no
 //! extent is removed while it may hold the only frame of a live chunk. A crash can therefore undo a
@@ -39,6 +40,7 @@ mod frame;
 #[cfg(test)]
 mod fuzz;
 mod index;
+mod recent;
 mod recover;
 mod salvage;
 mod space;
@@ -226,6 +228,14 @@ pub trait Chunks: Send + Sync {
     /// index can be lost. Blocks.
     fn read(&self, id: ChunkId, range: Option<Range<usize>>) -> Result<Bytes>;
 
+    /// Reads a verified range without blocking, if it can. Why it cannot is left for `read` to say.
+    fn read_at_once(&self, _: ChunkId, _: Range<usize>) -> Option<Bytes> {
+        None
+    }
+
+    /// Reads a whole chunk, which may be damaged. Blocks.
+    fn read_unverified(&self, id: ChunkId) -> Result<Bytes>;
+
     /// Reads and verifies a whole chunk, and gives its stored checksums too. Blocks.
     fn read_frame(&self, id: ChunkId) -> Result<Frame>;
 
@@ -337,7 +347,7 @@ impl Store {
 
     /// Reads a chunk where its record says that it is, and follows it if it moves.
     fn at_record<T>(&self, id: ChunkId, read: impl Fn(&Record) -> Result<T>) -> Result<T> {
-        let mut record = self.record(id)?;
+        let mut record = self.disk.query(|index| index.get_to_read(id))?;
         loop {
             let read = read(record.as_ref().ok_or(StoreError::Absent(id))?);
             if !matches!(read, Err(StoreError::Absent(_))) {
@@ -377,8 +387,18 @@ impl Chunks for Store {
         })
     }
 
+    fn read_at_once(&self, id: ChunkId, range: Range<usize>) -> Option<Bytes> {
+        let place = self.disk.index.try_read()?.as_ref()?.recent.get(id)?;
+        self.disk.extents.read_at_once(id, &place, range)
+    }
+
+    fn read_unverified(&self, id: ChunkId) -> Result<Bytes> {
+        Ok(self.at_record(id, |found| self.disk.extents.read_frame(id, &found.place))?.payload)
+    }
+
     fn read_frame(&self, id: ChunkId) -> Result<Frame> {
-        self.at_record(id, |found| self.disk.extents.read_frame(id, &found.place))
+        let frame = self.at_record(id, |found| self.disk.extents.read_frame(id, &found.place))?;
+        Some(frame).filter(Frame::is_intact).ok_or(StoreError::Damaged(id))
     }
 
     fn contains(&self, id: ChunkId) -> Result<bool> {

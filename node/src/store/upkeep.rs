@@ -17,6 +17,7 @@ pub fn run(store: &BlockingStore, stop: &mpsc::Receiver<()>) {
     let (disk, mut pause) = (&store.disk, TICK);
     let (mut compactor, mut salvager) = (Compactor::default(), Salvager::new());
     while stop.recv_timeout(pause) == Err(RecvTimeoutError::Timeout) {
+        disk.extents.open.close();
         disk.failing.note("measuring the file system", &Space::refresh(&disk.space));
         let Ok(index) = disk.index() else { return };
         // sled removes files while they are being measured. The last figure then stands.

@@ -40,7 +40,7 @@ impl Default for Room {
 }
 
 impl Room {
-    fn take(&self, bytes: u32) -> Result<OwnedSemaphorePermit, Refusal> {
+    pub fn take(&self, bytes: u32) -> Result<OwnedSemaphorePermit, Refusal> {
         if bytes as usize > MAX_MESSAGE_BYTES {
             return Err(Refusal::invalid(format!(
                 "the message is {bytes} bytes; the limit is {MAX_MESSAGE_BYTES}"

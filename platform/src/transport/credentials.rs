@@ -13,6 +13,7 @@ use parking_lot::{Mutex, RwLock};
 use tokio_rustls::rustls::server::{ClientHello, ResolvesServerCert};
 use tokio_rustls::rustls::sign::CertifiedKey;
 use tokio_rustls::rustls::{ClientConfig, ServerConfig};
+use tonic::metadata::MetadataMap;
 use tonic::service::Interceptor;
 use tonic::{Request, Status};
 
@@ -176,6 +177,11 @@ impl Credentials {
 
     pub(super) fn callers(&self) -> &Callers {
         &self.0.callers
+    }
+
+    /// Whether a call that was let through would still be.
+    pub(super) fn accepts(&self, metadata: &MetadataMap) -> bool {
+        self.0.secrets.read().tokens.find(metadata).is_some()
     }
 
     /// Lets a call through if it carries one of the tokens.

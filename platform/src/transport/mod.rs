@@ -24,7 +24,8 @@
 //! The [`Credentials`] hold the `tokens` and the certificates (`tls`), which can be replaced while
 //! a process runs. A server remembers which of them its `callers` use.
 //!
-//! Long reads of a chunk take a shortcut at both ends, which saves a copy ([`uncopied`]).
+//! Two shortcuts keep calls cheap. The busiest ones (`unary`) take turns on streams that stay open
+//! (`series`), and long chunks are not copied into their messages ([`uncopied`]).
 //!
 //! The invariant: no service sees a call that lacks the token, and no number of callers can make a
 //! server hold more than a fixed amount of requests.
@@ -38,13 +39,16 @@ mod connections;
 mod coordinators;
 mod credentials;
 mod error;
+mod frames;
 mod line;
 mod master_keys;
 pub mod probe;
+mod series;
 mod server;
 mod tls;
 mod tokens;
 pub mod trace;
+mod unary;
 pub mod uncopied;
 mod wire;
 
@@ -78,6 +82,7 @@ pub use master_keys::MasterKey;
 pub use server::{ListenError, Port, listen};
 pub use tls::CLUSTER_NAME;
 pub use tokens::fingerprint;
+pub use unary::Call;
 
 // With HTTP/2's default 64 KiB windows and 16 KiB frames, chunks move at a third of the speed.
 const STREAM_WINDOW: u32 = 4 << 20;
@@ -96,7 +101,7 @@ pub type Authorized = InterceptedService<wire::Wire, Credentials>;
 /// A connection that is made when first used, and again whenever it breaks. A host name is looked
 /// up each time.
 #[derive(Clone, Debug)]
-pub struct Channel(pub Authorized, Arc<Line>);
+pub struct Channel(pub Authorized, Arc<Line>, Option<Arc<series::Kept>>);
 
 impl Channel {
     /// Takes `HOST:PORT`. The credentials decide on TLS, whatever scheme is in front.
@@ -117,7 +122,9 @@ impl Channel {
             .keep_alive_timeout(KEEPALIVE_TIMEOUT);
         let line = Arc::<Line>::default();
         let wire = wire::Wire::new(&endpoint, bare, line.clone(), credentials);
-        Ok(Self(InterceptedService::new(wire, credentials.clone()), line))
+        // A simulation carries calls, and knows nothing of what makes them cheap.
+        let kept = matches!(wire, wire::Wire::Real(_)).then(Arc::default);
+        Ok(Self(InterceptedService::new(wire, credentials.clone()), line, kept))
     }
 
     /// What its socket shows.
@@ -126,24 +133,15 @@ impl Channel {
     }
 
     /// Reads a range of a chunk from a node. Returns the bytes and their digest, and refuses
-    /// anything but exactly the bytes that were asked for.
-    pub async fn read_chunk(
-        &self,
-        request: ReadRequest,
-        deadline: Duration,
-    ) -> Result<(Bytes, u64), Status> {
-        self.read_chunk_boxed(request, deadline).await
-    }
-
-    /// Boxed, so that it is compiled here and not in each crate that reads.
+    /// anything but exactly the bytes that were asked for. Boxed, so that it is compiled only here.
     #[inline(never)]
-    fn read_chunk_boxed(
+    pub fn read_chunk(
         &self,
         request: ReadRequest,
         deadline: Duration,
     ) -> BoxFuture<'_, Result<(Bytes, u64), Status>> {
         Box::pin(async move {
-            chunks::verify(&request, within(deadline, uncopied::read(self, request)).await?)
+            chunks::verify(&request, in_time(deadline, uncopied::read(self, request)).await?)
         })
     }
 
@@ -183,10 +181,19 @@ pub async fn within<T>(
     deadline: Duration,
     call: impl Future<Output = Result<Response<T>, Status>>,
 ) -> Result<T, Status> {
-    match tokio::time::timeout(deadline, call).await {
-        Ok(answer) => answer.map(Response::into_inner),
-        Err(_) => Err(Status::deadline_exceeded(format!("no answer in {deadline:?}"))),
-    }
+    in_time(deadline, call).await.map(Response::into_inner)
+}
+
+/// The same for a call that gives a bare answer.
+pub async fn in_time<T>(
+    deadline: Duration,
+    call: impl Future<Output = Result<T, Status>>,
+) -> Result<T, Status> {
+    tokio::time::timeout(deadline, call).await.unwrap_or_else(|_| Err(too_late(deadline)))
+}
+
+fn too_late(deadline: Duration) -> Status {
+    Status::deadline_exceeded(format!("no answer in {deadline:?}"))
 }
 
 /// Channels by address, so that each peer is connected to once.

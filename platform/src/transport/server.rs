@@ -11,6 +11,7 @@ use tonic::transport::Server;
 use tonic::{Request, Status};
 
 use super::admission::{Admitting, Room};
+use super::series::Serving;
 use super::trace::Traced;
 use super::{
     CONNECTION_WINDOW, Channel, Credentials, FRAME_BYTES, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT,
@@ -115,13 +116,18 @@ async fn serve(
     };
     let incoming = connections::accept(listener, credentials.server_tls(&[tls::H2])?);
     let secrets = SecretsServer::new(credentials.clone());
-    let check = move |request: Request<()>| credentials.check(request);
+    let (room, checking, stopping) = (Room::default(), credentials.clone(), stop.clone());
+    let check = move |request: Request<()>| checking.check(request);
+    let admit = move |inner| Serving {
+        plain: Admitting { inner, room: room.clone() },
+        credentials: credentials.clone(),
+        stop: stopping.clone(),
+    };
     let reflection = tonic_reflection::server::Builder::configure()
         .register_encoded_file_descriptor_set(SCHEMA)
         .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET);
     let reflection = reflection.build_v1().map_err(|error| failed(error.into()))?;
     let (_reporter, health) = tonic_health::server::health_reporter();
-    let room = Room::default();
     let serving = Server::builder()
         .initial_stream_window_size(STREAM_WINDOW)
         .initial_connection_window_size(CONNECTION_WINDOW)
@@ -133,7 +139,7 @@ async fn serve(
         .http2_keepalive_timeout(Some(KEEPALIVE_TIMEOUT))
         .layer(tower::layer::layer_fn(Traced))
         .layer(InterceptorLayer::new(check))
-        .layer(tower::layer::layer_fn(move |inner| Admitting { inner, room: room.clone() }))
+        .layer(tower::layer::layer_fn(admit))
         .add_routes(routes.add_service(health).add_service(reflection).add_service(secrets))
         .serve_with_incoming_shutdown(incoming, stop.cancelled());
     let overdue = async {

@@ -1,77 +1,136 @@
-//! Both ends of `Node.Read`, without the copy of a chunk that tonic makes at each.
+//! The calls that carry chunks, without the copies that tonic makes at each end.
 //!
-//! On the wire it is the ordinary call, so either end works with a generated one.
+//! On the wire they are the ordinary calls, so either end works with a generated one.
 
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use bytes::{Buf, BufMut, Bytes};
+use bytes::{Buf, Bytes};
+use futures::FutureExt;
 use futures::future::BoxFuture;
-use futures::{FutureExt, stream};
-use http::header::CONTENT_TYPE;
 use http_body::Frame;
-use http_body_util::{BodyExt, Full, Limited, StreamBody};
+use http_body_util::{BodyExt, Collected, Limited};
 use prost::Message;
-use prost::encoding::{WireType, encode_key, encode_varint};
+use prost::encoding::{self, DecodeContext, WireType, encode_key, encode_varint};
 use tonic::body::Body;
-use tonic::metadata::GRPC_CONTENT_TYPE;
 use tonic::server::NamedService;
-use tonic::{Code, Request, Response, Status};
-use tower::{BoxError, Service, ServiceExt};
+use tonic::{Code, Request, Status};
+use tower::{Service, ServiceExt};
 
 use super::Channel;
-use binom_proto::limits::{MAX_CHUNK_BYTES, MAX_MESSAGE_BYTES};
+use super::frames::{self, PREFIX_BYTES, framed, malformed};
+use binom_proto::codec::decode;
+use binom_proto::limits::{
+    MAX_CHUNK_BYTES, MAX_MESSAGE_BYTES, MAX_MESSAGE_TOKENS, MAX_PAGE, check_count,
+};
 use binom_proto::v1::node_server::{Node, NodeServer};
-use binom_proto::v1::{ReadReply, ReadRequest};
+use binom_proto::v1::{ReadReply, ReadRequest, WriteRequest};
 
-const PATH: &str = "/binom.v1.Node/Read";
+const READ: &str = "/binom.v1.Node/Read";
 
-/// The number of `ReadReply.data`.
-const DATA_FIELD: u32 = 1;
+/// The path of `Node.ReadMany`.
+pub const READ_MANY: &str = "/binom.v1.Node/ReadMany";
 
-/// More than a request, or a reply without its data.
+/// The path of `Node.Write`.
+pub const WRITE: &str = "/binom.v1.Node/Write";
+
+/// The numbers of `ReadReply.data`, `WriteRequest.chunks` and `Chunk.data`.
+const REPLY_DATA: u32 = 1;
+const CHUNKS: u32 = 2;
+const CHUNK_DATA: u32 = 3;
+
+/// More than a read's request, or a reply without its data.
 const SHORT_BYTES: usize = 1024;
 
-/// gRPC's flag and length, and the start of a message of which `more` bytes follow.
-fn framed(start: &[u8], more: usize) -> Bytes {
-    let mut bytes = vec![0];
-    bytes.put_u32((start.len() + more) as u32);
-    bytes.put_slice(start);
-    bytes.into()
+/// Appends the start of a field, of which `length` bytes follow.
+fn announce(field: u32, length: usize, to: &mut Vec<u8>) {
+    encode_key(field, WireType::LengthDelimited, to);
+    encode_varint(length as u64, to);
 }
 
-/// A body's one message, and the status in its trailers.
-async fn gather<T: Message + Default>(
-    body: impl http_body::Body<Error: Into<BoxError>>,
-    limit: usize,
-) -> Result<(Option<T>, Option<Status>), Status> {
-    let body = Limited::new(body, limit).collect().await.map_err(Status::from_error)?;
-    let status = body.trailers().and_then(Status::from_header_map);
+/// The frames of the message that is made of these pieces, of which the first is short.
+fn in_pieces(mut pieces: Vec<Bytes>) -> Vec<Frame<Bytes>> {
+    let prefix = frames::begin(pieces.iter().map(Bytes::len).sum(), 0);
+    if let Some(first) = pieces.first_mut() {
+        *first = [&prefix[..], first].concat().into();
+    }
+    pieces.into_iter().map(Frame::data).collect()
+}
+
+fn reply_in_pieces(mut reply: ReadReply) -> Vec<Frame<Bytes>> {
+    let (data, mut start) = (std::mem::take(&mut reply.data), reply.encode_to_vec());
+    announce(REPLY_DATA, data.len(), &mut start);
+    in_pieces(vec![start.into(), data])
+}
+
+fn write_in_pieces(mut request: WriteRequest) -> Vec<Frame<Bytes>> {
+    let (chunks, mut pieces) = (std::mem::take(&mut request.chunks), Vec::new());
+    let mut start = request.encode_to_vec();
+    for mut chunk in chunks {
+        let (data, mut rest) = (std::mem::take(&mut chunk.data), chunk.encode_to_vec());
+        announce(CHUNK_DATA, data.len(), &mut rest);
+        announce(CHUNKS, rest.len() + data.len(), &mut start);
+        start.extend(rest);
+        pieces.extend([std::mem::take(&mut start).into(), data]);
+    }
+    pieces.extend(pieces.is_empty().then(|| start.into()));
+    in_pieces(pieces)
+}
+
+async fn gather(body: Body, limit: usize) -> Result<Collected<Bytes>, Status> {
+    Limited::new(body, limit).collect().await.map_err(Status::from_error)
+}
+
+/// A body's one message. A field of bytes that has come in one piece is not copied when it is decoded.
+fn unframed(body: Collected<Bytes>) -> Result<impl Buf, Status> {
     let mut bytes = body.aggregate();
     let whole = bytes.try_get_u8() == Ok(0) && bytes.try_get_u32() == Ok(bytes.remaining() as u32);
-    Ok((T::decode(bytes).ok().filter(|_| whole), status))
+    if whole { Ok(bytes) } else { Err(malformed()) }
 }
 
-/// The caller's end.
-pub async fn read(channel: &Channel, request: ReadRequest) -> Result<Response<ReadReply>, Status> {
-    let request = http::Request::post(PATH)
-        .version(http::Version::HTTP_2)
-        .header(CONTENT_TYPE, GRPC_CONTENT_TYPE)
-        .header("te", "trailers")
-        .body(Body::new(Full::new(framed(&request.encode_to_vec(), 0))))
-        .map_err(|error| Status::from_error(error.into()))?;
+/// Makes a call, and returns the body of its answer unless it has failed.
+async fn call(
+    channel: &Channel,
+    path: &str,
+    request: Vec<Frame<Bytes>>,
+) -> Result<Collected<Bytes>, Status> {
+    let request = frames::request(path, frames::body(request))?;
     let response = channel.0.clone().oneshot(request).await.map_err(Status::from_error)?;
     let early = Status::from_header_map(response.headers());
-    let (reply, status) = gather(response.into_body(), MAX_CHUNK_BYTES + SHORT_BYTES).await?;
-    match (reply, early.or(status)) {
-        (_, Some(status)) if status.code() != Code::Ok => Err(status),
-        (Some(reply), Some(_)) => Ok(Response::new(reply)),
-        _ => Err(Status::internal("the answer is malformed")),
+    let answer = gather(Body::new(response.into_body()), MAX_CHUNK_BYTES + SHORT_BYTES).await?;
+    match early.or_else(|| Status::from_header_map(answer.trailers()?)) {
+        Some(status) if status.code() == Code::Ok => Ok(answer),
+        Some(status) => Err(status),
+        None => Err(malformed()),
     }
 }
 
-/// A node's whole service, with the server's end in it.
+/// The caller's end of `Node.Read`.
+pub async fn read(channel: &Channel, request: ReadRequest) -> Result<ReadReply, Status> {
+    let answer = call(channel, READ, vec![Frame::data(framed(&request))]).await?;
+    ReadReply::decode(unframed(answer)?).map_err(|_| malformed())
+}
+
+/// The caller's end of `Node.Write`, for long chunks.
+#[inline(never)]
+pub fn write(channel: &Channel, request: WriteRequest) -> BoxFuture<'_, Result<(), Status>> {
+    Box::pin(async { unframed(call(channel, WRITE, write_in_pieces(request)).await?).map(drop) })
+}
+
+/// Its only list is counted as it grows, which bounds the memory that it can take.
+fn decode_write(mut bytes: impl Buf) -> Result<WriteRequest, Status> {
+    let mut request = WriteRequest::default();
+    while bytes.has_remaining() {
+        let (field, kind) = encoding::decode_key(&mut bytes).map_err(|_| malformed())?;
+        let merged = request.merge_field(field, kind, &mut bytes, DecodeContext::default());
+        merged.map_err(|_| malformed())?;
+        check_count(request.chunks.len(), MAX_PAGE)?;
+    }
+    Ok(request)
+}
+
+/// A node's whole service, with the server's ends in it.
 pub struct Server<N>(Arc<N>);
 
 impl<N> Server<N> {
@@ -91,23 +150,30 @@ impl<N> NamedService for Server<N> {
     const NAME: &str = NodeServer::<N>::NAME;
 }
 
-async fn answer(node: Arc<impl Node>, body: Body) -> Result<http::Response<Body>, Status> {
-    let request = gather(body, SHORT_BYTES)
-        .await?
-        .0
-        .ok_or_else(|| Status::internal("the request is malformed"))?;
-    let mut reply = node.read(Request::new(request)).await?.into_inner();
-    let (data, mut start) = (std::mem::take(&mut reply.data), reply.encode_to_vec());
-    encode_key(DATA_FIELD, WireType::LengthDelimited, &mut start);
-    encode_varint(data.len() as u64, &mut start);
-    let mut trailers = http::HeaderMap::new();
-    Status::ok("").add_header(&mut trailers)?;
-    let frames =
-        [Frame::data(framed(&start, data.len())), Frame::data(data), Frame::trailers(trailers)];
-    let mut response =
-        http::Response::new(Body::new(StreamBody::new(stream::iter(frames.map(Ok::<_, Status>)))));
-    response.headers_mut().insert(CONTENT_TYPE, GRPC_CONTENT_TYPE);
-    Ok(response)
+async fn decoded<T: Message + Default>(body: Body, limit: usize) -> Result<Request<T>, Status> {
+    let mut bytes = unframed(gather(body, limit).await?)?;
+    decode(bytes.copy_to_bytes(bytes.remaining()), MAX_MESSAGE_TOKENS).map(Request::new)
+}
+
+async fn serve_read(node: Arc<impl Node>, body: Body) -> Result<Vec<Frame<Bytes>>, Status> {
+    Ok(reply_in_pieces(node.read(decoded(body, SHORT_BYTES).await?).await?.into_inner()))
+}
+
+async fn serve_reads(node: Arc<impl Node>, body: Body) -> Result<Vec<Frame<Bytes>>, Status> {
+    let results = node.read_many(decoded(body, PREFIX_BYTES + MAX_MESSAGE_BYTES).await?).await?;
+    Ok(vec![Frame::data(framed(results.get_ref()))])
+}
+
+async fn serve_write(node: Arc<impl Node>, body: Body) -> Result<Vec<Frame<Bytes>>, Status> {
+    let request = decode_write(unframed(gather(body, PREFIX_BYTES + MAX_MESSAGE_BYTES).await?)?)?;
+    Ok(vec![Frame::data(framed(node.write(Request::new(request)).await?.get_ref()))])
+}
+
+fn respond(answer: Result<Vec<Frame<Bytes>>, Status>) -> Result<http::Response<Body>, Infallible> {
+    Ok(answer.map_or_else(Status::into_http, |mut answer| {
+        answer.push(Frame::trailers(frames::trailers(&Status::ok(""))));
+        frames::response(frames::body(answer))
+    }))
 }
 
 impl<N: Node> Service<http::Request<Body>> for Server<N> {
@@ -121,13 +187,48 @@ impl<N: Node> Service<http::Request<Body>> for Server<N> {
 
     fn call(&mut self, request: http::Request<Body>) -> Self::Future {
         let node = self.0.clone();
-        if request.uri().path() != PATH {
-            return NodeServer::from_arc(node)
+        match request.uri().path() {
+            READ => serve_read(node, request.into_body()).map(respond).boxed(),
+            READ_MANY => serve_reads(node, request.into_body()).map(respond).boxed(),
+            WRITE => serve_write(node, request.into_body()).map(respond).boxed(),
+            _ => NodeServer::from_arc(node)
                 .max_decoding_message_size(MAX_MESSAGE_BYTES)
-                .call(request);
+                .call(request),
         }
-        answer(node, request.into_body())
-            .map(|answer| Ok(answer.unwrap_or_else(Status::into_http)))
-            .boxed()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use binom_proto::v1::{Chunk, ChunkId};
+
+    use super::*;
+
+    fn received(sent: Vec<Frame<Bytes>>) -> impl Buf {
+        let gathered = gather(frames::body(sent), usize::MAX).now_or_never().unwrap();
+        unframed(gathered.unwrap()).unwrap()
+    }
+
+    #[test]
+    fn a_write_is_the_ordinary_message_and_its_chunks_are_not_copied() {
+        let id = Some(ChunkId { session: 1, blob: 2, stripe: 3, label: 4 });
+        let chunk = |length| Chunk { id, code: 5, seal: 6, data: vec![7; length].into() };
+        for chunks in [vec![], vec![chunk(0)], vec![chunk(1), chunk(300_000), chunk(127)]] {
+            let request = WriteRequest { node: 8, chunks, background: true };
+            let sent = || received(write_in_pieces(request.clone()));
+            assert_eq!(WriteRequest::decode(sent()).unwrap(), request);
+            let decoded = decode_write(sent()).unwrap();
+            assert_eq!(decoded, request);
+            let same = |(one, other): (&Chunk, &Chunk)| one.data.as_ptr() == other.data.as_ptr();
+            assert!(decoded.chunks.iter().zip(&request.chunks).skip(1).all(same));
+        }
+    }
+
+    #[test]
+    fn a_write_of_too_many_chunks_is_refused() {
+        let of =
+            |count| WriteRequest { chunks: vec![Chunk::default(); count], ..Default::default() };
+        assert!(decode_write(&of(MAX_PAGE).encode_to_vec()[..]).is_ok());
+        assert!(decode_write(&of(MAX_PAGE + 1).encode_to_vec()[..]).is_err());
     }
 }

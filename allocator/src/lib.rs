@@ -10,6 +10,7 @@ use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
 use std::time::{Duration, Instant};
 
+use libmimalloc_sys::{mi_malloc, mi_realloc};
 use mimalloc::MiMalloc;
 
 /// Smaller blocks share small pages, and are too many to look at the clock for.
@@ -31,6 +32,12 @@ fn collect_if_due(bytes: usize) {
     }
 }
 
+/// Whether every block of mimalloc's is aligned well enough. Asking for an alignment takes longer.
+#[inline]
+fn is_ordinary(layout: Layout) -> bool {
+    layout.align() <= align_of::<usize>()
+}
+
 struct Collecting;
 
 #[global_allocator]
@@ -42,7 +49,13 @@ unsafe impl GlobalAlloc for Collecting {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         collect_if_due(layout.size());
         // SAFETY: the caller has promised what mimalloc needs.
-        unsafe { MiMalloc.alloc(layout) }
+        unsafe {
+            if is_ordinary(layout) {
+                mi_malloc(layout.size()).cast()
+            } else {
+                MiMalloc.alloc(layout)
+            }
+        }
     }
 
     #[inline]
@@ -56,7 +69,13 @@ unsafe impl GlobalAlloc for Collecting {
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, bytes: usize) -> *mut u8 {
         collect_if_due(bytes);
         // SAFETY: as for `alloc`.
-        unsafe { MiMalloc.realloc(block, layout, bytes) }
+        unsafe {
+            if is_ordinary(layout) {
+                mi_realloc(block.cast(), bytes).cast()
+            } else {
+                MiMalloc.realloc(block, layout, bytes)
+            }
+        }
     }
 
     #[inline]

@@ -1,0 +1,152 @@
+//! gRPC's framing: a flag, a length, and a message of that many bytes.
+
+use bytes::{Buf, BufMut, Bytes, BytesMut};
+use futures::stream;
+use http::HeaderMap;
+use http::header::CONTENT_TYPE;
+use http_body::Frame;
+use http_body_util::{BodyExt, StreamBody};
+use prost::Message;
+use tonic::body::Body;
+use tonic::metadata::GRPC_CONTENT_TYPE;
+use tonic::{Code, Status};
+
+pub const PREFIX_BYTES: usize = 5;
+
+/// A buffer with the prefix of a message of `length` bytes, and room for `capacity` of them.
+pub fn begin(length: usize, capacity: usize) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(PREFIX_BYTES + capacity);
+    bytes.put_u8(0);
+    bytes.put_u32(length as u32);
+    bytes
+}
+
+/// A message with its prefix.
+pub fn framed(message: &impl Message) -> Bytes {
+    let length = message.encoded_len();
+    let mut bytes = begin(length, length);
+    message.encode_raw(&mut bytes);
+    bytes.into()
+}
+
+pub fn request(path: &str, body: Body) -> Result<http::Request<Body>, Status> {
+    http::Request::post(path)
+        .version(http::Version::HTTP_2)
+        .header(CONTENT_TYPE, GRPC_CONTENT_TYPE)
+        .header("te", "trailers")
+        .body(body)
+        .map_err(|error| Status::from_error(error.into()))
+}
+
+pub fn response(body: Body) -> http::Response<Body> {
+    let mut response = http::Response::new(body);
+    response.headers_mut().insert(CONTENT_TYPE, GRPC_CONTENT_TYPE);
+    response
+}
+
+pub fn body(frames: Vec<Frame<Bytes>>) -> Body {
+    Body::new(StreamBody::new(stream::iter(frames.into_iter().map(Ok::<_, Status>))))
+}
+
+pub fn trailers(status: &Status) -> HeaderMap {
+    let mut trailers = HeaderMap::new();
+    // Without its status, the caller finds the answer malformed.
+    let _ = status.add_header(&mut trailers);
+    trailers
+}
+
+/// Whether these headers or trailers say that a call has failed.
+pub fn is_failure(headers: &HeaderMap) -> bool {
+    headers
+        .get(Status::GRPC_STATUS)
+        .is_some_and(|code| Code::from_bytes(code.as_bytes()) != Code::Ok)
+}
+
+pub fn malformed() -> Status {
+    Status::internal("the message is malformed")
+}
+
+/// Takes messages from a body, wherever its bytes are cut.
+pub struct Reader {
+    body: Body,
+    unread: Bytes,
+    /// Once the body has ended, if it had any.
+    pub trailers: Option<HeaderMap>,
+}
+
+impl Reader {
+    pub fn new(body: Body) -> Self {
+        Self { body, unread: Bytes::new(), trailers: None }
+    }
+
+    /// Waits for some bytes, and says whether any came before the end. It may be cancelled.
+    pub async fn has_more(&mut self) -> Result<bool, Status> {
+        while self.unread.is_empty() {
+            match self.body.frame().await.transpose()?.map(Frame::into_data) {
+                Some(Ok(bytes)) => self.unread = bytes,
+                Some(Err(frame)) => self.trailers = frame.into_trailers().ok(),
+                None => return Ok(false),
+            }
+        }
+        Ok(true)
+    }
+
+    /// The length of the next message, which stays unread with its prefix.
+    pub async fn length(&mut self) -> Result<u32, Status> {
+        while self.unread.len() < PREFIX_BYTES {
+            let start = std::mem::take(&mut self.unread);
+            if !self.has_more().await? {
+                return Err(malformed());
+            } else if !start.is_empty() {
+                self.unread = [start, self.unread.clone()].concat().into();
+            }
+        }
+        let mut prefix = &self.unread[..];
+        if prefix.get_u8() == 0 { Ok(prefix.get_u32()) } else { Err(malformed()) }
+    }
+
+    /// The next message with its prefix, given its length. It is copied only if it came in pieces.
+    pub async fn take(&mut self, length: u32) -> Result<Bytes, Status> {
+        let whole = PREFIX_BYTES + length as usize;
+        if self.unread.len() >= whole {
+            return Ok(self.unread.split_to(whole));
+        }
+        let mut bytes = BytesMut::with_capacity(whole);
+        while bytes.len() < whole {
+            if !self.has_more().await? {
+                return Err(malformed());
+            }
+            bytes.put((&mut self.unread).take(whole - bytes.len()));
+        }
+        Ok(bytes.freeze())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::executor::block_on;
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn messages_are_whole_wherever_the_bytes_are_cut_and_one_cut_short_is_refused(
+            messages in prop::collection::vec(prop::collection::vec(any::<u8>(), 0..40), 1..5),
+            step in 1usize..60,
+            is_short: bool,
+        ) {
+            let sent = Vec::from_iter(messages.iter().map(framed));
+            let mut bytes = sent.concat();
+            bytes.truncate(bytes.len() - usize::from(is_short));
+            let pieces = bytes.chunks(step).map(|piece| Frame::data(Bytes::copy_from_slice(piece)));
+            let mut reader = Reader::new(body(pieces.collect()));
+            let mut next = || block_on(async {
+                let length = reader.length().await?;
+                reader.take(length).await
+            });
+            let taken = Vec::from_iter(std::iter::from_fn(|| next().ok()));
+            prop_assert_eq!(&taken[..], &sent[..sent.len() - usize::from(is_short)]);
+        }
+    }
+}
