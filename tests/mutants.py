@@ -69,6 +69,12 @@ MUTANTS = {
         ["miscoded::enqueue(edit, &bucket, &owner.key, VersionId(id))?;"],
         [("simulation", "nothing_is_lost", "in another code")],
     ),
+    # A stripe that fails its digest is not read again with the nodes' checks.
+    "second-read": (
+        "client/src/read/fetch.rs",
+        ["Err(Failure::Inconsistent) if fetch.unverified => *fetch = fetch.again(),"],
+        [("cluster", "a_read_goes_around_a_flipped_bit", "FAILED")],
+    ),
     "leader-check": (
         "coordinator/src/raft/term.rs",
         ["let confirmed = confirmed.await == Ok(true);"],

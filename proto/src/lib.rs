@@ -34,10 +34,10 @@ mod tasks;
 /// The types and services generated from `schema/`.
 #[allow(missing_docs, clippy::large_enum_variant)]
 pub mod v1 {
-    tonic::include_proto!("binom.v1");
+    include!("../generated/binom.v1.rs");
 }
 
 /// The schema as an encoded `FileDescriptorSet`, for gRPC reflection.
-pub const SCHEMA: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/schema.bin"));
+pub const SCHEMA: &[u8] = include_bytes!("../generated/schema.bin");
 
 pub use shape::{Geometry, stripe_bytes};

@@ -40,6 +40,7 @@ class Stack:
             "BINOM_IMAGE": self.name,
             "BINOM_S3_PORT": str(self.port),
             "BINOM_CONSOLE_PORT": str(self.console_port),
+            "BINOM_PROFILE": "release",
             "BINOM_REPAIR_AFTER": "8s",
         }
 

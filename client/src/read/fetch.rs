@@ -110,13 +110,12 @@ async fn fetch(
     options: &OpenOptions,
     piece: Piece,
 ) -> Result<Vec<Bytes>, Failure> {
-    let mut may_skip_checks = !stripe.disputed && piece.bytes.len() > MAX_BATCHED_READ_BYTES;
+    let is_long = piece.bytes.len() > MAX_BATCHED_READ_BYTES;
+    let mut fetch = Box::new(Fetch::new(shared, stripe, options, piece));
+    fetch.unverified = fetch.whole && is_long && !stripe.disputed;
     loop {
-        let mut fetch = Fetch::new(shared, stripe, options, piece.clone());
-        fetch.unverified = fetch.whole && std::mem::take(&mut may_skip_checks);
-        let unverified = fetch.unverified;
         match Box::pin(fetch.run()).await {
-            Err(Failure::Inconsistent) if unverified => {}
+            Err(Failure::Inconsistent) if fetch.unverified => *fetch = fetch.again(),
             read => return read,
         }
     }
@@ -133,6 +132,8 @@ struct Fetch<'a> {
     whole: bool,
     /// The nodes do not check what they send.
     unverified: bool,
+    /// The chunks that an unverified read has not used. The one at fault is not among them.
+    blameless: Option<Labels>,
     /// How long such reads usually take, if that is known.
     usual: Option<Duration>,
     hot: Option<HotRead>,
@@ -158,6 +159,7 @@ impl<'a> Fetch<'a> {
             want,
             whole,
             unverified: false,
+            blameless: None,
             usual,
             hot,
             situation,
@@ -165,6 +167,13 @@ impl<'a> Fetch<'a> {
             in_hand,
             problems,
         }
+    }
+
+    /// A verified read of the same chunks.
+    fn again(&self) -> Self {
+        let unused = self.stripe.geometry.stored() - self.situation.in_hand;
+        let anew = Self::new(self.shared, self.stripe, self.options, self.piece.clone());
+        Self { blameless: Some(unused), ..anew }
     }
 
     /// The stored labels whose holders pass a test.
@@ -207,6 +216,9 @@ impl<'a> Fetch<'a> {
 
     /// Which chunks to avoid or prefer, to spread load and to keep away from slow nodes.
     fn steer(&mut self) -> Steering {
+        if let Some(away) = self.blameless {
+            return Steering { away, ..Steering::default() };
+        }
         let Stripe { geometry, routes, .. } = self.stripe;
         let slow = self.labels(|h| self.is_free_to_spread() && h.is_some_and(|h| h.peer.is_slow()));
         let avoided = self.situation.failed | self.suspects() | slow;
@@ -269,7 +281,7 @@ impl<'a> Fetch<'a> {
         }
     }
 
-    async fn run(mut self) -> Result<Vec<Bytes>, Failure> {
+    async fn run(&mut self) -> Result<Vec<Bytes>, Failure> {
         let (geometry, length) = (self.stripe.geometry, self.piece.bytes.len());
         self.situation.failed = self.labels(|holder| holder.is_none());
         if !self.options.direct_only {
@@ -382,7 +394,7 @@ impl<'a> Fetch<'a> {
         Failure::OutOfReach(problems.join(", "))
     }
 
-    async fn finish(self, plan: Plan) -> Result<Vec<Bytes>, Failure> {
+    async fn finish(&mut self, plan: Plan) -> Result<Vec<Bytes>, Failure> {
         for label in self.situation.late & self.situation.in_flight {
             self.stripe.holders[label].iter().for_each(|holder| holder.peer.was_outrun());
         }
@@ -402,8 +414,9 @@ impl<'a> Fetch<'a> {
             |observer| (observer, ReadReport::of(self.stripe, &self.piece, &self.situation, &plan));
         let report = self.options.observer.as_ref().map(report);
         let geometry = self.stripe.geometry;
-        let labels = &geometry.data()[self.piece.chunks];
-        let (in_hand, recorded) = (self.in_hand, self.whole.then_some(self.stripe.digest));
+        let labels = &geometry.data()[self.piece.chunks.clone()];
+        let (in_hand, recorded) =
+            (std::mem::take(&mut self.in_hand), self.whole.then_some(self.stripe.digest));
         let work = plan.steps.len() * self.piece.bytes.len();
         let decoded = move || decode(geometry, in_hand, &plan, labels, recorded);
         let data = compute(work, decoded).await;

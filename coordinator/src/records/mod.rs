@@ -13,10 +13,10 @@ mod member;
 mod needles;
 mod placement_group;
 
-/// The generated messages. `build.rs` gives some of them other names than the schema has.
+/// The generated messages. `binom-generate` gives some of them other names than the schema has.
 #[allow(clippy::large_enum_variant, clippy::enum_variant_names)]
 pub mod stored {
-    include!(concat!(env!("OUT_DIR"), "/binom.records.rs"));
+    include!("../../generated/binom.records.rs");
 }
 
 use prost::Message;

@@ -221,6 +221,30 @@ async fn a_flipped_bit_fails_only_the_ranges_that_touch_it() {
     assert_eq!(store.read(id(1), Some(0..8192)).unwrap(), payload(1, 20_000)[..8192]);
 }
 
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn a_read_that_does_not_wait_is_verified_and_finds_no_deleted_chunk() {
+    use rustix::io::{Errno, ReadWriteFlags, preadv2};
+    let dir = tempfile::tempdir().unwrap();
+    let store = open(dir.path(), 0);
+    put(&store, 1, 20_000).await.unwrap();
+    assert_eq!(store.read_at_once(id(1), 0..100), None);
+    flip(&extent_files(dir.path())[0], (frame::head_bytes(20_000) + 9000) as u64);
+    let after_a_read = |range| {
+        let _ = store.read(id(1), Some(0..1));
+        store.read_at_once(id(1), range)
+    };
+    // Some file systems, such as tmpfs, have no such reads.
+    let (file, mut byte) = (fs::File::open(&extent_files(dir.path())[0]).unwrap(), [0]);
+    let tried =
+        preadv2(file, &mut [std::io::IoSliceMut::new(&mut byte)], 0, ReadWriteFlags::NOWAIT);
+    let right = (tried != Err(Errno::OPNOTSUPP)).then(|| payload(1, 20_000).slice(..100));
+    wait_until(|| after_a_read(0..100) == right);
+    assert_eq!(after_a_read(9000..9001), None);
+    store.delete(vec![id(1)]).await.unwrap();
+    assert_eq!(after_a_read(0..100), None);
+}
+
 #[tokio::test]
 async fn no_bit_of_a_frame_can_flip_unnoticed() {
     let dir = tempfile::tempdir().unwrap();

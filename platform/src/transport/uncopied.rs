@@ -10,7 +10,6 @@ use bytes::{Buf, Bytes};
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use http_body::Frame;
-use http_body_util::{BodyExt, Collected, Limited};
 use prost::Message;
 use prost::encoding::{self, DecodeContext, WireType, encode_key, encode_varint};
 use tonic::body::Body;
@@ -19,7 +18,7 @@ use tonic::{Code, Request, Status};
 use tower::{Service, ServiceExt};
 
 use super::Channel;
-use super::frames::{self, PREFIX_BYTES, framed, malformed};
+use super::frames::{self, Pieces, Reader, framed, malformed};
 use binom_proto::codec::decode;
 use binom_proto::limits::{
     MAX_CHUNK_BYTES, MAX_MESSAGE_BYTES, MAX_MESSAGE_TOKENS, MAX_PAGE, check_count,
@@ -78,44 +77,30 @@ fn write_in_pieces(mut request: WriteRequest) -> Vec<Frame<Bytes>> {
     in_pieces(pieces)
 }
 
-async fn gather(body: Body, limit: usize) -> Result<Collected<Bytes>, Status> {
-    Limited::new(body, limit).collect().await.map_err(Status::from_error)
-}
-
-/// A body's one message. A field of bytes that has come in one piece is not copied when it is decoded.
-fn unframed(body: Collected<Bytes>) -> Result<impl Buf, Status> {
-    let mut bytes = body.aggregate();
-    let whole = bytes.try_get_u8() == Ok(0) && bytes.try_get_u32() == Ok(bytes.remaining() as u32);
-    if whole { Ok(bytes) } else { Err(malformed()) }
-}
-
-/// Makes a call, and returns the body of its answer unless it has failed.
-async fn call(
-    channel: &Channel,
-    path: &str,
-    request: Vec<Frame<Bytes>>,
-) -> Result<Collected<Bytes>, Status> {
+/// Makes a call, and returns its answer.
+async fn call(channel: &Channel, path: &str, request: Vec<Frame<Bytes>>) -> Result<Pieces, Status> {
     let request = frames::request(path, frames::body(request))?;
     let response = channel.0.clone().oneshot(request).await.map_err(Status::from_error)?;
     let early = Status::from_header_map(response.headers());
-    let answer = gather(Body::new(response.into_body()), MAX_CHUNK_BYTES + SHORT_BYTES).await?;
-    match early.or_else(|| Status::from_header_map(answer.trailers()?)) {
-        Some(status) if status.code() == Code::Ok => Ok(answer),
+    let mut body = Reader::new(Body::new(response.into_body()));
+    let answer = body.only(MAX_CHUNK_BYTES + SHORT_BYTES).await;
+    match early.or_else(|| Status::from_header_map(body.trailers.as_ref()?)) {
+        Some(status) if status.code() == Code::Ok => answer,
         Some(status) => Err(status),
-        None => Err(malformed()),
+        None => answer.and(Err(malformed())),
     }
 }
 
 /// The caller's end of `Node.Read`.
 pub async fn read(channel: &Channel, request: ReadRequest) -> Result<ReadReply, Status> {
     let answer = call(channel, READ, vec![Frame::data(framed(&request))]).await?;
-    ReadReply::decode(unframed(answer)?).map_err(|_| malformed())
+    ReadReply::decode(answer).map_err(|_| malformed())
 }
 
 /// The caller's end of `Node.Write`, for long chunks.
 #[inline(never)]
 pub fn write(channel: &Channel, request: WriteRequest) -> BoxFuture<'_, Result<(), Status>> {
-    Box::pin(async { unframed(call(channel, WRITE, write_in_pieces(request)).await?).map(drop) })
+    Box::pin(async { call(channel, WRITE, write_in_pieces(request)).await.map(drop) })
 }
 
 /// Its only list is counted as it grows, which bounds the memory that it can take.
@@ -151,7 +136,7 @@ impl<N> NamedService for Server<N> {
 }
 
 async fn decoded<T: Message + Default>(body: Body, limit: usize) -> Result<Request<T>, Status> {
-    let mut bytes = unframed(gather(body, limit).await?)?;
+    let mut bytes = Reader::new(body).only(limit).await?;
     decode(bytes.copy_to_bytes(bytes.remaining()), MAX_MESSAGE_TOKENS).map(Request::new)
 }
 
@@ -160,12 +145,12 @@ async fn serve_read(node: Arc<impl Node>, body: Body) -> Result<Vec<Frame<Bytes>
 }
 
 async fn serve_reads(node: Arc<impl Node>, body: Body) -> Result<Vec<Frame<Bytes>>, Status> {
-    let results = node.read_many(decoded(body, PREFIX_BYTES + MAX_MESSAGE_BYTES).await?).await?;
+    let results = node.read_many(decoded(body, MAX_MESSAGE_BYTES).await?).await?;
     Ok(vec![Frame::data(framed(results.get_ref()))])
 }
 
 async fn serve_write(node: Arc<impl Node>, body: Body) -> Result<Vec<Frame<Bytes>>, Status> {
-    let request = decode_write(unframed(gather(body, PREFIX_BYTES + MAX_MESSAGE_BYTES).await?)?)?;
+    let request = decode_write(Reader::new(body).only(MAX_MESSAGE_BYTES).await?)?;
     Ok(vec![Frame::data(framed(node.write(Request::new(request)).await?.get_ref()))])
 }
 
@@ -205,8 +190,7 @@ mod tests {
     use super::*;
 
     fn received(sent: Vec<Frame<Bytes>>) -> impl Buf {
-        let gathered = gather(frames::body(sent), usize::MAX).now_or_never().unwrap();
-        unframed(gathered.unwrap()).unwrap()
+        Reader::new(frames::body(sent)).only(MAX_MESSAGE_BYTES).now_or_never().unwrap().unwrap()
     }
 
     #[test]

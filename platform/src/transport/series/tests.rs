@@ -141,7 +141,7 @@ async fn a_series_does_not_outlast_its_token() {
     let (server, caller) = (token("one"), token("one"));
     let (echo, channel, _running) = start(&server, &caller).await;
     let change = |credentials: &Credentials, old: &str, new: &str| {
-        for text in [format!("{old}\n{new}"), format!("{new}\n{old}"), new.to_owned()] {
+        for text in [format!("{old}\n{new}\n"), format!("{new}\n{old}\n"), format!("{new}\n")] {
             credentials.replace_tokens(&text).unwrap();
         }
     };

@@ -1,4 +1,6 @@
-//! Generates the gRPC types with protox, so that building needs no `protoc`.
+//! The types and services that clients, nodes and coordinators share.
+
+use std::path::Path;
 
 const FILES: [&str; 10] = [
     "base",
@@ -34,8 +36,7 @@ const REPORTS: [&str; 17] = [
     "Tolerance",
 ];
 
-fn main() -> Result<(), Box<dyn std::error::Error>> {
-    println!("cargo:rerun-if-changed=schema");
+pub fn generate(schema: &Path, out: &Path) -> anyhow::Result<()> {
     let files = FILES.map(|name| format!("binom/v1/{name}.proto"));
     let mut builder =
         tonic_prost_build::configure().bytes(".").btree_map(".").codec_path("crate::codec::Codec");
@@ -45,10 +46,9 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     for report in REPORTS {
         builder = builder.type_attribute(report, "#[derive(serde::Serialize)] #[non_exhaustive]");
     }
-    let mut compiler = protox::Compiler::new(["schema"])?;
+    let mut compiler = protox::Compiler::new([schema])?;
     compiler.include_source_info(true).include_imports(true).open_files(files)?;
-    builder.compile_fds(compiler.file_descriptor_set())?;
-    let out = std::path::PathBuf::from(std::env::var("OUT_DIR")?);
+    builder.out_dir(out).compile_fds(compiler.file_descriptor_set())?;
     std::fs::write(out.join("schema.bin"), compiler.encode_file_descriptor_set())?;
     Ok(())
 }

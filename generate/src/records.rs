@@ -1,4 +1,6 @@
-//! Generates the types of the stored records, and of the calls between coordinators.
+//! The types of the stored records, and of the calls between coordinators.
+
+use std::path::Path;
 
 /// The schema's names are pinned, and some are not the words that the code uses. Only numbers are
 /// stored and sent, so the generated types can have other names: here, the schema's and Rust's.
@@ -34,11 +36,15 @@ fn rename(name: &mut Option<String>) {
     }
 }
 
-fn main() -> Result<(), Box<dyn std::error::Error>> {
-    println!("cargo:rerun-if-changed=schema");
-    // `schema/binom` is a link to binom-proto's schema, which `cargo package` turns into a copy.
-    let mut files = protox::compile(["records.proto", "peer.proto"], ["schema"])?;
-    for file in files.file.iter_mut().filter(|file| file.package() == "binom.records") {
+pub fn generate(schema: &Path, out: &Path) -> anyhow::Result<()> {
+    // `schema/binom` is a link to binom-proto's schema.
+    let mut files = protox::compile(["records.proto", "peer.proto"], [schema])?;
+    for file in &mut files.file {
+        if file.package() != "binom.records" {
+            // binom-proto has these.
+            file.service.clear();
+            continue;
+        }
         for message in &mut file.message_type {
             rename(&mut message.name);
             for field in &mut message.field {
@@ -56,6 +62,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         .btree_map(".")
         .codec_path("binom_proto::codec::Codec")
         .extern_path(".binom.v1", "::binom_proto::v1")
+        .out_dir(out)
         .compile_fds(files)?;
     Ok(())
 }
