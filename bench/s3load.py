@@ -38,7 +38,7 @@ function response(status, headers, body)
 end
 function done(run, latency)
   local e = run.errors
-  print(string.format("[%d, %f, %f, %d]", run.requests, run.duration / 1e6,
+  print(string.format("[%d, %f, %d, %f, %d]", run.requests, run.duration / 1e6, latency:percentile(50),
     latency:percentile(99) / 1e3, thread:get("wrong") + e.connect + e.read + e.write + e.timeout))
 end
 """
@@ -48,12 +48,15 @@ end
 class Rate:
     requests: int
     per_second: float
+    median_us: int
     p99_ms: float
 
 
 class Load:
-    def __init__(self, variables: Mapping[str, str], scratch: Path) -> None:
-        self.variables, self.scratch = variables, scratch
+    def __init__(
+        self, variables: Mapping[str, str], scratch: Path, connections: int = CONNECTIONS
+    ) -> None:
+        self.variables, self.scratch, self.connections = variables, scratch, connections
         self.url = variables["AWS_ENDPOINT_URL"]
         self.prefix = f"{random.getrandbits(32):08x}"
         (scratch / "load.lua").write_text(SCRIPT)
@@ -103,19 +106,19 @@ class Load:
 
     def wrk(self, method: str, targets: list[str], size: int, seconds: int = SECONDS) -> Rate:
         (self.scratch / "targets").write_text("\n".join(targets))
-        command = ["wrk", "-t1", f"-c{CONNECTIONS}", f"-d{seconds}s", "--timeout=60s"]
+        command = ["wrk", "-t1", f"-c{self.connections}", f"-d{seconds}s", "--timeout=60s"]
         lines = self.output([*command, "-s", "load.lua", self.url, "--", method, str(size)])
-        requests, took, p99_ms, wrong = json.loads(lines.splitlines()[-1])
+        requests, took, median_us, p99_ms, wrong = json.loads(lines.splitlines()[-1])
         if wrong or not requests:
             raise RuntimeError(f"{wrong} of {requests} {method} requests failed")
-        return Rate(requests, requests / took, p99_ms)
+        return Rate(requests, requests / took, median_us, p99_ms)
 
-    def small_puts(self) -> Rate:
-        return self.wrk("PUT", [self.path("PUT", f"small/{n}") for n in range(20_000)], 0)
+    def small_puts(self, seconds: int = SECONDS) -> Rate:
+        return self.wrk("PUT", [self.path("PUT", f"small/{n}") for n in range(20_000)], 0, seconds)
 
     def small_gets(self, puts: Rate, seconds: int = SECONDS) -> Rate:
         # The first target is used up by wrk's own check, and the last may not have been answered.
-        numbers = range(1, min(2048, puts.requests - 2 * CONNECTIONS))
+        numbers = range(1, min(2048, puts.requests - 2 * self.connections))
         paths = [self.path("GET", f"small/{number}") for number in numbers]
         return self.wrk("GET", random.sample(paths, len(paths)), SMALL, seconds)
 
