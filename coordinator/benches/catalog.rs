@@ -1,10 +1,12 @@
 //! The catalog alone on one thread, as it grows: what a put costs it, what packing the object costs
-//! it later, and what it takes on disk and in memory. `OBJECTS` says how far to go.
+//! it later, and what it takes on disk and in memory. `OBJECTS` says how far to go. Rates are for
+//! each second of processor time, so that a long run can share its machine.
 
 use std::os::unix::fs::MetadataExt;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use binom_coordinator::simulate::feed::{Feed, ROUND};
+use rustix::time::{ClockId, clock_gettime};
 
 const CACHE_BYTES: usize = 256 << 20;
 const LOOKUPS: u64 = 20_000;
@@ -13,9 +15,10 @@ const LOOKUPS: u64 = 20_000;
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn timed(total: &mut Duration, work: impl FnOnce()) {
-    let began = Instant::now();
+    let used = || Duration::try_from(clock_gettime(ClockId::ProcessCPUTime)).unwrap_or_default();
+    let before = used();
     work();
-    *total += began.elapsed();
+    *total += used() - before;
 }
 
 fn peak_memory() -> std::io::Result<String> {
