@@ -56,6 +56,9 @@ use values::Usage;
 /// More than a node's read slots and a few writers can keep busy.
 const MAX_BLOCKING_THREADS: usize = 64;
 
+/// Each thread has a heap of its own, which it gives back when it ends.
+const IDLE_THREAD_LIFE: std::time::Duration = std::time::Duration::from_secs(1);
+
 /// An object store with the hot reads and cheap repair of replication, at the price of erasure coding.
 #[derive(Parser)]
 #[command(version, after_help = EXAMPLES, max_term_width = 100)]
@@ -276,9 +279,13 @@ fn main() -> ExitCode {
     };
     logging::start(arguments.command.is_server(), arguments.log_format);
     let mut builder = tokio::runtime::Builder::new_multi_thread();
-    if std::env::var_os("TOKIO_WORKER_THREADS").is_none() {
+    // A gateway does most of its work on the async threads, and so keeps one for each processor.
+    if std::env::var_os("TOKIO_WORKER_THREADS").is_none()
+        && !matches!(arguments.command, Command::Gateway(_))
+    {
         builder.worker_threads(binom_platform::world::async_threads());
     }
+    builder.thread_keep_alive(IDLE_THREAD_LIFE);
     let runtime = builder.enable_all().max_blocking_threads(MAX_BLOCKING_THREADS).build();
     let result = runtime.context("cannot start").and_then(|runtime| {
         let result = runtime.block_on(run(arguments));

@@ -28,8 +28,9 @@ use crate::{Error, ErrorKind, Result};
 /// Renewals in each lease, so that one or two may fail.
 const RENEWALS: u32 = 4;
 
-/// Calls with changes at once: one can be on its way while another is synced.
-const CALLS: usize = 2;
+/// Calls with changes at once. The leader syncs one batch at a time, so a second call would only
+/// halve the batches.
+const CALLS: usize = 1;
 
 /// What a lease keeps alive.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

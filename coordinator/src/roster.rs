@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use binom_proto::ids::NodeId;
 use binom_proto::level::{self, Level};
-use binom_proto::limits::{MAX_PAGE, check_name};
+use binom_proto::limits::{AT_WORK_BYTES, MAX_PAGE, check_name};
 use binom_proto::v1::{Build, Hello, Load, Mark, Mounting, Refusal, Usage};
 use tokio::time::Instant;
 
@@ -33,10 +33,7 @@ const LONG_AGO_US: u64 = 1;
 /// than this is void, so that a clock which is set back cannot prolong it.
 const CLOCK_SKEW_US: u64 = 600_000_000;
 
-/// Clients are at work while they ask this much of any node each second: 16 short requests.
-const AT_WORK_BYTES: u64 = 1 << 20;
-
-/// The cluster is idle once they have not been for this long.
+/// The cluster is idle once clients have not been at work for this long.
 const IDLE_AFTER: Duration = Duration::from_secs(3);
 
 /// Tells one call of a node from the next.

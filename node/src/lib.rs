@@ -144,6 +144,7 @@ struct Node {
     addends: chain::Addends,
     /// The memory that is left for rebuilds, in bytes.
     rebuild_room: Semaphore,
+    rebuild_pacer: background::Pacer,
     /// The same for writes that wait for a sync.
     write_room: Arc<Semaphore>,
 }
@@ -246,6 +247,7 @@ async fn open_and_serve(
         sweep_queue: sweep_queue::SweepQueue::default(),
         addends: chain::Addends::default(),
         rebuild_room: Semaphore::new(rebuild::ROOM_BYTES),
+        rebuild_pacer: background::Pacer::default(),
         write_room: Arc::new(Semaphore::new(service::WRITE_ROOM_BYTES)),
     });
     tracing::info!(name = hello.name, bound = %port.bound, "node listening");

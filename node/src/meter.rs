@@ -9,6 +9,7 @@
 use std::time::Duration;
 
 use binom_proto::latency;
+use binom_proto::limits::AT_WORK_BYTES;
 use binom_proto::v1::{Load, Traffic, Usage};
 use parking_lot::Mutex;
 use tokio::time::Instant;
@@ -62,6 +63,8 @@ struct Readings {
     interval: Interval,
     traffic: Traffic,
     ceiling: f64,
+    /// `Load.clients` of the last report.
+    clients: u64,
     served: u64,
     repair_served: u64,
     shed: u64,
@@ -124,6 +127,12 @@ impl Meter {
         std::mem::take(&mut self.0.lock().traffic)
     }
 
+    /// Whether clients are at work here, or were at the last report.
+    pub fn has_clients(&self) -> bool {
+        let readings = self.0.lock();
+        readings.clients.max(readings.interval.client_bytes) >= AT_WORK_BYTES
+    }
+
     /// Counts a request that was turned away.
     pub fn shed(&self) {
         self.0.lock().shed += 1;
@@ -150,12 +159,13 @@ impl Meter {
         let measured = (used >= MEASURABLE).then(|| (served / used) as u64);
         let in_progress = interval.latency.as_secs_f64() / seconds;
         readings.ceiling = ceiling(readings.ceiling, served, in_progress);
+        readings.clients = (interval.client_bytes as f64 / seconds) as u64;
         Load {
             served: served as u64,
             capacity: limit.into_iter().chain(measured).min().unwrap_or(0),
             hottest: interval.heat.hottest(seconds),
             ceiling: readings.ceiling as u64,
-            clients: (interval.client_bytes as f64 / seconds) as u64,
+            clients: readings.clients,
         }
     }
 }

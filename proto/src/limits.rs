@@ -41,6 +41,9 @@ pub const MAX_KEY_BYTES: usize = 1024;
 /// The most entries in one page of a listing or in one batch of ids, as in S3.
 pub const MAX_PAGE: usize = 1000;
 
+/// Clients are at work while they ask this much of a node each second: 16 short requests.
+pub const AT_WORK_BYTES: u64 = 1 << 20;
+
 /// The most changes, lookups or reads that share a call.
 pub const MAX_BATCH: usize = 64;
 

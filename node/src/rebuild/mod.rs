@@ -114,6 +114,7 @@ impl Call<'_> {
             return Ok(());
         }
 
+        node.rebuild_pacer.make_way(node.scheduler.meter.has_clients()).await;
         let (inputs, room) = self.gather(&task, result).await?;
         let frames = blocking(move || task.compute(inputs)).await;
         let frames =
