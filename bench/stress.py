@@ -56,11 +56,11 @@ def rebuild() -> None:
 
 def repairing() -> None:
     with cluster("--nodes", "6", "--repair-after", "1h") as local:
-        load = loaded(local, 32)
+        load = loaded(local, 48)
         healthy = median(load.ranges(4, 3).p99_ms for _ in range(RUNS))
         kill(local, "node-0")
         local.run("repair")
-        during = load.ranges(4, 3).p99_ms
+        during = median(load.ranges(4, 3).p99_ms for _ in range(RUNS))
         status = local.run("status")
         print(f"p99 {during:.1f} ms against {healthy:.1f} ms, {during / healthy:.2f} times")
         done, left = status["repair"]["chunks_rebuilt"], status["chunks_missing"]

@@ -99,7 +99,7 @@ impl<'a> Pipeline<'a> {
         let (client, bucket) = (self.upload.client.clone(), self.upload.bucket.clone());
         let (code, budget) = (self.code, self.upload.budget.clone());
         let key = self.upload.sealer.as_ref().map(|sealer| sealer.key.clone());
-        // Parity, a copy of each chunk in its message, and the sealed bytes beside the plain ones.
+        // Parity, the copy of a chunk that a batch or TLS makes, and the sealed bytes beside the plain ones.
         let more = 2 * length * code.n() / code.k() - if key.is_some() { 0 } else { length };
         let encode = move || {
             let Some(key) = key else { return encode::stripe(code, id, padded, length) };
