@@ -10,8 +10,8 @@
 //! only while it leads, and is how the rest of the crate changes and reads the catalog:
 //!
 //! - **A change** is proposed to [`term`], which puts all that are waiting into one entry so that
-//!   they share a sync. [`log`] stores it and keeps it in its [`tail`], [`network`] sends it to the others' [`peer`], and
-//!   [`machine`] applies it. Only then is it acknowledged.
+//!   they share a sync. [`log`] stores it and keeps it in its [`tail`], [`network`] sends it to the
+//!   others' [`peer`], and [`machine`] applies it. Only then is it acknowledged.
 //! - **A read** does not go through the log. It waits until a majority has said that nobody else
 //!   was elected ([`confirm`]), and then looks at the local copy.
 //!
