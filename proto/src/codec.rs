@@ -52,13 +52,16 @@ impl Buf for Rationed {
     }
 }
 
+/// The refusal of a message that is past such a limit.
+pub fn too_many_tokens(limit: usize) -> Status {
+    Status::out_of_range(format!("the message has more than {limit} tags and values"))
+}
+
 /// Decodes a message of up to `tokens` tags and values.
 pub fn decode<T: Message + Default>(bytes: Bytes, tokens: usize) -> Result<T, Status> {
     let mut input = Rationed { bytes, ration: tokens, cut: false };
     match T::decode(&mut input) {
-        _ if input.cut => {
-            Err(Status::out_of_range(format!("the message has more than {tokens} tags and values")))
-        }
+        _ if input.cut => Err(too_many_tokens(tokens)),
         decoded => decoded.map_err(|error| Status::internal(error.to_string())),
     }
 }

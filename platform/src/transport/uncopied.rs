@@ -19,10 +19,8 @@ use tower::{Service, ServiceExt};
 
 use super::Channel;
 use super::frames::{self, Pieces, Reader, framed, malformed};
-use binom_proto::codec::decode;
-use binom_proto::limits::{
-    MAX_CHUNK_BYTES, MAX_MESSAGE_BYTES, MAX_MESSAGE_TOKENS, MAX_PAGE, check_count,
-};
+use binom_proto::codec::{decode, too_many_tokens};
+use binom_proto::limits::{MAX_CHUNK_BYTES, MAX_MESSAGE_BYTES, MAX_MESSAGE_TOKENS};
 use binom_proto::v1::node_server::{Node, NodeServer};
 use binom_proto::v1::{ReadReply, ReadRequest, WriteRequest};
 
@@ -103,14 +101,17 @@ pub fn write(channel: &Channel, request: WriteRequest) -> BoxFuture<'_, Result<(
     Box::pin(async { call(channel, WRITE, write_in_pieces(request)).await.map(drop) })
 }
 
-/// Its only list is counted as it grows, which bounds the memory that it can take.
+/// Its only list is counted as it grows, at a tag and a length for each item. That bounds its memory
+/// as [`decode`] does.
 fn decode_write(mut bytes: impl Buf) -> Result<WriteRequest, Status> {
     let mut request = WriteRequest::default();
     while bytes.has_remaining() {
         let (field, kind) = encoding::decode_key(&mut bytes).map_err(|_| malformed())?;
         let merged = request.merge_field(field, kind, &mut bytes, DecodeContext::default());
         merged.map_err(|_| malformed())?;
-        check_count(request.chunks.len(), MAX_PAGE)?;
+        if 2 * request.chunks.len() > MAX_MESSAGE_TOKENS {
+            return Err(too_many_tokens(MAX_MESSAGE_TOKENS));
+        }
     }
     Ok(request)
 }
@@ -212,7 +213,8 @@ mod tests {
     fn a_write_of_too_many_chunks_is_refused() {
         let of =
             |count| WriteRequest { chunks: vec![Chunk::default(); count], ..Default::default() };
-        assert!(decode_write(&of(MAX_PAGE).encode_to_vec()[..]).is_ok());
-        assert!(decode_write(&of(MAX_PAGE + 1).encode_to_vec()[..]).is_err());
+        let decoded = |count| decode_write(&of(count).encode_to_vec()[..]);
+        assert!(decoded(MAX_MESSAGE_TOKENS / 2).is_ok());
+        assert_eq!(decoded(MAX_MESSAGE_TOKENS / 2 + 1).unwrap_err().code(), Code::OutOfRange);
     }
 }
