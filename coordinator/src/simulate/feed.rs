@@ -43,12 +43,14 @@ impl Feed {
     pub fn new(file: &Path, cache_bytes: usize) -> Self {
         let mut cluster = Simulation::new("3,2", 10, 1);
         let (placements, disk) = (cluster.place().unwrap(), Disk::open(file, cache_bytes).unwrap());
+        // Not the session that made the bucket, since a put would be taken for a repeat of that.
+        let session = cluster.apply(Action::OpenSession(Nothing {})).revision.0;
         let rows = cluster.rows.rows.iter();
         let copy = |to: &mut dyn RowsMut| {
             rows.clone().try_for_each(|(key, value)| to.replace(key, Some(value)).map(drop))
         };
         disk.write(Durability::Checkpoint, |to| copy(to)).unwrap();
-        let (code, session) = (cluster.code.id(), cluster.session.0);
+        let code = cluster.code.id();
         Self {
             disk,
             code,
