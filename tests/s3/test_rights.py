@@ -154,6 +154,8 @@ def test_every_operation_has_a_row():
     table = source.split("\noperations! {\n")[1].split("\n}")[0]
     operations = re.findall(r"(\w+)\(\w+Input\)\s*->", table)
     assert len(operations) == table.count("->")
+    plain = re.findall(r'=> \("(\w+)Object"', (REPOSITORY / "gateway/src/api/plain.rs").read_text())
+    operations += [f"{verb.lower()}_object" for verb in plain]
     assert {row.operation for row in ROWS} == {*operations, "post_object"}
 
 
