@@ -44,9 +44,13 @@ impl Story {
         }
         let mut mirror_nodes = Vec::new();
         if whole {
-            mirror_nodes = self.come_to_rest().await;
+            self.heal();
+            sleep(LONGEST_DELAY).await;
+            self.whole_mirror().await;
             self.hosts.of(Role::Client).into_iter().for_each(|index| self.hosts.start(index));
             sleep(PROMISED + up_to(PROMISED)).await;
+            // The end of a re-coding may have left the mirror on fewer nodes meanwhile.
+            mirror_nodes = self.whole_mirror().await;
             kept = Instant::now() - PROMISED;
         } else {
             sleep(up_to(PROMISED)).await;
@@ -71,10 +75,8 @@ impl Story {
         if again { "recovered again for a late node, " } else { "recovered, " }
     }
 
-    /// Returns the mirror nodes.
-    async fn come_to_rest(&mut self) -> Vec<String> {
-        self.heal();
-        sleep(LONGEST_DELAY).await;
+    /// Waits for every coordinator and the whole mirror, and returns the mirror nodes.
+    async fn whole_mirror(&mut self) -> Vec<String> {
         eventually("a whole mirror", async || {
             audit::restart_refused(&mut self.hosts);
             let status = self.operator.status().await?;
