@@ -20,6 +20,8 @@ use binom_proto::v1::{ClockReading, ClusterStatus};
 use itertools::Itertools;
 use tokio::time::Instant;
 
+use crate::sorting::sorted;
+
 /// A lesser difference between two clocks may be no more than a heartbeat that was held up.
 const NOTABLE_MS: u64 = 60_000;
 
@@ -99,7 +101,7 @@ impl Clock {
     }
 
     fn find_common(&mut self, now: Instant) {
-        let walls = self.heard.values().map(|[wall, _]| wall.at(now)).sorted().collect_vec();
+        let walls = sorted(self.heard.values().map(|[wall, _]| wall.at(now)));
         let middle = |last: usize| [last / 2, last.div_ceil(2)].map(|at| Running(walls[at], now));
         self.common = walls.len().checked_sub(1).map(middle);
     }
@@ -113,10 +115,10 @@ impl Clock {
             let voice = |nodes: &Vec<NodeId>| {
                 let times =
                     nodes.iter().filter_map(|node| Some(self.heard.get(node)?[clock].at(now)));
-                let times = times.sorted().rev().collect_vec();
+                let times = sorted(times).into_iter().rev().collect_vec();
                 times.get(times.len() / 2).copied()
             };
-            hosts.iter().filter_map(voice).sorted().rev().nth(hosts.len() / 2)
+            sorted(hosts.iter().filter_map(voice)).into_iter().rev().nth(hosts.len() / 2)
         };
         let (wall, steady, own) = (reached(0), reached(1), self.now_ms(now));
         self.claimed = wall.map(|time| Running(time, now));

@@ -11,6 +11,8 @@ use binom_proto::latency::{self, percentile};
 use binom_proto::v1::{Event, History, Sample, Traffic};
 use tokio::time::Instant;
 
+use crate::sorting::Arrange;
+
 pub const SAMPLE_EVERY: Duration = Duration::from_secs(5);
 
 /// An hour's worth.
@@ -90,7 +92,7 @@ impl Recorder {
         (history.began_ms, history.now_ms) = (self.began_ms, now_ms);
         history.samples = self.samples.iter().copied().collect();
         history.events = self.events.iter().chain(&self.chunk_events).cloned().collect();
-        history.events.sort_by_key(|event| event.time_ms);
+        history.events.arrange_by_key(|event| event.time_ms);
         history
     }
 }

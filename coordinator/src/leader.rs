@@ -33,6 +33,7 @@ use crate::raft::{ReplicaError, Term};
 use crate::records::command::Action;
 use crate::records::{Head, Notes, PlacementGroup, PlacementGroups};
 use crate::roster::Roster;
+use crate::sorting::Arrange;
 use crate::stalls::Stalls;
 use crate::throttle::Throttle;
 use crate::{Config, failing};
@@ -245,7 +246,7 @@ impl Leader {
             let nodes = takeovers.iter().filter_map(|id| cluster.nodes.get(&NodeId::new(id.0)?));
             replaced
                 .extend(nodes.filter(|node| !node.is_gone()).map(|node| node.member.name.clone()));
-            coordinators.sort_by(|a, b| a.1.address.cmp(&b.1.address));
+            coordinators.arrange_by(|a, b| a.1.address.cmp(&b.1.address));
             survey::Context {
                 default_code: self.config.code,
                 min_tolerance: self.config.min_tolerance,

@@ -57,6 +57,7 @@ mod service;
 #[cfg(any(test, feature = "simulate"))]
 #[doc(hidden)]
 pub mod simulate;
+mod sorting;
 mod stalls;
 mod task;
 mod throttle;

@@ -16,6 +16,7 @@ use super::tables::{HISTORY, LEDGERS, OBJECTS, UPLOADS};
 use super::{Edit, Result, uploads, usage, versions};
 use crate::ids::{BucketId, UploadId, VersionId};
 use crate::records::{CountStage, Counters, Ledger};
+use crate::sorting::Arrange;
 
 /// A step ends once it has passed this many rows, so that other commands never wait long behind it.
 /// The parts of its last version or upload may come on top. Part of the format: a log must replay to
@@ -71,7 +72,7 @@ pub(super) fn versions_after(
     let old = HISTORY.between(rows, from, HISTORY.at(&name.0).past())?;
     let old = old.map_ok(|((name, _), version)| (name, version));
     let mut page = current.take(limit).chain(old.take(limit)).collect::<Result<Vec<_>>>()?;
-    page.sort_by(|((_, a), of_a), ((_, b), of_b)| a.cmp(b).then(of_b.id.cmp(&of_a.id)));
+    page.arrange_by(|((_, a), of_a), ((_, b), of_b)| a.cmp(b).then(of_b.id.cmp(&of_a.id)));
     page.truncate(limit);
     Ok(page)
 }

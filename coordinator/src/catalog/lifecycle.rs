@@ -13,7 +13,6 @@ use binom_proto::lifecycle::{Schedule, Standing};
 use binom_proto::v1::{
     Bucket, LifecycleRule, Listing, Reason, Refusal, UploadName, Version, Versioning,
 };
-use itertools::Itertools;
 
 use super::names::{Name, bucket};
 use super::rows::{Cut, Rows};
@@ -22,6 +21,7 @@ use super::versions::{self, VersionRef};
 use super::{Edit, Result, listing, locks, rules, uploads};
 use crate::ids::{BucketId, UploadId, VersionId};
 use crate::records::{Expire, Expiring, Pass};
+use crate::sorting::sorted;
 
 #[cfg(test)]
 mod tests;
@@ -189,7 +189,7 @@ impl Planner<'_> {
             true => (Listing::Uploads, |rule| rule.abort_after.is_some()),
             false => (Listing::Versions, |rule| rule.expires_versions()),
         };
-        for prefix in self.schedule.enabled().filter(applies).map(LifecycleRule::prefix).sorted() {
+        for prefix in sorted(self.schedule.enabled().filter(applies).map(LifecycleRule::prefix)) {
             let start = OBJECTS.at(&(BucketId(self.bucket.id), prefix.to_owned()));
             let (from, to) = (self.resume().max(start.clone()), start.open().past());
             for row in listing::scan(self.rows, listing, &from, &to)? {

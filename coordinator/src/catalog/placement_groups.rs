@@ -18,6 +18,7 @@ use crate::records::{
     Adopt, Class, Exception, FinishMove, Motive, PlacementGroup, Progress, Record, Relocation,
     RemovePool, Retarget, Scrubbed, Stripe, TakeBack, parse_layout, stored,
 };
+use crate::sorting::Arrange;
 
 pub fn add(edit: &mut Edit, pgs: &[stored::PlacementGroup]) -> Result<()> {
     for pg in pgs {
@@ -146,7 +147,7 @@ fn amend(
     };
     let mut new = old.clone();
     change(pg, &mut new)?;
-    new.exceptions.sort_by_key(|exception| exception.label);
+    new.exceptions.arrange_by_key(|exception| exception.label);
     if new != old {
         leave(edit, pg, id, &old)?;
         enter(edit, pg, id, new)?;

@@ -19,6 +19,7 @@ use super::tables::{PACKS, PARTS, RETIRED, SESSIONS, STRIPES};
 use super::{Edit, Result, content, needles, packs, placement_groups, usage};
 use crate::ids::{Revision, VersionId};
 use crate::records::{Head, Needle, Pack, Reference, Repoint, Retired, RetiredKey};
+use crate::sorting::sorted;
 
 #[cfg(test)]
 mod tests;
@@ -42,7 +43,7 @@ pub(super) fn apply(edit: &mut Edit, repoint: &Repoint) -> Result<()> {
     let (mut moved, mut members, mut references) = (BTreeMap::new(), Vec::new(), Vec::new());
     let mut left: BTreeMap<BlobId, i64> = BTreeMap::new();
     let wanted = izip!(&repoint.versions, &repoint.offsets, &repoint.digests);
-    for (&version, &offset, &digest) in wanted.sorted().dedup_by(|a, b| a.0 == b.0) {
+    for (&version, &offset, &digest) in sorted(wanted).into_iter().dedup_by(|a, b| a.0 == b.0) {
         let version = VersionId(version);
         let Some(Place { needle: old, code, loose }) = packable::place(&edit.rows, version)? else {
             continue;

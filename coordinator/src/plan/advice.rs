@@ -10,6 +10,7 @@ use super::space::{self, Shortfall};
 use super::survey::{Context, Survey};
 use super::wording::{count, size, span};
 use super::{Cluster, Life, Node, growth, hosts};
+use crate::sorting::Arrange;
 
 /// Hosts whose loss is spelt out, the costliest first.
 const HOSTS_NAMED: usize = 3;
@@ -81,12 +82,12 @@ fn about_hosts(cluster: &Cluster, members: &[&Node], status: &ClusterStatus) -> 
     }
     let stripes: u64 =
         cluster.pgs.iter().flat_map(|pg| &pg.classes).map(|class| class.stripes).sum();
-    let losses =
-        hosts::losses(cluster).into_iter().sorted_by_key(|(_, lost)| std::cmp::Reverse(*lost));
+    let mut losses = Vec::from_iter(hosts::losses(cluster));
+    losses.arrange_by_key(|(_, lost)| std::cmp::Reverse(*lost));
     let share =
         |(host, lost): (String, u64)| format!("{host}: {}%", (100 * lost).div_ceil(stripes));
     let (more, named) =
-        (losses.len() > HOSTS_NAMED, losses.take(HOSTS_NAMED).map(share).join(", "));
+        (losses.len() > HOSTS_NAMED, losses.into_iter().take(HOSTS_NAMED).map(share).join(", "));
     Some(match (&named[..], more) {
         ("", _) if stripes > 0 => return None,
         ("", _) => "New objects would not survive the loss of a host.".to_owned(),

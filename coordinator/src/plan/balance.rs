@@ -14,6 +14,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::layouts::{Fill, slot_bytes};
 use super::{Cluster, Node, relief};
 use crate::records::{Motive, PlacementGroup, Retarget};
+use crate::sorting::Arrange;
 
 /// Two nodes are even enough when they differ by less than this share of the mean.
 const EVEN_ENOUGH: f64 = 0.05;
@@ -166,7 +167,7 @@ impl<'a> Round<'a> {
             .filter(|slot| self.may_take(receiver, slot.pg))
             .filter(|slot| slot.pg.nodes.iter().all(|&id| self.cluster.is(id, Node::is_serving)))
             .collect();
-        slots.sort_by_key(|slot| slot.weight.abs_diff(excess as u64));
+        slots.arrange_by_key(|slot| slot.weight.abs_diff(excess as u64));
         slots.into_iter().find_map(|&Slot { pg, label, weight }| {
             let mut target = pg.nodes.clone();
             target[label] = to;

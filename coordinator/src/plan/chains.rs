@@ -13,6 +13,7 @@ use binom_proto::v1::Task;
 use rustc_hash::FxHashSet;
 
 use super::{Cluster, Node, shifts};
+use crate::sorting::Arrange;
 
 /// A receiver is crowded if it has to rebuild this many times as much as the average node.
 const CROWDED_AT: f64 = 2.0;
@@ -93,7 +94,7 @@ impl Chains {
                 }
             }
             // Neighbours stay together, and those nearest the receiver come last.
-            links.sort_by_key(|(_, node)| {
+            links.arrange_by_key(|(_, node)| {
                 let (near, beside) = (node.zone == home.zone, node.host == home.host);
                 (near, node.zone, beside, node.host, node.member.id)
             });

@@ -12,6 +12,7 @@ use super::layouts::{attainable, attainable_in};
 use super::wording::{count, needs};
 use super::{Cluster, Life, Node, hosts};
 use crate::records::MemberState;
+use crate::sorting::sorted;
 
 /// The most nodes that are added in thought, to find where they would help.
 const NODES_TRIED: usize = 4;
@@ -37,7 +38,7 @@ fn even_out(
         return None;
     }
     let named = zones.into_values().map(|(size, node)| (size, hosts::zone_name(node)));
-    let (before, names): (Vec<_>, Vec<_>) = named.sorted().unzip();
+    let (before, names): (Vec<_>, Vec<_>) = sorted(named).into_iter().unzip();
     let mut sizes = before.clone();
     let enough = (0..NODES_TRIED).any(|_| {
         sizes.iter_mut().min().into_iter().for_each(|smallest| *smallest += 1);
@@ -86,7 +87,7 @@ pub fn advice(cluster: &Cluster, code: &Code, min_tolerance: usize, zoned: bool)
         && let Some(goal) = goal(code, without, min_tolerance)
         && let Some(more) = lacking(goal, nodes.len() - overdue.len())
     {
-        let names = overdue.iter().map(|node| &node.member.name).sorted().join(", ");
+        let names = sorted(overdue.iter().map(|node| &node.member.name)).iter().join(", ");
         advice.push(format!(
             "Add {more} only if {names} cannot be brought back: {}.",
             needs(code, goal)

@@ -12,6 +12,7 @@ use super::survey::{Context, Survey, survey};
 use super::wording::count;
 use super::{Cluster, Node, hosts, moves, shifts, space};
 use crate::records::{MemberState, PlacementGroup};
+use crate::sorting::Arrange;
 
 fn node_status(cluster: &Cluster, node: &Node, survey: &Survey, context: &Context) -> NodeStatus {
     let (member, usage) = (&node.member, &node.usage);
@@ -89,7 +90,7 @@ pub fn status(cluster: &Cluster, context: Context) -> ClusterStatus {
     }
     let tolerates = survey.tolerates.unwrap_or(Safety { zones: 0, nodes: 0 });
     let mut members: Vec<&Node> = cluster.nodes.values().filter(|node| !node.is_gone()).collect();
-    members.sort_by_key(|node| (node.member.name.len(), &node.member.name));
+    members.arrange_by_key(|&node| (node.member.name.len(), &node.member.name));
     let (repair, scrub) = work(cluster, &context);
 
     let mut status = ClusterStatus::default();

@@ -13,6 +13,7 @@ use rustc_hash::FxHashMap;
 use super::safety::{Memo, Renumber};
 use super::{Cluster, Node};
 use crate::records::PlacementGroup;
+use crate::sorting::Arrange;
 
 /// An empty slot counts as this many bytes, so that slots are spread before there is data.
 const SLOT_BYTES: u64 = 64;
@@ -137,9 +138,9 @@ pub fn shortlist<'a>(code: &Code, nodes: impl IntoIterator<Item = &'a Node>) -> 
             break;
         }
     }
-    turns.sort_unstable_by_key(|&(turn, index, _)| (turn, index));
+    turns.arrange_by_key(|&(turn, index, _)| (turn, index));
     turns.truncate(code.n());
-    turns.sort_unstable_by_key(|&(_, index, _)| index);
+    turns.arrange_by_key(|&(_, index, _)| index);
     turns.into_iter().map(|(.., node)| node).collect()
 }
 
@@ -202,11 +203,11 @@ pub fn rearrange(
     let others = fill.in_order(cluster, &usable).filter(|node| !holds(node) && !full(node));
     let mut holders: Vec<_> =
         current.iter().filter_map(|&id| cluster.node(id)).filter(|node| usable(node)).collect();
-    holders.sort_by_key(|node| (fill.share(node).to_bits(), node.member.id));
+    holders.arrange_by_key(|node| (fill.share(node).to_bits(), node.member.id));
     holders.dedup_by_key(|node| node.member.id);
     let mut sites = [shortlist(code, others), holders].concat();
     // A full node may keep what it has. If the search gives it more, it is left out altogether.
-    sites.sort_by_key(|site| full(site));
+    sites.arrange_by_key(|site| full(site));
     let layout = node_ids(&sites, &arrange(code, &sites, current)?);
     if layout.iter().zip(current).all(|(new, old)| Some(*new) == *old || !cluster.is(*new, full)) {
         return Some(layout);

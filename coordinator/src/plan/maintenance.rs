@@ -14,6 +14,7 @@ use itertools::Itertools;
 use super::layouts::attainable;
 use super::wording::{count, needs};
 use super::{Cluster, Life, Node, hosts};
+use crate::sorting::{Arrange, sorted};
 
 /// Zones that a refusal of an unknown name suggests.
 const ZONES_NAMED: usize = 8;
@@ -39,9 +40,13 @@ pub fn select<'a>(cluster: &'a Cluster, name: &str) -> Result<Vec<&'a Node>, Ref
             || hosts::name(&node.member.address) == host
     };
     let mut nodes = Vec::from_iter(members().filter(meant).filter(|_| !name.is_empty()));
-    nodes.sort_by_key(|node| (node.member.name.len(), &node.member.name));
+    nodes.arrange_by_key(|node| (node.member.name.len(), &node.member.name));
     if nodes.is_empty() {
-        let zones = members().map(hosts::zone_name).sorted().dedup().take(ZONES_NAMED).join(", ");
+        let zones = sorted(members().map(hosts::zone_name))
+            .into_iter()
+            .dedup()
+            .take(ZONES_NAMED)
+            .join(", ");
         let message = format!("no such node or zone: {name:?}; the zones include {zones}");
         return Err(Refusal::new(Reason::NoSuchNode, message));
     }

@@ -7,6 +7,7 @@ use binom_code::Code;
 use binom_proto::ids::NodeId;
 
 use super::{Cluster, Node};
+use crate::sorting::Arrange;
 
 /// One more than any code in use can lose.
 pub fn nodes_wanted(cluster: &Cluster, default_code: &Code) -> usize {
@@ -70,7 +71,7 @@ pub fn choose(
         chosen.push(left.remove(best).0);
     }
     let mut chosen = Vec::from_iter(chosen.iter().map(|node| node.member.id));
-    chosen.sort_unstable();
+    chosen.arrange_by(Ord::cmp);
     chosen
 }
 

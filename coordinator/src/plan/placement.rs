@@ -21,6 +21,7 @@ use super::layouts::{Fill, arrange, node_ids, rearrange, shortlist};
 use super::wording::needs;
 use super::{Cluster, Life, Node, relief};
 use crate::records::{MemberState, PlacementGroup};
+use crate::sorting::Arrange;
 
 /// Slots of one code on each node. A slot is the unit of rebalancing, so this many let nodes come
 /// within a few percent of each other, and let as many nodes share in one node's repair.
@@ -63,13 +64,13 @@ pub fn new_pgs(cluster: &Cluster, code: &Code, slots_per_node: usize) -> Vec<Pla
         let mut nodes: Vec<_> = members().collect();
         let round = turn * code.n() / nodes.len().max(code.n());
         nodes.shuffle(&mut SmallRng::seed_from_u64((round / ROUNDS_ALIKE) as u64));
-        nodes.sort_by(|a, b| fill.share(a).total_cmp(&fill.share(b)));
+        nodes.arrange_by(|a, b| fill.share(a).total_cmp(&fill.share(b)));
         let mut sites = shortlist(code, nodes);
         // Where every site gets as many labels, placement groups on the same nodes share one layout
         // and differ only by a symmetry of the code. They are then lost to the same sets of nodes,
         // instead of each adding its own.
         if code.n().is_multiple_of(sites.len()) {
-            sites.sort_by_key(|site| (site.zone, site.member.id));
+            sites.arrange_by_key(|site| (site.zone, site.member.id));
         }
         let nodes = node_ids(&sites, &code.rotate(&arrange(code, &sites, &[])?, turn));
         let mut pg = PlacementGroup::new(code, nodes);
@@ -81,7 +82,7 @@ pub fn new_pgs(cluster: &Cluster, code: &Code, slots_per_node: usize) -> Vec<Pla
                 relief::Search { cluster, code, fill: &fill, layout, weights, receivers, capacity };
             let mut donors =
                 Vec::from_iter(sites.iter().filter(|site| layout.contains(&site.member.id)));
-            donors.sort_by(|a, b| fill.share(b).total_cmp(&fill.share(a)));
+            donors.arrange_by(|a, b| fill.share(b).total_cmp(&fill.share(a)));
             let relieve = |donor: &&&Node| search.relieve(donor, fill.share(donor));
             let Some(better) = donors.iter().take(RELIEFS).find_map(relieve) else { break };
             fill.shift(weights, &pg.nodes, &better);
@@ -112,7 +113,7 @@ pub fn place(
     let mut order: Vec<_> = (pool.into_iter())
         .map(|pg| (!whole(pg), bytes(pg) / mean + random.random::<f64>(), pg))
         .collect();
-    order.sort_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));
+    order.arrange_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));
 
     let fill = std::cell::LazyCell::new(|| Fill::of(&cluster.pgs, Fill::by_size));
     let safety = |nodes: &[Option<NodeId>]| cluster.safety(code, Form::Full, nodes);

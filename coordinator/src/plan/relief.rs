@@ -15,6 +15,7 @@ use itertools::Itertools;
 
 use super::layouts::{Fill, arrange, node_ids};
 use super::{Cluster, Node};
+use crate::sorting::Arrange;
 
 /// Disks count as unequal when one is this many times the size of another.
 const UNEQUAL_AT: f64 = 1.1;
@@ -58,7 +59,7 @@ impl Search<'_> {
             let rate =
                 |layout: Vec<NodeId>| Some((self.gain(&sites, donor, &layout, ceiling)?, layout));
             let mut rated = Vec::from_iter(candidates.into_iter().filter_map(rate));
-            rated.sort_by(|a, b| b.0.total_cmp(&a.0));
+            rated.arrange_by(|a, b| b.0.total_cmp(&a.0));
             rated.into_iter().take(trials).map(|(_, layout)| layout).find(|new| safety(new) >= now)
         };
         best(self.single_moves(&sites, donor))
@@ -134,7 +135,7 @@ impl Search<'_> {
         };
         let in_zone = |zone| {
             let mut nodes = Vec::from_iter(sites.iter().filter(|site| site.zone == zone));
-            nodes.sort_by_key(|node| std::cmp::Reverse(node.usage.capacity_bytes));
+            nodes.arrange_by_key(|node| std::cmp::Reverse(node.usage.capacity_bytes));
             Vec::from_iter(nodes.into_iter().map(|node| node.member.id))
         };
         let home = in_zone(donor.zone);
@@ -162,7 +163,7 @@ impl Search<'_> {
             others.retain(|site| {
                 site.member.id != donor.member.id && (has_room(site) || stays(site))
             });
-            others.sort_by_key(|site| self.fill.share(site).to_bits());
+            others.arrange_by_key(|site| self.fill.share(site).to_bits());
             Some(node_ids(&others, &arrange(self.code, &others, &current)?))
         };
         [true, false].into_iter().filter_map(search).collect()

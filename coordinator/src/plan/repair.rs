@@ -13,6 +13,7 @@ use super::transfer::{self, Load, Order};
 use super::{Cluster, moves};
 use crate::ids::Position;
 use crate::records::{Bookmark, FinishMove, PlacementGroup, Progress, Relocation, Stripe, Tally};
+use crate::sorting::Arrange;
 
 /// The work on one stripe.
 struct Item {
@@ -109,7 +110,7 @@ impl Page {
                 break;
             }
         }
-        items.sort_by_key(|(id, _)| *id);
+        items.arrange_by_key(|(id, _)| *id);
         let progress = Progress::new(pg);
         Some(Self {
             items,

@@ -5,6 +5,7 @@ use binom_proto::ids::{NodeId, PgId};
 
 use super::{Cluster, Node};
 use crate::records::{Exception, PlacementGroup};
+use crate::sorting::Arrange;
 
 /// A chunk that is not where it belongs, or not recorded as being there.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -71,6 +72,6 @@ pub fn due(cluster: &Cluster) -> Vec<PgId> {
                 .any(|class| !needed(cluster, pg, class.form(), &class.exceptions).is_empty())
     };
     let mut due: Vec<&PlacementGroup> = cluster.pgs.iter().filter(has_work).collect();
-    due.sort_by_cached_key(|pg| cluster.urgency(pg));
+    due.arrange_by_key(|pg| cluster.urgency(pg));
     due.into_iter().map(|pg| pg.id).collect()
 }

@@ -14,6 +14,7 @@ use rustc_hash::FxHashMap;
 use super::layouts::attainable;
 use super::survey::Survey;
 use super::{Cluster, FULL_BELOW_BYTES, Node};
+use crate::sorting::Arrange;
 
 /// A node is nearly full when less than this share of its room is free. It is more than
 /// [`RESERVE`], so that the warning comes before repair stops.
@@ -66,7 +67,7 @@ fn fitting(code: &Code, safety: Safety, mut spaces: Vec<(&Node, u64)>) -> u64 {
     let n = code.n();
     let most_labels = |tolerance| n.div_ceil(code.nodes_needed(tolerance).unwrap_or(n)) as f64;
     let (on_node, in_zone) = (most_labels(safety.nodes), most_labels(safety.zones));
-    spaces.sort_by_key(|(node, _)| node.zone);
+    spaces.arrange_by_key(|(node, _)| node.zone);
     let zones = Vec::from_iter(spaces.chunk_by(|a, b| a.0.zone == b.0.zone));
     let fits = |bytes_per_label: f64| {
         let mut taken = 0.0;

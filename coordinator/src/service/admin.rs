@@ -27,6 +27,7 @@ use crate::plan::{Cluster, Node, moves};
 use crate::raft::ReplicaError;
 use crate::records::command::Action;
 use crate::records::{MemberState, PlacementGroup, SetMemberState};
+use crate::sorting::sorted;
 
 /// Names remembered so that an object with many unreadable stripes is listed once.
 const NAMES_REMEMBERED: usize = 100_000;
@@ -254,7 +255,7 @@ impl admin_server::Admin for Service {
         let (planning, id) = (cluster.clone(), node.member.id);
         if !blocking(move || moves::can_spare(&planning, id)).await {
             let held = cluster.nodes.values().filter(|node| node.is_held());
-            let remedy = match held.map(|node| &node.member.name).sorted().join(", ") {
+            let remedy = match sorted(held.map(|node| &node.member.name)).iter().join(", ") {
                 held if held.is_empty() => "add a node".to_owned(),
                 held => format!("end the maintenance of {held}"),
             };

@@ -17,6 +17,7 @@ use crate::leader::Leader;
 use crate::plan::maintenance::{self, Verdict};
 use crate::plan::wording::{count, span};
 use crate::plan::{Cluster, Node};
+use crate::sorting::sorted;
 
 /// Repair is held off for no longer than this at a time, so that a slip of the finger cannot
 /// switch it off for good.
@@ -64,9 +65,8 @@ fn others(cluster: &Cluster, stopping: &BTreeSet<NodeId>) -> String {
         _ => node.needs_check().then_some("being checked"),
     };
     let others = (members.filter(|node| !stopping.contains(&node.member.id)))
-        .filter_map(|node| Some(format!("{} is {}", node.member.name, state(node)?)))
-        .sorted()
-        .join(", ");
+        .filter_map(|node| Some(format!("{} is {}", node.member.name, state(node)?)));
+    let others = sorted(others).join(", ");
     if others.is_empty() { others } else { format!(" while {others}") }
 }
 

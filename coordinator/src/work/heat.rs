@@ -13,6 +13,7 @@ use super::WorkError;
 use crate::catalog::tables::{PGS, STRIPES};
 use crate::leader::Leader;
 use crate::plan::reads::{self, NodeLoad, Shares, Subject};
+use crate::sorting::Arrange;
 
 pub const TICK: Duration = Duration::from_millis(200);
 
@@ -69,7 +70,7 @@ pub async fn tick(leader: &Arc<Leader>) -> Result<(), WorkError> {
         return Ok(());
     }
     let mut reports = Vec::from_iter(reports);
-    reports.sort_by_key(|(_, served)| {
+    reports.arrange_by_key(|(_, served)| {
         std::cmp::Reverse(served.iter().map(|s| s.1).sum::<f64>() as u64)
     });
     reports.truncate(MAX_SUBJECTS);

@@ -34,6 +34,7 @@ use crate::raft::rebuild::{self, Rebuild};
 use crate::raft::{Replica, files};
 use crate::records::Head;
 use crate::roster::Introduction;
+use crate::sorting::Arrange;
 use crate::{Config, Error};
 use choice::{Choice, Report};
 use replay::ReplayError;
@@ -190,7 +191,7 @@ impl Recovery {
                     }
                 }
             }
-            reports.sort_unstable_by(|a, b| (&a.name, a.id).cmp(&(&b.name, b.id)));
+            reports.arrange_by(|a, b| (&a.name, a.id).cmp(&(&b.name, b.id)));
             let Choice { outcome, after, summary, warnings } =
                 choice::choose(&reports, self.from.as_deref());
             self.say(summary);

@@ -23,6 +23,7 @@ use crate::plan::Cluster;
 use crate::plan::mirror::Candidate;
 use crate::raft::ReplicaError;
 use crate::records::Tip;
+use crate::sorting::Arrange;
 
 /// A round waits for its slowest node, so this bounds how far one can make the others lag.
 const DEADLINE: Duration = Duration::from_secs(3);
@@ -188,7 +189,7 @@ impl Seats {
                 .iter()
                 .map(|&node| (Reverse(self.all.get(&node).and_then(worth)), node)),
         );
-        newer.sort_unstable();
+        newer.arrange_by(Ord::cmp);
         newer.into_iter().map(|(_, node)| node).collect()
     }
 
