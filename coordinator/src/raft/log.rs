@@ -9,7 +9,6 @@ use bytes::Bytes;
 use openraft::storage::{LogFlushed, RaftLogStorage};
 use openraft::{LogState, RaftLogReader, StorageIOError};
 use parking_lot::Mutex;
-use prost::Message;
 
 use super::disk::{Disk, Durability, Writable};
 use super::tail::Tail;
@@ -107,7 +106,7 @@ impl RaftLogStorage<Types> for Log {
         self.read(|rows| {
             let purged = PURGED.get(rows, &())?;
             let last = rows.last(&ENTRIES.at(&()).0, &ENTRIES.at(&()).past().0)?;
-            let last = last.map(|(_, entry)| LogEntry::decode(&entry[..])).transpose()?;
+            let last = last.map(|(_, entry)| records::decode::<LogEntry>(&entry)).transpose()?;
             Ok(LogState {
                 last_purged_log_id: purged.map(Into::into),
                 last_log_id: last.and_then(|entry| entry.id).or(purged).map(Into::into),

@@ -20,7 +20,7 @@ use crate::catalog::buffered::Buffered;
 use crate::catalog::rows::{RowsMut, Undoable};
 use crate::catalog::tables::{APPLIED, BUCKETS, HEAD};
 use crate::catalog::{self, Fault, Result};
-use crate::records::{Command, Head, LogEntry, Segment};
+use crate::records::{self, Command, Head, LogEntry, Segment};
 
 const DRAFT_FILE: &str = "catalog.recovering";
 
@@ -132,7 +132,7 @@ impl Rebuild {
         self.disk.write(Durability::Now, |rows| {
             for segment in segments {
                 for entry in Segment::decode(segment.clone())?.entries {
-                    if !apply_next(rows, LogEntry::decode(entry)?)? {
+                    if !apply_next(rows, records::decode(&entry)?)? {
                         return Err(Fault::Archive("its log has a gap".into()));
                     }
                 }

@@ -44,6 +44,13 @@ pub trait Record: Sized {
     fn into_stored(self) -> Self::Stored;
 }
 
+/// Decodes as a table does. `Message::decode` reads through another type of buffer, for which the
+/// decoders of all that the message can hold would be compiled once more.
+pub fn decode<M: Message + Default>(bytes: &[u8]) -> Result<M, prost::DecodeError> {
+    let mut message = M::default();
+    message.merge(bytes).map(|()| message)
+}
+
 fn parse_all<R: Record>(stored: Vec<R::Stored>) -> Option<Vec<R>> {
     let mut records = Vec::with_capacity(stored.len());
     for message in stored {
