@@ -272,6 +272,11 @@ fn is_undersized(advice: &str) -> bool {
     advice.starts_with("Add") || advice.starts_with("Even out")
 }
 
+fn is_stuck(status: &ClusterStatus, node: &str) -> bool {
+    let mut stuck = status.advice.iter().filter_map(|it| it.split_once(": cannot be drained"));
+    stuck.any(|(names, _)| names.split([',', ' ']).any(|name| name == node))
+}
+
 /// Returns the number of steps that were judged.
 pub async fn run(hosts: &mut Hosts, operator: &Client, damaged: bool) -> usize {
     sleep(LONGEST_DELAY).await;
@@ -298,6 +303,10 @@ pub async fn run(hosts: &mut Hosts, operator: &Client, damaged: bool) -> usize {
         for stalled in status.recodings.iter().filter(|_| began.elapsed() > SETTLED_AFTER) {
             let settings = BucketSettings::default().code(stalled.code.parse()?);
             operator.set_bucket(&stalled.bucket, settings).await?;
+            // So may a drain that waits for a new node.
+            for node in status.nodes.iter().filter(|node| is_stuck(&status, &node.name)) {
+                operator.cancel_drain(&node.name).await?;
+            }
         }
         // A scrub passes over the nodes that are not there yet.
         let up = Vec::from_iter(members(hosts, &status).map(|(host, _)| host.address.clone()));
