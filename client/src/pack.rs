@@ -25,6 +25,9 @@ const WRITE_DEADLINE: Duration = Duration::from_secs(60);
 
 impl Client {
     /// Writes a pack. It succeeds only if every chunk is synced on the node that was named for it.
+    ///
+    /// It writes all the sources or nothing. A request can arrive again after its pack is in use and
+    /// some of its sources are collected, and must not then put other bytes under the same ids.
     #[doc(hidden)]
     #[inline(never)]
     pub fn pack(&self, request: PackRequest) -> BoxFuture<'_, Result<PackReply>> {
@@ -54,7 +57,7 @@ impl Client {
                     Err(_) => reply.left_out.push(place),
                 }
             }
-            if !data.is_empty() {
+            if reply.left_out.is_empty() && !data.is_empty() {
                 reply.shape = Some(write_stripe(&peers, &nodes, code, id, data).await?);
             }
             Ok(reply)

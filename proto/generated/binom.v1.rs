@@ -2893,7 +2893,7 @@ pub struct PackRequest {
 }
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct PackReply {
-    /// Absent if no source could be read.
+    /// Absent if nothing was written, which is so unless every source could be read.
     #[prost(message, optional, tag = "1")]
     pub shape: ::core::option::Option<Shape>,
     /// The places in the list of those that could not, and why the first could not.

@@ -3,6 +3,7 @@
 //! The stripe is written in a session of its own, as a put's would be. So whatever becomes of the node
 //! or of this leader, chunks that no command has taken into use are collected.
 
+use std::collections::BTreeSet;
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
@@ -35,27 +36,45 @@ pub const DEADLINE: Duration = Duration::from_secs(120);
 /// Why some versions stayed where they were, if any did.
 pub type LeftOut = Option<String>;
 
+/// A pack is written whole or not at all. So it is tried again without the sources that could not be
+/// read, up to this many times in all.
+const ATTEMPTS: usize = 3;
+
+/// Versions whose bytes could not be read, and why the first could not.
+struct Unread {
+    versions: BTreeSet<VersionId>,
+    problem: String,
+}
+
 /// Packs some versions in a code, at a place that was chosen in `cluster`.
 pub async fn run(
     leader: &Arc<Leader>,
     cluster: Arc<Cluster>,
     placement: Option<Placement>,
-    pack: (u32, Vec<VersionId>),
+    (code, mut versions): (u32, Vec<VersionId>),
     origin: Origin,
 ) -> Result<LeftOut, WorkError> {
-    let (reader, code) = (leader.clone(), pack.0);
-    let (sources, map) = leader.term.read(move |rows| locate(&reader, rows, pack, origin)).await?;
-    if sources.is_empty() {
-        return Ok(None);
+    let mut left_out = None;
+    for _ in 0..ATTEMPTS {
+        let (reader, pack) = (leader.clone(), (code, versions.clone()));
+        let located = leader.term.read(move |rows| locate(&reader, rows, pack, origin));
+        let (sources, map) = located.await?;
+        if sources.is_empty() {
+            break;
+        }
+        let session = SessionId(leader.propose(Action::OpenSession(Nothing {})).await?.revision.0);
+        let (cluster, placement) = (cluster.clone(), placement.clone());
+        let job = Job { leader, cluster, session, code, placement, origin };
+        let outcome = tokio::select! {
+            outcome = job.carry_out(sources, map) => outcome,
+            never = renew(leader, session) => match never {},
+        };
+        leader.propose(Action::Fence(Fence::new(&[session]))).await?;
+        let Some(unread) = outcome? else { break };
+        versions.retain(|version| !unread.versions.contains(version));
+        left_out.get_or_insert(unread.problem);
     }
-    let session = SessionId(leader.propose(Action::OpenSession(Nothing {})).await?.revision.0);
-    let job = Job { leader, cluster, session, code, placement, origin };
-    let outcome = tokio::select! {
-        outcome = job.carry_out(sources, map) => outcome,
-        never = renew(leader, session) => match never {},
-    };
-    leader.propose(Action::Fence(Fence::new(&[session]))).await?;
-    outcome
+    Ok(left_out)
 }
 
 fn locate(
@@ -95,7 +114,7 @@ impl Job<'_> {
         self.placement.iter().flat_map(|it| &it.nodes).copied().filter_map(NodeId::new).collect()
     }
 
-    async fn carry_out(&self, sources: Vec<Source>, map: Map) -> Result<LeftOut, WorkError> {
+    async fn carry_out(&self, sources: Vec<Source>, map: Map) -> Result<Option<Unread>, WorkError> {
         let able = self.leader.roster.lock().at_least(level::SECOND);
         let worker =
             self.nodes().into_iter().filter(|node| able.contains(node)).choose(&mut rand::rng());
@@ -104,12 +123,18 @@ impl Job<'_> {
             None if self.placement.is_some() => return Err(WorkError::NoPacker),
             None => PackReply::default(),
         };
+        if !reply.left_out.is_empty() {
+            let mapped = sources.iter().filter(|source| !source.needle.is_empty()).zip(0..);
+            let unread = mapped.filter(|(_, at)| reply.left_out.contains(at));
+            let versions = unread.flat_map(|(source, _)| &source.versions).copied().collect();
+            return Ok(Some(Unread { versions, problem: reply.problem }));
+        }
         let backups_since_ms = self.leader.backups_since_ms();
         let recodes = self.origin == Origin::OtherCodes;
         let mut repoint =
             Repoint { session: self.session.0, backups_since_ms, recodes, ..Repoint::default() };
         let mut length = 0;
-        for (source, _) in sources.iter().zip(0..).filter(|(_, at)| !reply.left_out.contains(at)) {
+        for source in &sources {
             for version in &source.versions {
                 repoint.versions.push(version.0);
                 repoint.offsets.push(length);
@@ -133,7 +158,7 @@ impl Job<'_> {
             };
             counter.increment(length.into());
         }
-        Ok((!reply.left_out.is_empty()).then_some(reply.problem))
+        Ok(None)
     }
 
     async fn write(&self, worker: NodeId, mut sources: Map) -> Result<PackReply, WorkError> {
