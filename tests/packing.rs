@@ -5,7 +5,9 @@ use std::fs;
 use binom_client::{ListOptions, OpenOptions, PutOptions};
 use binom_platform::transport::Channel;
 use binom_proto::chunks;
-use binom_proto::v1::{LookupRequest, Lookups, ReadRequest, Reads, Span};
+use binom_proto::v1::{
+    LookupRequest, Lookups, Map, PackRequest, Placement, ReadRequest, Reads, Span,
+};
 use futures::TryStreamExt;
 use futures::future::try_join_all;
 use rustix::process::Signal;
@@ -31,6 +33,24 @@ async fn delete_every_other(cluster: &mut Cluster) {
 
 fn compact(cluster: &Cluster) -> serde_json::Value {
     cluster.binom(&["compact", "--wait"]).json()
+}
+
+fn channel(address: &str) -> Channel {
+    Channel::new(address, &TOKEN.parse().unwrap()).unwrap()
+}
+
+async fn map_of(cluster: &Cluster, key: &str, unpacks: bool) -> Map {
+    let span = Some(Span { start: 0, length: u64::MAX, from_end: false });
+    let lookup = LookupRequest {
+        bucket: BUCKET.into(),
+        key: key.into(),
+        span,
+        unpacks,
+        ..Default::default()
+    };
+    let lookups = Lookups { lookups: vec![lookup] };
+    let found = channel(&cluster.endpoint).catalog().lookup_many(lookups).await.unwrap();
+    found.into_inner().results.remove(0).reply.unwrap().map.unwrap()
 }
 
 /// The bytes of all chunks for each byte of the objects, in hundredths.
@@ -133,18 +153,8 @@ async fn a_reader_that_knows_no_packs_is_given_a_stripe_of_just_its_object() {
     fill(&mut cluster, 40).await;
     compact(&cluster);
     cluster.kill(&[0, 1]).await;
-    let channel = |address: &str| Channel::new(address, &TOKEN.parse().unwrap()).unwrap();
     for (key, bytes) in &cluster.stored {
-        let span = Some(Span { start: 0, length: u64::MAX, from_end: false });
-        let lookups = vec![LookupRequest {
-            bucket: BUCKET.into(),
-            key: key.clone(),
-            span,
-            ..Default::default()
-        }];
-        let found =
-            channel(&cluster.endpoint).catalog().lookup_many(Lookups { lookups }).await.unwrap();
-        let map = found.into_inner().results.remove(0).reply.unwrap().map.unwrap();
+        let map = map_of(&cluster, key, false).await;
         let (stripe, shape) = (&map.stripes[0], map.stripes[0].shape.unwrap());
         assert_eq!((stripe.offset, shape.length, stripe.packed), (0, SIZE as u32, None));
         for label in shape.geometry().unwrap().stored() {
@@ -179,6 +189,46 @@ async fn just_the_objects_that_need_a_packs_lost_chunks_are_listed_as_unreadable
         failed.extend(cluster.get(key).await.is_err().then(|| key.clone()));
     }
     assert!(listed == failed && (10..60).contains(&listed.len()), "{listed:?} {failed:?}");
+}
+
+#[tokio::test]
+async fn a_request_to_pack_that_comes_again_after_a_source_is_gone_leaves_the_pack_alone() {
+    let mut cluster = Cluster::with(5, "--lease 1s", "").await;
+    fill(&mut cluster, 40).await;
+    compact(&cluster);
+    let mut map = map_of(&cluster, "key-0000", true).await;
+    let (pack, mut gone) = (map.stripes[0].clone(), map.stripes[0].clone());
+    gone.id.as_mut().unwrap().blob += 1;
+    // Enough for a full stripe, which has every label of the pack.
+    map.stripes = [vec![pack.clone(); 30], vec![gone]].concat();
+    let worker = map.contacts[0].clone();
+    let request = PackRequest {
+        node: worker.id,
+        stripe: pack.id,
+        code: pack.shape.unwrap().code,
+        placement: Some(Placement { group: pack.group, nodes: pack.nodes }),
+        sources: Some(map),
+    };
+    let reply = channel(&worker.address).node().pack(request).await.unwrap().into_inner();
+    assert_eq!((reply.shape, reply.left_out), (None, vec![30]));
+    cluster.verify().await;
+}
+
+#[tokio::test]
+async fn an_object_that_cannot_be_read_stays_loose_and_the_others_are_packed() {
+    let mut cluster = Cluster::with(5, "--lease 1s", "").await;
+    fill(&mut cluster, 40).await;
+    let (loose, bytes) =
+        (cluster.first_stripe("key-0007").await, cluster.stored["key-0007"].clone());
+    for chunk in &loose.chunks {
+        disk::flip(&cluster.path(chunk.node.as_ref().unwrap()), &bytes[100..132]);
+    }
+    cluster.binom(&["compact", "--wait"]).fails(1, "");
+    assert_eq!(cluster.first_stripe("key-0007").await.id, loose.id);
+    cluster.stored.remove("key-0007");
+    let pack = map_of(&cluster, "key-0000", true).await.stripes.remove(0);
+    assert_eq!(pack.shape.unwrap().length as usize, 39 * SIZE);
+    cluster.verify().await;
 }
 
 #[tokio::test]
