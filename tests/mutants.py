@@ -63,6 +63,12 @@ MUTANTS = {
         ["account(edit, source.pack, 1, source.window.length.into())?;"],
         [("cluster", "a_packed_object_is_the_same_object", "FAILED")],
     ),
+    # A node packs those of its sources that it can read.
+    "whole-pack": (
+        "client/src/pack.rs",
+        ["reply.left_out.is_empty() && "],
+        [("cluster", "a_request_to_pack_that_comes_again", "FAILED")],
+    ),
     # What is committed in a former code is never re-coded.
     "late-put": (
         "coordinator/src/catalog/objects.rs",

@@ -223,7 +223,7 @@ async fn an_object_that_cannot_be_read_stays_loose_and_the_others_are_packed() {
     for chunk in &loose.chunks {
         disk::flip(&cluster.path(chunk.node.as_ref().unwrap()), &bytes[100..132]);
     }
-    cluster.binom(&["compact", "--wait"]).fails(1, "");
+    cluster.binom(&["compact", "--wait"]).fails(1, "some objects could not be packed");
     assert_eq!(cluster.first_stripe("key-0007").await.id, loose.id);
     cluster.stored.remove("key-0007");
     let pack = map_of(&cluster, "key-0000", true).await.stripes.remove(0);
