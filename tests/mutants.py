@@ -79,7 +79,7 @@ MUTANTS = {
     "second-read": (
         "client/src/read/fetch.rs",
         ["Err(Failure::Inconsistent) if fetch.unverified => *fetch = fetch.again(),"],
-        [("cluster", "a_read_goes_around_a_flipped_bit", "FAILED")],
+        [("cluster", "a_reader_needs_no_coordinator", "FAILED")],
     ),
     "leader-check": (
         "coordinator/src/raft/term.rs",

@@ -1,8 +1,8 @@
 //! Damage on disk: never served, found, and repaired or named.
 
-use binom_client::ErrorKind;
+use binom_client::{ErrorKind, OpenOptions};
 
-use crate::harness::{Cluster, MIB, disk, name, repair};
+use crate::harness::{BUCKET, Cluster, MIB, disk, name, repair};
 
 /// The data labels of (3,2), in the order of the data.
 const DATA: [&str; 6] = ["{2,3}", "{2,4}", "{2,5}", "{3,4}", "{3,5}", "{4,5}"];
@@ -24,6 +24,17 @@ async fn a_read_goes_around_a_flipped_bit_and_has_it_repaired() {
         .wait("the repair", |status| repair(status).local == 1 && status.health == "healthy")
         .await;
     assert_eq!(cluster.binom(&["scrub", "--wait"]).json()["scrub"]["chunks_bad"], 1);
+}
+
+#[tokio::test]
+async fn a_reader_needs_no_coordinator_to_go_around_a_flipped_bit() {
+    let mut cluster = Cluster::start(5).await;
+    let bytes = cluster.put("key", 3 * MIB).await;
+    flip(&cluster, "key", 1).await;
+    let options = OpenOptions::default().expect(..);
+    let object = cluster.client.open_with(BUCKET, "key", options).await.unwrap();
+    cluster.kill_coordinator(0);
+    assert!(object.read(..).unwrap().into_vec().await.unwrap() == bytes);
 }
 
 #[tokio::test]
