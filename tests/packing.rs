@@ -24,11 +24,12 @@ async fn fill(cluster: &mut Cluster, count: u64) {
     try_join_all(puts).await.unwrap();
 }
 
+/// They go in one step, so that no pack is made of what is about to be deleted.
 async fn delete_every_other(cluster: &mut Cluster) {
-    for key in Vec::from_iter(cluster.stored.keys().step_by(2).cloned()) {
-        cluster.client.delete(BUCKET, &key[..]).await.unwrap();
-        cluster.stored.remove(&key);
-    }
+    let gone = Vec::from_iter(cluster.stored.keys().step_by(2).cloned());
+    let targets = gone.iter().map(|key| key[..].into()).collect();
+    cluster.client.delete_many(BUCKET, targets).await.unwrap();
+    cluster.stored.retain(|key, _| !gone.contains(key));
 }
 
 fn compact(cluster: &Cluster) -> serde_json::Value {
@@ -76,14 +77,7 @@ async fn small_objects_come_to_the_codes_price_by_themselves_and_again_after_del
     delete_every_other(&mut cluster).await;
     compact(&cluster);
     assert_eq!(overhead(&cluster).await, 166);
-    // These go in one step, so that no pack is made of what is about to be deleted.
-    let gone = Vec::from_iter(cluster.stored.keys().step_by(2).cloned());
-    cluster
-        .client
-        .delete_many(BUCKET, gone.iter().map(|key| key[..].into()).collect())
-        .await
-        .unwrap();
-    cluster.stored.retain(|key, _| !gone.contains(key));
+    delete_every_other(&mut cluster).await;
     reaches_overhead(&cluster, 166).await;
     cluster.swept().await;
     cluster.kill(&[1, 3]).await;

@@ -47,6 +47,7 @@ fn parity_digests(code: &Code, of_data: &[u64], chunk_bytes: usize) -> Vec<u64> 
 /// Encodes the first `length` bytes of `padded`, whose own length is a multiple of k.
 pub fn stripe(code: &'static Code, id: StripeId, padded: Bytes, length: usize) -> Result<Encoded> {
     let small = id.index == 0 && length <= MAX_SMALL_BYTES.min(MAX_STRIPE_BYTES / code.n());
+    // A repeated request to pack may choose other labels. That harms nothing, since all hold the same bytes.
     let short = small.then(|| rand::random_range(0..code.k().min(SHORT_LABELS)) as u32);
     let mut shape = Shape { code: code.id(), length: length as u32, short, digest: 0 };
     let geometry = shape.geometry()?;
