@@ -21,6 +21,19 @@ impl Revision {
     pub fn next(self) -> Self {
         Self(self.0 + 1)
     }
+
+    /// The time of the command that brings back a lost catalog, which is known to have come this far.
+    ///
+    /// It may have gone further, and nodes may hold chunks under those ids. If the clock is behind,
+    /// it cannot say how far, so the time leaps ahead. The leap is random, so that two attempts from
+    /// one backup differ too.
+    pub fn resumed_at_us(self, now_us: u64) -> u64 {
+        const LEAP_US: u64 = 60_000_000;
+        if now_us > self.0 {
+            return now_us;
+        }
+        self.0.saturating_add(rand::random_range(LEAP_US..2 * LEAP_US))
+    }
 }
 
 numeric_id! {

@@ -139,11 +139,49 @@ pub fn restore(backup: &Path, path: &Path) -> Result<u64, Error> {
             let (key, value) = row?;
             rows.replace(&key, Some(&value))?;
         }
-        dir.set_format(HEAD.require(rows, &())?.level())?;
+        let head = HEAD.require(rows, &())?;
+        dir.set_format(head.level())?;
         APPLIED.remove(&mut Undoable::new(rows), &())?;
         let action = Action::Restore(rand::random());
-        catalog::apply(rows, &Command::at(now_us(), action))?;
+        catalog::apply(rows, &Command::at(head.revision.resumed_at_us(now_us()), action))?;
         Ok(HEAD.require(rows, &())?.objects)
     });
     restored.map_err(failed)
+}
+
+#[cfg(test)]
+mod tests {
+    use binom_proto::v1::Nothing;
+    use futures::TryStreamExt;
+
+    use super::*;
+    use crate::catalog::members;
+    use crate::simulate::Simulation;
+
+    /// After a clock has once been ahead, revisions count on by one from where it left them.
+    #[tokio::test]
+    async fn a_backup_from_ahead_of_the_clock_takes_its_nodes_back_and_repeats_no_id() {
+        let mut lost = Simulation::new("3,2", 5, 1);
+        let mut open_session = |time_us| {
+            let command = Command::at(time_us, Action::OpenSession(Nothing {}));
+            catalog::apply(&mut lost.rows, &command).unwrap();
+            lost.rows.clone()
+        };
+        let backed_up = open_session(now_us() + 86_400_000_000);
+        let latest = (0..100).map(|_| open_session(now_us())).last().unwrap();
+        let latest = HEAD.require(&latest, &()).unwrap();
+
+        let scratch = tempfile::tempdir().unwrap();
+        let (backup, path) = (scratch.path().join("backup"), scratch.path().join("restored"));
+        let blocks = archive::write(latest.level(), backed_up.rows.into_iter().map(Ok));
+        fs::write(&backup, blocks.try_collect::<Vec<_>>().await.unwrap().concat()).unwrap();
+        restore(&backup, &path).unwrap();
+
+        let files = open(&lock(&path).unwrap()).unwrap();
+        let restored = files.catalog.read(|rows| {
+            members::check_mark(rows, "node", latest.mark())?;
+            HEAD.require(rows, &())
+        });
+        assert!(restored.unwrap().revision > latest.revision);
+    }
 }

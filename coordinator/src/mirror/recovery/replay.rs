@@ -12,6 +12,7 @@ use tokio::time::{Instant, sleep};
 use super::Recovery;
 use super::choice::Report;
 use crate::catalog::Fault;
+use crate::ids::Revision;
 use crate::mirror::edition::Edition;
 use crate::raft::rebuild::Rebuild;
 use crate::records::command::Action;
@@ -20,10 +21,6 @@ use crate::records::{Command, Head, Recover};
 /// How long a block that no node supplies is asked for.
 const PATIENCE: Duration = Duration::from_secs(20);
 const RETRY_AFTER: Duration = Duration::from_millis(200);
-
-/// If the clock is behind what the lost catalog had counted to, ids go on this far beyond that, and
-/// up to twice as far. The catalog may have given out some that no node has heard of.
-const ID_MARGIN_US: u64 = 60_000_000;
 
 #[derive(Debug, thiserror::Error)]
 pub enum ReplayError {
@@ -103,10 +100,7 @@ impl Recovery {
             false => edition.tip.time_us,
         };
         let counted_to = self.latest_revision(edition.tip.cluster()).max(edition.tip.revision().0);
-        let time_us = match now_us() {
-            now if now > counted_to => now,
-            _ => counted_to.saturating_add(rand::random_range(ID_MARGIN_US..2 * ID_MARGIN_US)),
-        };
+        let time_us = Revision(counted_to).resumed_at_us(now_us());
         let action = Action::Recover(Recover { nonce: rand::random(), to_us });
         Ok(blocking(move || rebuild.finish(&Command::at(time_us, action))).await?)
     }
