@@ -75,7 +75,8 @@ impl Story {
         if again { "recovered again for a late node, " } else { "recovered, " }
     }
 
-    /// Waits for every coordinator and the whole mirror, and returns the mirror nodes.
+    /// Waits for every coordinator and the whole mirror, and returns the mirror nodes' addresses. A
+    /// drive that has been replaced and let back in shares its name with another.
     async fn whole_mirror(&mut self) -> Vec<String> {
         eventually("a whole mirror", async || {
             audit::restart_refused(&mut self.hosts);
@@ -83,7 +84,9 @@ impl Story {
             let voters = status.coordinators.iter().filter(|c| c.state != "down").count();
             match mirrored(&status, Instant::now()) {
                 Some(_) if voters == self.hosts.settings.coordinators => {
-                    Ok(status.catalog_mirror.unwrap().nodes)
+                    let node = |name| status.nodes.iter().find(|node| &node.name == name).unwrap();
+                    let names = &status.catalog_mirror.as_ref().unwrap().nodes;
+                    Ok(names.iter().map(|name| node(name).address.clone()).collect())
                 }
                 _ => Err(format!("{status:?}").into()),
             }
@@ -94,6 +97,7 @@ impl Story {
     /// One of the coordinators, or each, is then to be started with `--recover`.
     fn destroy_coordinators(&mut self) {
         tracing::info!("every coordinator is destroyed");
+        self.hosts.network.state.lock().tended_late.clear();
         let (one, all) = (self.hosts.any(Role::Coordinator), random_bool(0.3));
         for index in self.hosts.of(Role::Coordinator) {
             let host = &mut self.hosts.all[index];
@@ -102,9 +106,9 @@ impl Story {
         }
     }
 
-    fn destroy_copies(&mut self, nodes: &[String]) {
+    fn destroy_copies(&mut self, addresses: &[String]) {
         for host in self.hosts.all.iter_mut().filter(|host| host.is_running()) {
-            if nodes.contains(&host.drive.name) {
+            if addresses.contains(&host.address) {
                 tracing::info!("{} loses its copy of the mirror", host.drive.name);
                 host.crash();
                 host.drive.mirror().iter().for_each(|file| std::fs::remove_file(file).unwrap());
@@ -157,8 +161,15 @@ impl Story {
                 return Err(format!("{unheard:?}; {status:?}").into());
             }
             sleep(LONGEST_DELAY).await;
-            if !self.operator.status().await?.catalog_mirror.unwrap().newer_on.is_empty() {
-                assert!(attempted && !again, "a recovery from all nodes missed the newest");
+            let status = self.operator.status().await?;
+            let newer_on = status.catalog_mirror.unwrap().newer_on;
+            if !newer_on.is_empty() {
+                // A node may get the lost leader's last write after it has said what it holds.
+                let late = self.hosts.network.state.lock().tended_late.clone();
+                let mut newer = status.nodes.iter().filter(|node| newer_on.contains(&node.name));
+                let excused = attempted || newer.any(|node| late.contains(&node.address));
+                assert!(excused && !again, "a recovery from all nodes missed the newest");
+                self.damaged = true;
                 assert!(self.operator.release().await.is_err());
                 again = true;
                 self.destroy_coordinators();

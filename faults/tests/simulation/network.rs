@@ -64,6 +64,10 @@ pub struct State {
     pub node_offset_s: (String, i64),
     /// The addresses of the processes that are paused.
     pub paused: BTreeSet<String>,
+    /// The nodes whose mirror a dead coordinator's request has reached after a living one's.
+    pub tended_late: BTreeSet<String>,
+    /// By node, the life of the coordinator that last called about its mirror and was alive.
+    tended_by: BTreeMap<String, CancellationToken>,
     by_token: BTreeMap<String, Host>,
     by_address: BTreeMap<String, (Host, Option<Routes>)>,
     digest: DefaultHasher,
@@ -76,6 +80,15 @@ pub struct State {
 impl State {
     fn holds_back(&self, link: &(String, String)) -> bool {
         self.cuts.contains(link) || self.paused.contains(&link.0) || self.paused.contains(&link.1)
+    }
+
+    fn note_tending(&mut self, caller: &Host, node: &str) {
+        if !caller.life.is_cancelled() {
+            self.tended_by.insert(node.to_owned(), caller.life.clone());
+        } else if self.tended_by.get(node).is_some_and(|life| !life.is_cancelled()) {
+            tracing::info!("a dead coordinator's request reaches the mirror at {node}");
+            self.tended_late.insert(node.to_owned());
+        }
     }
 }
 
@@ -195,16 +208,20 @@ impl Network {
 
     async fn deliver(
         &'static self,
-        from: String,
+        caller: Host,
         to: String,
         request: Request<Body>,
         streaming: bool,
     ) -> Result<Response<Body>, Status> {
+        let (from, tends) = (caller.address.clone(), request.uri().path().ends_with("Tend"));
         self.transit(&from, &to).await?;
         let server = self.state.lock().by_address.get(&to).cloned();
         let answer = async {
             let (host, routes) = server?;
             let Ok(response) = host.life.run_until_cancelled(routes?.call(request)).await?;
+            if tends {
+                self.state.lock().note_tending(&caller, &to);
+            }
             let (head, body) = response.into_parts();
             let body = match streaming {
                 true => self.relay(body, host, from.clone()),
@@ -240,7 +257,7 @@ impl Network {
         let streaming = STREAMS.iter().any(|name| head.uri.path().ends_with(name));
         let deliver = |body| {
             self.deliver(
-                from.address.clone(),
+                from.clone(),
                 to.clone(),
                 Request::from_parts(head.clone(), body),
                 streaming,
