@@ -110,17 +110,27 @@ impl Clock {
     pub fn follow(&mut self, hosts: &[Vec<NodeId>], is_up: impl Fn(NodeId) -> bool, now: Instant) {
         self.heard.retain(|&node, _| is_up(node));
         self.find_common(now);
-        // The latest time that most hosts have reached. A host has if most of its nodes have.
-        let reached = |clock: usize| {
+        // A host has reached a time if most of its nodes have.
+        let voices = |clock: usize| {
             let voice = |nodes: &Vec<NodeId>| {
                 let times =
                     nodes.iter().filter_map(|node| Some(self.heard.get(node)?[clock].at(now)));
                 let times = sorted(times).into_iter().rev().collect_vec();
                 times.get(times.len() / 2).copied()
             };
-            sorted(hosts.iter().filter_map(voice)).into_iter().rev().nth(hosts.len() / 2)
+            sorted(hosts.iter().filter_map(voice))
         };
-        let (wall, steady, own) = (reached(0), reached(1), self.now_ms(now));
+        // The latest time that most hosts have reached.
+        let reached = |times: &[u64]| times.iter().rev().nth(hosts.len() / 2).copied();
+        let (walls, own) = (voices(0), self.now_ms(now));
+        // While some hosts are silent, that can be the time of one host that is far behind. A clock
+        // that began there would never catch up.
+        let is_shared = |time: &u64| {
+            let near = walls.iter().filter(|wall| wall.abs_diff(*time) <= GAP_MS).count();
+            near > hosts.len() / 2 || walls.len() == hosts.len()
+        };
+        let wall = reached(&walls).filter(|time| own != 0 || is_shared(time));
+        let steady = reached(&voices(1));
         self.claimed = wall.map(|time| Running(time, now));
         let Some((wall, steady)) = wall.zip(steady) else { return };
         if own == 0 {
@@ -147,7 +157,11 @@ mod tests {
 
     /// A clock that stood at `NOW`, after it has followed hosts with these wall and steady times.
     fn followed(hosts: &[&[Option<(u64, u64)>]], now: Instant) -> Clock {
-        let (mut clock, mut ids) = (Clock::resume(NOW, true, now), (1..).map(node_id));
+        followed_from(NOW, hosts, now)
+    }
+
+    fn followed_from(recorded_ms: u64, hosts: &[&[Option<(u64, u64)>]], now: Instant) -> Clock {
+        let (mut clock, mut ids) = (Clock::resume(recorded_ms, true, now), (1..).map(node_id));
         let mut hear = |times: &Option<(u64, u64)>| {
             let id = ids.next().unwrap();
             times.inspect(|&(wall_ms, steady_ms)| {
@@ -178,6 +192,18 @@ mod tests {
         assert_eq!(time(&[&[ahead], &[None], &[None]]), NOW);
         assert_eq!(time(&[&[ahead], &[ahead], &[None]]), NOW + GAP_MS);
         assert_eq!(time(&[&[Some((NOW + GAP_MS, NOW))]]), NOW);
+    }
+
+    #[test]
+    fn it_does_not_begin_at_the_time_of_one_host_that_is_behind() {
+        let now = Instant::now();
+        let begun = |hosts: &[&[_]]| shown(&followed_from(0, hosts, now), now);
+        let (right, behind) = ([Some((NOW, NOW))], [Some((NOW - YEAR, NOW - YEAR))]);
+        assert_eq!(begun(&[&behind, &right, &right, &[None], &[None]]), [0; 4]);
+        assert_eq!(begun(&[&behind, &right, &right, &right, &[None]]), [NOW, 0, 0, 0]);
+        assert_eq!(begun(&[&right, &right, &[None]]), [NOW, 0, 0, 0]);
+        // Nobody is left to wait for.
+        assert_eq!(begun(&[&behind, &right]), [NOW - YEAR, 0, 0, 0]);
     }
 
     #[test]
